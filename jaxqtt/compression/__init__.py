@@ -1,0 +1,1 @@
+"""Frequency functions as quantics tensor trains."""

@@ -1,0 +1,1 @@
+"""The Matsubara and Keldysh formalisms behind one interface."""

@@ -1,0 +1,1 @@
+"""Quantics grids, and functions on them as tensor trains."""

@@ -1,0 +1,73 @@
+"""Cross interpolation of functions on quantics grids."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxqtt.arrays import Array
+from jaxqtt.quantics.grid import QuanticsGrid
+from jaxqtt.quantics.train import QuanticsTrain
+from jaxqtt.tci.adaptive import Strategy, adapt, warn_unless_converged
+from jaxqtt.tci.report import Pivots, Progress, Report
+from jaxqtt.tci.sampler import Target
+
+
+def offsets_at_all_scales(rng: np.random.Generator, bits: int, shape: tuple[int, int]) -> np.ndarray:
+    """Random integer vectors whose lengths are spread evenly over the octaves, jointly or entry by entry."""
+    joint = rng.random((shape[0], 1)) < 0.5
+    octaves = np.where(joint, rng.uniform(0, bits, (shape[0], 1)), rng.uniform(-1, bits, shape))
+    return np.rint(rng.uniform(-1, 1, shape) * 2.0**octaves).astype(np.int64)
+
+
+def explore_around(grid: QuanticsGrid, rng: np.random.Generator, anchors: np.ndarray, count: int) -> np.ndarray:
+    """Digits of points at all distances from the anchors. Neighbours on the grid can differ in every digit."""
+    centres = grid.digits_to_index(anchors)[rng.integers(len(anchors), size=count)]
+    return grid.index_to_digits((centres + offsets_at_all_scales(rng, grid.bits, centres.shape)) % 2**grid.bits)
+
+
+def on_digits(f: Callable[..., Array], grid: QuanticsGrid) -> Callable[..., Array]:
+    """`f(x, y, .., *args)` as a function of digits."""
+
+    def at_digits(digits: Array, *args: Any) -> Array:
+        coordinates = grid.index_to_coordinate(grid.digits_to_index(digits))
+        return f(*(coordinates[..., variable] for variable in range(grid.ndim)), *args)
+
+    return at_digits
+
+
+def pivot_digits(pivots: Any, grid: QuanticsGrid) -> Any:
+    """Initial pivots given as coordinates, as digits. Pivots of an earlier run pass as they are."""
+    if pivots is None or isinstance(pivots, Pivots | Progress):
+        return pivots
+    coordinates = np.asarray(pivots, float)
+    return grid.index_to_digits(grid.coordinate_to_index(coordinates.reshape(-1, 1) if grid.ndim == 1 else coordinates))
+
+
+def interpolate(
+    f: Callable[..., Array],
+    grid: QuanticsGrid,
+    *,
+    tol: float = 1e-8,
+    max_rank: int | None = None,
+    pivots: Array | Pivots | Progress | None = None,
+    seed: int = 0,
+    args: tuple[Any, ...] = (),
+    batched: bool = False,
+    strategy: Strategy | None = None,
+) -> tuple[QuanticsTrain, Report]:
+    """Interpolate `f(x, y, .., *args)` on `grid`. The options are those of `cross`; `pivots` are coordinates.
+
+    With `batched`, `f` takes one NumPy vector per variable.
+
+        qtt, report = interpolate(lambda x: jnp.sin(10 * x), QuanticsGrid(bits=30), tol=1e-10)
+    """
+
+    def describe(digits: np.ndarray) -> str:
+        index = grid.digits_to_index(digits)
+        return f"{tuple(grid.index_to_coordinate(index).tolist())}, grid index {index.tolist()}"
+
+    target = Target(on_digits(f, grid), grid.dims, args, batched, lambda *a: explore_around(grid, *a), describe)
+    train, report = adapt(target, tol, max_rank, pivot_digits(pivots, grid), seed, strategy)
+    warn_unless_converged(report)
+    return QuanticsTrain(train, grid, report=report), report

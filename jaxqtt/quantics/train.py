@@ -1,0 +1,214 @@
+"""A function on a quantics grid, stored as a tensor train."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqtt.arrays import Array, is_traced, namespace
+from jaxqtt.errors import InputError, require_indices
+from jaxqtt.quantics.grid import QuanticsGrid
+from jaxqtt.tci.report import Report
+from jaxqtt.tt.train import TensorTrain
+
+# Parameters that two trains must share to be combined. Others are kept where both agree.
+BINDING_PARAMETERS = ("formalism", "beta", "channel", "frequency_unit")
+
+
+def shared_parameters(*trains: "QuanticsTrain", binding: Sequence[str] = BINDING_PARAMETERS) -> dict[str, Any]:
+    """The parameters of a result made from `trains`; an error if they differ in a binding one."""
+    shared = {}
+    for name in dict.fromkeys(name for train in trains for name in train.parameters):
+        values = [train.parameters[name] for train in trains if name in train.parameters]
+        differing = [value for value in values if not _same(value, values[0])]
+        if differing and name in binding:
+            raise InputError(f"the trains differ in {name}: {values[0]!r} and {differing[0]!r}")
+        if not differing and (name in binding or len(values) == len(trains)):
+            shared[name] = values[0]
+    return shared
+
+
+def _same(first: Any, second: Any) -> bool:
+    if isinstance(first, float) and isinstance(second, float):
+        return math.isclose(first, second, rel_tol=1e-12)
+    return bool(first == second)
+
+
+def require_same_grid(first: QuanticsGrid, second: QuanticsGrid) -> None:
+    if first.layout != second.layout:
+        raise InputError(f"the trains differ in layout: {first.layout} and {second.layout}; convert with to_layout")
+    bounds = zip(first.lower + first.upper, second.lower + second.upper)
+    if first.shape != second.shape or any(abs(a - b) > 1e-9 * min(first.steps) + 1e-14 * abs(a) for a, b in bounds):
+        raise InputError(f"the trains differ in grid: {first} and {second}")
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, eq=False)
+class QuanticsTrain:
+    """The values of a function on `grid`, as the tensor train `train`. An immutable pytree.
+
+    `parameters` say what the function is: text and numbers, such as the channel and `beta`. `report` is that of the
+    compression that made it; it does not survive a transformation, which could make it untrue.
+    """
+
+    train: TensorTrain
+    grid: QuanticsGrid
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    report: Report | None = None
+
+    def __post_init__(self) -> None:
+        if self.train.dims != self.grid.dims:
+            raise InputError(f"{self.train!r} does not fit {self.grid}, which needs dims {self.grid.dims}")
+        parameters = {k: v.item() if isinstance(v, np.generic) else v for k, v in sorted(self.parameters.items())}
+        for name, value in parameters.items():
+            if not isinstance(value, str | int | float):
+                raise InputError(f"parameter {name} must be text or a real number; got {value!r}")
+        object.__setattr__(self, "parameters", MappingProxyType(parameters))
+
+    def tree_flatten(self) -> tuple[tuple[TensorTrain], Any]:
+        return (self.train,), (self.grid, tuple(self.parameters.items()))
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: tuple[TensorTrain]) -> "QuanticsTrain":
+        # JAX passes placeholders for leaves, which the constructor would refuse.
+        result = object.__new__(cls)
+        vars(result).update(train=children[0], grid=static[0], parameters=MappingProxyType(dict(static[1])), report=None)
+        return result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return QuanticsTrain, (self.train, self.grid, dict(self.parameters), self.report)
+
+    @classmethod
+    def from_dense(
+        cls, array: Array, grid: QuanticsGrid, *, tol: float | None = None, max_rank: int | None = None
+    ) -> "QuanticsTrain":
+        """The train of an array with one axis per variable. Exact unless `tol` or `max_rank` is given."""
+        array = namespace(array).asarray(array)
+        if array.shape != grid.shape:
+            raise InputError(f"the array has shape {array.shape} and the grid {grid.shape}")
+        bits = array.reshape((2,) * (grid.bits * grid.ndim)).transpose(_bit_order(grid))
+        return cls(TensorTrain.from_dense(bits.reshape(grid.dims), tol=tol, max_rank=max_rank), grid)
+
+    def with_train(self, train: TensorTrain) -> "QuanticsTrain":
+        """Another train with this grid and these parameters."""
+        return QuanticsTrain(train, self.grid, self.parameters)
+
+    def with_parameters(self, **parameters: Any) -> "QuanticsTrain":
+        """The same function with some parameters set, or removed by None."""
+        merged = {name: value for name, value in {**self.parameters, **parameters}.items() if value is not None}
+        return QuanticsTrain(self.train, self.grid, merged, self.report)
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return self.train.ranks
+
+    @property
+    def rank(self) -> int:
+        return self.train.rank
+
+    def member(self, position: int) -> "QuanticsTrain":
+        """One function of a stack."""
+        return self.with_train(self.train.member(position))
+
+    def evaluate(self, indices: Array) -> Array:
+        """Values at grid indices of shape (..., ndim). Under tracing, an index out of range gives NaN."""
+        indices = require_indices(indices, self.grid.shape)
+        digits = self.grid.index_to_digits(indices)
+        if is_traced(indices):
+            inside = ((indices >= 0) & (indices < 2**self.grid.bits)).all(axis=-1, keepdims=True)
+            digits = jax.numpy.where(inside, digits, -1)
+        return self.train.evaluate(digits)
+
+    def _stacked(self, coordinates: Sequence[Array]) -> Array:
+        if len(coordinates) != self.grid.ndim:
+            raise InputError(f"the function has {self.grid.ndim} variables; got {len(coordinates)} coordinates")
+        xp = namespace(coordinates)
+        return xp.stack(xp.broadcast_arrays(*map(xp.asarray, coordinates)), axis=-1)
+
+    def __call__(self, *coordinates: Array) -> Array:
+        """Values at the grid points nearest to the coordinates, which broadcast."""
+        return self.evaluate(self.grid.coordinate_to_index(self._stacked(coordinates)))
+
+    def interpolate(self, *coordinates: Array) -> Array:
+        """Multilinear interpolation between grid points. The last cell, up to `upper`, is extrapolated."""
+        position = self.grid.position(self._stacked(coordinates))
+        xp, size = namespace(position, self.train), 2**self.grid.bits
+        cell = xp.clip(xp.floor(position), 0, size - 2).astype(int)[..., None, :]
+        corners = np.array(list(itertools.product((0, 1), repeat=self.grid.ndim)))
+        fraction = xp.where((position >= -1e-9) & (position <= size), position, np.nan)[..., None, :] - cell
+        weights = xp.where(corners == 1, fraction, 1 - fraction).prod(axis=-1)
+        return jax.device_put((xp.asarray(self.evaluate(cell + corners)) * weights).sum(axis=-1))
+
+    def dense(self) -> Array:
+        """All values, one axis per variable."""
+        flat, batch = self.train.flat(), self.train.batch_shape
+        order = np.argsort(_bit_order(self.grid)) + 1
+        return jax.device_put(flat.reshape(-1, *(2,) * len(order)).transpose(0, *order).reshape(batch + self.grid.shape))
+
+    def sum(self) -> Array:
+        return self.train.sum()
+
+    def integral(self) -> Array:
+        """The Riemann sum over the box."""
+        steps = math.prod(self.grid.steps) ** (1 / len(self.train.cores))
+        # Weighting each site keeps the partial products near the size of the result.
+        return TensorTrain([core * steps for core in self.train.operands()[1]]).sum()
+
+    def norm(self) -> Array:
+        return self.train.norm()
+
+    def inner(self, other: "QuanticsTrain") -> Array:
+        """The sum of `conj(self) * other` over the grid."""
+        self.parameters_with(other)
+        return self.train.inner(other.train)
+
+    def round(self, *, tol: float | None = None, max_rank: int | None = None) -> "QuanticsTrain":
+        """See `TensorTrain.round`."""
+        return self.with_train(self.train.round(tol=tol, max_rank=max_rank))
+
+    def conj(self) -> "QuanticsTrain":
+        return self.with_train(self.train.conj())
+
+    def parameters_with(self, other: "QuanticsTrain") -> dict[str, Any]:
+        """The parameters of a pointwise combination with `other`; an error if the two do not belong together."""
+        parameters = shared_parameters(self, other)
+        require_same_grid(self.grid, other.grid)
+        return parameters
+
+    def __add__(self, other: "QuanticsTrain") -> "QuanticsTrain":
+        if not isinstance(other, QuanticsTrain):
+            return NotImplemented
+        parameters = self.parameters_with(other)
+        return QuanticsTrain(self.train + other.train, self.grid, parameters)
+
+    def __mul__(self, factor: Any) -> "QuanticsTrain":
+        return self.with_train(self.train * (factor.train if isinstance(factor, QuanticsTrain) else factor))
+
+    __rmul__ = __mul__
+    __array_ufunc__ = None
+
+    def __truediv__(self, divisor: Any) -> "QuanticsTrain":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "QuanticsTrain":
+        return self * -1
+
+    def __sub__(self, other: "QuanticsTrain") -> "QuanticsTrain":
+        return self + -other
+
+    def __repr__(self) -> str:
+        described = "".join(f", {name}={value!r}" for name, value in self.parameters.items())
+        stacked = f", batch_shape={self.train.batch_shape}" if self.train.batch_shape else ""
+        grid = f"ndim={self.grid.ndim}, bits={self.grid.bits}, layout={self.grid.layout!r}"
+        return f"QuanticsTrain({grid}, rank={self.rank}{stacked}{described})"
+
+
+def _bit_order(grid: QuanticsGrid) -> list[int]:
+    """For each bit of the flattened train, its place among the bits of the flattened dense array."""
+    variables = range(grid.ndim)[:: -1 if grid.layout == "fused" else 1]
+    return [variable * grid.bits + scale for scale in range(grid.bits) for variable in variables]

@@ -1,0 +1,1 @@
+"""Partial spectral functions: containers, files and the Anderson solver."""

@@ -1,0 +1,213 @@
+"""Adaptive cross interpolation: sweep, check, feed the failures back, round, and check again."""
+
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from threadpoolctl import ThreadpoolController
+
+from jaxqtt.arrays import Array, is_traced
+from jaxqtt.errors import (
+    ConvergenceWarning,
+    InputError,
+    require_choice,
+    require_indices,
+    require_integer,
+    require_tolerance,
+)
+from jaxqtt.tci.check import Checker
+from jaxqtt.tci.compiled import TRACED_MESSAGE
+from jaxqtt.tci.report import Pivots, Progress, Report
+from jaxqtt.tci.sampler import Sampler, Target
+from jaxqtt.tci.sweep import SweepSettings, sweep
+from jaxqtt.tt.search import SEARCH_MARGIN
+from jaxqtt.tt.skeleton import Skeleton
+from jaxqtt.tt.train import TensorTrain
+
+DEFAULT_MAX_RANK = 1024
+MAX_SITE_SIZE = 2**20
+# Shares of the tolerance: what one bond may lose, and what the whole train may have lost before it is rounded.
+_BOND_SHARE = 0.15
+_UNROUNDED_SHARE = 0.6
+_NEW_SEEDS = 12
+_PATIENCE = 8
+
+_threads = ThreadpoolController()
+Monitor = Callable[[Progress], None]
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """How the adaptive driver works.
+
+    `search` is "full" (sample each two-site block whole), "rook" (only strips of it) or "auto" (rook where that is
+    cheaper). `checks` is the number of fresh points in each check. Samples are split over the devices of `mesh`.
+    `monitor` is called with the `Progress` after each sweep.
+    """
+
+    search: str = "auto"
+    max_sweeps: int = 40
+    checks: int = 4096
+    mesh: Mesh | None = None
+    monitor: Monitor | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "search", require_choice("search", self.search, ("auto", "full", "rook")))
+        require_integer("max_sweeps", self.max_sweeps, 1)
+        require_integer("checks", self.checks, 16, 10**7)
+
+
+def require_dims(dims: Sequence[int]) -> tuple[int, ...]:
+    if np.ndim(dims) != 1 or not len(dims):
+        raise InputError(f"dims must be a sequence with the size of each site; got {dims!r}")
+    return tuple(require_integer("each of dims", size, 1, MAX_SITE_SIZE) for size in dims)
+
+
+def require_pivots_for(pivots: Pivots, dims: tuple[int, ...]) -> Pivots:
+    if pivots.dims != dims:
+        raise InputError(f"the pivots belong to a tensor of dims {pivots.dims}, and this one has {dims}")
+    return pivots
+
+
+def _starting_state(pivots: Any, dims: tuple[int, ...], tol: float) -> tuple[np.ndarray, Progress | None]:
+    nowhere = np.zeros((0, len(dims)), np.int64)
+    if isinstance(pivots, Pivots):
+        pivots = Progress((), 0, _BOND_SHARE * tol, pivots)
+    if isinstance(pivots, Progress):
+        require_pivots_for(pivots.pivots, dims)
+        return nowhere, pivots
+    if pivots is None or not np.size(pivots):
+        return nowhere, None
+    return np.asarray(require_indices(pivots, dims), np.int64).reshape(-1, len(dims)), None
+
+
+def _rounded_and_checked(cores: list[np.ndarray], checker: Checker, tol: float) -> tuple[list[np.ndarray], float] | None:
+    """The smallest rounding that passes the check, with its error; None if the cores themselves are at fault."""
+    limit = tol if checker.exhaustive else SEARCH_MARGIN * tol
+    skeleton, threshold = Skeleton(cores), 0.6 * limit
+    for _ in range(6):
+        rounded = skeleton.truncate(threshold * checker.sampler.scale)
+        error = checker.hunt(rounded, skeleton.worst_points(rounded), give_up=limit)
+        if error <= limit:
+            return rounded, error
+        if checker.pool_error(cores, tol)[0] > _UNROUNDED_SHARE * tol:
+            break
+        threshold *= min(0.8, limit / error)
+    return None
+
+
+def _stop_reason(history: Sequence[tuple[int, float]], max_rank: int, sweeps_left: int) -> str | None:
+    ranks, errors = zip(*history)
+
+    def stalled(sweeps: int) -> bool:
+        return len(errors) > sweeps and min(errors[-sweeps:]) > 0.8 * min(errors[:-sweeps])
+
+    if ranks[-1] >= max_rank and stalled(3) and min(ranks[-3:]) >= max_rank:
+        return f"the rank reached max_rank = {max_rank}; raise max_rank or tol"
+    if stalled(_PATIENCE) and ranks[-1] <= 1.1 * ranks[-_PATIENCE]:
+        return "the error stopped falling; the function may be noisy at this level, or need more pivots"
+    return None if sweeps_left else "max_sweeps was reached; raise it or tol"
+
+
+def adapt(
+    target: Target, tol: float, max_rank: int | None, pivots: Any, seed: int, strategy: Strategy | None
+) -> tuple[TensorTrain, Report]:
+    """The driver behind `cross`, `interpolate` and `compress`. It leaves the warning to them."""
+    if is_traced(jax.device_put(0), pivots, target.args):
+        raise InputError(TRACED_MESSAGE)
+    tol, strategy = require_tolerance("tol", tol), strategy or Strategy()
+    max_rank = DEFAULT_MAX_RANK if max_rank is None else require_integer("max_rank", max_rank, 1)
+    rng = np.random.default_rng(require_integer("seed", seed, 0))
+    # Idle BLAS threads spin, and would take the cores from the compiled kernels that run in between.
+    with _threads.limit(limits=None if target.batched else 1, user_api="blas"):
+        return _run(target, tol, max_rank, pivots, rng, strategy)
+
+
+def _run(
+    target: Target, tol: float, max_rank: int, start: Any, rng: np.random.Generator, strategy: Strategy
+) -> tuple[TensorTrain, Report]:
+    started = time.perf_counter()
+    given, state = _starting_state(start, target.dims, tol)
+    sampler = Sampler(target, strategy.mesh)
+    checker = Checker(sampler, given, strategy.checks, rng)
+    pivots, threshold = (state.pivots, state.threshold) if state else (None, _BOND_SHARE * tol)
+    history, earlier_evaluations = (list(state.history), state.evaluations) if state else ([], 0)
+    seeds = [np.concatenate([given, checker.anchors])]
+    best: tuple[float, list[np.ndarray], Pivots] | None = None
+    for sweeps_left in range(strategy.max_sweeps - 1, -1, -1):
+        backward = pivots is not None and not pivots.backward
+        settings = SweepSettings(threshold, max_rank, strategy.search)
+        cores, pivots = sweep(sampler, pivots, np.concatenate(seeds), backward, settings, rng)
+        error, failures = checker.pool_error(cores, _UNROUNDED_SHARE * tol / 2, _NEW_SEEDS)
+        passed = None
+        if error <= _UNROUNDED_SHARE * tol:
+            passed = _rounded_and_checked(cores, checker, tol)
+            if passed is None:
+                error, failures = checker.pool_error(cores, _UNROUNDED_SHARE * tol / 2, _NEW_SEEDS)
+        rank = max(core.shape[2] for core in cores)
+        if history and rank <= 1.1 * history[-1][0] and error > history[-1][1] / 2:
+            # No features are left to find: the errors of single bonds add up to more than is allowed.
+            threshold *= 0.7
+        history.append((rank, error))
+        if strategy.monitor:
+            strategy.monitor(Progress(tuple(history), earlier_evaluations + sampler.memory.evaluations, threshold, pivots))
+        if passed:
+            (cores, error), reason = passed, None
+            break
+        if best is None or error <= best[0]:
+            best = error, cores, pivots
+        if reason := _stop_reason(history, max_rank, sweeps_left):
+            _, cores, pivots = best
+            error = checker.hunt(cores, failures)
+            break
+        seeds = [*seeds[-2:], failures] if len(history) > 1 else [checker.anchors[:1], failures]
+    train = TensorTrain(cores)
+    return train, Report(
+        converged=error <= tol,
+        error=error,
+        tol=tol,
+        reason=reason if reason and error > tol else "the checked error is within tol",
+        rank=train.rank,
+        evaluations=earlier_evaluations + sampler.memory.evaluations,
+        max_abs=sampler.scale,
+        seconds=time.perf_counter() - started,
+        history=tuple(history),
+        pivots=pivots,
+    )
+
+
+def warn_unless_converged(report: Report) -> None:
+    if not report.converged:
+        message = f"not converged: the error is {report.error:.2g} and tol is {report.tol:.2g}; {report.reason}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def cross(
+    f: Callable[..., Array],
+    dims: Sequence[int],
+    *,
+    tol: float = 1e-8,
+    max_rank: int | None = None,
+    pivots: Array | Pivots | Progress | None = None,
+    seed: int = 0,
+    args: tuple[Any, ...] = (),
+    batched: bool = False,
+    strategy: Strategy | None = None,
+) -> tuple[TensorTrain, Report]:
+    """Interpolate the tensor `f(index, *args)` of shape `dims`, to a largest error of `tol` times its largest value.
+
+    `f` takes one index vector and is vmapped and jitted here. With `batched` it takes a NumPy array of shape
+    (count, sites) and need not be traceable. `pivots` are points known to matter, or the `report.pivots` of a
+    similar function. If `tol` is missed, the best train comes back with a `ConvergenceWarning`.
+
+        tt, report = cross(lambda i: 1 / (1 + i.sum()), [10] * 6, tol=1e-8)
+    """
+    target = Target(f, require_dims(dims), args, batched)
+    train, report = adapt(target, tol, max_rank, pivots, seed, strategy)
+    warn_unless_converged(report)
+    return train, report

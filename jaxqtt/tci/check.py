@@ -1,0 +1,130 @@
+"""The independent check of an interpolation. Pivot errors say nothing of points never sampled; this does."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxqtt.tci.sampler import Sampler
+from jaxqtt.tt.evaluation import Lookup
+from jaxqtt.tt.search import Score, all_points, climb, is_small, largest, random_points
+
+_REGIONS = 16
+_CLIMBERS = 24
+_EDGE_CELLS = 32
+_EDGE_SAMPLES = 256
+
+
+class Checker:
+    """Keeps a pool of points with known values, and hunts for fresh ones where a train is wrong.
+
+    `anchors` are the local maxima of the function's magnitude, one from each region of the box.
+    """
+
+    def __init__(self, sampler: Sampler, given: np.ndarray, count: int, rng: np.random.Generator) -> None:
+        self.sampler, self.count, self.rng = sampler, count, rng
+        self.dims = sampler.target.dims
+        self.exhaustive = is_small(self.dims)
+        self.points = all_points(self.dims) if self.exhaustive else random_points(rng, self.dims, count)
+        self.values = sampler.at_points(self.points)
+        self.anchors = self._regional_maxima()
+        self._add(given)
+        if not self.exhaustive:
+            starts = np.concatenate([self.anchors, given[largest(self._magnitude(given), 4)]])
+            self.anchors = climb(self._magnitude, starts, self.dims, rng)[0]
+            # The uniform points have found the peaks. A quarter of them is enough to steer the sweeps.
+            self.points, self.values = self.points[3 * count // 4 :], self.values[3 * count // 4 :]
+            self._add(np.concatenate([self.anchors, self._around(self.anchors, count // 4), self._edges()]))
+        self.anchors = self.anchors[largest(self._magnitude(self.anchors), len(self.anchors))]
+
+    def _magnitude(self, points: np.ndarray) -> np.ndarray:
+        return np.abs(self.sampler.at_points(points))
+
+    def _regional_maxima(self) -> np.ndarray:
+        # Ranking within regions lets the far tail of a second peak compete, however small it is there.
+        order = np.lexsort(self.points[:, :16].T[::-1])
+        regions = np.array_split(order, min(_REGIONS, len(order)))
+        return self.points[[region[np.abs(self.values[region]).argmax()] for region in regions]]
+
+    def _edges(self) -> np.ndarray:
+        """Both sides of the function's jumps: a misplaced step is wrong on too few points for sampling to find.
+
+        Cells with common leading digits are subdivided, following those whose first and last point differ most.
+        """
+        last = np.array(self.dims) - 1
+        cells, found, start = np.zeros((1, len(last)), np.int64), [self.points[:0]], 0
+        while start < len(last) and self.dims[start] <= _EDGE_SAMPLES // len(cells):
+            stop = start + 1
+            while stop < len(last) and len(cells) * math.prod(self.dims[start : stop + 1]) <= _EDGE_SAMPLES:
+                stop += 1
+            digits = all_points(self.dims[start:stop])
+            firsts = cells.repeat(len(digits), axis=0)
+            firsts[:, start:stop] = np.tile(digits, (len(cells), 1))
+            corners = np.stack([firsts, np.where(np.arange(len(last)) < stop, firsts, last)])
+            values = self.sampler.at_points(corners.reshape(-1, len(last))).reshape(2, -1)
+            steepest = largest(np.abs(values[0] - values[1]), _EDGE_CELLS)
+            cells, start = firsts[steepest], stop
+            found.extend(corners[:, steepest] if stop < len(last) else [firsts])
+        return np.concatenate(found)
+
+    def _add(self, points: np.ndarray) -> None:
+        self.points = np.concatenate([self.points, points])
+        self.values = np.concatenate([self.values, self.sampler.at_points(points)])
+
+    def _around(self, anchors: np.ndarray, count: int) -> np.ndarray:
+        """Points at every scale around the anchors: a run of digits redrawn, or whatever the target proposes."""
+        rng, explore = self.rng, self.sampler.target.explore
+        own = count if explore is None else count // 4
+        first, last = np.sort(rng.integers(0, len(self.dims) + 1, (2, own, 1)), axis=0)
+        sites = np.arange(len(self.dims))
+        redrawn = (sites >= first) & ((sites <= last) | (rng.random((own, 1)) < 0.5))
+        points = np.where(redrawn, random_points(rng, self.dims, own), anchors[rng.integers(len(anchors), size=own)])
+        return points if explore is None else np.concatenate([points, explore(rng, anchors, count - own)])
+
+    def _relative(self, error: float) -> float:
+        if not np.isfinite(error):
+            return np.inf
+        return float(error) / self.sampler.scale if self.sampler.scale else float(error)
+
+    def _errors(self, lookup: Lookup) -> Score:
+        return lambda points: np.abs(lookup(points) - self.sampler.at_points(points))
+
+    def pool_error(self, cores: Sequence[np.ndarray], above: float, count: int = 0) -> tuple[float, np.ndarray]:
+        """The relative error on the pool, and up to `count` of its worst points with an error `above` that given."""
+        errors = np.abs(Lookup(cores, len(self.points))(self.points) - self.values)
+        worst = largest(errors, count)
+        return self._relative(errors.max()), self.points[worst[errors[worst] > above * self.sampler.scale]]
+
+    def hunt(self, cores: Sequence[np.ndarray], suspects: np.ndarray, give_up: float = np.inf) -> float:
+        """The relative error on the pool, fresh points and greedy climbs. The worst points join the pool.
+
+        The search ends early once the error is known to exceed `give_up`.
+        """
+        lookup = Lookup(cores, 2 * self.count)
+        points, errors = self.points, np.abs(lookup(self.points) - self.values)
+        if self.exhaustive:
+            return self._relative(errors.max())
+        known, score = len(points), self._errors(lookup)
+
+        def examine(new: np.ndarray) -> None:
+            nonlocal points, errors
+            points, errors = np.concatenate([points, new]), np.concatenate([errors, score(new)])
+
+        def worst(count: int) -> np.ndarray:
+            return np.unique(points[largest(errors, count)], axis=0)
+
+        stages = (
+            lambda: suspects,
+            lambda: np.concatenate(
+                [random_points(self.rng, self.dims, self.count // 2), self._around(self.anchors, self.count // 2)]
+            ),
+            lambda: climb(score, worst(_CLIMBERS), self.dims, self.rng)[0],
+            lambda: self._around(worst(2 * _CLIMBERS), self.count // 2),
+            lambda: climb(score, worst(_CLIMBERS), self.dims, self.rng)[0],
+        )
+        for stage in stages:
+            examine(stage())
+            if self._relative(errors.max()) > give_up:
+                break
+        self._add(points[known + largest(errors[known:], 4 * _CLIMBERS)])
+        return self._relative(errors.max())

@@ -1,0 +1,81 @@
+"""Remembered samples: a hash table with open addressing that takes whole batches of keys."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+# Past this many samples the table starts afresh, which bounds it to about 400 MB.
+CAPACITY = 2**23
+_BATCH = 2**18
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+class SampleMemory:
+    """Calls `evaluate` only on keys that it has not seen. `evaluations` counts those."""
+
+    def __init__(self, evaluate: Callable[[np.ndarray], np.ndarray], words: int, dtype: np.dtype) -> None:
+        self.evaluate = evaluate
+        self.evaluations = 0
+        self._count = 0
+        self._keys = np.empty((0, words), dtype)
+        self._values = np.empty(0, np.float32)
+        self._entries = np.empty(0, np.int32)
+
+    def __call__(self, keys: np.ndarray) -> np.ndarray:
+        if len(keys) > _BATCH:
+            return np.concatenate([self(keys[start : start + _BATCH]) for start in range(0, len(keys), _BATCH)])
+        if self._count + len(keys) > len(self._keys):
+            self._make_room(len(keys))
+        first = self._count
+        self._keys[first : first + len(keys)] = keys
+        entries, slots = self._claim(first, len(keys))
+        new = np.flatnonzero(entries == np.arange(first, first + len(keys)))
+        if len(new):
+            # Close the gaps that known and repeated keys left among the provisional entries.
+            final = np.empty(len(keys), np.int32)
+            final[new] = np.arange(first, first + len(new))
+            provisional = entries >= first
+            entries[provisional] = final[entries[provisional] - first]
+            self._entries[slots[new]] = final[new]
+            fresh = keys[new]
+            self._store(fresh, self.evaluate(fresh))
+        return self._values.take(entries)
+
+    def _store(self, keys: np.ndarray, values: np.ndarray) -> None:
+        if values.dtype != self._values.dtype:
+            widened = np.empty(len(self._values), np.result_type(values, self._values))
+            widened[: self._count] = self._values[: self._count]
+            self._values = widened
+        span = slice(self._count, self._count + len(keys))
+        self._keys[span], self._values[span] = keys, values
+        self._count += len(keys)
+        self.evaluations += len(keys)
+
+    def _claim(self, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Entry and slot of each key stored from `first` on; an unknown key takes a free slot."""
+        keys = self._keys[first : first + count]
+        mixed = np.zeros(count, np.uint64)
+        for word in keys.T:
+            mixed = (mixed ^ word.astype(np.uint64)) * _MIXER
+            mixed ^= mixed >> np.uint64(32)
+        mask = len(self._entries) - 1
+        slot = ((mixed * _MIXER) >> np.uint64(64 - mask.bit_length())).astype(np.intp)
+        entries, slots, pending = np.empty(count, np.int32), slot.copy(), np.arange(count)
+        while len(pending):
+            free = np.flatnonzero(self._entries.take(slot) < 0)
+            self._entries[slot[free]] = first + pending[free]
+            held = self._entries.take(slot)
+            entries[pending], slots[pending] = held, slot
+            taken = np.flatnonzero((self._keys.take(held, axis=0) != keys).any(axis=1))
+            pending, keys, slot = pending[taken], keys[taken], (slot[taken] + 1) & mask
+        return entries, slots
+
+    def _make_room(self, count: int) -> None:
+        if self._count + count > CAPACITY:
+            self._count = 0
+        size = min(CAPACITY, max(2**15, 1 << (3 * (self._count + count)).bit_length()))
+        keys, values = self._keys[: self._count], self._values[: self._count]
+        self._keys, self._values = np.empty((size, keys.shape[1]), keys.dtype), np.empty(size, values.dtype)
+        self._keys[: self._count], self._values[: self._count] = keys, values
+        self._entries = np.full(4 * size, -1, np.int32)
+        self._claim(0, self._count)

@@ -1,0 +1,64 @@
+"""What an adaptive run tells about itself."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxqtt.tci.keys import Packing
+
+
+@dataclass(frozen=True, eq=False)
+class Pivots:
+    """The pivots of a cross interpolation, for warm starts and for `rebuild`.
+
+    `points[b]` has shape (rank, sites): on bond `b`, each point's digits up to site `b` are a pivot row and the rest
+    a pivot column. Rows are nested from the left, or with `backward` the columns from the right.
+    """
+
+    dims: tuple[int, ...]
+    points: tuple[np.ndarray, ...]
+    backward: bool = False
+
+    def keys(self, packing: Packing, backward: bool) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Per bond in the order of a sweep, the packed halves behind it and ahead of it."""
+        left = [points[:, : b + 1].astype(packing.dtype) @ packing.strides[: b + 1] for b, points in enumerate(self.points)]
+        right = [packing.pack(points) - rows for points, rows in zip(self.points, left)]
+        return (right[::-1], left[::-1]) if backward else (left, right)
+
+    def __repr__(self) -> str:
+        return f"Pivots(sites={len(self.dims)}, rank={max(map(len, self.points), default=1)})"
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The state after a sweep. Passed as `pivots`, it resumes the run.
+
+    `history` has the rank and the error on the check points after each sweep so far, and `threshold` is the error
+    allowed on a single bond.
+    """
+
+    history: tuple[tuple[int, float], ...]
+    evaluations: int
+    threshold: float
+    pivots: Pivots
+
+
+@dataclass(frozen=True)
+class Report:
+    """How an adaptive compression went.
+
+    `error` is the largest error over the largest value, on points drawn after the train was built and along a greedy
+    search from the worst of them. `converged` says that it is within `tol`, and `reason` why the run stopped.
+    `evaluations` counts calls of the function. `history` has rank and error after each sweep, before rounding.
+    """
+
+    converged: bool
+    error: float
+    tol: float
+    reason: str
+    rank: int
+    evaluations: int
+    max_abs: float
+    seconds: float
+    history: tuple[tuple[int, float], ...] = field(default=(), repr=False)
+    pivots: Pivots | None = field(default=None, repr=False, compare=False)

@@ -1,0 +1,73 @@
+"""The function under interpolation, as the adaptive driver sees it: checked, counted and remembered."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxqtt.arrays import Array, is_traced
+from jaxqtt.errors import InputError
+from jaxqtt.tci.compiled import TRACED_MESSAGE, CompiledFunction
+from jaxqtt.tci.keys import Packing
+from jaxqtt.tci.memory import SampleMemory
+
+Explorer = Callable[[np.random.Generator, np.ndarray, int], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Target:
+    """A tensor to interpolate.
+
+    `function` takes one point, or with `batched` a host array of them, and then `args`. `explore(rng, anchors, count)`
+    may propose points where features are likely, and `describe` words a point for error messages.
+    """
+
+    function: Callable[..., Array]
+    dims: tuple[int, ...]
+    args: tuple[Any, ...] = ()
+    batched: bool = False
+    explore: Explorer | None = None
+    describe: Callable[[np.ndarray], str] = lambda point: f"index {point.tolist()}"
+
+
+class Sampler:
+    """Values of a target at points or packed keys. `scale` is the largest magnitude seen so far."""
+
+    def __init__(self, target: Target, mesh: Mesh | None = None) -> None:
+        self.target = target
+        self.packing = Packing.for_dims(target.dims)
+        self.scale = 0.0
+        self._evaluate = (
+            self._call_batched if target.batched else CompiledFunction(target.function, target.args, self.packing, mesh)
+        )
+        self.memory = SampleMemory(self._checked, self.packing.strides.shape[1], self.packing.dtype)
+
+    def _call_batched(self, keys: np.ndarray) -> np.ndarray:
+        values = self.target.function(self.packing.unpack(keys), *self.target.args)
+        if is_traced(values):
+            raise InputError(TRACED_MESSAGE)
+        if np.shape(values) != (len(keys),):
+            raise InputError(f"a batched function must return shape ({len(keys)},) here; got {np.shape(values)}")
+        return np.asarray(values)
+
+    def _checked(self, keys: np.ndarray) -> np.ndarray:
+        values = self._evaluate(keys)
+        dtype = float if values.dtype.kind in "biu" else np.promote_types(values.dtype, np.float32)
+        values = values.astype(jax.dtypes.canonicalize_dtype(dtype), copy=False)
+        peak = float(np.abs(values).max())
+        if not np.isfinite(peak):
+            position = np.isfinite(np.abs(values)).argmin()
+            point = self.target.describe(self.packing.unpack(keys[position]))
+            raise InputError(f"the function returned {values[position]} at {point}")
+        self.scale = max(self.scale, peak)
+        return values
+
+    def at_points(self, points: np.ndarray) -> np.ndarray:
+        return self.memory(self.packing.pack(points))
+
+    def block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The matrix of values at every prefix in `rows` joined with every suffix in `columns`."""
+        return self.memory((rows[:, None] + columns).reshape(-1, rows.shape[1])).reshape(len(rows), len(columns))

@@ -1,0 +1,1 @@
+"""Tensor trains: evaluation, algebra and rounding."""

@@ -1,0 +1,128 @@
+"""Entries of a train at scattered points.
+
+The outer cores are multiplied out into two tables, so a point costs two look-ups and a pass through the middle.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqtt.arrays import Array
+
+_TABLE_ENTRIES = 2**22
+_CHUNK = 2**15
+# Up to this matrix size, gathering one matrix per point beats sorting the points for BLAS.
+_GATHERED_ENTRIES = 100
+
+
+def join(left: Array, right: Array) -> Array:
+    """Two neighbouring cores as one, the left digit the more significant."""
+    product = left.reshape(-1, left.shape[2]) @ right.reshape(right.shape[0], -1)
+    return product.reshape(left.shape[0], -1, right.shape[2])
+
+
+def join_all(cores: Sequence[Array]) -> Array:
+    """A run of cores as one; halving keeps the intermediate results small."""
+    if len(cores) == 1:
+        return cores[0]
+    return join(join_all(cores[: len(cores) // 2]), join_all(cores[len(cores) // 2 :]))
+
+
+def _group_sites(shapes: Sequence[tuple[int, ...]], count: int) -> list[range]:
+    """Runs of sites worth joining before `count` points are evaluated."""
+
+    def worthwhile(start: int, stop: int) -> bool:
+        digits = math.prod(shape[1] for shape in shapes[start:stop])
+        left, right = shapes[start][0], shapes[stop - 1][2]
+        at_an_end = start == 0 or stop == len(shapes)
+        cheap = digits * min(left, right) <= count and (at_an_end or digits * 32 <= count and digits <= 256)
+        return cheap and digits * left * right <= _TABLE_ENTRIES
+
+    low, high = 1, len(shapes) - 1
+    if high < 1:
+        return [range(1)]
+    while low < high:
+        grow_left, grow_right = worthwhile(0, low + 1), worthwhile(high - 1, len(shapes))
+        if grow_left and (low <= len(shapes) - high or not grow_right):
+            low += 1
+        elif grow_right:
+            high -= 1
+        else:
+            break
+    groups = [range(low)]
+    while low < high:
+        stop = low + 1
+        while stop < high and worthwhile(low, stop + 1):
+            stop += 1
+        groups.append(range(low, stop))
+        low = stop
+    return [*groups, range(high, len(shapes))]
+
+
+class Lookup:
+    """A train prepared for evaluation at about `count` points, in one call or several."""
+
+    def __init__(self, cores: Sequence[Array], count: int) -> None:
+        groups = _group_sites([core.shape for core in cores], count)
+        self.blocks = [join_all([cores[site] for site in group]).transpose(1, 0, 2) for group in groups]
+        if isinstance(cores[0], np.ndarray):
+            self.blocks = [np.ascontiguousarray(block) for block in self.blocks]
+        self.strides = np.zeros((len(cores), len(groups)))
+        for column, group in enumerate(groups):
+            for site in group:
+                self.strides[site, column] = math.prod(core.shape[1] for core in cores[site + 1 : group.stop])
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """Entries at host points of shape (count, sites)."""
+        values = np.empty(len(points), self.blocks[0].dtype)
+        for start in range(0, len(points), _CHUNK):
+            # Joined digits are far below 2**53, so the product is exact in floats, where BLAS does it.
+            digits = (points[start : start + _CHUNK] @ self.strides).astype(np.intp).T
+            values[start : start + _CHUNK] = self._host_chunk(digits)
+        return values
+
+    def _host_chunk(self, digits: np.ndarray) -> np.ndarray:
+        if len(self.blocks) == 1:
+            return self.blocks[0][digits[0], 0, 0]
+        order = np.arange(digits.shape[1])
+        vectors = self.blocks[0][:, 0].take(digits[0], axis=0)
+        for block, digit in zip(self.blocks[1:-1], digits[1:-1]):
+            digit = digit[order]
+            if block[0].size <= _GATHERED_ENTRIES:
+                vectors = np.einsum("pa,pab->pb", vectors, block.take(digit, axis=0))
+                continue
+            shuffle = np.argsort(digit.astype(np.min_scalar_type(len(block))), kind="stable")
+            order, grouped = order[shuffle], vectors.take(shuffle, axis=0)
+            vectors = np.empty((len(order), block.shape[2]), block.dtype)
+            stops = np.cumsum(np.bincount(digit)).tolist()
+            for matrix, start, stop in zip(block, [0, *stops], stops):
+                if stop > start:
+                    np.dot(grouped[start:stop], matrix, out=vectors[start:stop])
+        values = np.empty(len(order), vectors.dtype)
+        values[order] = np.einsum("pa,pa->p", vectors, self.blocks[-1][:, :, 0].take(digits[-1][order], axis=0))
+        return values
+
+    def traced(self, point: Array) -> Array:
+        """The entry at one point, for `vmap`."""
+        digits = point @ self.strides.astype(np.int32)
+        vector = self.blocks[0][digits[0], 0]
+        for position, block in enumerate(self.blocks[1:], start=1):
+            if len(block) <= 8 and block.shape[2] > 8:
+                # Under vmap this is one matrix product, which beats gathering a matrix per point.
+                vector = jnp.einsum("a,dab->db", vector, block)[digits[position]]
+            else:
+                vector = vector @ block[digits[position]]
+        return vector[0]
+
+
+@jax.jit
+def evaluate_traced(cores: Sequence[Array], points: Array) -> Array:
+    """Entries at points of shape (count, sites); NaN where a point is out of range."""
+    lookup = Lookup(cores, len(points))
+    largest = max(block[0].size for block in lookup.blocks)
+    values = jax.lax.map(lookup.traced, points, batch_size=max(1, min(len(points), _TABLE_ENTRIES // largest)))
+    inside = ((points >= 0) & (points < np.array([core.shape[1] for core in cores]))).all(axis=1)
+    return jnp.where(inside, values, jnp.nan)

@@ -1,0 +1,129 @@
+"""Rounding in the maximum norm.
+
+The Frobenius norm of a quantics train is dominated by its smooth background, so a plain SVD drops narrow peaks
+first. Here each bond is truncated by the SVD of a small matrix of true entries, on rows and columns from which all
+others follow with coefficients of order one. An error on that matrix is then about the error anywhere.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from jaxqtt.arrays import adjoint
+
+
+def interpolation_matrix(lower: np.ndarray, pivots: np.ndarray) -> np.ndarray:
+    """`Z` with `A = Z A[pivots]`, from the factor `lower` of an LU decomposition of `A`."""
+    solve = scipy.linalg.get_blas_funcs("trsm", (lower,))
+    return solve(1.0, lower[pivots], lower, side=1, lower=1, diag=1)
+
+
+def _eliminate(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pivot rows and the lower factor of an LU decomposition with partial pivoting."""
+    packed, swaps, _ = scipy.linalg.get_lapack_funcs("getrf", (matrix,))(matrix)
+    order = list(range(len(matrix)))
+    for row, other in enumerate(swaps.tolist()):
+        order[row], order[other] = order[other], order[row]
+    rank = len(swaps)
+    lower = np.empty((len(matrix), rank), matrix.dtype)
+    lower[order] = np.tril(packed[:, :rank], -1) + np.eye(len(matrix), rank, dtype=matrix.dtype)
+    return np.array(order[:rank]), lower
+
+
+class _Bond(NamedTuple):
+    columns: np.ndarray  # the pivot columns, among those of `right`
+    left: np.ndarray  # left @ right are the entries, and left has orthonormal columns
+    right: np.ndarray
+    into: np.ndarray  # into @ back is the identity on the bond, most important direction first
+    back: np.ndarray
+
+
+class Skeleton:
+    """A train with nested pivot rows and columns on every bond. `peak` is its largest entry on them."""
+
+    def __init__(self, cores: Sequence[np.ndarray]) -> None:
+        self.cores: list[np.ndarray] = []
+        self.rows: list[np.ndarray] = []
+        carry = np.ones((1, 1), cores[0].dtype)
+        for core in cores[:-1]:
+            matrix = (carry @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
+            pivots, lower = _eliminate(matrix)
+            self.cores.append(interpolation_matrix(lower, pivots).reshape(len(carry), core.shape[1], -1))
+            self.rows.append(pivots)
+            carry = matrix[pivots]
+        self.cores.append((carry @ cores[-1][:, :, 0])[:, :, None])
+        self.bonds = self._decompose_bonds()
+        self.peak = max([float(np.abs(self.cores[-1]).max())] + [self._tail(bond, 0) for bond in self.bonds])
+
+    def _decompose_bonds(self) -> list[_Bond]:
+        bonds = []
+        entries = self.cores[-1][:, :, 0]
+        for core in self.cores[-2::-1]:
+            matrix = core.reshape(-1, core.shape[2])
+            # The matrix holds the identity among its rows, so its Gram matrix is well conditioned.
+            triangle = adjoint(np.linalg.cholesky(adjoint(matrix) @ matrix))
+            u, singular, vh = np.linalg.svd(triangle @ entries, full_matrices=False)
+            into = np.linalg.solve(triangle, u)
+            columns, _ = _eliminate(vh.T)
+            bonds.append(_Bond(columns, matrix @ into, singular[:, None] * vh, into, adjoint(u) @ triangle))
+            entries = (matrix @ entries[:, columns]).reshape(len(core), -1)
+        return bonds[::-1]
+
+    @staticmethod
+    def _tail(bond: _Bond, rank: int) -> float:
+        return float(np.abs(bond.left[:, rank:] @ bond.right[rank:]).max())
+
+    def _rank_for(self, bond: _Bond, threshold: float) -> int:
+        low, high = 1, len(bond.right)
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (low, middle) if self._tail(bond, middle) <= threshold else (middle + 1, high)
+        return low
+
+    def truncate(self, threshold: float) -> list[np.ndarray]:
+        """Cores in which no single bond's truncation moves a sampled entry by more than `threshold`."""
+        if not self.bonds:
+            return self.cores
+        # Errors of different bonds add up. Only the widest bonds, which set the cost, get the whole allowance.
+        careful = [self._rank_for(bond, threshold / 2) for bond in self.bonds]
+        cap = 1
+        for rank, bond in sorted(zip(careful, self.bonds), key=lambda pair: -pair[0]):
+            if rank > cap:
+                cap = max(cap, self._rank_for(bond, threshold))
+        cores, back = [], np.ones((1, 1), self.cores[0].dtype)
+        for core, bond, rank in zip(self.cores, self.bonds, np.minimum(careful, cap)):
+            narrowed = core.reshape(-1, core.shape[2]) @ bond.into[:, :rank]
+            cores.append((back @ narrowed.reshape(len(core), -1)).reshape(len(back), -1, rank))
+            back = bond.back[:rank]
+        return [*cores, (back @ self.cores[-1][:, :, 0])[:, :, None]]
+
+    def worst_points(self, other: Sequence[np.ndarray] | None = None, per_bond: int = 4) -> np.ndarray:
+        """Sampled points where this train differs most from `other`, or is largest."""
+        if not self.bonds:
+            difference = self.cores[0] - (0 if other is None else other[0])
+            return np.array([[np.abs(difference).argmax()]])
+        points = []
+        lefts, prefix, carry = [], np.zeros((1, 0), np.int64), np.ones((1, 1))
+        for site, rows in enumerate(self.rows):
+            size = self.cores[site].shape[1]
+            prefixes = np.column_stack([prefix.repeat(size, axis=0), np.arange(len(prefix) * size) % size])
+            if other is not None:
+                carry = (carry @ other[site].reshape(len(other[site]), -1)).reshape(len(prefixes), -1)
+            lefts.append((prefixes, carry))
+            prefix, carry = prefixes[rows], carry if other is None else carry[rows]
+        suffix, carry = np.zeros((1, 0), np.int64), np.ones((1, 1))
+        for site in range(len(self.bonds), 0, -1):
+            bond, size, (prefixes, left) = self.bonds[site - 1], self.cores[site].shape[1], lefts[site - 1]
+            suffixes = np.column_stack([np.arange(size).repeat(len(suffix)), np.tile(suffix, (size, 1))])
+            difference = bond.left @ bond.right
+            if other is not None:
+                carry = (other[site].reshape(-1, len(carry)) @ carry).reshape(-1, len(suffixes))
+                difference = difference - left @ carry
+                carry = carry[:, bond.columns]
+            magnitude = np.abs(difference)
+            rows = np.argsort(-magnitude.max(axis=1))[:per_bond]
+            points.append(np.hstack([prefixes[rows], suffixes[magnitude[rows].argmax(axis=1)]]))
+            suffix = suffixes[bond.columns]
+        return np.concatenate(points)

@@ -1,0 +1,242 @@
+"""The tensor train."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqtt.arrays import Array, adjoint, is_traced, namespace, on_host
+from jaxqtt.errors import InputError, require_indices, require_integer, require_memory, require_tolerance
+from jaxqtt.tt import rounding
+from jaxqtt.tt.evaluation import Lookup, evaluate_traced, join_all
+from jaxqtt.tt.skeleton import Skeleton
+
+
+def check_truncation(tol: float | None, max_rank: int | None, *operands: Any) -> None:
+    """Check the pair of arguments that every truncating operation takes."""
+    if tol is None and max_rank is None:
+        raise InputError("give tol (adaptive ranks) or max_rank (traceable and differentiable)")
+    if max_rank is not None:
+        require_integer("max_rank", max_rank, 1)
+    if tol is not None:
+        require_tolerance("tol", tol)
+        if is_traced(operands):
+            raise InputError("tol chooses ranks from values, which jit, vmap and grad hide; give max_rank alone")
+
+
+class TensorTrain(eqx.Module):
+    """A tensor `T[i1, .., iL] = A1[i1] A2[i2] .. AL[iL]`, as an immutable pytree.
+
+    `cores[l]` has shape (left rank, `dims[l]`, right rank), and the outer ranks are 1. In a stack of trains, as
+    `vmap` returns it, every core has the leading axes `batch_shape`, and so has every result.
+    """
+
+    cores: tuple[Array, ...]
+
+    def __init__(self, cores: Sequence[Array]) -> None:
+        arrays = [core if isinstance(core, jax.Array) else np.asarray(core) for core in cores]
+        shapes = [array.shape for array in arrays]
+        if not shapes or any(len(shape) < 3 or 0 in shape or shape[:-3] != shapes[0][:-3] for shape in shapes):
+            raise InputError(f"cores must have shapes (left rank, size, right rank); got {shapes}")
+        if [1] + [shape[-1] for shape in shapes] != [shape[-3] for shape in shapes] + [1]:
+            raise InputError(f"the ranks of neighbouring cores must match, and the outer ones be 1; got {shapes}")
+        dtype = jnp.result_type(float if all(a.dtype.kind in "biu" for a in arrays) else 0.0, *{a.dtype for a in arrays})
+        converted = [array if array.dtype == dtype else array.astype(dtype) for array in arrays]
+        self.cores = tuple(converted if all(isinstance(a, jax.Array) for a in converted) else jax.device_put(converted))
+
+    @classmethod
+    def from_dense(cls, array: Array, *, tol: float | None = None, max_rank: int | None = None) -> "TensorTrain":
+        """The train of a dense array, one site per axis. Exact unless `tol` or `max_rank` is given."""
+        array = namespace(array).asarray(array)
+        if array.ndim == 0 or array.size == 0 or not (is_traced(array) or np.isfinite(array).all()):
+            raise InputError(f"a dense array needs at least one axis and finite entries; got shape {array.shape}")
+        if tol is not None or max_rank is not None:
+            check_truncation(tol, max_rank, array)
+        array = array.astype(float) if array.dtype.kind in "biu" else array
+        train = cls(rounding.split_dense(array, max_rank if tol is None else None))
+        return train if tol is None else train.round(tol=tol, max_rank=max_rank)
+
+    @classmethod
+    def stack(cls, trains: Sequence["TensorTrain"]) -> "TensorTrain":
+        """Trains of equal `dims` as one stack, padded with zeros to common ranks."""
+        if not trains:
+            raise InputError("there are no trains to stack")
+        for train in trains:
+            trains[0].require_like(train)
+        xp, cores = namespace(trains), []
+        for site in zip(*(train.cores for train in trains)):
+            shape = np.max([core.shape for core in site], axis=0)
+            cores.append(xp.stack([xp.pad(core, [(0, n) for n in shape - core.shape]) for core in site]))
+        return cls(cores)
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        return tuple(core.shape[-2] for core in self.cores)
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The sizes of the bonds between neighbouring sites."""
+        return tuple(core.shape[-1] for core in self.cores[:-1])
+
+    @property
+    def rank(self) -> int:
+        """The largest of `ranks`."""
+        return max(self.ranks, default=1)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.cores[0].shape[:-3]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.cores[0].dtype
+
+    @property
+    def nbytes(self) -> int:
+        return sum(core.size for core in self.cores) * self.dtype.itemsize
+
+    def require_like(self, other: "TensorTrain") -> None:
+        """Raise unless `other` has the same sites and batch axes."""
+        if (self.dims, self.batch_shape) != (other.dims, other.batch_shape):
+            raise InputError(f"the trains do not match: {self!r} and {other!r}")
+
+    def operands(self, *others: Any) -> tuple[Any, list[Array]]:
+        """The array namespace for work on this train and `others`, and the cores as arrays of it."""
+        xp = namespace(self, others)
+        return xp, on_host(self.cores) if xp is np else list(self.cores)
+
+    def member(self, position: int) -> "TensorTrain":
+        """One train of a stack."""
+        if not self.batch_shape:
+            raise InputError("this is a single train, not a stack")
+        require_integer("position", position, -self.batch_shape[0], self.batch_shape[0] - 1)
+        return TensorTrain([core[position] for core in self.operands()[1]])
+
+    def _members(self) -> list["TensorTrain"]:
+        return [self.member(position) for position in range(self.batch_shape[0])]
+
+    def _over_stack(self, method: Callable[..., Array], *others: "TensorTrain") -> Array:
+        if namespace(self, others) is jnp:
+            return jax.vmap(method)(self, *others)
+        results = [method(*members) for members in zip(self._members(), *(other._members() for other in others))]
+        return namespace(results).stack(results)
+
+    def evaluate(self, indices: Array) -> Array:
+        """Entries at `indices`, of shape (..., sites). Under tracing, an index out of range gives NaN."""
+        indices = require_indices(indices, self.dims)
+        if self.batch_shape:
+            return self._over_stack(lambda train: train.evaluate(indices))
+        xp, cores = self.operands(indices)
+        points = indices.reshape(-1, len(cores))
+        values = Lookup(cores, len(points))(points) if xp is np else evaluate_traced(cores, points)
+        return jax.device_put(values.reshape(indices.shape[:-1]))
+
+    def dense(self) -> Array:
+        """The whole tensor, one axis per site."""
+        return jax.device_put(self.flat().reshape(*self.batch_shape, *self.dims))
+
+    def flat(self) -> Array:
+        """All entries along one axis, the last site running fastest."""
+        size = math.prod(self.batch_shape + self.dims) * self.dtype.itemsize
+        require_memory("the dense tensor", 2 * size, "evaluate the entries that you need instead")
+        return self._over_stack(TensorTrain.flat) if self.batch_shape else join_all(self.operands()[1]).reshape(-1)
+
+    def sum(self) -> Array:
+        """The sum of all entries."""
+        cores = self.operands()[1]
+        product = cores[0].sum(axis=-2)
+        for core in cores[1:]:
+            product = product @ core.sum(axis=-2)
+        return jax.device_put(product[..., 0, 0])
+
+    def inner(self, other: "TensorTrain") -> Array:
+        """The sum of `conj(self) * other` over all entries."""
+        self.require_like(other)
+        if self.batch_shape:
+            return self._over_stack(TensorTrain.inner, other)
+        xp, cores = self.operands(other)
+        overlap = xp.ones((1, 1), self.dtype)
+        for mine, theirs in zip(cores, other.operands(self)[1]):
+            carried = (overlap @ theirs.reshape(len(theirs), -1)).reshape(-1, theirs.shape[2])
+            overlap = adjoint(mine.reshape(-1, mine.shape[2])) @ carried
+        return jax.device_put(overlap[0, 0])
+
+    def norm(self) -> Array:
+        """The Frobenius norm, accurate also for the difference of two nearly equal trains."""
+        if self.batch_shape:
+            return self._over_stack(TensorTrain.norm)
+        xp, cores = self.operands()
+        weights = rounding.sweep_left_to_right(cores)[-1]
+        scale = xp.abs(weights).max()
+        nonzero = scale > 0
+        scale = xp.where(nonzero, scale, 1)
+        squares = (xp.where(nonzero, weights / scale, 1) * xp.where(nonzero, weights / scale, 1).conj()).real
+        return jax.device_put(nonzero * scale * xp.sqrt(squares.sum()))
+
+    def max_abs(self) -> float:
+        """The largest magnitude of an entry; beyond 65536 entries, the largest that a search finds."""
+        if self.batch_shape:
+            return max(member.max_abs() for member in self._members())
+        return rounding.largest_difference(Skeleton(on_host(self.cores)))
+
+    def round(self, *, tol: float | None = None, max_rank: int | None = None) -> "TensorTrain":
+        """A train of lower rank.
+
+        `tol` bounds the largest error over the largest entry. `max_rank` truncates by SVD, is traceable and
+        differentiable, and has the last word if both are given.
+        """
+        check_truncation(tol, max_rank, self)
+        if self.batch_shape and is_traced(self):
+            return jax.vmap(lambda train: train.round(max_rank=max_rank))(self)
+        if self.batch_shape:
+            return TensorTrain.stack([member.round(tol=tol, max_rank=max_rank) for member in self._members()])
+        cores = self.operands()[1] if tol is None else rounding.round_to_tolerance(on_host(self.cores), tol)
+        return TensorTrain(cores if max_rank is None else rounding.round_to_rank(cores, max_rank))
+
+    def conj(self) -> "TensorTrain":
+        return TensorTrain([core.conj() for core in self.operands()[1]])
+
+    def __add__(self, other: "TensorTrain") -> "TensorTrain":
+        """The exact sum, whose ranks are the sums of the ranks."""
+        if not isinstance(other, TensorTrain):
+            return NotImplemented
+        self.require_like(other)
+        xp, cores = self.operands(other)
+        summed = []
+        for site, (mine, theirs) in enumerate(zip(cores, other.operands(self)[1])):
+            left, right = site > 0, site < len(cores) - 1
+            batch = [(0, 0)] * len(self.batch_shape)
+            after = [*batch, (0, left * theirs.shape[-3]), (0, 0), (0, right * theirs.shape[-1])]
+            before = [*batch, (left * mine.shape[-3], 0), (0, 0), (right * mine.shape[-1], 0)]
+            summed.append(xp.pad(mine, after) + xp.pad(theirs, before))
+        return TensorTrain(summed)
+
+    def __mul__(self, factor: Any) -> "TensorTrain":
+        """Scale by a number, or a stack by one number per member."""
+        if isinstance(factor, eqx.Module) or np.shape(factor) not in ((), self.batch_shape):
+            raise InputError("* scales a train by a number; use multiply for the elementwise product of two trains")
+        xp, cores = self.operands(factor)
+        factor = factor if isinstance(factor, int | float | complex) else xp.asarray(factor)[..., None, None, None]
+        return TensorTrain([cores[0] * factor, *cores[1:]])
+
+    __rmul__ = __mul__
+    # NumPy scalars on the left would otherwise try to turn the train into an array.
+    __array_ufunc__ = None
+
+    def __truediv__(self, divisor: Any) -> "TensorTrain":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "TensorTrain":
+        return self * -1
+
+    def __sub__(self, other: "TensorTrain") -> "TensorTrain":
+        return self + -other
+
+    def __repr__(self) -> str:
+        stacked = f", batch_shape={self.batch_shape}" if self.batch_shape else ""
+        dims = f"({self.dims[0]},) * {len(self.dims)}" if len(set(self.dims)) == 1 else self.dims
+        return f"TensorTrain(dims={dims}, rank={self.rank}, dtype={self.dtype}{stacked})"

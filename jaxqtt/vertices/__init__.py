@@ -1,0 +1,1 @@
+"""Correlators, self-energies and the four-point vertex."""

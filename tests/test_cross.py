@@ -1,0 +1,149 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxqtt as jq
+from jaxqtt.tci import memory
+from jaxqtt.tci.bond import update_host_bond
+from jaxqtt.tt.skeleton import interpolation_matrix
+
+LINE = jq.QuanticsGrid(bits=20)
+X = np.arange(2**20) / 2**20
+
+
+def gaussian(x, centre, width):
+    return jnp.exp(-(((x - centre) / width) ** 2))
+
+
+HARD = {
+    "zero at the first pivot": lambda x: jnp.sin(10 * x),
+    "underflowing": lambda x: gaussian(x, 0.37, 1e-4),
+    "huge": lambda x: 1e150 * jnp.cos(7 * x) / (1 + x),
+    "tiny": lambda x: 1e-150 * jnp.exp(7j * x) / (1 + x),
+    "two distant peaks": lambda x: gaussian(x, 0.1, 1e-4) + 0.5 * gaussian(x, 0.83, 2e-5),
+    "peak on a binary boundary": lambda x: gaussian(x, 0.5, 1e-4),
+    "discontinuous": lambda x: jnp.where(x < 1 / 3, jnp.sin(5 * x), 2 + x**2),
+    "several steps": lambda x: jnp.floor(7 * x),
+    "kink": lambda x: jnp.abs(x - 0.3) ** 0.5,
+}
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("name", HARD)
+def test_hard_functions_meet_the_tolerance_everywhere(name, seed):
+    qtt, report = jq.interpolate(HARD[name], LINE, tol=1e-8, seed=seed)
+    exact = np.asarray(HARD[name](X))
+    assert report.converged
+    assert np.abs(qtt.dense() - exact).max() <= 1e-8 * np.abs(exact).max()
+
+
+def test_zero_function_gives_a_zero_train():
+    qtt, report = jq.interpolate(lambda x: 0.0 * x, LINE)
+    assert report.converged and report.error == 0 and qtt.rank == 1 and qtt.norm() == 0
+
+
+@pytest.mark.parametrize("dims", [[7], [1], [1, 5, 1], [300, 400], [100_000]])
+def test_odd_shapes(dims):
+    tt, _ = jq.cross(lambda i: 1 / (1.0 + i.sum()), dims, tol=1e-9)
+    assert np.abs(tt.dense() - 1 / (1 + np.indices(dims).sum(axis=0))).max() <= 1e-9
+
+
+@pytest.mark.parametrize("search", ["full", "rook", "auto"])
+@pytest.mark.parametrize("layout", ["interleaved", "fused"])
+def test_searches_and_layouts(search, layout):
+    def green(x, y):
+        return 1 / (0.3j + jnp.cos(x) + jnp.cos(y))
+
+    grid = jq.QuanticsGrid(9, (-np.pi, -np.pi), (np.pi, np.pi), layout)
+    qtt, report = jq.interpolate(green, grid, tol=1e-5, strategy=jq.Strategy(search=search))
+    k = np.linspace(-np.pi, np.pi, 512, endpoint=False)
+    error = np.abs(qtt.dense() - green(k[:, None], k)).max() * 0.3
+    assert error <= 1e-5 and report.error > 0.7 * error
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_non_finite_value_names_its_point(bad):
+    with pytest.raises(jq.InputError, match=rf"{bad} at \(0.25,\), grid index \[64\]"):
+        jq.interpolate(lambda x: jnp.where(x == 0.25, bad, x), jq.QuanticsGrid(8))
+
+
+def test_rank_cap_gives_the_best_train_a_warning_and_the_reason():
+    with pytest.warns(jq.ConvergenceWarning, match="max_rank = 2"):
+        qtt, report = jq.interpolate(lambda x: 1 / (0.01 + x), LINE, tol=1e-10, max_rank=2)
+    error = np.abs(qtt.dense() - 1 / (0.01 + X)).max() / 100
+    assert not report.converged and qtt.rank == 2 and 0.5 * error <= report.error <= 1.01 * error
+
+
+def test_no_point_is_evaluated_twice_beyond_63_bits():
+    seen = []
+
+    def f(digits):
+        seen.extend(map(bytes, digits.astype(np.uint8)))
+        return np.cos(digits @ np.linspace(0.1, 1, 90))
+
+    tt, report = jq.cross(f, [2] * 90, tol=1e-10, batched=True)
+    assert len(seen) == len(set(seen)) == report.evaluations and tt.rank == 2
+
+
+def test_memory_stays_right_when_it_fills_up(monkeypatch):
+    monkeypatch.setattr(memory, "CAPACITY", 2**15)
+    remember = memory.SampleMemory(lambda keys: keys @ np.array([1.0, 1e6]), 2, np.dtype(np.int64))
+    for keys in np.random.default_rng(0).integers(0, 400, (30, 5000, 2)):
+        assert np.array_equal(remember(keys), keys @ np.array([1.0, 1e6]))
+
+
+def test_a_given_pivot_reveals_a_needle():
+    needle = np.random.default_rng(1).integers(0, 2, 40)
+    tt, _ = jq.cross(lambda i: 1.0 + 5 * (i == needle).all(), [2] * 40, pivots=[needle])
+    assert tt.evaluate(needle) == pytest.approx(6) and tt.evaluate(1 - needle) == pytest.approx(1)
+
+
+def test_a_seed_fixes_the_result():
+    first, second = (jq.interpolate(HARD["kink"], LINE, seed=5)[0] for _ in range(2))
+    assert all(np.array_equal(a, b) for a, b in zip(first.train.cores, second.train.cores))
+
+
+def test_changed_captured_values_are_never_stale():
+    state = {}
+
+    def f(i):
+        return state["factor"] * state["table"][i[0]] * state["inner"](i[1])
+
+    for factor, table, inner in [(1.0, 1.0, 1.0), (1 + 1e-9, 1.0, 1.0), (1.0, 3.0, 1.0), (1.0, 1.0, 5.0)]:
+        values = jnp.full(4, inner)
+        state.update(factor=factor, table=jnp.full(4, table), inner=jax.jit(lambda j, values=values: values[j]))
+        assert jq.cross(f, [4, 4])[0].sum() == pytest.approx(16 * factor * table * inner, rel=1e-13)
+
+
+def test_single_precision_follows_the_function():
+    qtt, _ = jq.interpolate(lambda x: jnp.exp(-x).astype(jnp.float32), LINE, tol=1e-4)
+    assert qtt.train.dtype == np.float32 and np.abs(qtt.dense() - np.exp(-X)).max() < 1e-4
+
+
+@pytest.mark.parametrize(("shape", "rank"), [((20, 30), 7), ((200, 150), 40), ((600, 90), 70)])
+@pytest.mark.parametrize("unit", [1, 1j])
+def test_lu_reveals_the_rank(shape, rank, unit):
+    rng = np.random.default_rng(rank)
+    matrix = rng.normal(size=(shape[0], rank)) @ (rng.normal(size=(rank, shape[1])) + unit * rng.random((rank, shape[1])))
+    found = update_host_bond(matrix, 1e-9, 1000)
+    assert found.rank == rank
+    assert np.abs(interpolation_matrix(found.lower.T, found.rows) @ matrix[found.rows] - matrix).max() < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: jq.cross(lambda i: i, [2, 2]), "one number per point"),
+        (lambda: jq.cross(lambda i: np.sin(i[0]), [2, 2]), "batched=True"),
+        (lambda: jq.cross(lambda i: i, [2, 2], batched=True), "must return shape"),
+        (lambda: jq.cross(lambda i: i[0], []), "dims"),
+        (lambda: jq.cross(lambda i: i[0], [2, 0]), "dims"),
+        (lambda: jq.cross(lambda i: i[0], [2], tol=0), "tol"),
+        (lambda: jq.cross(lambda i: i[0], [2], pivots=[[2]]), "out of range"),
+        (lambda: jq.Strategy(search="fast"), "search"),
+    ],
+)
+def test_bad_arguments(call, message):
+    with pytest.raises(jq.InputError, match=message):
+        call()
