@@ -4,6 +4,14 @@ import os
 
 import jax
 
+from jaxqtt.compression.adaptive import compress
+from jaxqtt.kernels.matsubara import Matsubara
+from jaxqtt.spectra.anderson import anderson_psfs, siam_psfs
+from jaxqtt.spectra.files import load_psfs, load_spectrum, save_psfs
+from jaxqtt.spectra.psfs import PSFs
+from jaxqtt.spectra.spectrum import Spectrum
+from jaxqtt.vertices.constructors import asymptotic, correlator, partial_correlator, self_energy, vertex
+from jaxqtt.vertices.function import FrequencyFunction
 from jaxqtt.errors import ConvergenceWarning, InputError
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.interpolate import interpolate

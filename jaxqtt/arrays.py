@@ -36,3 +36,37 @@ def on_host(arrays: Any) -> list[np.ndarray]:
 def adjoint(matrix: Array) -> Array:
     """The conjugate transpose."""
     return matrix.conj().T
+
+
+def times_real(values: Array, matrix: Array) -> Array:
+    """`values @ matrix` for complex values and a real matrix, in real arithmetic."""
+    xp = namespace(values, matrix)
+    rows = values.reshape(-1, values.shape[-1])
+    parts = xp.concatenate([rows.real, rows.imag]) @ matrix
+    if xp is np:
+        product = np.empty((len(rows), matrix.shape[1]), complex)
+        product.real, product.imag = parts[: len(rows)], parts[len(rows) :]
+    else:
+        product = jax.lax.complex(parts[: len(rows)], parts[len(rows) :])
+    return product.reshape(*values.shape[:-1], matrix.shape[1])
+
+
+class Frozen:
+    """A NumPy array that compares by value, for the static part of a pytree."""
+
+    def __init__(self, array: Any) -> None:
+        self.array = np.array(array)
+        self.array.flags.writeable = False
+        self._hash = hash((self.array.shape, self.array.tobytes()))
+
+    def __len__(self) -> int:
+        return len(self.array)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Frozen) and self._hash == other._hash and np.array_equal(self.array, other.array)
+
+    def __repr__(self) -> str:
+        return f"Frozen(shape={self.array.shape})"

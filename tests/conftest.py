@@ -1,8 +1,11 @@
 import os
 from pathlib import Path
 
+import models
 import pytest
 from hypothesis import settings
+
+import jaxqtt as jq
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -19,3 +22,21 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the outside data in ../shared/data is absent")
     return folder
+
+
+@pytest.fixture(scope="session")
+def three_site():
+    return models.three_site()
+
+
+@pytest.fixture(scope="session")
+def one_level():
+    """Unbinned, and away from half filling."""
+    psfs = jq.anderson_psfs(U=0.9, level=-0.3, beta=6.0, energies=[0.2], couplings=[0.35])
+    return psfs.replace(spectra=dict(psfs.spectra))
+
+
+@pytest.fixture(scope="session")
+def atom():
+    psfs = jq.anderson_psfs(U=1.0, level=-0.5, beta=4.0)
+    return psfs.replace(spectra=dict(psfs.spectra))

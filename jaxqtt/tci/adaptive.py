@@ -68,6 +68,10 @@ def require_dims(dims: Sequence[int]) -> tuple[int, ...]:
     return tuple(require_integer("each of dims", size, 1, MAX_SITE_SIZE) for size in dims)
 
 
+def require_max_rank(max_rank: int | None) -> int:
+    return DEFAULT_MAX_RANK if max_rank is None else require_integer("max_rank", max_rank, 1, 2**30)
+
+
 def require_pivots_for(pivots: Pivots, dims: tuple[int, ...]) -> Pivots:
     if pivots.dims != dims:
         raise InputError(f"the pivots belong to a tensor of dims {pivots.dims}, and this one has {dims}")
@@ -121,7 +125,7 @@ def adapt(
     if is_traced(jax.device_put(0), pivots, target.args):
         raise InputError(TRACED_MESSAGE)
     tol, strategy = require_tolerance("tol", tol), strategy or Strategy()
-    max_rank = DEFAULT_MAX_RANK if max_rank is None else require_integer("max_rank", max_rank, 1)
+    max_rank = require_max_rank(max_rank)
     rng = np.random.default_rng(require_integer("seed", seed, 0))
     # Idle BLAS threads spin, and would take the cores from the compiled kernels that run in between.
     with _threads.limit(limits=None if target.batched else 1, user_api="blas"):

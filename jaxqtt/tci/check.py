@@ -25,13 +25,13 @@ class Checker:
         self.sampler, self.count, self.rng = sampler, count, rng
         self.dims = sampler.target.dims
         self.exhaustive = is_small(self.dims)
-        self.points = all_points(self.dims) if self.exhaustive else random_points(rng, self.dims, count)
+        self.points = all_points(self.dims) if self.exhaustive else self._uniform(count)
         self.values = sampler.at_points(self.points)
         self.anchors = self._regional_maxima()
         self._add(given)
         if not self.exhaustive:
             starts = np.concatenate([self.anchors, given[largest(self._magnitude(given), 4)]])
-            self.anchors = climb(self._magnitude, starts, self.dims, rng)[0]
+            self.anchors = self._ascend(starts)
             # The uniform points have found the peaks. A quarter of them is enough to steer the sweeps.
             self.points, self.values = self.points[3 * count // 4 :], self.values[3 * count // 4 :]
             self._add(np.concatenate([self.anchors, self._around(self.anchors, count // 4), self._edges()]))
@@ -39,6 +39,31 @@ class Checker:
 
     def _magnitude(self, points: np.ndarray) -> np.ndarray:
         return np.abs(self.sampler.at_points(points))
+
+    def _uniform(self, count: int) -> np.ndarray:
+        """Random points, spread evenly over the leading digits so that they leave no wide gap."""
+        points, cells = random_points(self.rng, self.dims, count), 1
+        positions = (self.rng.permutation(count) + self.rng.random(count)) / count
+        for site, size in enumerate(self.dims):
+            if cells >= count:
+                break
+            cells *= size
+            points[:, site] = (positions * cells).astype(np.int64) % size
+        return points
+
+    def _ascend(self, starts: np.ndarray) -> np.ndarray:
+        """Local maxima of the magnitude. Faint ones may be stuck on the tail of a peak, and get to jump."""
+        points, heights = climb(self._magnitude, starts, self.dims, self.rng)
+        for _ in range(6):
+            faint = np.flatnonzero((heights > 0) & (heights < 1e-3 * self.sampler.scale))
+            if not len(faint):
+                break
+            tries = np.stack([self._around(points[[anchor]], 128) for anchor in faint])
+            found = self._magnitude(tries.reshape(-1, len(self.dims))).reshape(len(faint), -1)
+            best = np.arange(len(faint)), found.argmax(axis=1)
+            better = found[best] > heights[faint]
+            points[faint[better]], heights[faint[better]] = tries[best][better], found[best][better]
+        return points
 
     def _regional_maxima(self) -> np.ndarray:
         # Ranking within regions lets the far tail of a second peak compete, however small it is there.
@@ -116,7 +141,7 @@ class Checker:
         stages = (
             lambda: suspects,
             lambda: np.concatenate(
-                [random_points(self.rng, self.dims, self.count // 2), self._around(self.anchors, self.count // 2)]
+                [self._uniform(self.count // 2), self._around(self.anchors, self.count // 2)]
             ),
             lambda: climb(score, worst(_CLIMBERS), self.dims, self.rng)[0],
             lambda: self._around(worst(2 * _CLIMBERS), self.count // 2),

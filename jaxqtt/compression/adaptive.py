@@ -1,0 +1,78 @@
+"""Checked compression of a frequency function."""
+
+import dataclasses
+import time
+from typing import Any
+
+import numpy as np
+
+from jaxqtt.arrays import is_traced
+from jaxqtt.compression.targets import central_points, grid_of, target_of
+from jaxqtt.errors import InputError, require_memory, require_tolerance
+from jaxqtt.quantics.grid import QuanticsGrid
+from jaxqtt.quantics.train import QuanticsTrain
+from jaxqtt.tci.adaptive import Strategy, adapt, require_max_rank, warn_unless_converged
+from jaxqtt.tci.compiled import TRACED_MESSAGE
+from jaxqtt.tci.report import Pivots, Progress, Report
+from jaxqtt.vertices.function import FrequencyFunction
+
+# The share of the tolerance that the evaluator may use.
+_EVALUATOR_SHARE = 0.01
+
+
+def require_function(function: Any) -> FrequencyFunction:
+    if not isinstance(function, FrequencyFunction):
+        kind = type(function).__name__
+        raise InputError(f"expected what vertex, asymptotic, correlator or self_energy return; got {kind}")
+    return function
+
+
+def prepared(function: FrequencyFunction, tol: float) -> tuple[FrequencyFunction, float]:
+    """The function with an evaluator good enough for `tol`, and that evaluator's measured relative error."""
+    if is_traced(function):
+        raise InputError(TRACED_MESSAGE)
+    fast = function.tabulated(min(function.accuracy or 1.0, _EVALUATOR_SHARE * tol))
+    return fast, 0.0 if fast.table is None else float(fast.table.error)
+
+
+def initial_pivots(pivots: Any, function: FrequencyFunction, grid: QuanticsGrid) -> Any:
+    """The digits of the central points and of the given grid indices. Pivots of an earlier run pass as they are."""
+    if isinstance(pivots, Pivots | Progress):
+        return pivots
+    given = [] if pivots is None else [grid.index_to_digits(pivots).reshape(-1, len(grid.dims))]
+    return np.concatenate([grid.index_to_digits(central_points(function)), *given])
+
+
+def check_request(grid: QuanticsGrid, tol: float, max_rank: int | None) -> None:
+    """Refuse a hopeless request before any table is built."""
+    require_tolerance("tol", tol)
+    if max_rank is not None:
+        rank = min(require_max_rank(max_rank), 2 ** (grid.ndim * grid.bits // 2))
+        require_memory(f"a train with max_rank = {max_rank}", 48.0 * sum(grid.dims) * rank**2, "lower max_rank")
+
+
+def compress(
+    function: FrequencyFunction,
+    *,
+    tol: float = 1e-3,
+    layout: str | None = None,
+    max_rank: int | None = None,
+    pivots: Any = None,
+    seed: int = 0,
+    strategy: Strategy | None = None,
+) -> tuple[QuanticsTrain, Report]:
+    """A vertex, asymptotic class, correlator or self-energy as a quantics tensor train.
+
+    The layout is interleaved in Matsubara and fused in Keldysh unless given. `pivots` are grid indices to add to
+    the central ones, or the `report.pivots` of a similar run. `report.error` includes the evaluator's error.
+
+        qtt, report = compress(vertex(psfs, Matsubara(bits=8)), tol=1e-3)
+    """
+    started, grid = time.perf_counter(), grid_of(require_function(function), layout)
+    check_request(grid, tol, max_rank)
+    pivots = initial_pivots(pivots, function, grid)
+    fast, evaluator_error = prepared(function, tol)
+    train, report = adapt(target_of(fast, grid), tol - evaluator_error, max_rank, pivots, seed, strategy)
+    report = dataclasses.replace(report, tol=tol, error=report.error + evaluator_error, seconds=time.perf_counter() - started)
+    warn_unless_converged(report)
+    return QuanticsTrain(train, grid, function.parameters, report), report

@@ -1,0 +1,67 @@
+"""A frequency function as the cross engine needs it: on digits, with hints on where its structure lies."""
+
+import itertools
+from functools import partial
+
+import numpy as np
+
+from jaxqtt.arrays import Array, is_traced
+from jaxqtt.quantics.grid import QuanticsGrid
+from jaxqtt.quantics.interpolate import explore_around, offsets_at_all_scales
+from jaxqtt.tci.sampler import Target
+from jaxqtt.vertices.function import FrequencyFunction
+from jaxqtt.vertices.table import Table
+
+
+def grid_of(function: FrequencyFunction, layout: str | None = None, step: float | None = None) -> QuanticsGrid:
+    """The quantics grid whose coordinates are the function's frequencies, or those for another `step`."""
+    size, step = function.shape[0], float(function.formalism.step) if step is None else step
+    lower, upper = ([(edge * size + fermionic) * step / 2 for fermionic in function.fermionic] for edge in (-1, 1))
+    return QuanticsGrid(function.formalism.bits, lower, upper, layout or function.formalism.default_layout)
+
+
+def central_points(function: FrequencyFunction) -> np.ndarray:
+    """Grid indices of the five frequencies per variable around ω = 0 and the first negative ν."""
+    size = function.shape[0]
+    axes = [np.unique(np.clip(size // 2 - fermionic + np.arange(-2, 3), 0, size - 1)) for fermionic in function.fermionic]
+    return np.array(list(itertools.product(*axes)))
+
+
+def structured_points(function: FrequencyFunction, rng: np.random.Generator, count: int) -> np.ndarray:
+    """Grid indices at all distances from the origin, axes and diagonals, where a leg or a pair has frequency 0."""
+    legs, size = np.array(function.legs), function.shape[0]
+    forms = np.concatenate([legs, legs[0] + legs[1:]]) if len(legs) == 4 else legs
+    bases = np.array(list(itertools.combinations(forms, function.ndim)))
+    bases = bases[np.isclose(np.abs(np.linalg.det(bases)), 1)]
+    chosen = rng.integers(len(bases), size=count)
+    wanted = offsets_at_all_scales(rng, function.formalism.bits, (count, function.ndim))
+    wanted -= (bases @ np.array(function.fermionic, int) + 1)[chosen] // 2
+    offsets = np.einsum("pab,pb->pa", np.linalg.inv(bases).round().astype(int)[chosen], wanted)
+    # Halving brings a point into the box and keeps it near its diagonal.
+    while (outside := (np.abs(offsets + 0.5) > size / 2).any(axis=1)).any():
+        offsets[outside] //= 2
+    return offsets + size // 2
+
+
+def at_digits(grid: QuanticsGrid, digits: Array, function: FrequencyFunction) -> Array:
+    values = function.evaluate(grid.digits_to_index(digits))
+    return values if is_traced(values) else np.asarray(values)
+
+
+def target_of(function: FrequencyFunction, grid: QuanticsGrid) -> Target:
+    """Through the compiled look-up if the function has its table, else through its sums on the host."""
+
+    def explore(rng: np.random.Generator, anchors: np.ndarray, count: int) -> np.ndarray:
+        structured = grid.index_to_digits(structured_points(function, rng, count // 2))
+        return np.concatenate([structured, explore_around(grid, rng, anchors, count - count // 2)])
+
+    def describe(digits: np.ndarray) -> str:
+        index = grid.digits_to_index(digits)
+        return f"the frequencies {tuple(np.asarray(function.frequencies(index)).tolist())}, grid index {index.tolist()}"
+
+    def from_table(digits: Array, table: Table) -> Array:
+        return table(function.leg_frequencies(grid.digits_to_index(digits)))
+
+    if function.table is None:
+        return Target(partial(at_digits, grid), grid.dims, (function,), True, explore, describe)
+    return Target(from_table, grid.dims, (function.table,), False, explore, describe)

@@ -1,0 +1,92 @@
+"""What the correlator code needs to know of a formalism.
+
+In either one, a partial correlator is a short sum of terms, each a product of one kernel per energy axis and one
+weight per operator.
+"""
+
+import abc
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import numpy as np
+
+from jaxqtt.arrays import Array, Frozen
+
+
+class Kernel(NamedTuple):
+    """Names a kernel of one axis. With `conjugate`, its complex conjugate."""
+
+    name: str
+    width: int = 0
+    conjugate: bool = False
+
+
+class Term(NamedTuple):
+    """`roles[slot]` is the row of `Formalism.roles` that weights the operator in that slot."""
+
+    coefficient: Any
+    roles: tuple[int, ...]
+    kernels: tuple[Kernel, ...]
+
+
+class Smoothness(NamedTuple):
+    """Functions are smooth in `asinh(frequency / scale)`, or for scale 0 in the logarithm, over about `width`."""
+
+    scale: float
+    width: float
+
+
+class Formalism(eqx.Module):
+    """A frequency grid of `2**bits` points per variable, and the kernels on it."""
+
+    bits: eqx.AbstractVar[int]
+
+    name: ClassVar[str]
+    default_layout: ClassVar[str]
+    # Rows: the roles of an operator in a term. Columns: its index (a single one in Matsubara).
+    roles: ClassVar[np.ndarray]
+    # The matrix X, which dresses a composite leg.
+    flip: ClassVar[np.ndarray]
+    # merge[k, k1, k2]: the index of a bosonic operator made of two legs.
+    merge: ClassVar[np.ndarray]
+    # The widths of the two operators of K1.
+    k1_widths: eqx.AbstractVar[tuple[int, int]]
+
+    @abc.abstractmethod
+    def completed(self, parameters: Mapping[str, Any]) -> Self:
+        """This formalism with what was left open taken from the parameters of the data."""
+
+    @property
+    @abc.abstractmethod
+    def parameters(self) -> dict[str, Any]:
+        """The settings that a result should remember."""
+
+    @property
+    @abc.abstractmethod
+    def step(self) -> Any:
+        """The distance between grid points."""
+
+    @abc.abstractmethod
+    def from_half_steps(self, half_steps: Array) -> Array:
+        """Integer multiples of half a step, in the unit that `kernel` takes."""
+
+    @abc.abstractmethod
+    def from_frequencies(self, frequencies: Array, fermionic: bool) -> Array:
+        """Physical frequencies, in the unit that `kernel` takes."""
+
+    @abc.abstractmethod
+    def selectors(self, component: Any, legs: int) -> Array:
+        """Shape (legs, indices): one unit vector per leg, picking the component."""
+
+    @abc.abstractmethod
+    def terms(self, bosonic: Sequence[bool], widths: Sequence[int]) -> list[Term]:
+        """The terms of one permutation, given which axes are bosonic and each slot's width."""
+
+    @abc.abstractmethod
+    def kernel(self, kernel: Kernel, frequency: Array, energies: Frozen) -> Array | None:
+        """Values of shape (..., energies), ignoring `kernel.conjugate`; None if they are known to vanish."""
+
+    @abc.abstractmethod
+    def smoothness(self, reach: float) -> Smoothness:
+        """How fine the structure can be at frequencies up to `reach`."""

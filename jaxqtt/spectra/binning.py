@@ -1,0 +1,47 @@
+"""The logarithmic energy grid, and how a peak is shared between its two neighbours on it."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+
+from jaxqtt.errors import InputError, require_integer
+
+MAX_BINS = 161
+
+
+class Bins:
+    """0 and `±10**(k / n)` for `bins = (lowest k, highest k, n)`, leaving out what no energy above `floor` reaches."""
+
+    def __init__(self, bins: Sequence[int], floor: float = -np.inf) -> None:
+        if np.shape(bins) != (3,):
+            raise InputError(f"bins must be (lowest k, highest k, n) for the grid ±10**(k/n), or None; got {bins!r}")
+        self.lowest = require_integer("the lowest k of bins", bins[0], -1000, 1000)
+        self.highest = require_integer("the highest k of bins", bins[1], self.lowest + 1, self.lowest + MAX_BINS // 2 - 1)
+        self.per_decade = require_integer("n of bins", bins[2], 1)
+        positive = 10.0 ** (np.arange(self.lowest, self.highest + 1) / self.per_decade)
+        negative = positive[: max(2, np.searchsorted(positive, -floor, side="right") + 1)]
+        self.zero = len(negative)
+        self.energies = np.concatenate([-negative[::-1], [0.0], positive])
+
+    def split(self, energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The lower of the two neighbours of each energy, and the share of the upper one, linear in `ln|energy|`."""
+        steps = self.per_decade * np.log10(np.maximum(np.abs(energies), 1e-300)) - self.lowest
+        distance = np.where(steps < 0, 0, np.minimum(steps, self.highest - self.lowest) + 1)
+        position = np.maximum(self.zero + np.sign(energies) * distance, 0)
+        lower = np.minimum(position.astype(np.int32), len(self.energies) - 2)
+        return lower, position - lower
+
+    def matrix(self, energies: np.ndarray) -> scipy.sparse.csc_array:
+        """The map from peaks at `energies`, of shape (peaks, axes), to the flattened bins."""
+        count, axes = energies.shape
+        size, splits = len(self.energies), [self.split(column) for column in energies.T]
+        strides = size ** np.arange(axes - 1, -1, -1, dtype=np.int32)
+        corners = np.array(list(itertools.product((0, 1), repeat=axes)), np.int32) @ strides
+        shares = np.ones((1, count))
+        for _, share in splits:
+            shares = (shares[:, None] * np.stack([1 - share, share])).reshape(2 * len(shares), count)
+        rows = np.stack([lower for lower, _ in splits], axis=1) @ strides
+        starts = np.arange(count + 1, dtype=np.int32) * len(corners)
+        return scipy.sparse.csc_array((shares.T.ravel(), (rows[:, None] + corners).ravel(), starts), (size**axes, count))

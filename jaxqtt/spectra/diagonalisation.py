@@ -1,0 +1,135 @@
+"""Exact diagonalisation of a finite Anderson model, by sectors of fixed particle number per spin."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from jaxqtt.spectra.operators import LEGS, is_creator, is_fermionic, pair_legs
+
+Sector = tuple[int, int]
+
+
+class Fermion(NamedTuple):
+    """`d`, or with `composite` `q = [d, H_int]`, or their adjoint."""
+
+    composite: bool
+    creator: bool
+    spin: int
+
+
+# One fermion, or the anticommutator of two.
+Operator = tuple[Fermion, ...]
+
+
+def operator_named(name: str, spin: str) -> Operator:
+    if is_fermionic(name):
+        return (Fermion(name[0] == "Q", is_creator(name), int(name[1] == "3" and spin == "updown")),)
+    first, second = pair_legs(name)
+    return operator_named(LEGS[first][1], spin) + operator_named(LEGS[second][0], spin)
+
+
+def adjoint_of(operator: Operator) -> Operator:
+    return tuple(fermion._replace(creator=not fermion.creator) for fermion in operator)
+
+
+def shifted(sector: Sector, operator: Operator) -> Sector:
+    up, down = (sector[s] + sum(1 if f.creator else -1 for f in operator if f.spin == s) for s in (0, 1))
+    return up, down
+
+
+class ThermalState(NamedTuple):
+    sector: Sector
+    position: int
+    energy: float
+    weight: float
+
+
+class Eigensystem:
+    """Energies per sector, impurity operators between them, and the states with a weight above `cutoff`."""
+
+    def __init__(
+        self, U: float, level: float, beta: float, energies: Sequence[float], couplings: Sequence[float], cutoff: float
+    ) -> None:
+        sites = len(energies) + 1
+        states = np.arange(4**sites)
+        modes = [[_annihilator(states, spin * sites + site) for site in range(sites)] for spin in (0, 1)]
+        self._impurity = [modes[0][0], modes[1][0]]
+        self._interaction = U * (modes[0][0].T @ modes[0][0]) @ (modes[1][0].T @ modes[1][0])
+        hamiltonian = self._interaction
+        for d, *bath in modes:
+            hamiltonian = hamiltonian + level * d.T @ d
+            for c, energy, coupling in zip(bath, energies, couplings):
+                hamiltonian = hamiltonian + energy * c.T @ c + coupling * (d.T @ c + c.T @ d)
+        up, down = np.bitwise_count(states % 2**sites), np.bitwise_count(states >> sites)
+        self._members, self._vectors, self.energies = {}, {}, {}
+        for sector in itertools.product(range(sites + 1), range(sites + 1)):
+            members = self._members[sector] = np.flatnonzero((up == sector[0]) & (down == sector[1]))
+            self.energies[sector], self._vectors[sector] = np.linalg.eigh(hamiltonian[members][:, members].toarray())
+        ground = min(levels[0] for levels in self.energies.values())
+        weights = {sector: np.exp(-beta * (levels - ground)) for sector, levels in self.energies.items()}
+        total = sum(weight.sum() for weight in weights.values())
+        self.thermal = [
+            ThermalState(sector, int(position), self.energies[sector][position], weight[position] / total)
+            for sector, weight in weights.items()
+            for position in np.flatnonzero(weight > cutoff * total)
+        ]
+        self.thermal_range = max(state.energy for state in self.thermal) - ground
+        self._matrices: dict[Operator, scipy.sparse.csr_array] = {}
+        self._blocks: dict[tuple[Operator, Sector], np.ndarray] = {}
+
+    def levels(self, sector: Sector) -> np.ndarray:
+        """The energies of a sector; none if it does not exist."""
+        return self.energies.get(sector, np.empty(0))
+
+    def _matrix(self, operator: Operator) -> scipy.sparse.csr_array:
+        if len(operator) == 2:
+            first, second = self._matrix(operator[:1]), self._matrix(operator[1:])
+            return first @ second + second @ first
+        d = self._impurity[operator[0].spin]
+        matrix = d @ self._interaction - self._interaction @ d if operator[0].composite else d
+        return matrix.T.tocsr() if operator[0].creator else matrix
+
+    def block(self, operator: Operator, sector: Sector) -> np.ndarray:
+        """Matrix elements from the eigenstates of `sector` to those of the sector that the operator leads to."""
+        if (operator, sector) not in self._blocks:
+            target = shifted(sector, operator)
+            block = np.zeros((len(self.levels(target)), len(self.levels(sector))))
+            if block.size:
+                if operator not in self._matrices:
+                    self._matrices[operator] = self._matrix(operator)
+                plain = self._matrices[operator][self._members[target]][:, self._members[sector]]
+                block = self._vectors[target].T @ (plain @ self._vectors[sector])
+            self._blocks[operator, sector] = block
+        return self._blocks[operator, sector]
+
+    def forget_blocks(self) -> None:
+        self._blocks.clear()
+
+    def mean(self, operator: Operator) -> float:
+        if shifted((0, 0), operator) != (0, 0):
+            return 0.0
+        return float(sum(a.weight * self.block(operator, a.sector)[a.position, a.position] for a in self.thermal))
+
+    def peaks(self, operators: Sequence[Operator]) -> tuple[np.ndarray, np.ndarray]:
+        """Energies, of shape (peaks, axes), and weights of the full Lehmann sum of an ordered tuple."""
+        energies, weights = [np.empty((0, len(operators) - 1))], [np.empty(0)]
+        for a in self.thermal if shifted((0, 0), sum(operators, ())) == (0, 0) else []:
+            sector, chain, axes = shifted(a.sector, operators[-1]), self.block(operators[-1], a.sector)[:, a.position], []
+            for operator in operators[-2::-1]:
+                axes.append(self.levels(sector) - a.energy)
+                chain = np.expand_dims(self.block(operator, sector), tuple(range(2, chain.ndim + 1))) * chain
+                sector = shifted(sector, operator)
+            if chain.size:
+                energies.append(np.stack([grid.ravel() for grid in np.meshgrid(*axes[::-1], indexing="ij")], axis=1))
+                weights.append(a.weight * chain[a.position].ravel())
+        return np.concatenate(energies), np.concatenate(weights)
+
+
+def _annihilator(states: np.ndarray, mode: int) -> scipy.sparse.csr_array:
+    """With the Jordan-Wigner sign of the lower modes."""
+    filled = states[(states >> mode) & 1 == 1]
+    signs = 1.0 - 2.0 * (np.bitwise_count(filled % 2**mode) % 2)
+    return scipy.sparse.csr_array((signs, (filled - 2**mode, filled)), shape=(len(states),) * 2)

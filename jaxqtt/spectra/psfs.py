@@ -1,0 +1,110 @@
+"""The partial spectral functions of one impurity model, with its parameters."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+
+from jaxqtt.errors import InputError, require_choice, require_positive, require_real
+from jaxqtt.spectra.operators import SPINS, Key, has_spin_entries, is_fermionic, require_operators, swap_labels
+from jaxqtt.spectra.spectrum import Spectrum
+
+PARAMETERS = ("beta", "U", "level", "gamma", "sigma")
+
+
+class LazySpectra(Mapping[Key, Spectrum]):
+    """Spectra that are read or computed on each access. All of a real data set would take gigabytes."""
+
+    def __init__(self, keys: Iterable[Key], fetch: Callable[[Key], Spectrum]) -> None:
+        self._keys, self._fetch = dict.fromkeys(keys), fetch
+
+    def __getitem__(self, key: Key) -> Spectrum:
+        if key not in self._keys:
+            raise KeyError(key)
+        return self._fetch(key)
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._keys
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self._keys)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False)
+class PSFs:
+    """A set of partial spectral functions, keyed by (operators, spin).
+
+    `gamma` and `sigma` are the default linear and logarithmic broadening, and `level` is the impurity level. As a
+    pytree its leaves are the weights and the parameters, so `jax.grad` applies; that reads all spectra into memory.
+    """
+
+    spectra: Mapping[Key, Spectrum]
+    beta: Any
+    U: Any = None
+    level: Any = None
+    gamma: Any = None
+    sigma: Any = None
+    origin: str = "memory"
+
+    def __post_init__(self) -> None:
+        checks: dict[str, Callable[[str, Any], Any]] = {
+            "beta": require_positive,
+            "gamma": require_positive,
+            "sigma": lambda name, value: require_positive(name, value, or_zero=True),
+        }
+        for name in PARAMETERS:
+            if name == "beta" or getattr(self, name) is not None:
+                object.__setattr__(self, name, checks.get(name, require_real)(name, getattr(self, name)))
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        return (dict(self.spectra), *(getattr(self, name) for name in PARAMETERS)), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Sequence[Any]) -> "PSFs":
+        # Gradients come back in this shape, and need not be valid parameters.
+        result = object.__new__(cls)
+        vars(result).update(zip(("spectra", *PARAMETERS), children), origin="memory")
+        return result
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The parameters that are known."""
+        return {name: getattr(self, name) for name in PARAMETERS if getattr(self, name) is not None}
+
+    def replace(self, **changes: Any) -> "PSFs":
+        """The same set with other parameters or spectra."""
+        return dataclasses.replace(self, **changes)
+
+    def spectrum(self, operators: Sequence[str], spin: str = "upup") -> Spectrum:
+        """The spectrum of an ordered tuple, through spin symmetry if it is not stored."""
+        names, spin = require_operators(operators), require_choice("spin", spin, SPINS)
+        if not has_spin_entries(names):
+            if len({name[1] for name in names}) > 1:
+                raise InputError(f"two fermions need the same label, as in ('F1', 'F1dag'); got {names}")
+            names, spin = tuple(name.replace("3", "1") if is_fermionic(name) else name for name in names), "upup"
+        if (names, spin) in self.spectra:
+            return self.spectra[names, spin]
+        if len(names) == 4:
+            swapped = swap_labels(names, creators=False), swap_labels(names, creators=True)
+            if (both := swap_labels(swapped[0], creators=True), spin) in self.spectra:
+                return self.spectra[both, spin]
+            for partner in swapped:
+                if (partner, spin) in self.spectra:
+                    parallel = self.spectra[partner, "upup"]
+                    return parallel if spin == "upup" else _difference(parallel, self.spectra[partner, spin])
+        raise InputError(f"{self.origin}: the spectrum PSF_(({','.join(names)})) is missing for spin {spin}")
+
+    def __repr__(self) -> str:
+        described = "".join(f", {name}={value}" for name, value in self.parameters.items())
+        return f"PSFs({len(self.spectra)} spectra from {self.origin!r}{described})"
+
+
+def _difference(first: Spectrum, second: Spectrum) -> Spectrum:
+    if (first.axes, first.peaks) != (second.axes, second.peaks):
+        raise InputError("spin symmetry needs the upup and updown spectra of a tuple on the same energies")
+    return first.with_weights(first.weights - second.weights)

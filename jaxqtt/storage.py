@@ -1,0 +1,110 @@
+"""Safe access to the disk: atomic writes, versioned HDF5 files, and the cache folder."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import h5py
+import numpy as np
+import platformdirs
+
+from jaxqtt.errors import InputError, require_memory
+
+PathLike: TypeAlias = str | os.PathLike[str]
+# No array in a file may be larger; the largest that users bring take tens of megabytes.
+MAX_ARRAY_BYTES = 2**34
+_MAX_COMPRESSION = 10**4
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("JAXQTT_CACHE") or platformdirs.user_cache_dir("jaxqtt"))
+
+
+def require_writable(path: PathLike, overwrite: bool) -> Path:
+    path = Path(path)
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
+    if not os.access(path.parent, os.W_OK):
+        raise InputError(f"cannot write {path}: the folder {path.parent} is read-only")
+    if path.is_dir():
+        raise InputError(f"cannot write {path}: a folder of that name exists")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists; choose another name or ask to overwrite it")
+    return path
+
+
+@contextmanager
+def atomic(path: PathLike, overwrite: bool) -> Iterator[Path]:
+    """A temporary name that becomes `path` if the block succeeds. Until then, `path` stays as it is."""
+    path = require_writable(path, overwrite)
+    temporary = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.partial")
+    try:
+        yield temporary
+        if temporary.is_file():
+            with open(temporary, "rb+") as written:
+                os.fsync(written.fileno())
+        os.replace(temporary, require_writable(path, overwrite))
+    except OSError as error:
+        raise OSError(error.errno, f"could not write {path}, which is unchanged: {error.strerror or error}") from error
+    finally:
+        if temporary.is_dir():
+            shutil.rmtree(temporary)
+        temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def write_hdf5(path: PathLike, overwrite: bool, kind: str, version: int) -> Iterator[h5py.File]:
+    # Through a Python file, a full disk is an ordinary OSError; HDF5's own driver may crash when it closes.
+    with atomic(path, overwrite) as temporary, open(temporary, "wb+") as stream, h5py.File(stream, "w") as file:
+        file.attrs.update(format=kind, format_version=version)
+        yield file
+
+
+@contextmanager
+def reading(path: PathLike) -> Iterator[None]:
+    """Turn whatever a missing or damaged file provokes into one error that names it."""
+    if not Path(path).is_file():
+        raise InputError(f"{path}: {'this is a folder, not a file' if Path(path).is_dir() else 'no such file'}")
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except Exception as error:
+        raise InputError(f"{path}: the file is truncated, damaged or of another format ({error})") from error
+
+
+@contextmanager
+def read_hdf5(path: PathLike, kind: str, newest: int) -> Iterator[h5py.File]:
+    with reading(path), h5py.File(path, "r") as file:
+        found = plain(file.attrs.get("format", "none"))
+        if found != kind:
+            raise InputError(f"expected the format {kind!r}, and found {found!r}")
+        version = int(file.attrs["format_version"])
+        if not 1 <= version <= newest:
+            raise InputError(f"format version {version} is not known here, where the newest is {newest}; upgrade jaxqtt")
+        yield file
+
+
+def format_of(path: PathLike) -> str:
+    with reading(path), h5py.File(path, "r") as file:
+        return str(plain(file.attrs.get("format", "none")))
+
+
+def plain(value: Any) -> Any:
+    """An HDF5 attribute as text or a Python number."""
+    value = value.item() if isinstance(value, np.generic) else value
+    return value.decode() if isinstance(value, bytes) else value
+
+
+def read_array(dataset: h5py.Dataset) -> np.ndarray:
+    """The values of a data set, after checking that its declared size is believable."""
+    if dataset.external or dataset.is_virtual:
+        raise InputError(f"{dataset.name} refers to other files, which are not followed")
+    if dataset.nbytes > min(MAX_ARRAY_BYTES, max(2**27, _MAX_COMPRESSION * dataset.id.get_storage_size())):
+        raise InputError(f"{dataset.name} declares the absurd shape {dataset.shape}")
+    require_memory(dataset.name, dataset.nbytes, "use a larger machine")
+    return np.asarray(dataset[()])

@@ -1,0 +1,159 @@
+"""Sums of dressed correlators: the parts of the vertex, and plain correlators as the simplest case."""
+
+import functools
+import warnings
+from collections.abc import Sequence
+
+import equinox as eqx
+import numpy as np
+
+from jaxqtt.arrays import Array, namespace
+from jaxqtt.errors import require_choice
+from jaxqtt.kernels.formalism import Formalism
+from jaxqtt.spectra.operators import LEGS, MEAN, pair_legs
+from jaxqtt.spectra.psfs import PSFs
+from jaxqtt.vertices.channels import SPLITS, Split
+from jaxqtt.vertices.partials import Correlator
+from jaxqtt.vertices.regrouped import split_sum
+from jaxqtt.vertices.self_energy import SelfEnergy
+from jaxqtt.vertices.sums import Leg, defining_sum
+
+# The sign and the bosonic operators of each asymptotic part.
+ASYMPTOTIC = {
+    "k2t": (1, "Q34"),
+    "k2t_prime": (1, "Q12"),
+    "k2p": (-1, "Q24"),
+    "k2p_prime": (1, "Q13"),
+    "k2a": (-1, "Q23"),
+    "k2a_prime": (1, "Q14"),
+    "k1t": (1, "Q12 Q34"),
+    "k1p": (1, "Q13 Q24"),
+    "k1a": (-1, "Q14 Q23"),
+}
+PARTS = ("core", "full", *ASYMPTOTIC, "bare")
+
+
+class Piece(eqx.Module):
+    """A correlator whose operators each stand for one leg or for a merged pair of legs."""
+
+    correlator: Correlator
+    operators: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    sign: int = eqx.field(static=True, default=1)
+
+    def belongs_to(self, split: Split) -> bool:
+        if len(self.operators) == 4:
+            return any(set(partial.order[:2]) in map(set, split) for partial in self.correlator.partials)
+        return self.operators[0] in split
+
+
+class Estimator(eqx.Module):
+    """The sum of `pieces` and the bare interaction. With `dressing` = (Σ_L, Σ_R), single legs are dressed."""
+
+    pieces: tuple[Piece, ...]
+    dressing: tuple[SelfEnergy, SelfEnergy] | None = None
+    bare: Array = None
+
+    def _leg(self, formalism: Formalism, selectors: Array, leg: int, frequency: Array) -> Leg:
+        if self.dressing is None:
+            return Leg(formalism, frequency, (formalism.roles @ selectors[leg])[None])
+        if leg % 2 == 0:
+            sigma = self.dressing[0].matrix(formalism, frequency)
+        else:
+            sigma = self.dressing[1].matrix(formalism, -frequency).swapaxes(-1, -2)
+        xp = namespace(sigma, selectors)
+        plain = -xp.einsum("...ab,abr->...r", sigma, selectors[leg][:, None, None] * formalism.roles.T)
+        composite = xp.broadcast_to(formalism.roles @ formalism.flip @ selectors[leg], plain.shape)
+        return Leg(formalism, frequency, xp.stack([plain, composite], axis=-2))
+
+    def _legs(self, formalism: Formalism, selectors: Array, frequencies: Sequence[Array], pieces: Sequence[Piece]) -> dict[tuple[int, ...], Leg]:
+        single = {operator for piece in pieces for operator in piece.operators if len(operator) == 1}
+        return {(leg,): self._leg(formalism, selectors, leg, frequencies[leg]) for (leg,) in sorted(single)}
+
+    def constant(self, formalism: Formalism, selectors: Array) -> Array:
+        """The bare vertex."""
+        if self.bare is None:
+            return 0.0
+        return self.bare * (_merged(formalism, selectors, (0, 1)) @ formalism.flip @ _merged(formalism, selectors, (2, 3)))
+
+    def __call__(self, formalism: Formalism, selectors: Array, frequencies: Sequence[Array]) -> Array:
+        """The defining sums, at one vector of frequencies per leg."""
+        legs = self._legs(formalism, selectors, frequencies, self.pieces)
+        total = self.constant(formalism, selectors) + 0j * frequencies[0]
+        for piece in self.pieces:
+            for pair in (operator for operator in piece.operators if operator not in legs):
+                legs[pair] = _bosonic_leg(formalism, selectors, pair, frequencies[pair[0]] + frequencies[pair[1]])
+            total = total + piece.sign * defining_sum(formalism, piece.correlator, [legs[o] for o in piece.operators])
+        return total
+
+    def splits(self) -> list[Split]:
+        """The splits of the legs to which some piece contributes."""
+        return [split for split in SPLITS.values() if any(piece.belongs_to(split) for piece in self.pieces)]
+
+    def split_term(
+        self, formalism: Formalism, selectors: Array, split: Split, b: Array, x: Array, y: Array, all_pairs: bool
+    ) -> Array:
+        """All that depends on the bosonic frequency of `split`, for the pairs of legs (x, b - x) and (y, -b - y).
+
+        `b` has shape (B, 1), `x` (B, X) and `y` (B, Y). The result is (B, X, Y) with `all_pairs`, else (B, X).
+        """
+        by_leg = dict(zip(split[0] + split[1], (x, b - x, y, -b - y)))
+        pieces = [piece for piece in self.pieces if piece.belongs_to(split)]
+        legs = self._legs(formalism, selectors, [by_leg[leg] for leg in range(4)], pieces)
+        legs |= {pair: _bosonic_leg(formalism, selectors, pair, sign * b) for pair, sign in zip(split, (1, -1))}
+        total = 0j * (x[:, :, None] + y[:, None] if all_pairs else x)
+        for piece in pieces:
+            operators = [legs[operator] for operator in piece.operators]
+            if len(operators) == 4:
+                values = split_sum(formalism, piece.correlator, split, legs[split[0]], operators, all_pairs)
+            else:
+                values = piece.sign * defining_sum(formalism, piece.correlator, operators)
+                if all_pairs:
+                    values = values[:, None, :] if piece.operators[0] == split[0] else values[:, :, None]
+            total = total + values
+        return total
+
+
+def _merged(formalism: Formalism, selectors: Array, pair: tuple[int, ...]) -> Array:
+    return formalism.merge @ selectors[pair[1]] @ selectors[pair[0]]
+
+
+def _bosonic_leg(formalism: Formalism, selectors: Array, pair: tuple[int, ...], frequency: Array) -> Leg:
+    return Leg(formalism, frequency, (formalism.roles @ _merged(formalism, selectors, pair))[None])
+
+
+def _piece(psfs: PSFs, formalism: Formalism, part: str, spin: str) -> Piece:
+    sign, names = ASYMPTOTIC.get(part, (1, ""))
+    pairs = [pair_legs(name) for name in names.split()]
+    singles = [leg for leg in range(4) if not any(leg in pair for pair in pairs)]
+    correlator = Correlator.gather(
+        functools.partial(psfs.spectrum, spin=spin),
+        [[name] for name in names.split()] + [LEGS[leg] for leg in singles],
+        [False] * len(pairs) + [True] * len(singles),
+        [2] * len(pairs) + [1] * len(singles) if singles else formalism.k1_widths,
+    )
+    return Piece(correlator, (*pairs, *((leg,) for leg in singles)), sign)
+
+
+def _interaction(psfs: PSFs) -> Array:
+    if psfs.U is not None:
+        return psfs.U
+    warnings.warn("U is unknown, so the bare vertex is taken as 2<Q12>, which holds at half filling only; give U", stacklevel=4)
+    return 2 * psfs.spectrum(MEAN).weights
+
+
+def vertex_estimator(psfs: PSFs, formalism: Formalism, part: str, spin: str, self_energy: str) -> Estimator:
+    """The symmetric improved estimator of one part of the vertex."""
+    symmetric = require_choice("self_energy", self_energy, ("asymmetric", "symmetric")) == "symmetric"
+    # The small files come first, so that a fault in them shows before the large ones are read.
+    parts = [*ASYMPTOTIC, "core"] if part == "full" else [] if part == "bare" else [part]
+    bare = _interaction(psfs) if part in ("full", "bare") and spin == "updown" else None
+    dressing = None
+    if any(not name.startswith("k1") for name in parts):
+        left, right = (SelfEnergy(psfs, formalism, "symmetric" if symmetric else side) for side in ("left", "right"))
+        dressing = left, right
+    return Estimator(tuple(_piece(psfs, formalism, name, spin) for name in parts), dressing, bare)
+
+
+def plain_estimator(correlator: Correlator) -> Estimator:
+    """An undressed correlator."""
+    return Estimator((Piece(correlator, tuple((leg,) for leg in np.arange(len(correlator.widths)).tolist())),))

@@ -1,0 +1,172 @@
+"""A function of one, two or three frequencies, on the grid of a formalism."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqtt.arrays import Array, is_traced, namespace
+from jaxqtt.errors import InputError, require_indices, require_memory, require_tolerance
+from jaxqtt.kernels.formalism import Formalism
+from jaxqtt.vertices.estimator import Estimator
+from jaxqtt.vertices.scattered import in_pieces, piece_size, regrouped_sum
+from jaxqtt.vertices.table import Table, look_up
+from jaxqtt.vertices.tabulation import tabulate
+
+DEFAULT_ACCURACY = 1e-6
+# From this many points on, building the table costs less than the exact sum.
+_TABLE_FROM = 2048
+_LOOK_UP_CHUNK = 4096
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class FrequencyFunction:
+    """What `vertex`, `asymptotic`, `correlator` and `self_energy` return, and `compress` takes. A pytree.
+
+    Row `i` of `legs` gives the frequency of operator `i` from the variables, and `fermionic` is the statistics of
+    each variable. `rule(formalism, selectors, frequencies)` is the defining sum.
+    """
+
+    rule: Any
+    formalism: Formalism
+    selectors: Array
+    legs: tuple[tuple[int, ...], ...] = field(metadata=_STATIC)
+    fermionic: tuple[bool, ...] = field(metadata=_STATIC)
+    labels: tuple[tuple[str, Any], ...] = field(metadata=_STATIC)
+    accuracy: float | None = field(default=None, metadata=_STATIC)
+    table: Table | None = None
+
+    @property
+    def ndim(self) -> int:
+        return len(self.fermionic)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (2**self.formalism.bits,) * self.ndim
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """What this function is. Values that are being traced are left out."""
+        known = {**dict(self.labels), "formalism": self.formalism.name, **self.formalism.parameters}
+        return {k: v if isinstance(v, str) else np.asarray(v).item() for k, v in known.items() if not is_traced(v)}
+
+    def half_steps(self, indices: Array) -> Array:
+        """Grid indices as integer multiples of half the grid's step."""
+        return 2 * indices.astype(int) - 2**self.formalism.bits + np.array(self.fermionic, int)
+
+    def frequencies(self, indices: Array) -> Array:
+        """The frequencies at grid indices of shape (..., ndim)."""
+        return self.half_steps(require_indices(indices, self.shape)) * (self.formalism.step / 2)
+
+    def leg_frequencies(self, indices: Array) -> Array:
+        """Shape (..., operators), in the formalism's own unit. The sums are taken on integers."""
+        return self.formalism.from_half_steps((self.half_steps(indices)[..., None, :] * np.array(self.legs)).sum(axis=-1))
+
+    def evaluate(self, indices: Array) -> Array:
+        """Values at grid indices of shape (..., ndim), counted from 0, to `accuracy`."""
+        return self._on_grid(indices, self._fast)
+
+    def reference(self, indices: Array) -> Array:
+        """The same from the plain defining sums: slow, exact and differentiable."""
+        return self._on_grid(indices, self._defining_sums)
+
+    def _on_grid(self, indices: Array, method: Any) -> Array:
+        indices = require_indices(indices, self.shape)
+        values = method(self.leg_frequencies(indices.reshape(-1, self.ndim))) if indices.size else np.empty(0, complex)
+        values = values.reshape(indices.shape[:-1])
+        if is_traced(indices):
+            return jnp.where(((indices >= 0) & (indices < self.shape[0])).all(axis=-1), values, jnp.nan)
+        return jax.device_put(values)
+
+    def __call__(self, *frequencies: Array) -> Array:
+        """Values at physical frequencies, which broadcast: any real ones in Keldysh, Matsubara ones otherwise."""
+        variables = self._variables(frequencies)
+        points = variables.reshape(-1, self.ndim)
+        legs = points @ np.array(self.legs, float).T
+        values = self._fast(legs, namespace(points).abs(points).max(axis=1)) if len(points) else np.empty(0, complex)
+        return jax.device_put(values.reshape(variables.shape[:-1]))
+
+    def _variables(self, frequencies: Sequence[Array]) -> Array:
+        if len(frequencies) != self.ndim:
+            raise InputError(f"this is a function of {self.ndim} frequencies; got {len(frequencies)}")
+        xp = namespace(frequencies, self.formalism)
+        arrays = [xp.asarray(frequency) for frequency in frequencies]
+        if any(a.dtype.kind not in "iuf" or not (is_traced(a) or np.isfinite(a).all()) for a in arrays):
+            raise InputError("frequencies must be finite real numbers")
+        count = np.prod(np.broadcast_shapes(*(array.shape for array in arrays)), dtype=float)
+        require_memory(f"evaluating {count:.3g} points", 150 * count, "use save_dense, which streams to a file")
+        return xp.stack(xp.broadcast_arrays(*map(self.formalism.from_frequencies, arrays, self.fermionic)), axis=-1)
+
+    def _defining_sums(self, legs: Array) -> Array:
+        def evaluate(part: Array) -> Array:
+            return self.rule(self.formalism, self.selectors, list(part.T))
+
+        size = piece_size(self.rule) if isinstance(self.rule, Estimator) else 4096
+        return in_pieces(evaluate, legs, size, namespace(self, legs))
+
+    @property
+    def _box(self) -> float:
+        return self.formalism.from_half_steps(2**self.formalism.bits)
+
+    def _fast(self, legs: Array, sizes: Array = None) -> Array:
+        """`sizes` are the largest variable of each point, if some may lie outside the grid."""
+        if self.ndim < 3:
+            return self._defining_sums(legs)
+        table = self.table
+        if not is_traced(self, sizes):
+            reach = self._box if sizes is None else max(self._box, float(sizes.max()))
+            table = self._table_for(self.accuracy or DEFAULT_ACCURACY, reach, is_traced(legs) or len(legs) >= _TABLE_FROM)
+        elif table is not None and sizes is not None:
+            return jnp.where(sizes <= table.reach, _looked_up(table, legs), jnp.nan)
+        if table is not None:
+            return _looked_up(table, legs)
+        return in_pieces(self._regrouped, legs, 2**18, np) if namespace(self, legs) is np else self._regrouped(legs)
+
+    def _regrouped(self, legs: Array) -> Array:
+        return regrouped_sum(self.rule, self.formalism, self.selectors, list(legs.T))
+
+    def _table_for(self, accuracy: float, reach: float, build: bool) -> Table | None:
+        """A table at least this good. The last one built stays with this object, outside the pytree."""
+        good_to, covers, table = vars(self).get("_latest", (np.inf, 0.0, None))
+        for known in (self.table, table):
+            if known is not None and known.meets(accuracy, reach):
+                return known
+        if not build or (table is None and accuracy <= good_to < np.inf and reach >= covers):
+            return None
+        vars(self).pop("_latest", None)
+        parts = jax.tree.map(np.asarray, (self.rule, self.formalism, self.selectors))
+        with jax.ensure_compile_time_eval():
+            table = jax.device_put(tabulate(*parts, np.array(self.legs), float(reach), accuracy))
+        vars(self)["_latest"] = accuracy, reach, table
+        return table
+
+    def tabulated(self, accuracy: float | None = None, reach: float | None = None) -> "FrequencyFunction":
+        """This function with its table built now and inside the pytree, to pass as an argument under `jit`.
+
+        The table covers the grid, and frequencies up to `reach`. It is made from the present weights and widths, so
+        gradients with respect to them need the function without it. If no table is possible, `table` is None.
+        """
+        if self.ndim < 3 or is_traced(self):
+            return self
+        accuracy = require_tolerance("accuracy", accuracy or self.accuracy or DEFAULT_ACCURACY)
+        farthest = float(self._box) * max(1.0, 2 * (reach or 0) / float(self.formalism.step) / self.shape[0])
+        table = self._table_for(accuracy, farthest, build=True)
+        return dataclasses.replace(self, table=table, accuracy=accuracy)
+
+    def __repr__(self) -> str:
+        described = ", ".join(f"{name}={value!r}" for name, value in self.parameters.items())
+        return f"FrequencyFunction(shape={self.shape}, {described})"
+
+
+def _looked_up(table: Table, legs: Array) -> Array:
+    if is_traced(table, legs):
+        return in_pieces(lambda part: look_up(table, part), legs, _LOOK_UP_CHUNK, jnp)
+    padded = np.pad(np.asarray(legs, float), [(0, -len(legs) % _LOOK_UP_CHUNK), (0, 0)], mode="edge")
+    parts = [look_up(table, part) for part in padded.reshape(-1, _LOOK_UP_CHUNK, 4)]
+    return np.concatenate([np.asarray(part) for part in parts])[: len(legs)]

@@ -1,0 +1,154 @@
+"""Spectra arranged for summation: per permutation, all choices of d or q in one cropped array."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.sparse
+
+from jaxqtt.arrays import Array, Frozen, namespace, times_real
+from jaxqtt.errors import require_memory
+from jaxqtt.spectra.spectrum import Spectrum, merge_energies
+
+
+class Partial(eqx.Module):
+    """The spectra of one ordering of the operators. `letters[slot]` counts the choices of operator in a slot.
+
+    With two or three operators, `weights` has shape (choices, *axes). With four it is a matrix from the middle axis
+    to (choices of slots 1 and 2, first axis, choices of slots 3 and 4, last axis); if it would be mostly empty,
+    `weights` holds only its entries, at `entries` = (rows, columns).
+    """
+
+    weights: Array
+    order: tuple[int, ...] = eqx.field(static=True)
+    letters: tuple[int, ...] = eqx.field(static=True)
+    axes: tuple[Frozen, ...] = eqx.field(static=True)
+    entries: Frozen | None = eqx.field(static=True, default=None)
+
+    def fold(self, kernel: Array) -> Array:
+        """Sum a four-point spectrum over its middle axis: shape (count, energies) to (count, left, right)."""
+        left, right = math.prod(self.letters[:2]) * len(self.axes[0]), math.prod(self.letters[2:]) * len(self.axes[2])
+        xp = namespace(kernel, self.weights)
+        if self.entries is None:
+            return times_real(kernel, xp.asarray(self.weights)).reshape(-1, left, right)
+        rows, columns = self.entries.array
+        if xp is np:
+            matrix = scipy.sparse.coo_array((np.asarray(self.weights), (columns, rows)), (left * right, kernel.shape[1]))
+            folded = (matrix @ np.ascontiguousarray(kernel.T).view(float)).view(complex)
+        else:
+            folded = jax.ops.segment_sum(kernel.T[rows] * self.weights[:, None], columns, left * right)
+        return folded.T.reshape(-1, left, right)
+
+    def contract(self, kernels: Sequence[Array]) -> Array:
+        """The sum over all energies, with one kernel of shape (..., energies) per axis. Gives (..., choices)."""
+        xp = namespace(kernels, self.weights)
+        weights = xp.asarray(self.weights)
+        if len(kernels) == 1:
+            return times_real(kernels[0], weights.T)
+        if len(kernels) == 2:
+            first = int(kernels[1].size // len(self.axes[1]) < kernels[0].size // len(self.axes[0]))
+            matrix = xp.moveaxis(weights, 1 + first, 0)
+            partly = times_real(kernels[first], matrix.reshape(len(matrix), -1))
+            partly = partly.reshape(*partly.shape[:-1], *matrix.shape[1:])
+            return xp.einsum("...ce,...e->...c", partly, kernels[1 - first])
+        folded = self.fold(kernels[1]).reshape(len(kernels[1]), -1, len(self.axes[0]), math.prod(self.letters[2:]), len(self.axes[2]))
+        return xp.einsum("pacb,pb->pac", xp.einsum("paecb,pe->pacb", folded, kernels[0]), kernels[2]).reshape(len(folded), -1)
+
+
+def _run(positions: np.ndarray) -> slice | np.ndarray:
+    """A slice if the positions are consecutive, since slices copy far faster."""
+    consecutive = len(positions) and (np.diff(positions) == 1).all()
+    return slice(positions[0], positions[-1] + 1) if consecutive else positions
+
+
+def _block(positions: Sequence[np.ndarray]) -> tuple[slice | np.ndarray, ...]:
+    runs = tuple(map(_run, positions))
+    return runs if all(isinstance(run, slice) for run in runs) else np.ix_(*positions)
+
+
+def arrange(order: tuple[int, ...], letters: tuple[int, ...], spectra: Sequence[Spectrum]) -> Partial:
+    """One `Partial` from the spectra of all choices, on the union of their occupied energies."""
+    xp, occupied = namespace(spectra), [spectrum.occupied() for spectrum in spectra]
+    axes, places = [], []
+    for axis in range(len(order) - 1):
+        lists = [spectrum.energies[axis][mask[axis]] for spectrum, mask in zip(spectra, occupied)]
+        energies, positions = merge_energies(np.concatenate(lists))
+        axes.append(Frozen(energies))
+        places.append(np.split(positions, np.cumsum([len(energies) for energies in lists])[:-1]))
+    shape = tuple(map(len, axes))
+    right = math.prod(letters[2:])
+    if len(order) == 4 and all(spectrum.indices is not None for spectrum in spectra):
+        entries = []
+        for choice, (spectrum, place) in enumerate(zip(spectra, zip(*places))):
+            first, middle, last = (p[i] for p, i in zip(place, np.transpose(spectrum.indices)))
+            entries.append([middle, ((choice // right * shape[0] + first) * right + choice % right) * shape[2] + last])
+        weights = xp.concatenate([spectrum.weights for spectrum in spectra])
+        return Partial(weights, order, letters, tuple(axes), Frozen(np.hstack(entries).astype(np.int32)))
+
+    require_memory("one ordering of the spectra", 8 * len(spectra) * math.prod(shape), "use fewer energy bins")
+    blocks = [_placed(s, mask, place, shape) for s, mask, place in zip(spectra, occupied, zip(*places))]
+    if len(order) < 4:
+        return Partial(xp.stack(blocks), order, letters, tuple(axes))
+    if xp is np:
+        matrix = np.empty((shape[1], len(blocks) // right, shape[0], right, shape[2]))
+        for choice, block in enumerate(blocks):
+            matrix[:, choice // right, :, choice % right] = block.transpose(1, 0, 2)
+    else:
+        matrix = xp.stack(blocks).reshape(-1, right, *shape).transpose(3, 0, 2, 1, 4)
+    return Partial(matrix.reshape(shape[1], -1), order, letters, tuple(axes))
+
+
+def _placed(spectrum: Spectrum, occupied: Sequence[np.ndarray], places: Sequence[np.ndarray], shape: tuple[int, ...]) -> Array:
+    """The weights on the common axes."""
+    xp = namespace(spectrum)
+    weights = xp.asarray(spectrum.weights)
+    if spectrum.indices is None:
+        weights = weights[_block([np.flatnonzero(mask) for mask in occupied])]
+        if all(np.array_equal(place, np.arange(size)) for place, size in zip(places, shape)):
+            return weights
+        where = np.ix_(*places)
+    else:
+        where = tuple(place[index] for place, index in zip(places, spectrum.indices.T))
+    if xp is not np:
+        return xp.zeros(shape).at[where].add(weights)
+    placed = np.zeros(shape)
+    if spectrum.indices is None and all(len(np.unique(place)) == len(place) for place in places):
+        placed[_block(places)] = weights
+    else:
+        np.add.at(placed, where, weights)
+    return placed
+
+
+class Correlator(eqx.Module):
+    """The partials of a correlator, with each operator's statistics and Keldysh width."""
+
+    partials: tuple[Partial, ...]
+    fermionic: tuple[bool, ...] = eqx.field(static=True)
+    widths: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def gather(
+        cls,
+        spectrum_of: Callable[[tuple[str, ...]], Spectrum],
+        choices: Sequence[Sequence[str]],
+        fermionic: Sequence[bool],
+        widths: Sequence[int],
+        orders: Sequence[tuple[int, ...]] | None = None,
+    ) -> "Correlator":
+        """Read the spectra one permutation at a time. `choices[i]` are the names that operator `i` runs over."""
+        partials = []
+        for order in orders or itertools.permutations(range(len(choices))):
+            slots = [choices[operator] for operator in order]
+            spectra = [spectrum_of(names) for names in itertools.product(*slots)]
+            partials.append(arrange(order, tuple(map(len, slots)), spectra))
+        return cls(tuple(partials), tuple(fermionic), tuple(widths))
+
+    def sign(self, partial: Partial) -> int:
+        fermions = [operator for operator in partial.order if self.fermionic[operator]]
+        return (-1) ** sum(a > b for a, b in itertools.combinations(fermions, 2))
+
+    def bosonic_axes(self, partial: Partial) -> list[bool]:
+        return (np.cumsum([self.fermionic[operator] for operator in partial.order[:-1]]) % 2 == 0).tolist()

@@ -1,0 +1,82 @@
+"""The four-point sum, regrouped by its bosonic frequency. Exact.
+
+The middle kernel of a permutation depends on the total frequency `b` of its first two legs. At fixed `b`, the eight
+permutations that split the legs in the same way add up to `L(b, x) M(b) R(b, y)`: the spectra enter only through
+the matrix `M`, and the dressings and outer kernels only through the features `L` and `R` of either pair.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+from jaxqtt.arrays import Array, Frozen, namespace
+from jaxqtt.kernels.formalism import Formalism, Kernel, Term
+from jaxqtt.vertices.channels import Split
+from jaxqtt.vertices.partials import Correlator
+from jaxqtt.vertices.sums import Leg, outer, terms_of
+
+# The roles of two neighbouring slots, and the kernel of the outer one.
+_Half = tuple[int, int, Kernel]
+
+
+class _Product(NamedTuple):
+    middle: Kernel
+    head: list[tuple[Any, _Half]]
+    tail: list[tuple[Any, _Half]]
+
+
+def _factorised(terms: Sequence[Term]) -> list[_Product]:
+    """The terms as few products of sums: each new term joins a product with which it shares one half."""
+    products: list[_Product] = []
+    for term in terms:
+        first, middle, last = term.kernels
+        head, tail = (term.roles[0], term.roles[1], first), (term.roles[2], term.roles[3], last)
+        for product in (product for product in products if product.middle == middle):
+            if len(product.tail) == 1 and product.tail[0][1] == tail:
+                product.head.append((term.coefficient / product.tail[0][0], head))
+                break
+            if len(product.head) == 1 and product.head[0][1] == head:
+                product.tail.append((term.coefficient / product.head[0][0], tail))
+                break
+        else:
+            products.append(_Product(middle, [(term.coefficient, head)], [(1.0, tail)]))
+    return products
+
+
+def _features(pair: Sequence[Leg], halves: Sequence[tuple[Any, _Half]], is_head: bool, energies: Frozen) -> Array:
+    features = None
+    for coefficient, (first, second, kernel) in halves:
+        values = pair[0].kernel(kernel, 1, energies) if is_head else pair[1].kernel(kernel, -1, energies)
+        term = outer(outer(coefficient * pair[0].weights[..., first], pair[1].weights[..., second]), values)
+        features = term if features is None else features + term
+    return features
+
+
+def split_sum(
+    formalism: Formalism, correlator: Correlator, split: Split, bosonic: Leg, legs: Sequence[Leg], all_pairs: bool
+) -> Array:
+    """The permutations that keep the two pairs of `split` together.
+
+    `bosonic` has shape (B, 1) and is the total frequency of the first pair. That pair's legs have shape (B, X), the
+    other's (B, Y). The result has shape (B, X, Y) with `all_pairs`; without, X = Y and it is the diagonal (B, X).
+    """
+    total: Array = 0
+    for partial in correlator.partials:
+        if set(partial.order[:2]) not in map(set, split):
+            continue
+        leads = 0 in partial.order[:2]
+        slots = [legs[operator] for operator in partial.order]
+        folded: dict[Hashable, Array] = {}
+        for product in _factorised(terms_of(formalism, correlator, partial)):
+            plain = product.middle._replace(conjugate=False)
+            kernel = bosonic.kernel(plain, 1 if leads else -1, partial.axes[1])
+            if kernel is None:
+                continue
+            if plain not in folded:
+                folded[plain] = partial.fold(kernel[:, 0])
+            matrix = folded[plain].conj() if product.middle.conjugate else folded[plain]
+            head = _features(slots[:2], product.head, True, partial.axes[0])
+            tail = _features(slots[2:], product.tail, False, partial.axes[2])
+            left, right = (head @ matrix, tail) if leads else (tail, head @ matrix)
+            xp = namespace(left, right)
+            total = total + (left @ right.swapaxes(1, 2) if all_pairs else xp.einsum("bxf,bxf->bx", left, right))
+    return total

@@ -1,0 +1,80 @@
+"""The regrouped sum at scattered points, in pieces of bounded memory."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import jax
+import numpy as np
+
+from jaxqtt.arrays import Array, namespace
+from jaxqtt.kernels.formalism import Formalism
+from jaxqtt.vertices.channels import Split
+from jaxqtt.vertices.estimator import Estimator
+
+# Complex numbers in the largest intermediate array of one piece of work.
+_WORK = 2**21
+
+
+def feature_count(estimator: Estimator) -> int:
+    """The side of the largest matrix M(b)."""
+    partials = [partial for piece in estimator.pieces for partial in piece.correlator.partials]
+    return max([4 * max(len(partial.axes[0]), len(partial.axes[-1])) for partial in partials], default=4)
+
+
+def row_chunks(estimator: Estimator, b: np.ndarray, width: int) -> Iterator[np.ndarray]:
+    """Groups of positions in `b`, for rows of `width` points. Rows at 0 go apart: only they need anomalous terms."""
+    features = feature_count(estimator)
+    size = max(1, _WORK // max(features**2, features * width, width**2))
+    for rows in (np.flatnonzero(b == 0), np.flatnonzero(b != 0)):
+        if len(rows):
+            yield from np.array_split(rows, math.ceil(len(rows) / size))
+
+
+def _tiles(b: np.ndarray) -> np.ndarray:
+    """Positions of the points in rows of equal `b`. Short rows are filled by repeating their last point."""
+    order = np.argsort(b, kind="stable")
+    _, starts, counts = np.unique(b[order], return_index=True, return_counts=True)
+    # A row costs about as much as 30 points in it.
+    width = min((2**k for k in range(9)), key=lambda width: (width + 30) * np.ceil(counts / width).sum())
+    rows = -(-counts // width)
+    firsts = np.repeat(starts - width * (np.cumsum(rows) - rows), rows) + width * np.arange(rows.sum())
+    return order[np.minimum(firsts[:, None] + np.arange(width), np.repeat(starts + counts - 1, rows)[:, None])]
+
+
+def in_pieces(evaluate: Callable[[Array], Array], points: Array, size: int, xp: object) -> Array:
+    """`evaluate` on at most `size` rows of `points` at a time."""
+    if len(points) <= size:
+        return evaluate(points)
+    if xp is np:
+        return np.concatenate([evaluate(points[start : start + size]) for start in range(0, len(points), size)])
+    padded = jax.numpy.pad(points, [(0, -len(points) % size), (0, 0)], mode="edge")
+    # Recomputing in the backward pass keeps the memory of a gradient bounded too.
+    return jax.lax.map(jax.checkpoint(evaluate), padded.reshape(-1, size, points.shape[1])).reshape(-1)[: len(points)]
+
+
+def piece_size(estimator: Estimator) -> int:
+    """How many unrelated points to evaluate at once."""
+    features = feature_count(estimator)
+    four_point = any(len(piece.operators) == 4 for piece in estimator.pieces)
+    return max(1, min(4096, _WORK // (features**2 if four_point else 4 * features)))
+
+
+def regrouped_sum(estimator: Estimator, formalism: Formalism, selectors: Array, frequencies: Sequence[Array]) -> Array:
+    """A four-point estimator at one vector of frequencies per leg. On the host, points of equal `b` share `M(b)`."""
+    xp = namespace(estimator, formalism, selectors, frequencies)
+
+    def term(split: Split, points: Array) -> Array:
+        return estimator.split_term(formalism, selectors, split, points[:, :1, 0], points[..., 1], points[..., 2], False)
+
+    total = estimator.constant(formalism, selectors) + 0j * frequencies[0]
+    for split in estimator.splits():
+        (first, second), (third, _) = split
+        points = xp.stack([frequencies[first] + frequencies[second], frequencies[first], frequencies[third]], axis=1)
+        if xp is np:
+            tiles, values = _tiles(points[:, 0]), np.empty(len(points), complex)
+            for rows in row_chunks(estimator, points[tiles[:, 0], 0], tiles.shape[1]):
+                values[tiles[rows]] = term(split, points[tiles[rows]])
+        else:
+            values = in_pieces(lambda part, split=split: term(split, part[:, None])[:, 0], points, piece_size(estimator), xp)  # type: ignore[misc]
+        total = total + values
+    return total

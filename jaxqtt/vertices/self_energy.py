@@ -1,0 +1,65 @@
+"""Self-energies from the improved estimators."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import numpy as np
+
+from jaxqtt.arrays import Array, namespace
+from jaxqtt.errors import InputError, require_choice
+from jaxqtt.kernels.formalism import Formalism
+from jaxqtt.spectra.operators import LEGS, MEAN
+from jaxqtt.spectra.psfs import PSFs
+from jaxqtt.vertices.partials import Correlator
+from jaxqtt.vertices.sums import Leg, defining_sum
+
+ESTIMATORS = ("left", "right", "symmetric")
+
+
+def _product(first: Array, second: Array) -> Array:
+    """Of stacks of tiny matrices, for which this beats `@`."""
+    return sum(first[..., :, k, None] * second[..., None, k, :] for k in range(first.shape[-1]))
+
+
+def _inverse(matrix: Array) -> Array:
+    if matrix.shape[-1] == 1:
+        return 1 / matrix
+    determinant = matrix[..., :1, :1] * matrix[..., 1:, 1:] - matrix[..., :1, 1:] * matrix[..., 1:, :1]
+    return matrix[..., ::-1, ::-1].swapaxes(-1, -2) * np.array([[1, -1], [-1, 1]]) / determinant
+
+
+class SelfEnergy(eqx.Module):
+    """`X G[q,d†] G⁻¹` (left), `G⁻¹ G[d,q†] X` (right) or `<Q12> + G[q,q†] - G[q,d†] G[d,q†] / G` (symmetric)."""
+
+    correlator: Correlator
+    hartree: Array
+    estimator: str = eqx.field(static=True)
+
+    def __init__(self, psfs: PSFs, formalism: Formalism, estimator: str) -> None:
+        self.estimator = require_choice("estimator", estimator, ESTIMATORS)
+        if self.estimator == "symmetric" and formalism.name != "matsubara":
+            raise InputError("the symmetric self-energy estimator is for Matsubara frequencies only")
+        choices = (LEGS[0][: 1 if self.estimator == "right" else 2], LEGS[1][: 1 if self.estimator == "left" else 2])
+        widths = (3, 1) if self.estimator == "right" else (1, 3)
+        self.correlator = Correlator.gather(psfs.spectrum, choices, (True, True), widths)
+        self.hartree = psfs.spectrum(MEAN).weights if self.estimator == "symmetric" else None
+
+    def matrix(self, formalism: Formalism, frequency: Array) -> Array:
+        """Shape (..., index, index)."""
+        legs = Leg(formalism, frequency[..., None, None]), Leg(formalism, -frequency[..., None, None])
+        letters = self.correlator.partials[0].letters
+
+        def green(*composite: int) -> Array:
+            weights = [np.eye(n)[choice, :, None] * formalism.roles.T[:, None] for n, choice in zip(letters, composite)]
+            return defining_sum(formalism, self.correlator, [legs[0].reweighted(weights[0][:, None]), legs[1].reweighted(weights[1])])
+
+        inverse = _inverse(green(0, 0))
+        if self.estimator == "left":
+            return _product(formalism.flip, _product(green(1, 0), inverse))
+        if self.estimator == "right":
+            return _product(_product(inverse, green(0, 1)), formalism.flip)
+        return self.hartree + green(1, 1) - green(1, 0) * green(0, 1) * inverse
+
+    def __call__(self, formalism: Formalism, selectors: Array, frequencies: Sequence[Array]) -> Array:
+        matrix = self.matrix(formalism, frequencies[0])
+        return namespace(matrix, selectors).einsum("...ab,a,b->...", matrix, selectors[0], selectors[1])
