@@ -4,21 +4,55 @@ import os
 
 import jax
 
+from jaxqtt.compilation import enable_compilation_cache
 from jaxqtt.compression.adaptive import compress
+from jaxqtt.errors import ConvergenceWarning, InputError
+from jaxqtt.files.trains import load, save
 from jaxqtt.kernels.matsubara import Matsubara
+from jaxqtt.quantics.grid import QuanticsGrid
+from jaxqtt.quantics.interpolate import interpolate
+from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.spectra.anderson import anderson_psfs, siam_psfs
 from jaxqtt.spectra.files import load_psfs, load_spectrum, save_psfs
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.spectra.spectrum import Spectrum
-from jaxqtt.vertices.constructors import asymptotic, correlator, partial_correlator, self_energy, vertex
-from jaxqtt.vertices.function import FrequencyFunction
-from jaxqtt.errors import ConvergenceWarning, InputError
-from jaxqtt.quantics.grid import QuanticsGrid
-from jaxqtt.quantics.interpolate import interpolate
-from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.adaptive import Strategy, cross
 from jaxqtt.tci.report import Pivots, Progress, Report
 from jaxqtt.tt.train import TensorTrain
+from jaxqtt.vertices.constructors import asymptotic, correlator, partial_correlator, self_energy, vertex
+from jaxqtt.vertices.function import FrequencyFunction
+
+__all__ = [
+    "ConvergenceWarning",
+    "FrequencyFunction",
+    "InputError",
+    "Matsubara",
+    "PSFs",
+    "Pivots",
+    "Progress",
+    "QuanticsGrid",
+    "QuanticsTrain",
+    "Report",
+    "Spectrum",
+    "Strategy",
+    "TensorTrain",
+    "anderson_psfs",
+    "asymptotic",
+    "compress",
+    "correlator",
+    "cross",
+    "enable_compilation_cache",
+    "interpolate",
+    "load",
+    "load_psfs",
+    "load_spectrum",
+    "partial_correlator",
+    "save",
+    "save_psfs",
+    "self_energy",
+    "siam_psfs",
+    "vertex",
+]
 
 # The vertex estimators cancel several digits.
 if "JAX_ENABLE_X64" not in os.environ:

@@ -44,7 +44,7 @@ def times_real(values: Array, matrix: Array) -> Array:
     rows = values.reshape(-1, values.shape[-1])
     parts = xp.concatenate([rows.real, rows.imag]) @ matrix
     if xp is np:
-        product = np.empty((len(rows), matrix.shape[1]), complex)
+        product: Array = np.empty((len(rows), matrix.shape[1]), complex)
         product.real, product.imag = parts[: len(rows)], parts[len(rows) :]
     else:
         product = jax.lax.complex(parts[: len(rows)], parts[len(rows) :])

@@ -49,7 +49,7 @@ def atomic(path: PathLike, overwrite: bool) -> Iterator[Path]:
                 os.fsync(written.fileno())
         os.replace(temporary, require_writable(path, overwrite))
     except OSError as error:
-        raise OSError(error.errno, f"could not write {path}, which is unchanged: {error.strerror or error}") from error
+        raise OSError(f"could not write {path}, which is unchanged: {error.strerror or error}") from error
     finally:
         if temporary.is_dir():
             shutil.rmtree(temporary)
@@ -85,7 +85,9 @@ def read_hdf5(path: PathLike, kind: str, newest: int) -> Iterator[h5py.File]:
             raise InputError(f"expected the format {kind!r}, and found {found!r}")
         version = int(file.attrs["format_version"])
         if not 1 <= version <= newest:
-            raise InputError(f"format version {version} is not known here, where the newest is {newest}; upgrade jaxqtt")
+            raise InputError(
+                f"format version {version} is not known here, where the newest is {newest}; upgrade jaxqtt"
+            )
         yield file
 
 

@@ -12,7 +12,9 @@ def random_train(seed, dims, rank, dtype=float):
     ranks = [1] + [rank] * (len(dims) - 1) + [1]
     shapes = list(zip(ranks, dims, ranks[1:]))
     unit = 1j if np.dtype(dtype).kind == "c" else 0
-    return jq.TensorTrain([((rng.normal(size=s) + unit * rng.normal(size=s)) / rank**0.5).astype(dtype) for s in shapes])
+    return jq.TensorTrain(
+        [((rng.normal(size=s) + unit * rng.normal(size=s)) / rank**0.5).astype(dtype) for s in shapes]
+    )
 
 
 def random_qtt(seed, grid, rank=3, dtype=float):

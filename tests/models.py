@@ -43,7 +43,9 @@ def atom_vertex(U, beta, spin, legs):
     s = beta * u**2 * (1j * legs + u).prod(axis=0) / product
     if spin == "upup":
         return s * (d14 - d12)
-    return 2 * u - (u**3 * (legs**2).sum(axis=0) + 6 * u**5) / product + s * (d12 * th + d13 * (th - 1) + d14 * (th + 1))
+    return (
+        2 * u - (u**3 * (legs**2).sum(axis=0) + 6 * u**5) / product + s * (d12 * th + d13 * (th - 1) + d14 * (th + 1))
+    )
 
 
 def whole_grid(shape):

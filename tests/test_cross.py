@@ -125,7 +125,9 @@ def test_single_precision_follows_the_function():
 @pytest.mark.parametrize("unit", [1, 1j])
 def test_lu_reveals_the_rank(shape, rank, unit):
     rng = np.random.default_rng(rank)
-    matrix = rng.normal(size=(shape[0], rank)) @ (rng.normal(size=(rank, shape[1])) + unit * rng.random((rank, shape[1])))
+    matrix = rng.normal(size=(shape[0], rank)) @ (
+        rng.normal(size=(rank, shape[1])) + unit * rng.random((rank, shape[1]))
+    )
     found = update_host_bond(matrix, 1e-9, 1000)
     assert found.rank == rank
     assert np.abs(interpolation_matrix(found.lower.T, found.rows) @ matrix[found.rows] - matrix).max() < 1e-9

@@ -42,7 +42,10 @@ def test_hubbard_atom(atom, channel, spin):
 def test_full_vertex_is_the_amputated_correlator(one_level, spin, estimator):
     formalism, grid = jq.Matsubara(2), whole_grid((4, 4, 4))
     gamma = jq.vertex(one_level, formalism, part="full", channel="t", spin=spin, self_energy=estimator)
-    connected, green = jq.correlator(one_level, formalism, FOUR, channel="t", spin=spin), jq.correlator(one_level, formalism)
+    connected, green = (
+        jq.correlator(one_level, formalism, FOUR, channel="t", spin=spin),
+        jq.correlator(one_level, formalism),
+    )
     w1, w2, w3, w4 = leg_frequencies("t", *np.moveaxis(gamma.frequencies(grid), -1, 0))
     amputated = connected.evaluate(grid) / (green(w1) * green(-w2) * green(w3) * green(-w4))
     assert relative_error(gamma.evaluate(grid), amputated) < 1e-9
@@ -53,7 +56,12 @@ def test_full_vertex_is_the_amputated_correlator(one_level, spin, estimator):
 def test_self_energy_obeys_dyson(one_level, estimator):
     formalism, nu = jq.Matsubara(4), np.pi / 6 * np.arange(-15, 16, 2)
     dyson = 1j * nu + 0.3 - 0.35**2 / (1j * nu - 0.2) - 1 / jq.correlator(one_level, formalism)(nu)
-    assert relative_error(jq.self_energy(one_level, formalism, estimator=estimator).evaluate(np.arange(16)[:, None]), dyson) < 1e-11
+    assert (
+        relative_error(
+            jq.self_energy(one_level, formalism, estimator=estimator).evaluate(np.arange(16)[:, None]), dyson
+        )
+        < 1e-11
+    )
 
 
 def test_partial_correlators_add_up(three_site):
@@ -67,12 +75,21 @@ def test_partial_correlators_add_up(three_site):
 def test_asymptotic_classes_in_their_own_frequencies(three_site, part):
     own = [0] if "k1" in part else [0, 2] if "prime" in part else [0, 1]
     function = jq.asymptotic(three_site, jq.Matsubara(5), part=part, spin="updown")
-    assert relative_error(function.evaluate(EXPECTED["indices"][:, own]), EXPECTED[f"matsubara/{part[2]}/updown/{part}"]) < 1e-8
+    assert (
+        relative_error(function.evaluate(EXPECTED["indices"][:, own]), EXPECTED[f"matsubara/{part[2]}/updown/{part}"])
+        < 1e-8
+    )
 
 
 @pytest.mark.parametrize(
     ("bits", "part", "channel", "accuracy"),
-    [(1, "core", "p", 1e-5), (5, "full", "t", 1e-9), (8, "core", "p", 1e-3), (12, "full", "a", 1e-6), (30, "k2p", "pQFT", 1e-6)],
+    [
+        (1, "core", "p", 1e-5),
+        (5, "full", "t", 1e-9),
+        (8, "core", "p", 1e-3),
+        (12, "full", "a", 1e-6),
+        (30, "k2p", "pQFT", 1e-6),
+    ],
 )
 def test_the_table_honours_its_accuracy(three_site, bits, part, channel, accuracy):
     gamma = jq.vertex(three_site, jq.Matsubara(bits), part=part, channel=channel, spin="updown", accuracy=accuracy)
@@ -111,7 +128,13 @@ def test_real_three_point_spectrum(shared_data):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"part": "k3"}, "part"), ({"channel": "s"}, "channel"), ({"spin": "up"}, "spin"), ({"component": "2121"}, "component"), ({"accuracy": 0}, "accuracy")],
+    [
+        ({"part": "k3"}, "part"),
+        ({"channel": "s"}, "channel"),
+        ({"spin": "up"}, "spin"),
+        ({"component": "2121"}, "component"),
+        ({"accuracy": 0}, "accuracy"),
+    ],
 )
 def test_bad_options(atom, options, message):
     with pytest.raises(jq.InputError, match=message):

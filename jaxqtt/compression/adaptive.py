@@ -73,6 +73,8 @@ def compress(
     pivots = initial_pivots(pivots, function, grid)
     fast, evaluator_error = prepared(function, tol)
     train, report = adapt(target_of(fast, grid), tol - evaluator_error, max_rank, pivots, seed, strategy)
-    report = dataclasses.replace(report, tol=tol, error=report.error + evaluator_error, seconds=time.perf_counter() - started)
+    report = dataclasses.replace(
+        report, tol=tol, error=report.error + evaluator_error, seconds=time.perf_counter() - started
+    )
     warn_unless_converged(report)
     return QuanticsTrain(train, grid, function.parameters, report), report

@@ -23,7 +23,9 @@ def grid_of(function: FrequencyFunction, layout: str | None = None, step: float 
 def central_points(function: FrequencyFunction) -> np.ndarray:
     """Grid indices of the five frequencies per variable around ω = 0 and the first negative ν."""
     size = function.shape[0]
-    axes = [np.unique(np.clip(size // 2 - fermionic + np.arange(-2, 3), 0, size - 1)) for fermionic in function.fermionic]
+    axes = [
+        np.unique(np.clip(size // 2 - fermionic + np.arange(-2, 3), 0, size - 1)) for fermionic in function.fermionic
+    ]
     return np.array(list(itertools.product(*axes)))
 
 

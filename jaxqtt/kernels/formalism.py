@@ -50,8 +50,9 @@ class Formalism(eqx.Module):
     flip: ClassVar[np.ndarray]
     # merge[k, k1, k2]: the index of a bosonic operator made of two legs.
     merge: ClassVar[np.ndarray]
-    # The widths of the two operators of K1.
-    k1_widths: eqx.AbstractVar[tuple[int, int]]
+
+    def widths_of_k1(self) -> tuple[int, int]:
+        return 1, 1
 
     @abc.abstractmethod
     def completed(self, parameters: Mapping[str, Any]) -> Self:

@@ -35,10 +35,6 @@ class Matsubara(Formalism):
         self.bits = require_integer("bits", bits, 1, MAX_BITS)
         self.beta = None if beta is None else require_positive("beta", beta)
 
-    @property
-    def k1_widths(self) -> tuple[int, int]:  # type: ignore[override]
-        return 1, 1
-
     def completed(self, parameters: Mapping[str, Any]) -> "Matsubara":
         beta = parameters.get("beta") if self.beta is None else self.beta
         if beta is None:

@@ -39,7 +39,12 @@ class QuanticsGrid:
     ) -> None:
         if is_traced(lower, upper):
             raise InputError("the bounds of a grid cannot be traced; scale the coordinates inside the function instead")
-        if np.ndim(lower) and np.ndim(upper) and np.shape(lower) != np.shape(upper) or not np.size(lower) * np.size(upper):
+        if (
+            np.ndim(lower)
+            and np.ndim(upper)
+            and np.shape(lower) != np.shape(upper)
+            or not np.size(lower) * np.size(upper)
+        ):
             raise InputError(f"lower and upper need one entry per variable; got {lower} and {upper}")
         lows, highs = np.broadcast_arrays(np.atleast_1d(lower), np.atleast_1d(upper))
         object.__setattr__(self, "bits", require_integer("bits", bits, 1, MAX_BITS))

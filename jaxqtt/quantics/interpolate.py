@@ -23,7 +23,13 @@ def offsets_at_all_scales(rng: np.random.Generator, bits: int, shape: tuple[int,
 def explore_around(grid: QuanticsGrid, rng: np.random.Generator, anchors: np.ndarray, count: int) -> np.ndarray:
     """Digits of points at all distances from the anchors. Neighbours on the grid can differ in every digit."""
     centres = grid.digits_to_index(anchors)[rng.integers(len(anchors), size=count)]
-    return grid.index_to_digits((centres + offsets_at_all_scales(rng, grid.bits, centres.shape)) % 2**grid.bits)
+    points = centres + offsets_at_all_scales(rng, grid.bits, centres.shape)
+    # The tail of a peak is most easily lost just across a boundary between cells, at any scale.
+    scale, above = rng.integers(0, grid.bits, (count, 1)), rng.integers(0, 2, centres.shape)
+    across = np.where(
+        rng.random(centres.shape) < 1 / grid.ndim, (((centres >> scale) + above) << scale) + above - 1, centres
+    )
+    return grid.index_to_digits(np.where(rng.random((count, 1)) < 0.3, across, points) % 2**grid.bits)
 
 
 def on_digits(f: Callable[..., Array], grid: QuanticsGrid) -> Callable[..., Array]:

@@ -77,7 +77,9 @@ class QuanticsTrain:
     def tree_unflatten(cls, static: Any, children: tuple[TensorTrain]) -> "QuanticsTrain":
         # JAX passes placeholders for leaves, which the constructor would refuse.
         result = object.__new__(cls)
-        vars(result).update(train=children[0], grid=static[0], parameters=MappingProxyType(dict(static[1])), report=None)
+        vars(result).update(
+            train=children[0], grid=static[0], parameters=MappingProxyType(dict(static[1])), report=None
+        )
         return result
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -148,7 +150,9 @@ class QuanticsTrain:
         """All values, one axis per variable."""
         flat, batch = self.train.flat(), self.train.batch_shape
         order = np.argsort(_bit_order(self.grid)) + 1
-        return jax.device_put(flat.reshape(-1, *(2,) * len(order)).transpose(0, *order).reshape(batch + self.grid.shape))
+        return jax.device_put(
+            flat.reshape(-1, *(2,) * len(order)).transpose(0, *order).reshape(batch + self.grid.shape)
+        )
 
     def sum(self) -> Array:
         return self.train.sum()

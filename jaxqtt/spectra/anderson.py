@@ -47,7 +47,9 @@ def anderson_psfs(
     psfs = PSFs({}, beta, require_real("U", U), require_real("level", level), gamma, sigma, origin="Anderson model")
     if np.ndim(energies) != 1 or np.shape(energies) != np.shape(couplings):
         raise InputError(f"energies and couplings need one entry per bath level; got {energies} and {couplings}")
-    bath = [[require_real(name, x) for x in values] for name, values in (("energies", energies), ("couplings", couplings))]
+    bath = [
+        [require_real(name, x) for x in values] for name, values in (("energies", energies), ("couplings", couplings))
+    ]
     if len(energies) > (MAX_UNBINNED_LEVELS if bins is None else MAX_BINNED_LEVELS):
         raise InputError(
             f"{len(energies)} bath levels are too many: the limit is {MAX_BINNED_LEVELS} with bins "

@@ -18,7 +18,9 @@ class Bins:
         if np.shape(bins) != (3,):
             raise InputError(f"bins must be (lowest k, highest k, n) for the grid ±10**(k/n), or None; got {bins!r}")
         self.lowest = require_integer("the lowest k of bins", bins[0], -1000, 1000)
-        self.highest = require_integer("the highest k of bins", bins[1], self.lowest + 1, self.lowest + MAX_BINS // 2 - 1)
+        self.highest = require_integer(
+            "the highest k of bins", bins[1], self.lowest + 1, self.lowest + MAX_BINS // 2 - 1
+        )
         self.per_decade = require_integer("n of bins", bins[2], 1)
         positive = 10.0 ** (np.arange(self.lowest, self.highest + 1) / self.per_decade)
         negative = positive[: max(2, np.searchsorted(positive, -floor, side="right") + 1)]
@@ -44,4 +46,6 @@ class Bins:
             shares = (shares[:, None] * np.stack([1 - share, share])).reshape(2 * len(shares), count)
         rows = np.stack([lower for lower, _ in splits], axis=1) @ strides
         starts = np.arange(count + 1, dtype=np.int32) * len(corners)
-        return scipy.sparse.csc_array((shares.T.ravel(), (rows[:, None] + corners).ravel(), starts), (size**axes, count))
+        return scipy.sparse.csc_array(
+            (shares.T.ravel(), (rows[:, None] + corners).ravel(), starts), (size**axes, count)
+        )

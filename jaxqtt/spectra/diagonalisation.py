@@ -117,7 +117,11 @@ class Eigensystem:
         """Energies, of shape (peaks, axes), and weights of the full Lehmann sum of an ordered tuple."""
         energies, weights = [np.empty((0, len(operators) - 1))], [np.empty(0)]
         for a in self.thermal if shifted((0, 0), sum(operators, ())) == (0, 0) else []:
-            sector, chain, axes = shifted(a.sector, operators[-1]), self.block(operators[-1], a.sector)[:, a.position], []
+            sector, chain, axes = (
+                shifted(a.sector, operators[-1]),
+                self.block(operators[-1], a.sector)[:, a.position],
+                [],
+            )
             for operator in operators[-2::-1]:
                 axes.append(self.levels(sector) - a.energy)
                 chain = np.expand_dims(self.block(operator, sector), tuple(range(2, chain.ndim + 1))) * chain

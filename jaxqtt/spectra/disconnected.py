@@ -40,7 +40,10 @@ def products_in(operators: Sequence[Operator]) -> Iterator[tuple[Product, int]]:
     for pairing in PAIRINGS:
         a, b, c, d = (operators[slot][0] for slot in pairing.first + pairing.second)
         if shifted((0, 0), (a, b)) == (0, 0):
-            yield Product(pairing, (a.creator, c.creator)), 8 * a.composite + 4 * b.composite + 2 * c.composite + d.composite
+            yield (
+                Product(pairing, (a.creator, c.creator)),
+                8 * a.composite + 4 * b.composite + 2 * c.composite + d.composite,
+            )
 
 
 class Disconnected:

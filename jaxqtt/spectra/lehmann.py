@@ -49,7 +49,9 @@ class _BinnedChains:
 
     def _cut(self, shift: Sector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For the states `shift` away from the thermal ones: their order by bin, each bin's end, and upper shares."""
-        levels = [self.system.levels((a.sector[0] + shift[0], a.sector[1] + shift[1])) - a.energy for a in self.system.thermal]
+        levels = [
+            self.system.levels((a.sector[0] + shift[0], a.sector[1] + shift[1])) - a.energy for a in self.system.thermal
+        ]
         lower, share = self.bins.split(np.concatenate(levels))
         order = np.argsort(lower, kind="stable")
         return order, np.searchsorted(lower[order], np.arange(len(self.bins.energies))), share[order, None]
@@ -118,4 +120,7 @@ def binned_spectra(systems: Sequence[Eigensystem], grid: Sequence[int]) -> dict[
         by_choice = binned.T.copy().reshape(16, size, size, size)
         for key, choice in choices:
             totals[key] -= by_choice[choice]
-    return {key: Spectrum([bins.energies] * total.ndim, np.divide(total, len(systems), out=total)) for key, total in totals.items()}
+    return {
+        key: Spectrum([bins.energies] * total.ndim, np.divide(total, len(systems), out=total))
+        for key, total in totals.items()
+    }

@@ -96,7 +96,8 @@ def _parameters(folder: Path, channel: str | None, overrides: Mapping[str, Any])
             first, source = found.setdefault(variable, (value, path))
             if not math.isclose(first, value, rel_tol=1e-9):
                 raise InputError(
-                    f"{variable} is {first} in {source} and {value} in {path}; give the channel, or {_VARIABLES[variable]}"
+                    f"{variable} is {first} in {source} and {value} in {path}; "
+                    f"give the channel, or {_VARIABLES[variable]}"
                 )
     parameters = {_VARIABLES[variable]: value for variable, (value, _) in found.items()} | dict(overrides)
     if "T" in parameters:
@@ -111,7 +112,9 @@ def read_folder(path: Path, channel: str | None, overrides: Mapping[str, Any]) -
     folder = spectra_folder(path.resolve())
     files = _spectrum_files(folder)
     keys = [key for operators in all_tuples() if operators in files for key in keys_of(operators)]
-    return PSFs(LazySpectra(keys, partial(_fetch, files)), origin=str(folder), **_parameters(folder, channel, overrides))
+    return PSFs(
+        LazySpectra(keys, partial(_fetch, files)), origin=str(folder), **_parameters(folder, channel, overrides)
+    )
 
 
 def write_folder(path: PathLike, psfs: PSFs) -> None:
@@ -121,7 +124,9 @@ def write_folder(path: PathLike, psfs: PSFs) -> None:
     with atomic(path, overwrite=False) as top:
         (top / "PSF_conn" / "4pt").mkdir(parents=True)
         parameters = psfs.parameters | {"T": 1 / psfs.beta}
-        scipy.io.savemat(top / "mpNRG.mat", {v: parameters[name] for v, name in _VARIABLES.items() if name in parameters})
+        scipy.io.savemat(
+            top / "mpNRG.mat", {v: parameters[name] for v, name in _VARIABLES.items() if name in parameters}
+        )
         for operators in all_tuples():
             spectra = [psfs.spectrum(*key) for key in keys_of(operators)]
             if any(s.indices is not None for s in spectra) or len({axis for s in spectra for axis in s.axes}) > 1:

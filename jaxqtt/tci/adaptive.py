@@ -90,7 +90,9 @@ def _starting_state(pivots: Any, dims: tuple[int, ...], tol: float) -> tuple[np.
     return np.asarray(require_indices(pivots, dims), np.int64).reshape(-1, len(dims)), None
 
 
-def _rounded_and_checked(cores: list[np.ndarray], checker: Checker, tol: float) -> tuple[list[np.ndarray], float] | None:
+def _rounded_and_checked(
+    cores: list[np.ndarray], checker: Checker, tol: float
+) -> tuple[list[np.ndarray], float] | None:
     """The smallest rounding that passes the check, with its error; None if the cores themselves are at fault."""
     limit = tol if checker.exhaustive else SEARCH_MARGIN * tol
     skeleton, threshold = Skeleton(cores), 0.6 * limit
@@ -159,7 +161,9 @@ def _run(
             threshold *= 0.7
         history.append((rank, error))
         if strategy.monitor:
-            strategy.monitor(Progress(tuple(history), earlier_evaluations + sampler.memory.evaluations, threshold, pivots))
+            strategy.monitor(
+                Progress(tuple(history), earlier_evaluations + sampler.memory.evaluations, threshold, pivots)
+            )
         if passed:
             (cores, error), reason = passed, None
             break

@@ -27,15 +27,20 @@ class Checker:
         self.exhaustive = is_small(self.dims)
         self.points = all_points(self.dims) if self.exhaustive else self._uniform(count)
         self.values = sampler.at_points(self.points)
-        self.anchors = self._regional_maxima()
+        self.anchors = self._strongest(self._regional_maxima())
         self._add(given)
         if not self.exhaustive:
             starts = np.concatenate([self.anchors, given[largest(self._magnitude(given), 4)]])
-            self.anchors = self._ascend(starts)
+            self.anchors = self._strongest(self._ascend(starts))
             # The uniform points have found the peaks. A quarter of them is enough to steer the sweeps.
             self.points, self.values = self.points[3 * count // 4 :], self.values[3 * count // 4 :]
             self._add(np.concatenate([self.anchors, self._around(self.anchors, count // 4), self._edges()]))
-        self.anchors = self.anchors[largest(self._magnitude(self.anchors), len(self.anchors))]
+
+    def _strongest(self, points: np.ndarray) -> np.ndarray:
+        """The distinct points where the function does not vanish, the largest first, and at least one."""
+        points = np.unique(points, axis=0)
+        heights = self._magnitude(points)
+        return points[largest(heights, int(np.count_nonzero(heights)) or 1)]
 
     def _magnitude(self, points: np.ndarray) -> np.ndarray:
         return np.abs(self.sampler.at_points(points))
@@ -140,9 +145,7 @@ class Checker:
 
         stages = (
             lambda: suspects,
-            lambda: np.concatenate(
-                [self._uniform(self.count // 2), self._around(self.anchors, self.count // 2)]
-            ),
+            lambda: np.concatenate([self._uniform(self.count // 2), self._around(self.anchors, self.count // 2)]),
             lambda: climb(score, worst(_CLIMBERS), self.dims, self.rng)[0],
             lambda: self._around(worst(2 * _CLIMBERS), self.count // 2),
             lambda: climb(score, worst(_CLIMBERS), self.dims, self.rng)[0],

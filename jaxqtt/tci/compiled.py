@@ -63,7 +63,9 @@ def automatic(mesh: Mesh) -> Mesh:
 class CompiledFunction:
     """Maps host keys of shape (count, words) to host values, in chunks of fixed size, optionally over a mesh."""
 
-    def __init__(self, function: Callable[..., Array], args: tuple[Any, ...], packing: Packing, mesh: Mesh | None) -> None:
+    def __init__(
+        self, function: Callable[..., Array], args: tuple[Any, ...], packing: Packing, mesh: Mesh | None
+    ) -> None:
         key = jax.ShapeDtypeStruct(packing.strides.shape[1:], packing.dtype)
         # Floats and arrays become inputs of the program, so that new values need no new compilation.
         inputs, static = eqx.partition(args, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, float | complex))

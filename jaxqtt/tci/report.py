@@ -21,7 +21,9 @@ class Pivots:
 
     def keys(self, packing: Packing, backward: bool) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Per bond in the order of a sweep, the packed halves behind it and ahead of it."""
-        left = [points[:, : b + 1].astype(packing.dtype) @ packing.strides[: b + 1] for b, points in enumerate(self.points)]
+        left = [
+            points[:, : b + 1].astype(packing.dtype) @ packing.strides[: b + 1] for b, points in enumerate(self.points)
+        ]
         right = [packing.pack(points) - rows for points, rows in zip(self.points, left)]
         return (right[::-1], left[::-1]) if backward else (left, right)
 

@@ -44,7 +44,9 @@ class TensorTrain(eqx.Module):
             raise InputError(f"cores must have shapes (left rank, size, right rank); got {shapes}")
         if [1] + [shape[-1] for shape in shapes] != [shape[-3] for shape in shapes] + [1]:
             raise InputError(f"the ranks of neighbouring cores must match, and the outer ones be 1; got {shapes}")
-        dtype = jnp.result_type(float if all(a.dtype.kind in "biu" for a in arrays) else 0.0, *{a.dtype for a in arrays})
+        dtype = jnp.result_type(
+            float if all(a.dtype.kind in "biu" for a in arrays) else 0.0, *{a.dtype for a in arrays}
+        )
         converted = [array if array.dtype == dtype else array.astype(dtype) for array in arrays]
         self.cores = tuple(converted if all(isinstance(a, jax.Array) for a in converted) else jax.device_put(converted))
 

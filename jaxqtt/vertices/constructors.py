@@ -25,7 +25,9 @@ _VERTEX_VARIABLES = (False, True, True)
 
 def _completed(formalism: Formalism, psfs: PSFs | None) -> Formalism:
     if not isinstance(formalism, Formalism):
-        raise InputError(f"formalism must be Matsubara(bits=...) or Keldysh(bits=..., omega_max=...); got {formalism!r}")
+        raise InputError(
+            f"formalism must be Matsubara(bits=...) or Keldysh(bits=..., omega_max=...); got {formalism!r}"
+        )
     if psfs is not None and not isinstance(psfs, PSFs):
         raise InputError(f"psfs must come from load_psfs, anderson_psfs or siam_psfs; got {type(psfs).__name__}")
     if not jax.config.read("jax_enable_x64"):
@@ -73,7 +75,13 @@ def vertex(
 
 
 def asymptotic(
-    psfs: PSFs, formalism: Formalism, *, part: str, spin: str = "upup", component: Any = None, self_energy: str = "asymmetric"
+    psfs: PSFs,
+    formalism: Formalism,
+    *,
+    part: str,
+    spin: str = "upup",
+    component: Any = None,
+    self_energy: str = "asymmetric",
 ) -> FrequencyFunction:
     """An asymptotic class in the frequencies of its own channel: K1(ω), K2(ω, ν) or K2'(ω, ν')."""
     part = require_choice("part", part, ASYMPTOTIC)
@@ -105,7 +113,11 @@ def _plain(
     widths: Sequence[int] | None,
     options: dict[str, Any],
 ) -> FrequencyFunction:
-    channel, accuracy, component = require_channel(options.pop("channel")), options.pop("accuracy"), options.pop("component")
+    channel, accuracy, component = (
+        require_channel(options.pop("channel")),
+        options.pop("accuracy"),
+        options.pop("component"),
+    )
     formalism, accuracy = _completed(formalism, psfs), _accuracy(accuracy)
     legs, variables = _parametrisation(fermionic, channel)
     selectors = formalism.selectors(component, len(names))
@@ -143,7 +155,9 @@ def correlator(
     options = dict(channel=channel, accuracy=accuracy, component=component, spin=spin, operators=",".join(names))
     options["permutation"] = None if permutation is None else ",".join(map(str, permutation))
     spectrum_of = functools.partial(PSFs.spectrum, psfs, spin=spin)
-    return _plain(psfs, spectrum_of, names, [is_fermionic(name) for name in names], formalism, permutation, widths, options)
+    return _plain(
+        psfs, spectrum_of, names, [is_fermionic(name) for name in names], formalism, permutation, widths, options
+    )
 
 
 def partial_correlator(
@@ -167,7 +181,9 @@ def partial_correlator(
     return _plain(None, lambda _: spectrum, statistics, fermionic, formalism, range(len(statistics)), widths, options)
 
 
-def self_energy(psfs: PSFs, formalism: Formalism, *, estimator: str = "left", component: Any = None) -> FrequencyFunction:
+def self_energy(
+    psfs: PSFs, formalism: Formalism, *, estimator: str = "left", component: Any = None
+) -> FrequencyFunction:
     """Σ(ν) from the "left", "right" or, in Matsubara, "symmetric" improved estimator."""
     formalism = _completed(formalism, psfs)
     selectors, rule = formalism.selectors(component, 2), SelfEnergy(psfs, formalism, estimator)

@@ -65,7 +65,9 @@ class Estimator(eqx.Module):
         composite = xp.broadcast_to(formalism.roles @ formalism.flip @ selectors[leg], plain.shape)
         return Leg(formalism, frequency, xp.stack([plain, composite], axis=-2))
 
-    def _legs(self, formalism: Formalism, selectors: Array, frequencies: Sequence[Array], pieces: Sequence[Piece]) -> dict[tuple[int, ...], Leg]:
+    def _legs(
+        self, formalism: Formalism, selectors: Array, frequencies: Sequence[Array], pieces: Sequence[Piece]
+    ) -> dict[tuple[int, ...], Leg]:
         single = {operator for piece in pieces for operator in piece.operators if len(operator) == 1}
         return {(leg,): self._leg(formalism, selectors, leg, frequencies[leg]) for (leg,) in sorted(single)}
 
@@ -73,7 +75,9 @@ class Estimator(eqx.Module):
         """The bare vertex."""
         if self.bare is None:
             return 0.0
-        return self.bare * (_merged(formalism, selectors, (0, 1)) @ formalism.flip @ _merged(formalism, selectors, (2, 3)))
+        return self.bare * (
+            _merged(formalism, selectors, (0, 1)) @ formalism.flip @ _merged(formalism, selectors, (2, 3))
+        )
 
     def __call__(self, formalism: Formalism, selectors: Array, frequencies: Sequence[Array]) -> Array:
         """The defining sums, at one vector of frequencies per leg."""
@@ -129,7 +133,7 @@ def _piece(psfs: PSFs, formalism: Formalism, part: str, spin: str) -> Piece:
         functools.partial(psfs.spectrum, spin=spin),
         [[name] for name in names.split()] + [LEGS[leg] for leg in singles],
         [False] * len(pairs) + [True] * len(singles),
-        [2] * len(pairs) + [1] * len(singles) if singles else formalism.k1_widths,
+        [2] * len(pairs) + [1] * len(singles) if singles else formalism.widths_of_k1(),
     )
     return Piece(correlator, (*pairs, *((leg,) for leg in singles)), sign)
 
@@ -137,7 +141,9 @@ def _piece(psfs: PSFs, formalism: Formalism, part: str, spin: str) -> Piece:
 def _interaction(psfs: PSFs) -> Array:
     if psfs.U is not None:
         return psfs.U
-    warnings.warn("U is unknown, so the bare vertex is taken as 2<Q12>, which holds at half filling only; give U", stacklevel=4)
+    warnings.warn(
+        "U is unknown, so the bare vertex is taken as 2<Q12>, which holds at half filling only; give U", stacklevel=4
+    )
     return 2 * psfs.spectrum(MEAN).weights
 
 

@@ -66,7 +66,9 @@ class FrequencyFunction:
 
     def leg_frequencies(self, indices: Array) -> Array:
         """Shape (..., operators), in the formalism's own unit. The sums are taken on integers."""
-        return self.formalism.from_half_steps((self.half_steps(indices)[..., None, :] * np.array(self.legs)).sum(axis=-1))
+        return self.formalism.from_half_steps(
+            (self.half_steps(indices)[..., None, :] * np.array(self.legs)).sum(axis=-1)
+        )
 
     def evaluate(self, indices: Array) -> Array:
         """Values at grid indices of shape (..., ndim), counted from 0, to `accuracy`."""
@@ -121,7 +123,9 @@ class FrequencyFunction:
         table = self.table
         if not is_traced(self, sizes):
             reach = self._box if sizes is None else max(self._box, float(sizes.max()))
-            table = self._table_for(self.accuracy or DEFAULT_ACCURACY, reach, is_traced(legs) or len(legs) >= _TABLE_FROM)
+            table = self._table_for(
+                self.accuracy or DEFAULT_ACCURACY, reach, is_traced(legs) or len(legs) >= _TABLE_FROM
+            )
         elif table is not None and sizes is not None:
             return jnp.where(sizes <= table.reach, _looked_up(table, legs), jnp.nan)
         if table is not None:
@@ -140,9 +144,9 @@ class FrequencyFunction:
         if not build or (table is None and accuracy <= good_to < np.inf and reach >= covers):
             return None
         vars(self).pop("_latest", None)
-        parts = jax.tree.map(np.asarray, (self.rule, self.formalism, self.selectors))
+        rule, formalism, selectors = jax.tree.map(np.asarray, (self.rule, self.formalism, self.selectors))
         with jax.ensure_compile_time_eval():
-            table = jax.device_put(tabulate(*parts, np.array(self.legs), float(reach), accuracy))
+            table = jax.device_put(tabulate(rule, formalism, selectors, np.array(self.legs), float(reach), accuracy))
         vars(self)["_latest"] = accuracy, reach, table
         return table
 

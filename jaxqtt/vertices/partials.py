@@ -36,7 +36,9 @@ class Partial(eqx.Module):
             return times_real(kernel, xp.asarray(self.weights)).reshape(-1, left, right)
         rows, columns = self.entries.array
         if xp is np:
-            matrix = scipy.sparse.coo_array((np.asarray(self.weights), (columns, rows)), (left * right, kernel.shape[1]))
+            matrix = scipy.sparse.coo_array(
+                (np.asarray(self.weights), (columns, rows)), (left * right, kernel.shape[1])
+            )
             folded = (matrix @ np.ascontiguousarray(kernel.T).view(float)).view(complex)
         else:
             folded = jax.ops.segment_sum(kernel.T[rows] * self.weights[:, None], columns, left * right)
@@ -54,8 +56,12 @@ class Partial(eqx.Module):
             partly = times_real(kernels[first], matrix.reshape(len(matrix), -1))
             partly = partly.reshape(*partly.shape[:-1], *matrix.shape[1:])
             return xp.einsum("...ce,...e->...c", partly, kernels[1 - first])
-        folded = self.fold(kernels[1]).reshape(len(kernels[1]), -1, len(self.axes[0]), math.prod(self.letters[2:]), len(self.axes[2]))
-        return xp.einsum("pacb,pb->pac", xp.einsum("paecb,pe->pacb", folded, kernels[0]), kernels[2]).reshape(len(folded), -1)
+        folded = self.fold(kernels[1]).reshape(
+            len(kernels[1]), -1, len(self.axes[0]), math.prod(self.letters[2:]), len(self.axes[2])
+        )
+        return xp.einsum("pacb,pb->pac", xp.einsum("paecb,pe->pacb", folded, kernels[0]), kernels[2]).reshape(
+            len(folded), -1
+        )
 
 
 def _run(positions: np.ndarray) -> slice | np.ndarray:
@@ -83,7 +89,7 @@ def arrange(order: tuple[int, ...], letters: tuple[int, ...], spectra: Sequence[
     if len(order) == 4 and all(spectrum.indices is not None for spectrum in spectra):
         entries = []
         for choice, (spectrum, place) in enumerate(zip(spectra, zip(*places))):
-            first, middle, last = (p[i] for p, i in zip(place, np.transpose(spectrum.indices)))
+            first, middle, last = (p[i] for p, i in zip(place, np.asarray(spectrum.indices).T))
             entries.append([middle, ((choice // right * shape[0] + first) * right + choice % right) * shape[2] + last])
         weights = xp.concatenate([spectrum.weights for spectrum in spectra])
         return Partial(weights, order, letters, tuple(axes), Frozen(np.hstack(entries).astype(np.int32)))
@@ -101,7 +107,9 @@ def arrange(order: tuple[int, ...], letters: tuple[int, ...], spectra: Sequence[
     return Partial(matrix.reshape(shape[1], -1), order, letters, tuple(axes))
 
 
-def _placed(spectrum: Spectrum, occupied: Sequence[np.ndarray], places: Sequence[np.ndarray], shape: tuple[int, ...]) -> Array:
+def _placed(
+    spectrum: Spectrum, occupied: Sequence[np.ndarray], places: Sequence[np.ndarray], shape: tuple[int, ...]
+) -> Array:
     """The weights on the common axes."""
     xp = namespace(spectrum)
     weights = xp.asarray(spectrum.weights)

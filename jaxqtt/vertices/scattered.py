@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import jax
 import numpy as np
@@ -17,8 +18,8 @@ _WORK = 2**21
 
 def feature_count(estimator: Estimator) -> int:
     """The side of the largest matrix M(b)."""
-    partials = [partial for piece in estimator.pieces for partial in piece.correlator.partials]
-    return max([4 * max(len(partial.axes[0]), len(partial.axes[-1])) for partial in partials], default=4)
+    axes = [ordering.axes for piece in estimator.pieces for ordering in piece.correlator.partials]
+    return max([4 * max(len(own[0]), len(own[-1])) for own in axes], default=4)
 
 
 def row_chunks(estimator: Estimator, b: np.ndarray, width: int) -> Iterator[np.ndarray]:
@@ -64,7 +65,12 @@ def regrouped_sum(estimator: Estimator, formalism: Formalism, selectors: Array, 
     xp = namespace(estimator, formalism, selectors, frequencies)
 
     def term(split: Split, points: Array) -> Array:
-        return estimator.split_term(formalism, selectors, split, points[:, :1, 0], points[..., 1], points[..., 2], False)
+        return estimator.split_term(
+            formalism, selectors, split, points[:, :1, 0], points[..., 1], points[..., 2], False
+        )
+
+    def one_per_row(split: Split, points: Array) -> Array:
+        return term(split, points[:, None])[:, 0]
 
     total = estimator.constant(formalism, selectors) + 0j * frequencies[0]
     for split in estimator.splits():
@@ -75,6 +81,6 @@ def regrouped_sum(estimator: Estimator, formalism: Formalism, selectors: Array, 
             for rows in row_chunks(estimator, points[tiles[:, 0], 0], tiles.shape[1]):
                 values[tiles[rows]] = term(split, points[tiles[rows]])
         else:
-            values = in_pieces(lambda part, split=split: term(split, part[:, None])[:, 0], points, piece_size(estimator), xp)  # type: ignore[misc]
+            values = in_pieces(partial(one_per_row, split), points, piece_size(estimator), xp)
         total = total + values
     return total

@@ -51,7 +51,9 @@ class SelfEnergy(eqx.Module):
 
         def green(*composite: int) -> Array:
             weights = [np.eye(n)[choice, :, None] * formalism.roles.T[:, None] for n, choice in zip(letters, composite)]
-            return defining_sum(formalism, self.correlator, [legs[0].reweighted(weights[0][:, None]), legs[1].reweighted(weights[1])])
+            return defining_sum(
+                formalism, self.correlator, [legs[0].reweighted(weights[0][:, None]), legs[1].reweighted(weights[1])]
+            )
 
         inverse = _inverse(green(0, 0))
         if self.estimator == "left":

@@ -107,7 +107,9 @@ class Table(eqx.Module):
         return total
 
     def meets(self, accuracy: float, reach: float) -> bool:
-        return bool(np.asarray(self.error) <= VERIFIED_SHARE * accuracy and np.asarray(self.reach) >= reach * (1 - 1e-9))
+        return bool(
+            np.asarray(self.error) <= VERIFIED_SHARE * accuracy and np.asarray(self.reach) >= reach * (1 - 1e-9)
+        )
 
     @property
     def nbytes(self) -> int:

@@ -68,7 +68,10 @@ class _SplitBuilder:
         v_top = float(self._last_used(np.array(b_top)))
         if chart.discrete:
             fine_b = self._even(SIGN_GAP + math.log(4), b_top + margin)
-            segments = [-self._even(SIGN_GAP + math.log(3), margin - v_bottom)[::-1], self._even(SIGN_GAP - margin, v_top + margin)]
+            segments = [
+                -self._even(SIGN_GAP + math.log(3), margin - v_bottom)[::-1],
+                self._even(SIGN_GAP - margin, v_top + margin),
+            ]
             some_b = chart.position(np.append(0, 2.0 ** np.arange(1, math.log2(self.b_reach) + 1, 1.5).round()))
         else:
             fine_b, segments = self._even(-margin, b_top + margin), [self._even(v_bottom - margin, v_top + margin)]
@@ -91,7 +94,7 @@ class _SplitBuilder:
                 values, mask = self._on_nodes(sign, some_b, *nodes), used(some_b, *nodes)
                 self.largest = max(self.largest, float(np.abs(values * mask).max()))
                 parts = zip(*(np.split(np.moveaxis(array, axis, 0), cuts) for array in (values, mask)))
-                v_errors = [np.maximum(old, roughness(*part, self.order)) for old, part in zip(v_errors, parts)]
+                v_errors = [np.maximum(old, roughness(v, m, self.order)) for old, (v, m) in zip(v_errors, parts)]
         return _Scan(fine_b, b_errors), [_Scan(*pair) for pair in zip(segments, v_errors)]
 
     def _with_exact_centre(self, nodes: np.ndarray, first: int) -> np.ndarray:
@@ -102,7 +105,10 @@ class _SplitBuilder:
         return np.concatenate([self.chart.position(exact), nodes[frequencies > exact[-1] + 1.5]])
 
     def axes(self, error: float) -> tuple[Axis, Axis]:
-        b, *v = (fitted_nodes(s.positions, s.errors / error, self.order, _WIDEST_SPACING) for s in (self.b_scan, *self.v_scans))
+        b, *v = (
+            fitted_nodes(s.positions, s.errors / error, self.order, _WIDEST_SPACING)
+            for s in (self.b_scan, *self.v_scans)
+        )
         if self.chart.discrete:
             b, v[0] = self._with_exact_centre(b, 0), -self._with_exact_centre(-v[0][::-1], 1)[::-1]
         return Axis([b], self.order), Axis(v, self.order)
@@ -113,7 +119,7 @@ class _SplitBuilder:
         return (len(self.signs), b, 2, v, 2, v), np.complex64 if 3e-7 * self.largest < error else np.complex128
 
     def fill(self, axes: tuple[Axis, Axis], error: float) -> SplitTable:
-        values = np.zeros(*self.layout(axes, error))
+        values: np.ndarray = np.zeros(*self.layout(axes, error))
         b, v = (axis.nodes for axis in axes)
         # A row serves points up to the end of the last stencil that it is in. Nodes beyond their reach stay 0.
         served = b[np.minimum(np.searchsorted(axes[0].starts, np.arange(len(b)), side="right"), len(b) - 1)]
@@ -153,7 +159,13 @@ class _Problem:
     """A function whose variables, up to `reach`, give the leg frequencies through the matrix `legs`."""
 
     def __init__(
-        self, estimator: Estimator, formalism: Formalism, selectors: Array, legs: np.ndarray, reach: float, accuracy: float
+        self,
+        estimator: Estimator,
+        formalism: Formalism,
+        selectors: Array,
+        legs: np.ndarray,
+        reach: float,
+        accuracy: float,
     ) -> None:
         self.estimator, self.formalism, self.selectors, self.legs = estimator, formalism, np.asarray(selectors), legs
         scale, width = formalism.smoothness(3 * reach)

@@ -1,0 +1,123 @@
+"""Commands that compute: compress, demo and model."""
+
+import contextlib
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import jaxqtt.compression.adaptive
+from jaxqtt.cli import options as opt
+from jaxqtt.cli.display import progress_bars, show, show_outcome
+from jaxqtt.errors import InputError, require_choice
+from jaxqtt.files.summary import summary
+from jaxqtt.files.trains import load, save
+from jaxqtt.jobs.execute import compress_to_file
+from jaxqtt.jobs.job import BENCHMARK, Job
+from jaxqtt.spectra.anderson import anderson_psfs, siam_psfs
+from jaxqtt.spectra.files import save_psfs
+from jaxqtt.storage import require_writable
+from jaxqtt.tci.adaptive import Strategy
+
+
+def compress(
+    data: opt.Data,
+    output: opt.Output,
+    formalism: opt.FormalismName = "matsubara",
+    part: opt.Part = "core",
+    channel: opt.Channel = "p",
+    spin: opt.Spin = "upup",
+    bits: opt.Bits = 8,
+    native: opt.Native = False,
+    tol: Annotated[float, Option(help="The largest error over the largest value.")] = 1e-3,
+    accuracy: opt.Accuracy = None,
+    layout: Annotated[str | None, Option(help="interleaved (Matsubara default) or fused (Keldysh default).")] = None,
+    max_rank: Annotated[int | None, Option(help="Give up at this rank.")] = None,
+    search: Annotated[str, Option(help="auto, full or rook.")] = "auto",
+    seed: Annotated[int, Option(help="Of the random check points.")] = 0,
+    temperature: opt.Temperature = None,
+    beta: opt.Beta = None,
+    interaction: opt.Interaction = None,
+    u: opt.Coupling = None,
+    overwrite: opt.Overwrite = False,
+    json: opt.Json = False,
+) -> None:
+    """Compress a vertex into a checked quantics tensor train."""
+    job = opt.job_from(locals())
+    with progress_bars() as listener:
+        facts = compress_to_file(job, output, overwrite, listener)
+    show_outcome(facts, json)
+
+
+def _is_demo_result(path: Path) -> bool:
+    with contextlib.suppress(InputError, AttributeError):
+        return bool(load(path).parameters.get("made_by") == "demo")
+    return False
+
+
+def demo(
+    output: opt.Output = Path("jaxqtt-demo.h5"),
+    bits: opt.Bits = 8,
+    overwrite: opt.Overwrite = False,
+    json: opt.Json = False,
+) -> None:
+    """Compress the benchmark model's core vertex, and draw it beside the reference."""
+    from jaxqtt import plots
+
+    job, picture = Job(BENCHMARK, bits=bits), output.with_suffix(".png")
+    if picture == output:
+        raise InputError(f"{output} is the name that the picture takes; give one that ends in .h5")
+    overwrite = overwrite or _is_demo_result(output)
+    for path in (output, picture):
+        require_writable(path, overwrite)
+    with progress_bars() as listener:
+        listener.stage("solving the benchmark model")
+        gamma = job.function()
+        listener.stage("compressing")
+        gamma = gamma.tabulated(job.tol / 100)
+        strategy = Strategy(monitor=lambda progress: listener.sweep(progress, job.tol))
+        qtt, _ = jaxqtt.compression.adaptive.compress(gamma, tol=job.tol, strategy=strategy)
+        save(output, qtt.with_parameters(made_by="demo"), overwrite=overwrite)
+        listener.stage("drawing")
+        plots.save_figure(plots.plot_slice(qtt, gamma), picture, overwrite)
+    show_outcome({"file": str(output), "picture": str(picture), **summary(qtt)}, json)
+
+
+def model(
+    output: Annotated[Path, Option("--output", "-o", help="The file or new folder to write.")],
+    format: Annotated[str, Option(help="hdf5 (one file) or munrg (a folder).")] = "hdf5",
+    beta: Annotated[float, Option(help="1/T.")] = 2000.0,
+    u: Annotated[float | None, Option("--u", help="U/(πΔ) of the benchmark model; 0.5 by default.")] = None,
+    interaction: Annotated[float | None, Option("--interaction", "-U", help="U of a model of your own.")] = None,
+    level: Annotated[float | None, Option(help="Its impurity level; -U/2 by default.")] = None,
+    energy: Annotated[list[float] | None, Option(help="A bath level. Repeat for more.")] = None,
+    coupling: Annotated[list[float] | None, Option(help="That level's coupling. Repeat for more.")] = None,
+    bins: Annotated[tuple[int, int, int] | None, Option(help="Lowest k, highest k and n of ±10^(k/n).")] = None,
+    sigma: Annotated[float | None, Option(help="The logarithmic broadening to store with it.")] = None,
+    overwrite: opt.Overwrite = False,
+    json: opt.Json = False,
+) -> None:
+    """Write the spectra of the benchmark model, or of an Anderson model of your own."""
+    require_choice("format", format, ("hdf5", "munrg"))
+    require_writable(output, overwrite)
+    own = any(value is not None for value in (interaction, level, energy, coupling, bins, sigma))
+    if own and (interaction is None or u is not None):
+        raise InputError("a model of your own needs --interaction and takes no --u, which is for the benchmark model")
+    with progress_bars() as listener:
+        listener.stage("solving the model")
+        if interaction is None:
+            psfs = siam_psfs(0.5 if u is None else u, beta)
+        else:
+            level = -interaction / 2 if level is None else level
+            psfs = anderson_psfs(
+                U=interaction,
+                level=level,
+                beta=beta,
+                energies=energy or (),
+                couplings=coupling or (),
+                bins=bins,
+                sigma=sigma,
+            )
+        listener.stage("writing")
+        save_psfs(output, psfs, format=format, overwrite=overwrite)
+    show({"file": str(output), **psfs.parameters}, json)

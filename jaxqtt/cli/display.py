@@ -1,0 +1,96 @@
+"""What the commands show: progress on a terminal, and results as a table or as JSON."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import rich.progress
+import typer
+from rich.console import Console
+
+from jaxqtt.jobs.execute import Listener
+from jaxqtt.tci.report import Progress
+
+NOT_CONVERGED = 3
+
+
+class _Bars(Listener):
+    def __init__(self, bars: rich.progress.Progress) -> None:
+        self.bars, self.task = bars, rich.progress.TaskID(-1)
+
+    def stage(self, name: str) -> None:
+        if self.task >= 0:
+            self.bars.update(self.task, total=1, completed=1)
+        self.task = self.bars.add_task(name, total=None, detail="")
+
+    def sweep(self, progress: Progress, tol: float) -> None:
+        rank, error = progress.history[-1]
+        digits = math.log(min(max(error, tol), 1)) / math.log(tol)
+        detail = f"sweep {len(progress.history)}, rank {rank}, error {error:.1e}"
+        self.bars.update(self.task, total=1, completed=0.95 * digits, detail=detail)
+
+
+@contextmanager
+def progress_bars() -> Iterator[Listener]:
+    """Bars on standard error, if that is a terminal."""
+    console = Console(stderr=True)
+    columns = (
+        rich.progress.TextColumn("{task.description}", markup=False),
+        rich.progress.BarColumn(20),
+        rich.progress.TimeElapsedColumn(),
+        rich.progress.TextColumn("{task.fields[detail]}"),
+    )
+    with rich.progress.Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bars:
+        yield _Bars(bars)
+
+
+def _size(count: float) -> str:
+    power = min(5, (len(str(int(count))) - 1) // 3)
+    return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+
+
+def printable(value: Any) -> str:
+    """A value as text, without the control characters that a file could use to drive the terminal."""
+    if isinstance(value, list):
+        return " ".join(map(printable, value))
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    text = f"{value:.4g}" if isinstance(value, float) else str(value)
+    return "".join(character if character.isprintable() else "?" for character in text)
+
+
+def _lines(facts: Mapping[str, Any], indent: str = "") -> Iterator[str]:
+    facts = dict(facts)
+    if "dense_bytes" in facts:
+        stored, dense = facts.pop("bytes"), min(facts.pop("dense_bytes"), 10**300)
+        facts["size"] = f"{_size(stored)}, against {_size(dense)} dense (1 : {dense / stored:.3g})"
+    for name, value in facts.items():
+        label = "checked error" if name == "error" else printable(name)
+        if isinstance(value, Mapping):
+            yield indent + label
+            yield from _lines(value, indent + "  ")
+        else:
+            yield f"{indent}{label:<14} {printable(value)}"
+
+
+def _json_safe(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {name: _json_safe(entry) for name, entry in value.items()}
+    if isinstance(value, list):
+        return [_json_safe(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def show(facts: Mapping[str, Any], as_json: bool) -> None:
+    print(json.dumps(_json_safe(facts)) if as_json else "\n".join(_lines(facts)))
+
+
+def show_outcome(facts: Mapping[str, Any], as_json: bool) -> None:
+    """Show a compression's summary, and exit with a failure if it did not converge."""
+    brief = ("file", "picture", "rank", "error", "tol", "converged", "evaluations", "seconds", "bytes", "dense_bytes")
+    show(facts if as_json else {name: facts[name] for name in brief if name in facts}, as_json)
+    if not facts["converged"]:
+        typer.echo(f"not converged: {facts['reason']}. The best train found is saved.", err=True)
+        raise typer.Exit(NOT_CONVERGED)

@@ -1,0 +1,54 @@
+"""The entry point: the list of commands, and the one place where errors become messages and exit codes."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Annotated, Any
+
+import typer
+
+from jaxqtt.cli import compute, inspect
+from jaxqtt.cli.display import printable
+from jaxqtt.compilation import enable_compilation_cache
+from jaxqtt.errors import InputError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (compute.demo, compute.compress, compute.model, inspect.info):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(version("jaxqtt"))
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    _: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Four-point vertices of impurity models as quantics tensor trains."""
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {printable(message)}", file=sys.stderr)
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit code."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            app(arguments, prog_name="jaxqtt")
+    except (InputError, OSError, MemoryError) as error:
+        print(f"error: {printable(error) or 'out of memory'}", file=sys.stderr)
+        return 1
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    return 0
+
+
+def main() -> None:
+    enable_compilation_cache()
+    sys.exit(run())

@@ -1,0 +1,40 @@
+"""Options that several commands share."""
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from jaxqtt.errors import InputError, require_positive
+from jaxqtt.jobs.job import Job
+
+Data = Annotated[str, Argument(help='A MuNRG folder, a file from "jaxqtt model", or "benchmark".')]
+Output = Annotated[Path, Option("--output", "-o", help="The file to write.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing result.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object instead of a table.")]
+
+FormalismName = Annotated[str, Option(help="matsubara or keldysh.")]
+Part = Annotated[str, Option(help="core, full, bare, correlator, or a class such as k1t, k2p, k2a_prime.")]
+Channel = Annotated[str, Option(help="t, p, a, pNRG or pQFT.")]
+Spin = Annotated[str, Option(help="upup or updown.")]
+Bits = Annotated[int, Option(help="R: the grid has 2^R points per frequency.")]
+Native = Annotated[bool, Option("--native", help="K1 or K2 in its own one or two frequencies.")]
+Accuracy = Annotated[float | None, Option(help="Of the evaluator, relative to the largest value.")]
+
+_DATA = "Overriding the data"
+Temperature = Annotated[float | None, Option("--temperature", "-T", help="T.", rich_help_panel=_DATA)]
+Beta = Annotated[float | None, Option(help="1/T.", rich_help_panel=_DATA)]
+Interaction = Annotated[float | None, Option("--interaction", "-U", help="U.", rich_help_panel=_DATA)]
+Coupling = Annotated[float | None, Option("--u", help="U/(πΔ) of the benchmark model.", rich_help_panel=_DATA)]
+
+
+def job_from(options: Mapping[str, Any]) -> Job:
+    """The job for a command's arguments, which are named like its settings."""
+    settings = {field.name: options[field.name] for field in dataclasses.fields(Job) if field.name in options}
+    if options.get("temperature") is not None:
+        if options.get("beta") is not None:
+            raise InputError("give --temperature or --beta, not both")
+        settings["beta"] = 1 / require_positive("the temperature", options["temperature"])
+    return Job(**settings)

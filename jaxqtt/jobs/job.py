@@ -1,0 +1,114 @@
+"""One compression, described by text and numbers."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jaxqtt.errors import InputError, require_choice, require_integer, require_positive, require_tolerance
+from jaxqtt.kernels.formalism import Formalism
+from jaxqtt.kernels.matsubara import Matsubara
+from jaxqtt.quantics.grid import LAYOUTS
+from jaxqtt.spectra.anderson import siam_psfs
+from jaxqtt.spectra.files import load_psfs
+from jaxqtt.spectra.operators import LEGS, SPINS
+from jaxqtt.spectra.psfs import PSFs
+from jaxqtt.storage import require_writable
+from jaxqtt.vertices import constructors
+from jaxqtt.vertices.channels import CHANNELS
+from jaxqtt.vertices.estimator import ASYMPTOTIC, PARTS
+from jaxqtt.vertices.function import FrequencyFunction
+
+BENCHMARK = "benchmark"
+FORMALISMS = ("matsubara",)
+_CHOICES = {
+    "formalism": FORMALISMS,
+    "part": (*PARTS, "correlator"),
+    "channel": tuple(CHANNELS),
+    "spin": SPINS,
+    "layout": LAYOUTS,
+    "search": ("auto", "full", "rook"),
+}
+
+
+@dataclass(frozen=True)
+class Job:
+    """`data` is a path, or "benchmark" for the benchmark model at `u` and `beta`. Settings are checked at once.
+
+    `part` may also be "correlator", the connected four-point one. With `native`, an asymptotic class is taken in its
+    own one or two frequencies.
+    """
+
+    data: str
+    formalism: str = "matsubara"
+    part: str = "core"
+    channel: str = "p"
+    spin: str = "upup"
+    bits: int = 8
+    native: bool = False
+    beta: float | None = None
+    interaction: float | None = None
+    u: float | None = None
+    tol: float = 1e-3
+    accuracy: float | None = None
+    layout: str | None = None
+    max_rank: int | None = None
+    search: str = "auto"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, require_choice(name, getattr(self, name), choices))
+        for name, check in (
+            ("tol", require_tolerance),
+            ("accuracy", require_tolerance),
+            ("beta", require_positive),
+            ("u", require_positive),
+        ):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, check(name, getattr(self, name)))
+        require_integer("seed", self.seed, 0)
+        require_integer("max_rank", 1 if self.max_rank is None else self.max_rank, 1)
+        if not isinstance(self.native, bool) or (self.native and self.part not in ASYMPTOTIC):
+            raise InputError(
+                f"native is true or false, and true only for K1 and K2; got {self.native!r} for {self.part}"
+            )
+        if self.u is not None and self.data != BENCHMARK:
+            raise InputError(f"u is a parameter of the benchmark model, and the data is {self.data}")
+        self.grid()
+
+    def grid(self) -> Formalism:
+        return Matsubara(self.bits)
+
+    def psfs(self) -> PSFs:
+        if self.data != BENCHMARK:
+            return load_psfs(self.data, beta=self.beta, U=self.interaction, channel=self.channel)
+        if self.interaction is not None:
+            raise InputError("the benchmark model has U = 0.05; set u instead")
+        return siam_psfs(self.u or 0.5, self.beta or 2000.0)
+
+    def function(self) -> FrequencyFunction:
+        psfs, formalism = self.psfs(), self.grid()
+        options: dict[str, Any] = {"spin": self.spin}
+        if self.native:
+            return constructors.asymptotic(psfs, formalism, part=self.part, **options)
+        options |= {"channel": self.channel, "accuracy": self.accuracy}
+        if self.part == "correlator":
+            return constructors.correlator(psfs, formalism, [leg[0] for leg in LEGS], **options)
+        return constructors.vertex(psfs, formalism, part=self.part, **options)
+
+    def settings(self) -> dict[str, Any]:
+        return {name: value for name, value in dataclasses.asdict(self).items() if value is not None}
+
+    def require_outside_data(self, output: Path) -> None:
+        """Refuse to write over the data or into its folder."""
+        data = Path(self.data).expanduser().resolve()
+        if data.is_dir() and any(data.glob("PSF_*.mat")) and any(data.parent.glob("mpNRG*.mat")):
+            data = data.parent
+        if self.data != BENCHMARK and output.resolve().is_relative_to(data):
+            raise InputError(f"{output} is inside the data {data}, where nothing is written; choose another place")
+
+    def require_output(self, output: Path, overwrite: bool) -> None:
+        self.require_outside_data(output)
+        require_writable(output, overwrite)

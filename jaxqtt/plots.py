@@ -1,0 +1,168 @@
+"""Pictures of trains and of how they converged. Each function returns a Matplotlib figure."""
+
+import io
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxqtt.errors import InputError, require_choice, require_integer
+from jaxqtt.quantics.train import QuanticsTrain, require_same_grid
+from jaxqtt.storage import PathLike, atomic
+from jaxqtt.tci.report import Report
+from jaxqtt.tt.train import TensorTrain
+
+_VIEWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {"real": np.real, "imag": np.imag, "abs": np.abs}
+_VIEW_NAMES = {"real": "real part", "imag": "imaginary part", "abs": "magnitude"}
+
+
+class _Picture(Figure):
+    """A figure that a notebook shows without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        stream = io.BytesIO()
+        self.savefig(stream, format="png")
+        return stream.getvalue()
+
+
+def _figure(width: float) -> Figure:
+    return _Picture(figsize=(width, 3.7), dpi=110, layout="constrained")
+
+
+def _variable_names(qtt: QuanticsTrain) -> Sequence[str]:
+    if "formalism" not in qtt.parameters or qtt.grid.ndim > 3:
+        return "xyz" if qtt.grid.ndim <= 3 else [f"x{variable}" for variable in range(qtt.grid.ndim)]
+    if qtt.grid.ndim == 1 and qtt.grid.lower[0] + qtt.grid.upper[0] > qtt.grid.steps[0] / 2:
+        return ["ν"]
+    return ["ω", "ν′"] if qtt.grid.ndim == 2 and "prime" in str(qtt.parameters.get("part")) else ["ω", "ν", "ν′"]
+
+
+def _pixel_indices(qtt: QuanticsTrain, variable: int, window: Sequence[float] | None, pixels: int) -> np.ndarray:
+    """At most `pixels` grid indices, evenly over the part of the window that lies on the grid."""
+    low, step, last = qtt.grid.lower[variable], qtt.grid.steps[variable], 2**qtt.grid.bits - 1
+    first, final = (
+        (0, last) if window is None else (np.ceil((window[0] - low) / step), np.floor((window[1] - low) / step))
+    )
+    first, final = max(first, 0), min(final, last)
+    if not final > first:
+        raise InputError(f"the window {window} holds fewer than two grid points of [{low}, {qtt.grid.upper[variable]})")
+    return np.linspace(first, final, int(min(pixels, final - first + 1))).round().astype(np.int64)
+
+
+def _reference_values(reference: Any, qtt: QuanticsTrain, indices: np.ndarray) -> np.ndarray:
+    if isinstance(reference, QuanticsTrain):
+        require_same_grid(qtt.grid.with_layout(reference.grid.layout), reference.grid)
+        return np.asarray(reference.evaluate(indices))
+    return np.asarray(reference(*np.moveaxis(qtt.grid.index_to_coordinate(indices), -1, 0)))
+
+
+def plot_slice(
+    qtt: QuanticsTrain,
+    reference: Any = None,
+    *,
+    at: Mapping[int, float] | None = None,
+    window: Sequence[float] | Sequence[Sequence[float]] | None = None,
+    pixels: int = 256,
+    show: str | None = None,
+) -> Figure:
+    """The train on a line or plane; with a `reference` function or train, also that and the error.
+
+    `at` fixes variables by position, by default all but the last two at the middle of the box (ω = 0 for a vertex).
+    `window` zooms to (low, high), for all shown variables or for each; only the pixels shown are evaluated. `show`
+    is "real", "imag" or "abs"; by default the larger of the first two.
+    """
+    grid, names = qtt.grid, _variable_names(qtt)
+    if qtt.train.batch_shape:
+        raise InputError("this is a stack of trains; plot one of them, taken with member")
+    middle = grid.index_to_coordinate(np.full(grid.ndim, 2 ** (grid.bits - 1)))
+    at = {variable: middle[variable] for variable in range(grid.ndim - 2)} if at is None else at
+    shown = [variable for variable in range(grid.ndim) if variable not in at]
+    if len(shown) not in (1, 2) or len(shown) + len(at) != grid.ndim:
+        raise InputError(f"at must fix all but one or two of the variables 0 to {grid.ndim - 1}; got {dict(at)}")
+    if window is not None and np.shape(window) not in ((2,), (len(shown), 2)):
+        raise InputError(f"window must be (low, high), or one such pair per shown variable; got {window}")
+    windows: Any = [None] * len(shown) if window is None else np.broadcast_to(window, (len(shown), 2)).tolist()
+    axes = [_pixel_indices(qtt, v, w, require_integer("pixels", pixels, 2, 4096)) for v, w in zip(shown, windows)]
+    fixed = grid.coordinate_to_index([at.get(variable, middle[variable]) for variable in range(grid.ndim)])
+    indices = np.tile(fixed, (*map(len, axes), 1))
+    indices[..., shown] = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+
+    values = np.asarray(qtt.evaluate(indices))
+    larger = "imag" if np.abs(values.imag).max() > np.abs(values.real).max() else "real"
+    view = require_choice("show", show or larger, _VIEWS)
+    panels = {f"train, rank {qtt.rank}": _VIEWS[view](values)}
+    if reference is not None:
+        exact = _reference_values(reference, qtt, indices)
+        peak = (qtt.report.max_abs if qtt.report else np.abs(exact).max()) or 1.0
+        panels = {"reference": _VIEWS[view](exact), **panels, "error / largest value": np.abs(values - exact) / peak}
+
+    figure = _figure(0.9 + 3.9 * len(panels))
+    coordinates = [grid.lower[variable] + axis * grid.steps[variable] for variable, axis in zip(shown, axes)]
+    limit = np.abs(next(iter(panels.values()))).max() or 1.0
+    for position, (plot, (title, data)) in enumerate(
+        zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items())
+    ):
+        plot.set(title=title, xlabel=names[shown[0]])
+        plot.locator_params(nbins=5)
+        if len(shown) == 1:
+            plot.plot(coordinates[0], data)
+            continue
+        style: Any = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+        if position == 2 or view == "abs":
+            style = {"cmap": "magma", "vmin": 0, "vmax": None if position == 2 else limit}
+        mesh = plot.pcolormesh(*coordinates, data.T, shading="nearest", rasterized=True, **style)
+        figure.colorbar(mesh, ax=plot).formatter.set_powerlimits((-2, 3))  # type: ignore[attr-defined]
+        plot.set(ylabel=names[shown[1]])
+    described = [
+        str(qtt.parameters[key]) for key in ("formalism", "part", "spin", "component") if key in qtt.parameters
+    ]
+    described += [f"channel {qtt.parameters['channel']}"] if "channel" in qtt.parameters else []
+    described += [f"{names[v]} = {grid.lower[v] + fixed[v] * grid.steps[v]:.4g}" for v in at]
+    figure.suptitle(", ".join([*described, _VIEW_NAMES[view]]), parse_math=False)
+    return figure
+
+
+def plot_ranks(result: Any) -> Figure:
+    """The rank of each bond, under the largest that it could be."""
+    train = result if isinstance(result, TensorTrain) else result.train
+    bonds, bits = np.arange(1, len(train.dims)), np.cumsum(np.log2(train.dims))
+    figure = _figure(5.6)
+    plot = figure.subplots()
+    plot.semilogy(
+        bonds, 2 ** np.minimum(np.minimum(bits, bits[-1] - bits)[:-1], 60), ":", color="grey", label="uncompressed"
+    )
+    plot.semilogy(bonds, train.ranks, "o-", markersize=4, label="train")
+    plot.set(xlabel="bond", ylabel="rank", ylim=(0.8, 4 * train.rank), title=f"largest rank {train.rank}")
+    plot.locator_params(axis="x", integer=True)
+    plot.legend()
+    return figure
+
+
+def plot_convergence(result: Any) -> Figure:
+    """Error and rank after each sweep, and after rounding, from a report or a train that has one."""
+    report = result if isinstance(result, Report) else getattr(result, "report", None)
+    if report is None or not report.history:
+        raise InputError("there is no convergence history: only an adaptive compression records one")
+    (ranks, errors), sweeps = zip(*report.history), np.arange(1, len(report.history) + 1)
+    figure = _figure(9)
+    left, right = figure.subplots(1, 2)
+    left.axhline(report.tol, color="grey", linestyle=":", label="tol")
+    for plot, series, final, name in (
+        (left, errors, report.error, "error / largest value"),
+        (right, ranks, report.rank, "rank"),
+    ):
+        plot.plot(sweeps, series, "o-", label="after the sweep")
+        plot.plot(sweeps[-1:], [final], "*", markersize=12, label="result, checked")
+        plot.set(xlabel="sweep", ylabel=name, xticks=sweeps[:: 1 + len(sweeps) // 12])
+    left.set_yscale("log")
+    right.set_ylim(bottom=0)
+    left.legend()
+    return figure
+
+
+def save_figure(figure: Figure, path: PathLike, overwrite: bool) -> None:
+    """Atomically, in the format that the name's ending gives."""
+    ending = require_choice("the picture's ending", str(path).rpartition(".")[2], ("png", "pdf", "svg"))
+    with atomic(path, overwrite) as temporary:
+        figure.savefig(temporary, format=ending)
