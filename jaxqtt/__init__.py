@@ -6,8 +6,11 @@ import jax
 
 from jaxqtt.compilation import enable_compilation_cache
 from jaxqtt.compression.adaptive import compress
+from jaxqtt.compression.components import CombinedTrain, compress_combined, compress_components
 from jaxqtt.errors import ConvergenceWarning, InputError
+from jaxqtt.files.dense import save_dense
 from jaxqtt.files.trains import load, save
+from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.interpolate import interpolate
@@ -23,9 +26,11 @@ from jaxqtt.vertices.constructors import asymptotic, correlator, partial_correla
 from jaxqtt.vertices.function import FrequencyFunction
 
 __all__ = [
+    "CombinedTrain",
     "ConvergenceWarning",
     "FrequencyFunction",
     "InputError",
+    "Keldysh",
     "Matsubara",
     "PSFs",
     "Pivots",
@@ -39,6 +44,8 @@ __all__ = [
     "anderson_psfs",
     "asymptotic",
     "compress",
+    "compress_combined",
+    "compress_components",
     "correlator",
     "cross",
     "enable_compilation_cache",
@@ -48,6 +55,7 @@ __all__ = [
     "load_spectrum",
     "partial_correlator",
     "save",
+    "save_dense",
     "save_psfs",
     "self_energy",
     "siam_psfs",

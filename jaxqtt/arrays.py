@@ -6,11 +6,18 @@ concrete arrays on the CPU go through NumPy, and traced or accelerator arrays th
 
 from typing import Any, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 Array: TypeAlias = Any
+
+
+class Module(eqx.Module):
+    """An immutable pytree whose bound methods are plain ones. Equinox's are pytrees, and cost 100 µs a call."""
+
+    __getattribute__ = object.__getattribute__
 
 
 def is_traced(*trees: Any) -> bool:

@@ -36,3 +36,13 @@ def test_full_vertex_converges_at_twelve_bits():
     qtt, report = jq.compress(gamma, tol=1e-3)
     points = structured_points(gamma, np.random.default_rng(1), 100_000)
     assert report.converged and relative_error(qtt.evaluate(points), gamma.evaluate(points)) <= 1e-3
+
+
+def test_keldysh_core_meets_the_tolerance_on_the_whole_grid():
+    gamma = jq.vertex(jq.siam_psfs(), jq.Keldysh(8, 0.65), component="2121", accuracy=1e-4).tabulated()
+    qtt, report = jq.compress(gamma, tol=1e-2)
+    error, peak = whole_grid_error(qtt, gamma)
+    assert report.converged and qtt.rank <= 230 and qtt.grid.layout == "fused"
+    assert error + 1e-4 <= 1e-2 and report.error > 0.9 * error and peak == pytest.approx(4.43e-3, rel=1e-2)
+    points = structured_points(gamma, np.random.default_rng(0), 100)
+    assert np.abs(gamma.evaluate(points) - gamma.reference(points)).max() <= 1e-4 * peak

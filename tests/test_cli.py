@@ -3,6 +3,8 @@ import os
 import subprocess
 import sys
 
+import h5py
+import numpy as np
 import pytest
 from dense import relative_error
 from models import whole_grid
@@ -68,6 +70,10 @@ def test_results_are_overwritten_on_request_and_data_never(jaxqtt):
         ("compress DATA --tol 0 -o out.h5", "tol"),
         ("compress DATA --part k9 -o out.h5", "part"),
         ("compress DATA -T 0 -o out.h5", "temperature"),
+        ("compress DATA --component 2121 -o out.h5", "Keldysh setting"),
+        ("compress DATA --formalism keldysh -o out.h5", "omega_max"),
+        ("compress DATA --formalism keldysh --omega-max 1 --component 3 -o out.h5", "component"),
+        ("dense DATA --bits 20 -o out.h5", "GB of disk"),
         ("model --level 1 -o out.h5", "--interaction"),
         ("info nowhere.h5", "nowhere.h5"),
     ],
@@ -83,3 +89,25 @@ def test_the_real_process_prints_no_traceback(data, tmp_path):
     done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 1 and done.stderr.startswith("error: cut.h5: the file is truncated")
     assert done.stderr.count("\n") == 1
+
+
+def test_dense_slices_and_nonlinear_grids(jaxqtt, data):
+    psfs, axes = jq.load_psfs(data), [np.array([0.0, 0.3]), np.geomspace(0.01, 1, 3), np.array([-0.2])]
+    assert jaxqtt("dense DATA --bits 2 --omega 0 -o slice.h5")[0] == 0
+    with h5py.File("grid.h5", "w") as file:
+        file.update(om1=axes[0], om2=axes[1], om3=axes[2])
+    assert jaxqtt("dense DATA --formalism keldysh --component 2121 --gamma 0.05 --grid grid.h5 -o own.h5")[0] == 0
+    with h5py.File("slice.h5") as part, h5py.File("own.h5") as own:
+        assert (
+            relative_error(part["values"], jq.vertex(psfs, jq.Matsubara(2)).reference(whole_grid((4, 4, 4))[2:3]))
+            < 1e-9
+        )
+        gamma = jq.vertex(psfs, jq.Keldysh(3, 1.0, gamma=0.05), component="2121")
+        assert relative_error(own["values"], gamma(*np.ix_(*axes))) < 1e-9
+
+
+def test_keldysh_components(jaxqtt):
+    line = "compress DATA --formalism keldysh --omega-max 0.5 --bits 3 --json"
+    assert json.loads(jaxqtt(f"{line} --component 2222 -o zero.h5")[1])["max_abs"] == 0
+    assert len(json.loads(jaxqtt(f"{line} --part k1t --native -o all.h5")[1])["components"]) == 16
+    assert "2121" in jaxqtt("info all.h5")[1]

@@ -1,8 +1,8 @@
-"""Commands that compute: compress, demo and model."""
+"""Commands that compute: compress, dense, demo and model."""
 
 import contextlib
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -10,14 +10,16 @@ import jaxqtt.compression.adaptive
 from jaxqtt.cli import options as opt
 from jaxqtt.cli.display import progress_bars, show, show_outcome
 from jaxqtt.errors import InputError, require_choice
+from jaxqtt.files.dense import extent, read_frequency_grid
 from jaxqtt.files.summary import summary
 from jaxqtt.files.trains import load, save
-from jaxqtt.jobs.execute import compress_to_file
+from jaxqtt.jobs.execute import compress_to_file, dense_to_file
 from jaxqtt.jobs.job import BENCHMARK, Job
 from jaxqtt.spectra.anderson import anderson_psfs, siam_psfs
 from jaxqtt.spectra.files import save_psfs
 from jaxqtt.storage import require_writable
 from jaxqtt.tci.adaptive import Strategy
+from jaxqtt.vertices.constructors import own_variables
 
 
 def compress(
@@ -35,6 +37,11 @@ def compress(
     max_rank: Annotated[int | None, Option(help="Give up at this rank.")] = None,
     search: Annotated[str, Option(help="auto, full or rook.")] = "auto",
     seed: Annotated[int, Option(help="Of the random check points.")] = 0,
+    component: opt.Component = None,
+    omega_max: opt.OmegaMax = None,
+    gamma: opt.Gamma = None,
+    sigma: opt.Sigma = None,
+    line_shape: opt.LineShape = None,
     temperature: opt.Temperature = None,
     beta: opt.Beta = None,
     interaction: opt.Interaction = None,
@@ -47,6 +54,48 @@ def compress(
     with progress_bars() as listener:
         facts = compress_to_file(job, output, overwrite, listener)
     show_outcome(facts, json)
+
+
+def dense(
+    data: opt.Data,
+    output: opt.Output,
+    omega: Annotated[float | None, Option(help="Only the slice at this ω.")] = None,
+    nu: Annotated[float | None, Option(help="Only the slice at this ν.")] = None,
+    nu_prime: Annotated[float | None, Option(help="Only the slice at this ν'.")] = None,
+    grid: Annotated[Path | None, Option(help="An HDF5 file with the frequencies om1, om2, om3.")] = None,
+    file_layout: Annotated[str, Option(help="jaxqtt or tci4keldysh.")] = "jaxqtt",
+    formalism: opt.FormalismName = "matsubara",
+    part: opt.Part = "core",
+    channel: opt.Channel = "p",
+    spin: opt.Spin = "upup",
+    bits: opt.Bits = 8,
+    native: opt.Native = False,
+    accuracy: opt.Accuracy = None,
+    component: opt.Component = None,
+    omega_max: opt.OmegaMax = None,
+    gamma: opt.Gamma = None,
+    sigma: opt.Sigma = None,
+    line_shape: opt.LineShape = None,
+    temperature: opt.Temperature = None,
+    beta: opt.Beta = None,
+    interaction: opt.Interaction = None,
+    u: opt.Coupling = None,
+    overwrite: opt.Overwrite = False,
+    json: opt.Json = False,
+) -> None:
+    """Write a vertex uncompressed: on the whole grid, a slice or a grid of your own."""
+    options = dict(locals())
+    variables = own_variables(part.lower()) if native else (0, 1, 2)
+    axes: list[Any] = read_frequency_grid(grid, len(variables)) if grid else [None] * len(variables)
+    if grid and omega_max is None and formalism.lower() == "keldysh":
+        options["omega_max"] = extent(axes)
+    job, slices = opt.job_from(options), (omega, nu, nu_prime)
+    if component == "combined" or any(value is not None for v, value in enumerate(slices) if v not in variables):
+        raise InputError("dense takes one component or all, and slices only of the function's own variables")
+    axes = [axis if slices[variable] is None else slices[variable] for variable, axis in zip(variables, axes)]
+    with progress_bars() as listener:
+        facts = dense_to_file(job, output, axes, file_layout, overwrite, listener)
+    show(facts, json)
 
 
 def _is_demo_result(path: Path) -> bool:

@@ -25,6 +25,9 @@ class _Bars(Listener):
             self.bars.update(self.task, total=1, completed=1)
         self.task = self.bars.add_task(name, total=None, detail="")
 
+    def advance(self, fraction: float) -> None:
+        self.bars.update(self.task, total=1, completed=fraction)
+
     def sweep(self, progress: Progress, tol: float) -> None:
         rank, error = progress.history[-1]
         digits = math.log(min(max(error, tol), 1)) / math.log(tol)

@@ -14,7 +14,7 @@ from jaxqtt.compilation import enable_compilation_cache
 from jaxqtt.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (compute.demo, compute.compress, compute.model, inspect.info):
+for command in (compute.demo, compute.compress, compute.dense, compute.model, inspect.info):
     app.command()(command)
 
 

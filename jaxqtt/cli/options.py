@@ -23,6 +23,17 @@ Bits = Annotated[int, Option(help="R: the grid has 2^R points per frequency.")]
 Native = Annotated[bool, Option("--native", help="K1 or K2 in its own one or two frequencies.")]
 Accuracy = Annotated[float | None, Option(help="Of the evaluator, relative to the largest value.")]
 
+_KELDYSH = "Keldysh"
+Component = Annotated[
+    str | None, Option(help='Such as 2121; "all" (the default) or "combined".', rich_help_panel=_KELDYSH)
+]
+OmegaMax = Annotated[float | None, Option(help="Half the width of the frequency box.", rich_help_panel=_KELDYSH)]
+Gamma = Annotated[float | None, Option(help="Linear broadening; from the data by default.", rich_help_panel=_KELDYSH)]
+Sigma = Annotated[
+    float | None, Option(help="Logarithmic broadening; from the data by default.", rich_help_panel=_KELDYSH)
+]
+LineShape = Annotated[str | None, Option(help="fermi (the default), lorentzian or gaussian.", rich_help_panel=_KELDYSH)]
+
 _DATA = "Overriding the data"
 Temperature = Annotated[float | None, Option("--temperature", "-T", help="T.", rich_help_panel=_DATA)]
 Beta = Annotated[float | None, Option(help="1/T.", rich_help_panel=_DATA)]

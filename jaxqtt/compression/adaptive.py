@@ -27,10 +27,18 @@ def require_function(function: Any) -> FrequencyFunction:
     return function
 
 
+def require_one_component(function: FrequencyFunction) -> None:
+    if function.selectors is None:
+        raise InputError("this function has all Keldysh components; give component, or use compress_components")
+
+
 def prepared(function: FrequencyFunction, tol: float) -> tuple[FrequencyFunction, float]:
     """The function with an evaluator good enough for `tol`, and that evaluator's measured relative error."""
     if is_traced(function):
         raise InputError(TRACED_MESSAGE)
+    require_one_component(function)
+    if function.is_small:
+        return dataclasses.replace(function, table=None), 0.0
     fast = function.tabulated(min(function.accuracy or 1.0, _EVALUATOR_SHARE * tol))
     return fast, 0.0 if fast.table is None else float(fast.table.error)
 
@@ -49,6 +57,13 @@ def check_request(grid: QuanticsGrid, tol: float, max_rank: int | None) -> None:
     if max_rank is not None:
         rank = min(require_max_rank(max_rank), 2 ** (grid.ndim * grid.bits // 2))
         require_memory(f"a train with max_rank = {max_rank}", 48.0 * sum(grid.dims) * rank**2, "lower max_rank")
+
+
+def finished(report: Report, tol: float, evaluator_error: float, started: float) -> Report:
+    """The engine's report, with the evaluator's error and set-up time added."""
+    return dataclasses.replace(
+        report, tol=tol, error=report.error + evaluator_error, seconds=time.perf_counter() - started
+    )
 
 
 def compress(
@@ -73,8 +88,6 @@ def compress(
     pivots = initial_pivots(pivots, function, grid)
     fast, evaluator_error = prepared(function, tol)
     train, report = adapt(target_of(fast, grid), tol - evaluator_error, max_rank, pivots, seed, strategy)
-    report = dataclasses.replace(
-        report, tol=tol, error=report.error + evaluator_error, seconds=time.perf_counter() - started
-    )
+    report = finished(report, tol, evaluator_error, started)
     warn_unless_converged(report)
     return QuanticsTrain(train, grid, function.parameters, report), report

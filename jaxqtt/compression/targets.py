@@ -29,20 +29,41 @@ def central_points(function: FrequencyFunction) -> np.ndarray:
     return np.array(list(itertools.product(*axes)))
 
 
-def structured_points(function: FrequencyFunction, rng: np.random.Generator, count: int) -> np.ndarray:
-    """Grid indices at all distances from the origin, axes and diagonals, where a leg or a pair has frequency 0."""
-    legs, size = np.array(function.legs), function.shape[0]
+def _bases(function: FrequencyFunction) -> np.ndarray:
+    """Every set of leg and pair frequencies that could serve as the variables, as integer matrices."""
+    legs = np.array(function.legs)
     forms = np.concatenate([legs, legs[0] + legs[1:]]) if len(legs) == 4 else legs
     bases = np.array(list(itertools.combinations(forms, function.ndim)))
-    bases = bases[np.isclose(np.abs(np.linalg.det(bases)), 1)]
+    return bases[np.isclose(np.abs(np.linalg.det(bases)), 1)]
+
+
+def _in_variables(bases: np.ndarray, chosen: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    return np.einsum("pab,pb->pa", np.linalg.inv(bases).round().astype(int)[chosen], offsets)
+
+
+def structured_points(function: FrequencyFunction, rng: np.random.Generator, count: int) -> np.ndarray:
+    """Grid indices at all distances from the origin, axes and diagonals, where a leg or a pair has frequency 0."""
+    bases, size = _bases(function), function.shape[0]
     chosen = rng.integers(len(bases), size=count)
     wanted = offsets_at_all_scales(rng, function.formalism.bits, (count, function.ndim))
-    wanted -= (bases @ np.array(function.fermionic, int) + 1)[chosen] // 2
-    offsets = np.einsum("pab,pb->pa", np.linalg.inv(bases).round().astype(int)[chosen], wanted)
+    offsets = _in_variables(bases, chosen, wanted - (bases @ np.array(function.fermionic, int) + 1)[chosen] // 2)
     # Halving brings a point into the box and keeps it near its diagonal.
     while (outside := (np.abs(offsets + 0.5) > size / 2).any(axis=1)).any():
         offsets[outside] //= 2
     return offsets + size // 2
+
+
+def explore_frequencies(
+    function: FrequencyFunction, grid: QuanticsGrid, rng: np.random.Generator, anchors: np.ndarray, count: int
+) -> np.ndarray:
+    """Digits of check points: structured ones, the anchors moved along ridges, and points around the anchors."""
+    bases, moved, structured = _bases(function), count // 3, count // 2
+    steps = offsets_at_all_scales(rng, grid.bits, (moved, 1))
+    steps = np.where(rng.random((moved, 1)) < 0.5, steps, rng.choice([-1, 1], (moved, 1)) << rng.integers(0, grid.bits, (moved, 1)))
+    along = _in_variables(bases, rng.integers(len(bases), size=moved), steps * np.eye(grid.ndim, dtype=int)[rng.integers(grid.ndim, size=moved)])
+    ridges = (grid.digits_to_index(anchors)[rng.integers(len(anchors), size=moved)] + along) % 2**grid.bits
+    indices = np.concatenate([structured_points(function, rng, structured), ridges])
+    return np.concatenate([grid.index_to_digits(indices), explore_around(grid, rng, anchors, count - len(indices))])
 
 
 def at_digits(grid: QuanticsGrid, digits: Array, function: FrequencyFunction) -> Array:
@@ -53,10 +74,6 @@ def at_digits(grid: QuanticsGrid, digits: Array, function: FrequencyFunction) ->
 def target_of(function: FrequencyFunction, grid: QuanticsGrid) -> Target:
     """Through the compiled look-up if the function has its table, else through its sums on the host."""
 
-    def explore(rng: np.random.Generator, anchors: np.ndarray, count: int) -> np.ndarray:
-        structured = grid.index_to_digits(structured_points(function, rng, count // 2))
-        return np.concatenate([structured, explore_around(grid, rng, anchors, count - count // 2)])
-
     def describe(digits: np.ndarray) -> str:
         index = grid.digits_to_index(digits)
         return f"the frequencies {tuple(np.asarray(function.frequencies(index)).tolist())}, grid index {index.tolist()}"
@@ -64,6 +81,7 @@ def target_of(function: FrequencyFunction, grid: QuanticsGrid) -> Target:
     def from_table(digits: Array, table: Table) -> Array:
         return table(function.leg_frequencies(grid.digits_to_index(digits)))
 
+    explore = partial(explore_frequencies, function, grid)
     if function.table is None:
         return Target(partial(at_digits, grid), grid.dims, (function,), True, explore, describe)
     return Target(from_table, grid.dims, (function.table,), False, explore, describe)

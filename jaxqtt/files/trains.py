@@ -1,11 +1,13 @@
 """Trains in versioned HDF5 files. docs/formats.md describes the layout."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import h5py
 import numpy as np
 
 from jaxqtt.arrays import is_traced
+from jaxqtt.compression.components import CombinedTrain
 from jaxqtt.errors import InputError
 from jaxqtt.files.reports import read_report, write_report
 from jaxqtt.quantics.grid import QuanticsGrid
@@ -59,8 +61,21 @@ def _write(group: h5py.Group, result: Any) -> None:
         group.attrs["kind"] = "quantics"
         _write_cores(group, result.train)
         _write_description(group, result)
+    elif isinstance(result, CombinedTrain):
+        group.attrs.update(kind="combined", components=",".join(result.components), scales=result.scales)
+        _write_cores(group, result.train)
+        _write_description(group, result)
+    elif isinstance(result, Mapping) and all(
+        isinstance(name, str) and name.isidentifier() or str(name).isdigit() for name in result
+    ):
+        group.attrs["kind"] = "components"
+        members = group.create_group("components")
+        for name, member in result.items():
+            _write(members.create_group(str(name)), member)
     else:
-        raise InputError(f"only trains can be saved; got {type(result).__name__}")
+        raise InputError(
+            f"only trains, and dictionaries of them with plain names, can be saved; got {type(result).__name__}"
+        )
 
 
 def _read(group: h5py.Group) -> Any:
@@ -69,11 +84,19 @@ def _read(group: h5py.Group) -> Any:
         return _read_cores(group)
     if kind == "quantics":
         return QuanticsTrain(_read_cores(group), **_read_description(group))
+    if kind == "combined":
+        train, description = _read_cores(group), _read_description(group)
+        components, scales = tuple(plain(group.attrs["components"]).split(",")), tuple(group.attrs["scales"].tolist())
+        if train.dims != (len(components), *description["grid"].dims) or len(scales) != len(components):
+            raise InputError("the cores do not fit the components and the grid")
+        return CombinedTrain(train, components, scales, **description)
+    if kind == "components":
+        return {name: _read(member) for name, member in group["components"].items()}
     raise InputError(f"the kind of content {kind!r} is not known")
 
 
 def save(path: PathLike, result: Any, *, overwrite: bool = False) -> None:
-    """Write a train or a stack of them, with its grid, parameters and report.
+    """Write a train, a stack, a combined train or a dictionary of components, with grid, parameters and report.
 
     The write is atomic, and an existing file is replaced only with `overwrite`.
     """

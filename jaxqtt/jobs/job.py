@@ -7,6 +7,7 @@ from typing import Any
 
 from jaxqtt.errors import InputError, require_choice, require_integer, require_positive, require_tolerance
 from jaxqtt.kernels.formalism import Formalism
+from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.quantics.grid import LAYOUTS
 from jaxqtt.spectra.anderson import siam_psfs
@@ -20,7 +21,9 @@ from jaxqtt.vertices.estimator import ASYMPTOTIC, PARTS
 from jaxqtt.vertices.function import FrequencyFunction
 
 BENCHMARK = "benchmark"
-FORMALISMS = ("matsubara",)
+FORMALISMS = ("matsubara", "keldysh")
+SEVERAL_COMPONENTS = ("all", "combined")
+_KELDYSH_SETTINGS = ("component", "omega_max", "gamma", "sigma", "line_shape")
 _CHOICES = {
     "formalism": FORMALISMS,
     "part": (*PARTS, "correlator"),
@@ -36,7 +39,7 @@ class Job:
     """`data` is a path, or "benchmark" for the benchmark model at `u` and `beta`. Settings are checked at once.
 
     `part` may also be "correlator", the connected four-point one. With `native`, an asymptotic class is taken in its
-    own one or two frequencies.
+    own one or two frequencies. `component` may also be "all" (separate trains) or "combined".
     """
 
     data: str
@@ -46,6 +49,11 @@ class Job:
     spin: str = "upup"
     bits: int = 8
     native: bool = False
+    component: str | None = None
+    omega_max: float | None = None
+    gamma: float | None = None
+    sigma: float | None = None
+    line_shape: str | None = None
     beta: float | None = None
     interaction: float | None = None
     u: float | None = None
@@ -76,21 +84,42 @@ class Job:
             )
         if self.u is not None and self.data != BENCHMARK:
             raise InputError(f"u is a parameter of the benchmark model, and the data is {self.data}")
-        self.grid()
+        self._check_formalism()
+
+    def _check_formalism(self) -> None:
+        for name in _KELDYSH_SETTINGS if self.formalism == "matsubara" else ():
+            if getattr(self, name) is not None:
+                raise InputError(f"{name} is a Keldysh setting, and the formalism is matsubara")
+        if self.formalism == "keldysh" and self.omega_max is None:
+            raise InputError("the Keldysh formalism needs omega_max, the half-width of the frequency box")
+        grid = self.grid()
+        if self.formalism == "keldysh":
+            object.__setattr__(self, "component", str("all" if self.component is None else self.component).lower())
+            if self.component not in SEVERAL_COMPONENTS:
+                grid.selectors(self.component, 4)
 
     def grid(self) -> Formalism:
-        return Matsubara(self.bits)
+        if self.omega_max is None:
+            return Matsubara(self.bits)
+        return Keldysh(
+            self.bits, self.omega_max, gamma=self.gamma, sigma=self.sigma, line_shape=self.line_shape or "fermi"
+        )
 
     def psfs(self) -> PSFs:
         if self.data != BENCHMARK:
-            return load_psfs(self.data, beta=self.beta, U=self.interaction, channel=self.channel)
+            return load_psfs(
+                self.data, beta=self.beta, U=self.interaction, gamma=self.gamma, sigma=self.sigma, channel=self.channel
+            )
         if self.interaction is not None:
             raise InputError("the benchmark model has U = 0.05; set u instead")
         return siam_psfs(self.u or 0.5, self.beta or 2000.0)
 
     def function(self) -> FrequencyFunction:
         psfs, formalism = self.psfs(), self.grid()
-        options: dict[str, Any] = {"spin": self.spin}
+        options: dict[str, Any] = {
+            "spin": self.spin,
+            "component": None if self.component in SEVERAL_COMPONENTS else self.component,
+        }
         if self.native:
             return constructors.asymptotic(psfs, formalism, part=self.part, **options)
         options |= {"channel": self.channel, "accuracy": self.accuracy}

@@ -11,7 +11,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import numpy as np
 
-from jaxqtt.arrays import Array, Frozen
+from jaxqtt.arrays import Array, Frozen, Module
+
+MAX_BITS = 40
 
 
 class Kernel(NamedTuple):
@@ -37,7 +39,7 @@ class Smoothness(NamedTuple):
     width: float
 
 
-class Formalism(eqx.Module):
+class Formalism(Module):
     """A frequency grid of `2**bits` points per variable, and the kernels on it."""
 
     bits: eqx.AbstractVar[int]

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxqtt.arrays import Array, namespace
+from jaxqtt.arrays import Array, Module, namespace
 
 
-class Axis(eqx.Module):
+class Axis(Module):
     """Sorted `nodes` in one or more segments. No stencil of `order` nodes crosses from one segment to another."""
 
     nodes: Array

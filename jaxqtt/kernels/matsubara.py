@@ -9,9 +9,8 @@ import numpy as np
 
 from jaxqtt.arrays import Array, Frozen, is_traced, namespace
 from jaxqtt.errors import InputError, require_integer, require_positive
-from jaxqtt.kernels.formalism import Formalism, Kernel, Smoothness, Term
+from jaxqtt.kernels.formalism import MAX_BITS, Formalism, Kernel, Smoothness, Term
 
-MAX_BITS = 40
 _REGULAR, _SQUARED, _ZERO = Kernel("regular"), Kernel("squared"), Kernel("zero")
 
 

@@ -79,6 +79,10 @@ class QuanticsGrid:
     def with_layout(self, layout: str) -> "QuanticsGrid":
         return QuanticsGrid(self.bits, self.lower, self.upper, layout)
 
+    def with_variables(self, bounds: Sequence[tuple[float, float]]) -> "QuanticsGrid":
+        """The same bits and layout for other variables, given as (lower, upper)."""
+        return QuanticsGrid(self.bits, [low for low, _ in bounds], [high for _, high in bounds], self.layout)
+
     def _shifts(self, values: Array) -> np.ndarray:
         if self.bits > 30 and is_traced(values) and not jax.config.read("jax_enable_x64"):
             raise InputError(f"{self.bits} bits need JAX's 64-bit mode; unset JAX_ENABLE_X64 or use at most 30")

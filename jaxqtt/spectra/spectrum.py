@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import equinox as eqx
 import numpy as np
 
-from jaxqtt.arrays import Array, Frozen, is_traced
+from jaxqtt.arrays import Array, Frozen, Module, is_traced
 from jaxqtt.errors import InputError
 
 # Energies closer than this, relative to the largest, are the same energy.
@@ -36,7 +36,7 @@ def _real_and_finite(name: str, values: Array) -> Array:
     return values.real.astype(float, copy=False)
 
 
-class Spectrum(eqx.Module):
+class Spectrum(Module):
     """Weights of delta peaks at partial sums of energies, one axis per sum.
 
     Binned: `weights[i, j, ..]` sits at `energies[0][i], energies[1][j], ..`. Unbinned: `weights[p]` sits at the

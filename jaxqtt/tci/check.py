@@ -11,6 +11,9 @@ from jaxqtt.tt.search import Score, all_points, climb, is_small, largest, random
 
 _REGIONS = 16
 _CLIMBERS = 24
+_EFFORT_RATIO = 16
+_MAX_EFFORT = 2**18
+_MAX_ROUNDS = 5
 _EDGE_CELLS = 32
 _EDGE_SAMPLES = 256
 
@@ -130,29 +133,34 @@ class Checker:
 
         The search ends early once the error is known to exceed `give_up`.
         """
-        lookup = Lookup(cores, 2 * self.count)
+        # A harder function has more places to hide an error, so the effort follows that of the interpolation.
+        count = max(self.count, min(self.sampler.memory.evaluations // _EFFORT_RATIO, _MAX_EFFORT))
+        lookup, climbers = Lookup(cores, 2 * count), max(_CLIMBERS, count // 500)
         points, errors = self.points, np.abs(lookup(self.points) - self.values)
         if self.exhaustive:
             return self._relative(errors.max())
-        known, score = len(points), self._errors(lookup)
+        score, fresh = self._errors(lookup), np.zeros(len(points), bool)
 
-        def examine(new: np.ndarray) -> None:
-            nonlocal points, errors
+        def examine(new: np.ndarray) -> float:
+            """Keep the worst distinct points, worst first."""
+            nonlocal points, errors, fresh
             points, errors = np.concatenate([points, new]), np.concatenate([errors, score(new)])
+            fresh = np.concatenate([fresh, np.ones(len(new), bool)])
+            kept = largest(errors, 16 * climbers)
+            kept = kept[np.sort(np.unique(self.sampler.packing.pack(points[kept]), axis=0, return_index=True)[1])]
+            points, errors, fresh = points[kept], errors[kept], fresh[kept]
+            return self._relative(errors[0])
 
-        def worst(count: int) -> np.ndarray:
-            return np.unique(points[largest(errors, count)], axis=0)
-
-        stages = (
-            lambda: suspects,
-            lambda: np.concatenate([self._uniform(self.count // 2), self._around(self.anchors, self.count // 2)]),
-            lambda: climb(score, worst(_CLIMBERS), self.dims, self.rng)[0],
-            lambda: self._around(worst(2 * _CLIMBERS), self.count // 2),
-            lambda: climb(score, worst(_CLIMBERS), self.dims, self.rng)[0],
-        )
-        for stage in stages:
-            examine(stage())
-            if self._relative(errors.max()) > give_up:
+        error = examine(np.concatenate([suspects, self._uniform(count // 4)]))
+        if error <= give_up:
+            error = examine(self._around(self.anchors, count))
+        for _ in range(_MAX_ROUNDS):
+            if error > give_up:
                 break
-        self._add(points[known + largest(errors[known:], 4 * _CLIMBERS)])
-        return self._relative(errors.max())
+            before = error
+            examine(self._around(points[: 4 * climbers], count // 2))
+            error = examine(climb(score, points[:climbers], self.dims, self.rng)[0])
+            if error <= 1.03 * before:
+                break
+        self._add(points[fresh][: 4 * climbers])
+        return error

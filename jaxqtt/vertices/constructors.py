@@ -38,9 +38,14 @@ def _completed(formalism: Formalism, psfs: PSFs | None) -> Formalism:
 def _labels(psfs: PSFs | None, component: Any, **labels: Any) -> tuple[tuple[str, Any], ...]:
     if psfs is not None:
         labels |= {name: psfs.parameters.get(name) for name in ("beta", "U", "level")}
-    labels["component"] = str(component) if isinstance(component, str | int) else None
+    labels["component"] = None if component is None or is_traced(component) else "".join(map(str, np.ravel(component)))
     known = {name: value for name, value in labels.items() if value is not None and not is_traced(value)}
     return tuple((name, value if isinstance(value, str) else float(value)) for name, value in known.items())
+
+
+def _selectors(formalism: Formalism, component: Any, legs: int) -> Any:
+    """None stands for all Keldysh components."""
+    return None if component is None and formalism.name == "keldysh" else formalism.selectors(component, legs)
 
 
 def _accuracy(accuracy: float | None) -> float | None:
@@ -61,17 +66,22 @@ def vertex(
     """One part of the four-point vertex, as a function of (ω, ν, ν') in the parametrisation `channel`.
 
     `part` is "core", "full", "bare", or an asymptotic class such as "k1t", "k2p" or "k2a_prime". `component` is the
-    Keldysh component, such as "2121". `accuracy` bounds the largest error over the largest value; by default it is
-    1e-6, and inside `compress` a hundredth of `tol`.
+    Keldysh component, such as "2121"; without it, all 16. `accuracy` bounds the largest error over the largest
+    value; by default it is 1e-6, and inside `compress` a hundredth of `tol`.
 
         gamma = vertex(psfs, Matsubara(bits=8), part="core", channel="p", spin="upup")
     """
     part, spin = require_choice("part", part, PARTS), require_choice("spin", spin, SPINS)
     channel, accuracy, formalism = require_channel(channel), _accuracy(accuracy), _completed(formalism, psfs)
-    selectors = formalism.selectors(component, 4)
+    selectors = _selectors(formalism, component, 4)
     labels = _labels(psfs, component, quantity="vertex", part=part, channel=channel, spin=spin, self_energy=self_energy)
     rule = vertex_estimator(psfs, formalism, part, spin, self_energy)
     return FrequencyFunction(rule, formalism, selectors, CHANNELS[channel], _VERTEX_VARIABLES, labels, accuracy)
+
+
+def own_variables(part: str) -> tuple[int, ...]:
+    """Which of ω, ν, ν' an asymptotic class depends on, in its own channel."""
+    return (0,) if part.startswith("k1") else (0, 2) if part.endswith("prime") else (0, 1)
 
 
 def asymptotic(
@@ -86,7 +96,7 @@ def asymptotic(
     """An asymptotic class in the frequencies of its own channel: K1(ω), K2(ω, ν) or K2'(ω, ν')."""
     part = require_choice("part", part, ASYMPTOTIC)
     whole = vertex(psfs, formalism, part=part, channel=part[2], spin=spin, component=component, self_energy=self_energy)
-    kept = [0] if part.startswith("k1") else [0, 2] if part.endswith("prime") else [0, 1]
+    kept = own_variables(part)
     legs = tuple(tuple(row[variable] for variable in kept) for row in whole.legs)
     return dataclasses.replace(whole, legs=legs, fermionic=_VERTEX_VARIABLES[: len(kept)])
 
@@ -120,7 +130,7 @@ def _plain(
     )
     formalism, accuracy = _completed(formalism, psfs), _accuracy(accuracy)
     legs, variables = _parametrisation(fermionic, channel)
-    selectors = formalism.selectors(component, len(names))
+    selectors = _selectors(formalism, component, len(names))
     if permutation is not None and sorted(permutation) != list(range(len(names))):
         raise InputError(f"permutation must order the positions 0 to {len(names) - 1}; got {permutation}")
     if widths is None:
@@ -186,6 +196,6 @@ def self_energy(
 ) -> FrequencyFunction:
     """Σ(ν) from the "left", "right" or, in Matsubara, "symmetric" improved estimator."""
     formalism = _completed(formalism, psfs)
-    selectors, rule = formalism.selectors(component, 2), SelfEnergy(psfs, formalism, estimator)
+    selectors, rule = _selectors(formalism, component, 2), SelfEnergy(psfs, formalism, estimator)
     labels = _labels(psfs, component, quantity="self-energy", estimator=rule.estimator)
     return FrequencyFunction(rule, formalism, selectors, ((1,), (-1,)), (True,), labels)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import equinox as eqx
 import numpy as np
 
-from jaxqtt.arrays import Array, namespace
+from jaxqtt.arrays import Array, Module, namespace
 from jaxqtt.errors import require_choice
 from jaxqtt.kernels.formalism import Formalism
 from jaxqtt.spectra.operators import LEGS, MEAN, pair_legs
@@ -33,7 +33,7 @@ ASYMPTOTIC = {
 PARTS = ("core", "full", *ASYMPTOTIC, "bare")
 
 
-class Piece(eqx.Module):
+class Piece(Module):
     """A correlator whose operators each stand for one leg or for a merged pair of legs."""
 
     correlator: Correlator
@@ -46,7 +46,7 @@ class Piece(eqx.Module):
         return self.operators[0] in split
 
 
-class Estimator(eqx.Module):
+class Estimator(Module):
     """The sum of `pieces` and the bare interaction. With `dressing` = (Σ_L, Σ_R), single legs are dressed."""
 
     pieces: tuple[Piece, ...]
@@ -88,6 +88,11 @@ class Estimator(eqx.Module):
                 legs[pair] = _bosonic_leg(formalism, selectors, pair, frequencies[pair[0]] + frequencies[pair[1]])
             total = total + piece.sign * defining_sum(formalism, piece.correlator, [legs[o] for o in piece.operators])
         return total
+
+    def vanishes(self, formalism: Formalism, selectors: Array) -> bool:
+        """By causality: a Keldysh vertex with all indices 2, or a correlator with all indices 1."""
+        is_vertex = self.dressing is not None or any(len(piece.operators[0]) == 2 for piece in self.pieces)
+        return len(formalism.flip) == 2 and bool(np.all(np.asarray(selectors)[:, int(is_vertex)] == 1))
 
     def splits(self) -> list[Split]:
         """The splits of the legs to which some piece contributes."""

@@ -1,7 +1,8 @@
 """A function of one, two or three frequencies, on the grid of a formalism."""
 
 import dataclasses
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,7 +20,7 @@ from jaxqtt.vertices.tabulation import tabulate
 
 DEFAULT_ACCURACY = 1e-6
 # From this many points on, building the table costs less than the exact sum.
-_TABLE_FROM = 2048
+TABLE_FROM = 2048
 _LOOK_UP_CHUNK = 4096
 _STATIC = {"static": True}
 
@@ -30,7 +31,8 @@ class FrequencyFunction:
     """What `vertex`, `asymptotic`, `correlator` and `self_energy` return, and `compress` takes. A pytree.
 
     Row `i` of `legs` gives the frequency of operator `i` from the variables, and `fermionic` is the statistics of
-    each variable. `rule(formalism, selectors, frequencies)` is the defining sum.
+    each variable. `rule(formalism, selectors, frequencies)` is the defining sum. A Keldysh function without
+    `selectors` stands for all components, and its values have one more axis of length 2 per operator.
     """
 
     rule: Any
@@ -56,6 +58,29 @@ class FrequencyFunction:
         known = {**dict(self.labels), "formalism": self.formalism.name, **self.formalism.parameters}
         return {k: v if isinstance(v, str) else np.asarray(v).item() for k, v in known.items() if not is_traced(v)}
 
+    @property
+    def is_small(self) -> bool:
+        """Whether the exact sum on the whole grid costs less than building a table."""
+        return self.formalism.bits <= 5
+
+    @property
+    def components(self) -> list[str]:
+        """The names of all Keldysh components; none in Matsubara."""
+        return [
+            "".join(name) for name in itertools.product("12", repeat=len(self.legs)) if len(self.formalism.flip) > 1
+        ]
+
+    def with_component(self, component: Any) -> "FrequencyFunction":
+        """Another Keldysh component, sharing the spectra in memory. `component` may be a traced array of 1s and 2s."""
+        selectors = self.formalism.selectors(component, len(self.legs))
+        labels = [label for label in self.labels if label[0] != "component"]
+        labels += [] if is_traced(component) else [("component", "".join(map(str, np.ravel(component))))]
+        return dataclasses.replace(self, selectors=selectors, labels=tuple(labels), table=None)
+
+    def _over_components(self, method: Callable[["FrequencyFunction"], Array]) -> Array:
+        values = [method(self.with_component(component)) for component in self.components]
+        return jax.device_put(namespace(values).stack(values, axis=-1).reshape(values[0].shape + (2,) * len(self.legs)))
+
     def half_steps(self, indices: Array) -> Array:
         """Grid indices as integer multiples of half the grid's step."""
         return 2 * indices.astype(int) - 2**self.formalism.bits + np.array(self.fermionic, int)
@@ -72,15 +97,19 @@ class FrequencyFunction:
 
     def evaluate(self, indices: Array) -> Array:
         """Values at grid indices of shape (..., ndim), counted from 0, to `accuracy`."""
-        return self._on_grid(indices, self._fast)
+        return self._on_grid(indices, FrequencyFunction._fast)
 
     def reference(self, indices: Array) -> Array:
         """The same from the plain defining sums: slow, exact and differentiable."""
-        return self._on_grid(indices, self._defining_sums)
+        return self._on_grid(indices, FrequencyFunction._defining_sums)
 
-    def _on_grid(self, indices: Array, method: Any) -> Array:
+    def _on_grid(self, indices: Array, method: Callable[["FrequencyFunction", Array], Array]) -> Array:
+        if self.selectors is None:
+            return self._over_components(lambda one: one._on_grid(indices, method))
         indices = require_indices(indices, self.shape)
-        values = method(self.leg_frequencies(indices.reshape(-1, self.ndim))) if indices.size else np.empty(0, complex)
+        values = (
+            method(self, self.leg_frequencies(indices.reshape(-1, self.ndim))) if indices.size else np.empty(0, complex)
+        )
         values = values.reshape(indices.shape[:-1])
         if is_traced(indices):
             return jnp.where(((indices >= 0) & (indices < self.shape[0])).all(axis=-1), values, jnp.nan)
@@ -88,13 +117,16 @@ class FrequencyFunction:
 
     def __call__(self, *frequencies: Array) -> Array:
         """Values at physical frequencies, which broadcast: any real ones in Keldysh, Matsubara ones otherwise."""
-        variables = self._variables(frequencies)
+        if self.selectors is None:
+            return self._over_components(lambda one: one(*frequencies))
+        variables = self.variables(frequencies)
         points = variables.reshape(-1, self.ndim)
         legs = points @ np.array(self.legs, float).T
         values = self._fast(legs, namespace(points).abs(points).max(axis=1)) if len(points) else np.empty(0, complex)
         return jax.device_put(values.reshape(variables.shape[:-1]))
 
-    def _variables(self, frequencies: Sequence[Array]) -> Array:
+    def variables(self, frequencies: Sequence[Array]) -> Array:
+        """Checked physical frequencies as shape (..., ndim), in the formalism's own unit."""
         if len(frequencies) != self.ndim:
             raise InputError(f"this is a function of {self.ndim} frequencies; got {len(frequencies)}")
         xp = namespace(frequencies, self.formalism)
@@ -123,9 +155,8 @@ class FrequencyFunction:
         table = self.table
         if not is_traced(self, sizes):
             reach = self._box if sizes is None else max(self._box, float(sizes.max()))
-            table = self._table_for(
-                self.accuracy or DEFAULT_ACCURACY, reach, is_traced(legs) or len(legs) >= _TABLE_FROM
-            )
+            many = len(legs) >= TABLE_FROM and not (self.is_small and sizes is None)
+            table = self._table_for(self.accuracy or DEFAULT_ACCURACY, reach, many or is_traced(legs))
         elif table is not None and sizes is not None:
             return jnp.where(sizes <= table.reach, _looked_up(table, legs), jnp.nan)
         if table is not None:
@@ -156,7 +187,7 @@ class FrequencyFunction:
         The table covers the grid, and frequencies up to `reach`. It is made from the present weights and widths, so
         gradients with respect to them need the function without it. If no table is possible, `table` is None.
         """
-        if self.ndim < 3 or is_traced(self):
+        if self.ndim < 3 or self.selectors is None or is_traced(self):
             return self
         accuracy = require_tolerance("accuracy", accuracy or self.accuracy or DEFAULT_ACCURACY)
         farthest = float(self._box) * max(1.0, 2 * (reach or 0) / float(self.formalism.step) / self.shape[0])

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from jaxqtt.arrays import Array, Frozen, namespace, times_real
+from jaxqtt.arrays import Array, Frozen, Module, namespace, times_real
 from jaxqtt.errors import require_memory
 from jaxqtt.spectra.spectrum import Spectrum, merge_energies
 
 
-class Partial(eqx.Module):
+class Partial(Module):
     """The spectra of one ordering of the operators. `letters[slot]` counts the choices of operator in a slot.
 
     With two or three operators, `weights` has shape (choices, *axes). With four it is a matrix from the middle axis
@@ -130,7 +130,7 @@ def _placed(
     return placed
 
 
-class Correlator(eqx.Module):
+class Correlator(Module):
     """The partials of a correlator, with each operator's statistics and Keldysh width."""
 
     partials: tuple[Partial, ...]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from jaxqtt.arrays import Array, Frozen, namespace
 from jaxqtt.kernels.formalism import Formalism, Kernel, Term
 from jaxqtt.vertices.channels import Split
-from jaxqtt.vertices.partials import Correlator
+from jaxqtt.vertices.partials import Correlator, Partial
 from jaxqtt.vertices.sums import Leg, outer, terms_of
 
 # The roles of two neighbouring slots, and the kernel of the outer one.
@@ -59,24 +59,39 @@ def split_sum(
     `bosonic` has shape (B, 1) and is the total frequency of the first pair. That pair's legs have shape (B, X), the
     other's (B, Y). The result has shape (B, X, Y) with `all_pairs`; without, X = Y and it is the diagonal (B, X).
     """
-    total: Array = 0
+    known: dict[Hashable, Array] = {}
+
+    def features(partial: Partial, halves: Sequence[tuple[Any, _Half]], is_head: bool) -> Hashable:
+        pair, energies = (partial.order[:2], partial.axes[0]) if is_head else (partial.order[2:], partial.axes[2])
+        key = pair, tuple(half for _, half in halves), is_head, energies
+        if key not in known:
+            known[key] = _features([legs[operator] for operator in pair], halves, is_head, energies)
+        return key
+
+    # Products with the same tail are added before they meet it.
+    by_tail: dict[tuple[Hashable, bool], Array] = {}
     for partial in correlator.partials:
         if set(partial.order[:2]) not in map(set, split):
             continue
-        leads = 0 in partial.order[:2]
-        slots = [legs[operator] for operator in partial.order]
-        folded: dict[Hashable, Array] = {}
+        leads, folded = 0 in partial.order[:2], {}
         for product in _factorised(terms_of(formalism, correlator, partial)):
             plain = product.middle._replace(conjugate=False)
             kernel = bosonic.kernel(plain, 1 if leads else -1, partial.axes[1])
             if kernel is None:
                 continue
             if plain not in folded:
-                folded[plain] = partial.fold(kernel[:, 0])
+                folded[plain] = partial.fold(correlator.sign(partial) * kernel[:, 0])
             matrix = folded[plain].conj() if product.middle.conjugate else folded[plain]
-            head = _features(slots[:2], product.head, True, partial.axes[0])
-            tail = _features(slots[2:], product.tail, False, partial.axes[2])
-            left, right = (head @ matrix, tail) if leads else (tail, head @ matrix)
-            xp = namespace(left, right)
-            total = total + (left @ right.swapaxes(1, 2) if all_pairs else xp.einsum("bxf,bxf->bx", left, right))
+            term, key = (
+                known[features(partial, product.head, True)] @ matrix,
+                (features(partial, product.tail, False), leads),
+            )
+            if key in by_tail:
+                by_tail[key] += term
+            else:
+                by_tail[key] = term
+    total: Array = 0
+    for (tail, leads), heads in by_tail.items():
+        left, right = (heads, known[tail]) if leads else (known[tail], heads)
+        total += left @ right.swapaxes(1, 2) if all_pairs else namespace(left, right).einsum("bxf,bxf->bx", left, right)
     return total

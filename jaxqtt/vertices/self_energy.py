@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import equinox as eqx
 import numpy as np
 
-from jaxqtt.arrays import Array, namespace
+from jaxqtt.arrays import Array, Module, namespace
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.kernels.formalism import Formalism
 from jaxqtt.spectra.operators import LEGS, MEAN
@@ -28,7 +28,7 @@ def _inverse(matrix: Array) -> Array:
     return matrix[..., ::-1, ::-1].swapaxes(-1, -2) * np.array([[1, -1], [-1, 1]]) / determinant
 
 
-class SelfEnergy(eqx.Module):
+class SelfEnergy(Module):
     """`X G[q,d†] G⁻¹` (left), `G⁻¹ G[d,q†] X` (right) or `<Q12> + G[q,q†] - G[q,d†] G[d,q†] / G` (symmetric)."""
 
     correlator: Correlator

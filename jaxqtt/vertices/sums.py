@@ -40,9 +40,7 @@ def outer(first: Array, second: Array) -> Array:
 
 
 def terms_of(formalism: Formalism, correlator: Correlator, partial: Partial) -> list[Term]:
-    """The formalism's terms for one permutation, with its sign."""
-    terms = formalism.terms(correlator.bosonic_axes(partial), [correlator.widths[i] for i in partial.order])
-    return [term._replace(coefficient=correlator.sign(partial) * term.coefficient) for term in terms]
+    return formalism.terms(correlator.bosonic_axes(partial), [correlator.widths[i] for i in partial.order])
 
 
 def defining_sum(formalism: Formalism, correlator: Correlator, legs: Sequence[Leg]) -> Array:
@@ -58,5 +56,6 @@ def defining_sum(formalism: Formalism, correlator: Correlator, legs: Sequence[Le
             kernels = [leg.kernel(k, sign, axis) for (leg, sign), k, axis in zip(sums, term.kernels, partial.axes)]
             if all(kernel is not None for kernel in kernels):
                 weights = reduce(outer, [slot.weights[..., role] for slot, role in zip(slots, term.roles)])
-                total = total + term.coefficient * (weights * partial.contract(kernels)).sum(axis=-1)
+                value = (weights * partial.contract(kernels)).sum(axis=-1)
+                total = total + correlator.sign(partial) * term.coefficient * value
     return total

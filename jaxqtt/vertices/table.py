@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqtt.arrays import Array, namespace
+from jaxqtt.arrays import Array, Module, namespace
 from jaxqtt.kernels.lagrange import Axis
 from jaxqtt.vertices.channels import Split
 
@@ -20,7 +20,7 @@ SIGN_GAP = 20.0
 VERIFIED_SHARE = 0.6
 
 
-class Chart(eqx.Module):
+class Chart(Module):
     """Coordinates in which a split's term is smooth. `scale` is 0 for the discrete Matsubara frequencies."""
 
     scale: Array
@@ -66,7 +66,7 @@ class Chart(eqx.Module):
         return self.scale * np.sinh(position)
 
 
-class SplitTable(eqx.Module):
+class SplitTable(Module):
     """`values[sign of b and node of b, side and node of the first pair, the same of the second]`.
 
     Side 0 tabulates a pair's first leg and side 1 its second. Matsubara tables hold only `b >= 0`: the spectra are
@@ -79,7 +79,7 @@ class SplitTable(eqx.Module):
     split: Split = eqx.field(static=True)
 
 
-class Table(eqx.Module):
+class Table(Module):
     """A four-point function, for variables up to `reach`. `error` is its measured error over `peak`."""
 
     splits: tuple[SplitTable, ...]

@@ -202,7 +202,7 @@ class _Problem:
 
 def _attempts(builder: _SplitBuilder, allowed: float, budget: float) -> Iterator[tuple[SplitTable, float]]:
     """Ever finer tables with their measured errors, as long as they fit in memory."""
-    error = allowed / 2
+    error = allowed / 3
     for _ in range(3):
         axes = builder.axes(max(error, 1e-300))
         shape, dtype = builder.layout(axes, error)
@@ -219,9 +219,11 @@ def tabulate(
 ) -> Table | None:
     """A table verified to `accuracy` times the largest value, or None if no table of bounded size is that good."""
     problem, splits = _Problem(estimator, formalism, selectors, legs, reach, accuracy), estimator.splits()
-    if not problem.resolvable():
+    if estimator.vanishes(formalism, selectors):
+        splits = []
+    if splits and not problem.resolvable():
         return None
-    peak, tables, total = problem.peak(reach), [], 0.0
+    peak, tables, total = problem.peak(reach) if splits else 0.0, [], 0.0
     budget = min(MAX_TABLE_BYTES, available_memory() / 3) / max(1, len(splits))
     for done, split in enumerate(splits):
         allowed = (VERIFIED_SHARE * accuracy * peak - total) / (len(splits) - done)

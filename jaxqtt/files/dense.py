@@ -1,0 +1,122 @@
+"""Dense values on whole grids, slices or nonlinear grids, streamed into HDF5."""
+
+import math
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from jaxqtt.arrays import Array
+from jaxqtt.compression.adaptive import require_function
+from jaxqtt.errors import InputError, require_choice, require_memory
+from jaxqtt.storage import PathLike, read_array, reading, require_writable, write_hdf5
+from jaxqtt.vertices.function import TABLE_FROM, FrequencyFunction
+
+FORMAT = "jaxqtt-dense"
+VERSION = 1
+LAYOUTS = ("jaxqtt", "tci4keldysh")
+_POINTS_AT_ONCE = 2**18
+
+
+def read_frequency_grid(path: PathLike, count: int = 3) -> list[np.ndarray]:
+    """The vectors `om1`, `om2`, .. of an HDF5 file."""
+    with reading(path), h5py.File(path, "r") as file:
+        names = [f"om{variable + 1}" for variable in range(count)]
+        if missing := [name for name in names if name not in file]:
+            raise InputError(f"a frequency grid needs the vectors {', '.join(names)}; {missing[0]} is missing")
+        axes = [np.atleast_1d(read_array(file[name]).squeeze()) for name in names]
+        if any(
+            axis.ndim != 1 or not axis.size or axis.dtype.kind not in "iuf" or not np.isfinite(axis).all()
+            for axis in axes
+        ):
+            raise InputError(f"{', '.join(names)} must be vectors of finite real numbers")
+        return axes
+
+
+def extent(axes: Sequence[np.ndarray]) -> float:
+    """The half-width of a box that holds a frequency grid."""
+    return max(float(np.abs(axis).max()) for axis in axes) or 1.0
+
+
+def _blocks(shape: Sequence[int]) -> Iterator[tuple[slice, ...]]:
+    """Contiguous pieces of an array, none larger than `_POINTS_AT_ONCE`."""
+    steps = [max(1, _POINTS_AT_ONCE // math.prod(shape[axis + 1 :])) for axis in range(len(shape))]
+    for corner in np.ndindex(*(-(-size // step) for size, step in zip(shape, steps))):
+        yield tuple(slice(i * step, min((i + 1) * step, size)) for i, step, size in zip(corner, steps, shape))
+
+
+def _sizes(function: FrequencyFunction, frequencies: Sequence[Array], symmetric: bool) -> list[int]:
+    if len(frequencies) != function.ndim:
+        raise InputError(
+            f"frequencies needs one entry for each of the {function.ndim} variables; got {len(frequencies)}"
+        )
+    for given in frequencies:
+        if given is not None and (np.ndim(given) > 1 or not np.size(given)):
+            raise InputError(f"each entry of frequencies is None, a number or a vector; got shape {np.shape(given)}")
+    own = [size + (symmetric and not fermionic) for size, fermionic in zip(function.shape, function.fermionic)]
+    return [size if given is None else np.size(given) for size, given in zip(own, frequencies)]
+
+
+def require_disk_space(path: Path, values: float) -> None:
+    needed, free = 16 * values, shutil.disk_usage(path.parent).free
+    if needed > free:
+        raise InputError(
+            f"{path} would take {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB of disk are free; "
+ "take a slice or fewer bits"
+        )
+
+
+def save_dense(
+    path: PathLike,
+    function: FrequencyFunction,
+    frequencies: Sequence[Array] | None = None,
+    *,
+    layout: str = "jaxqtt",
+    overwrite: bool = False,
+    monitor: Callable[[float], None] | None = None,
+) -> tuple[int, ...]:
+    """Write a function's values on a product grid, in bounded memory, and return the shape written.
+
+    `frequencies` has one entry per variable: None for the function's own grid, a number for a slice, or any vector.
+    `layout="tci4keldysh"` writes that code's names and axis order, with the upper end of the bosonic axis included.
+    `monitor` is called with the fraction done.
+    """
+    foreign = require_choice("layout", layout, LAYOUTS) == "tci4keldysh"
+    frequencies = [None] * require_function(function).ndim if frequencies is None else frequencies
+    sizes, components = (
+        _sizes(function, frequencies, foreign),
+        function.components if function.selectors is None else [""],
+    )
+    require_disk_space(require_writable(path, overwrite), len(components) * math.prod(sizes))
+    require_memory("the frequency axes", 32 * sum(sizes), "take fewer bits")
+    axes = [
+        (np.arange(size) - function.shape[0] // 2 + fermionic / 2) * function.formalism.step
+        if given is None
+        else np.atleast_1d(given)
+        for size, fermionic, given in zip(sizes, function.fermionic, frequencies)
+    ]
+    for variable, axis in enumerate(axes):
+        function.variables([axis if other == variable else axes[other][0] for other in range(len(axes))])
+    order, leading = -1 if foreign else 1, (2,) * len(components[0])
+    name = "values" if not foreign else "V_MF" if function.formalism.name == "matsubara" else "V_KF"
+    with write_hdf5(path, overwrite, FORMAT, VERSION) as file:
+        file.attrs["layout"] = "tci4keldysh" if foreign else "jaxqtt"
+        file.create_group("parameters").attrs.update(function.parameters)
+        for variable, axis in enumerate(axes, start=1):
+            file[f"omgrid{variable}" if foreign else f"frequencies_{variable}"] = axis.astype(float)
+        dataset, done = file.create_dataset(name, leading + tuple(sizes[::order]), complex), 0
+        for component in components:
+            one = function.with_component(component) if component else function
+            if math.prod(sizes) >= TABLE_FROM:
+                one = one.tabulated(reach=extent(axes))
+            for block in _blocks(sizes[::order]):
+                values = np.asarray(one(*np.ix_(*(axis[part] for axis, part in zip(axes[::order], block)))[::order]))
+                if not np.isfinite(values).all():
+                    raise InputError("the function is not finite on this grid; check the spectra and the broadening")
+                dataset[tuple(int(index) - 1 for index in component[::order]) + block] = values
+                done += values.size
+                if monitor:
+                    monitor(done / dataset.size)
+        return tuple(dataset.shape)

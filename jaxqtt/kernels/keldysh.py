@@ -1,0 +1,128 @@
+"""Real frequencies."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxqtt.arrays import Array, Frozen, is_traced, namespace
+from jaxqtt.errors import InputError, require_choice, require_integer, require_positive
+from jaxqtt.kernels.broadening import LINE_SHAPES, host_kernel, retarded_kernel
+from jaxqtt.kernels.formalism import MAX_BITS, Formalism, Kernel, Smoothness, Term
+
+MAX_SIGMA = 2.0
+_BEFORE, _SLOT, _AFTER = range(3)
+# One trace serves the many uses of the kernel in a vertex.
+_traced_kernel = jax.jit(retarded_kernel, static_argnames="line_shape")
+
+
+class Keldysh(Formalism):
+    """`N = 2**bits` real frequencies with step `h = 2 omega_max / N`: `ω = (i - N/2) h`, `ν = (i - N/2 + ½) h`.
+
+    Each peak is broadened by a log-Gaussian of width `sigma` (0 for none), and then by `line_shape` ("fermi",
+    "lorentzian" or "gaussian") with a multiple of the width `gamma`. Both default to the data's; without one there,
+    `gamma` is the temperature. `k1_widths` are those multiples for the two operators of K1.
+
+        Keldysh(bits=10, omega_max=0.65, sigma=0.4)
+    """
+
+    bits: int = eqx.field(static=True)
+    omega_max: float = eqx.field(static=True)
+    gamma: Any
+    sigma: Any
+    line_shape: str = eqx.field(static=True)
+    k1_widths: tuple[int, int] = eqx.field(static=True)
+
+    name: ClassVar[str] = "keldysh"
+    default_layout: ClassVar[str] = "fused"
+    roles: ClassVar[np.ndarray] = np.array([[1.0, -1.0], [0.0, 1.0], [1.0, 1.0]])
+    flip: ClassVar[np.ndarray] = np.array([[0.0, 1.0], [1.0, 0.0]])
+    merge: ClassVar[np.ndarray] = np.array([np.eye(2), flip]) / math.sqrt(2)
+
+    def __init__(
+        self,
+        bits: int,
+        omega_max: float,
+        *,
+        gamma: Any = None,
+        sigma: Any = None,
+        line_shape: str = "fermi",
+        k1_widths: Sequence[int] = (1, 1),
+    ) -> None:
+        if is_traced(omega_max):
+            raise InputError("omega_max sets the grid, and cannot be traced")
+        self.bits = require_integer("bits", bits, 1, MAX_BITS)
+        self.omega_max = require_positive("omega_max", omega_max)
+        self.gamma = None if gamma is None else require_positive("gamma", gamma)
+        self.sigma = None if sigma is None else require_positive("sigma", sigma, or_zero=True)
+        if isinstance(self.sigma, float) and self.sigma > MAX_SIGMA:
+            raise InputError(f"sigma must be at most {MAX_SIGMA}; got {sigma}")
+        self.line_shape = require_choice("line_shape", line_shape, LINE_SHAPES)
+        if np.shape(k1_widths) != (2,):
+            raise InputError(f"k1_widths must be two integers, such as (1, 1) or (2, 2); got {k1_widths!r}")
+        self.k1_widths = require_integer("k1_widths", k1_widths[0], 1), require_integer("k1_widths", k1_widths[1], 1)
+
+    def widths_of_k1(self) -> tuple[int, int]:
+        return self.k1_widths
+
+    def completed(self, parameters: Mapping[str, Any]) -> "Keldysh":
+        thermal = 1 / parameters["beta"] if "beta" in parameters else None
+        gamma = parameters.get("gamma", thermal) if self.gamma is None else self.gamma
+        sigma = parameters.get("sigma") if self.sigma is None else self.sigma
+        if gamma is None:
+            raise InputError("the linear broadening is unknown: give gamma")
+        if sigma is None:
+            raise InputError("the logarithmic broadening is unknown: the data has no Hwidth; give sigma (0 for none)")
+        return Keldysh(
+            self.bits, self.omega_max, gamma=gamma, sigma=sigma, line_shape=self.line_shape, k1_widths=self.k1_widths
+        )
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        names = ("omega_max", "gamma", "sigma", "line_shape")
+        return {name: getattr(self, name) for name in names} | {"k1_widths": ",".join(map(str, self.k1_widths))}
+
+    @property
+    def step(self) -> float:
+        return 2 * self.omega_max / 2**self.bits
+
+    def from_half_steps(self, half_steps: Array) -> Array:
+        return half_steps * (self.step / 2)
+
+    def from_frequencies(self, frequencies: Array, fermionic: bool) -> Array:
+        return frequencies.astype(float)
+
+    def selectors(self, component: Any, legs: int) -> Array:
+        """`component` is text such as "2121", or an array of ones and twos, which may be traced."""
+        if is_traced(component) and np.shape(component) == (legs,):
+            return (component[:, None] == np.array([1, 2])).astype(float)
+        text = "".join(map(str, np.ravel(component))) if not is_traced(component) else ""
+        if len(text) != legs or set(text) - set("12"):
+            example = "2121"[:legs]
+            raise InputError(
+                f"component must be {legs} Keldysh indices, each 1 or 2, such as {example!r}; got {component!r}"
+            )
+        return np.eye(2)[[int(index) - 1 for index in text]]
+
+    def terms(self, bosonic: Sequence[bool], widths: Sequence[int]) -> list[Term]:
+        count, terms = len(widths), []
+        for slot in range(count):
+            roles = (_BEFORE,) * slot + (_SLOT,) + (_AFTER,) * (count - slot - 1)
+            advanced = [Kernel("retarded", sum(widths[: axis + 1]), conjugate=True) for axis in range(slot)]
+            retarded = [Kernel("retarded", sum(widths[axis + 1 :])) for axis in range(slot, count - 1)]
+            terms.append(Term(2 ** (1 - count / 2), roles, (*advanced, *retarded)))
+        return terms
+
+    def kernel(self, kernel: Kernel, frequency: Array, energies: Frozen) -> Array:
+        gamma = kernel.width * self.gamma
+        if namespace(frequency, self) is np:
+            return host_kernel(np.asarray(frequency), energies.array, float(gamma), float(self.sigma), self.line_shape)
+        evaluate = retarded_kernel if not is_traced(self.sigma) and self.sigma == 0 else _traced_kernel
+        return evaluate(frequency, energies.array, gamma, self.sigma, self.line_shape)
+
+    def smoothness(self, reach: float) -> Smoothness:
+        scale = float(self.gamma) * (3.0 if self.line_shape == "fermi" else 1.5)
+        return Smoothness(scale, max(float(self.sigma), scale / max(reach, scale)))
