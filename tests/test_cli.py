@@ -36,7 +36,9 @@ def jaxqtt(data, tmp_path, monkeypatch, capsys):
 
 
 def test_compress_then_info(jaxqtt, data):
-    code, out, err = jaxqtt("compress DATA --part full --channel t --spin updown --bits 3 --tol 1e-5 -o out.h5 --json")
+    code, out, err = jaxqtt(
+        "compress DATA --part full --channel t --spin updown --bits 3 --tol 1e-5 --device cpu -o out.h5 --json"
+    )
     assert code == 0 and not err and json.loads(out)["converged"]
     gamma = jq.vertex(jq.load_psfs(data), jq.Matsubara(3), part="full", channel="t", spin="updown")
     assert relative_error(jq.load("out.h5").dense(), gamma.reference(whole_grid(gamma.shape))) <= 1e-5
@@ -74,6 +76,7 @@ def test_results_are_overwritten_on_request_and_data_never(jaxqtt):
         ("compress DATA --formalism keldysh -o out.h5", "omega_max"),
         ("compress DATA --formalism keldysh --omega-max 1 --component 3 -o out.h5", "component"),
         ("dense DATA --bits 20 -o out.h5", "GB of disk"),
+        ("compress DATA --device tpu:7 -o out.h5", "no device tpu:7"),
         ("model --level 1 -o out.h5", "--interaction"),
         ("info nowhere.h5", "nowhere.h5"),
     ],

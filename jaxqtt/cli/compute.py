@@ -46,12 +46,13 @@ def compress(
     beta: opt.Beta = None,
     interaction: opt.Interaction = None,
     u: opt.Coupling = None,
+    device: opt.Device = None,
     overwrite: opt.Overwrite = False,
     json: opt.Json = False,
 ) -> None:
     """Compress a vertex into a checked quantics tensor train."""
     job = opt.job_from(locals())
-    with progress_bars() as listener:
+    with job.on_device(), progress_bars() as listener:
         facts = compress_to_file(job, output, overwrite, listener)
     show_outcome(facts, json)
 
@@ -80,6 +81,7 @@ def dense(
     beta: opt.Beta = None,
     interaction: opt.Interaction = None,
     u: opt.Coupling = None,
+    device: opt.Device = None,
     overwrite: opt.Overwrite = False,
     json: opt.Json = False,
 ) -> None:
@@ -93,7 +95,7 @@ def dense(
     if component == "combined" or any(value is not None for v, value in enumerate(slices) if v not in variables):
         raise InputError("dense takes one component or all, and slices only of the function's own variables")
     axes = [axis if slices[variable] is None else slices[variable] for variable, axis in zip(variables, axes)]
-    with progress_bars() as listener:
+    with job.on_device(), progress_bars() as listener:
         facts = dense_to_file(job, output, axes, file_layout, overwrite, listener)
     show(facts, json)
 
@@ -107,19 +109,20 @@ def _is_demo_result(path: Path) -> bool:
 def demo(
     output: opt.Output = Path("jaxqtt-demo.h5"),
     bits: opt.Bits = 8,
+    device: opt.Device = None,
     overwrite: opt.Overwrite = False,
     json: opt.Json = False,
 ) -> None:
     """Compress the benchmark model's core vertex, and draw it beside the reference."""
     from jaxqtt import plots
 
-    job, picture = Job(BENCHMARK, bits=bits), output.with_suffix(".png")
+    job, picture = Job(BENCHMARK, bits=bits, device=device), output.with_suffix(".png")
     if picture == output:
         raise InputError(f"{output} is the name that the picture takes; give one that ends in .h5")
     overwrite = overwrite or _is_demo_result(output)
     for path in (output, picture):
         require_writable(path, overwrite)
-    with progress_bars() as listener:
+    with job.on_device(), progress_bars() as listener:
         listener.stage("solving the benchmark model")
         gamma = job.function()
         listener.stage("compressing")

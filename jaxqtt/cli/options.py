@@ -15,6 +15,8 @@ Output = Annotated[Path, Option("--output", "-o", help="The file to write.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing result.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of a table.")]
 
+Device = Annotated[str | None, Option(help="cpu, gpu, or one of several such as gpu:1.")]
+
 FormalismName = Annotated[str, Option(help="matsubara or keldysh.")]
 Part = Annotated[str, Option(help="core, full, bare, correlator, or a class such as k1t, k2p, k2a_prime.")]
 Channel = Annotated[str, Option(help="t, p, a, pNRG or pQFT.")]

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxqtt.arrays import is_traced
 from jaxqtt.compression.targets import central_points, grid_of, target_of
 from jaxqtt.errors import InputError, require_memory, require_tolerance
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.adaptive import Strategy, adapt, require_max_rank, warn_unless_converged
-from jaxqtt.tci.compiled import TRACED_MESSAGE
+from jaxqtt.tci.compiled import require_untraced
 from jaxqtt.tci.report import Pivots, Progress, Report
 from jaxqtt.vertices.function import FrequencyFunction
 
@@ -34,8 +33,6 @@ def require_one_component(function: FrequencyFunction) -> None:
 
 def prepared(function: FrequencyFunction, tol: float) -> tuple[FrequencyFunction, float]:
     """The function with an evaluator good enough for `tol`, and that evaluator's measured relative error."""
-    if is_traced(function):
-        raise InputError(TRACED_MESSAGE)
     require_one_component(function)
     if function.is_small:
         return dataclasses.replace(function, table=None), 0.0
@@ -51,12 +48,15 @@ def initial_pivots(pivots: Any, function: FrequencyFunction, grid: QuanticsGrid)
     return np.concatenate([grid.index_to_digits(central_points(function)), *given])
 
 
-def check_request(grid: QuanticsGrid, tol: float, max_rank: int | None) -> None:
-    """Refuse a hopeless request before any table is built."""
+def checked_grid(function: FrequencyFunction, layout: str | None, tol: float, max_rank: int | None) -> QuanticsGrid:
+    """The grid for a request. A hopeless one is refused here, before any table is built."""
+    require_untraced(function)
+    grid = grid_of(function, layout)
     require_tolerance("tol", tol)
     if max_rank is not None:
         rank = min(require_max_rank(max_rank), 2 ** (grid.ndim * grid.bits // 2))
         require_memory(f"a train with max_rank = {max_rank}", 48.0 * sum(grid.dims) * rank**2, "lower max_rank")
+    return grid
 
 
 def finished(report: Report, tol: float, evaluator_error: float, started: float) -> Report:
@@ -83,8 +83,7 @@ def compress(
 
         qtt, report = compress(vertex(psfs, Matsubara(bits=8)), tol=1e-3)
     """
-    started, grid = time.perf_counter(), grid_of(require_function(function), layout)
-    check_request(grid, tol, max_rank)
+    started, grid = time.perf_counter(), checked_grid(require_function(function), layout, tol, max_rank)
     pivots = initial_pivots(pivots, function, grid)
     fast, evaluator_error = prepared(function, tol)
     train, report = adapt(target_of(fast, grid), tol - evaluator_error, max_rank, pivots, seed, strategy)

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from jaxqtt.arrays import Array
-from jaxqtt.compression.adaptive import check_request, compress, finished, initial_pivots, prepared, require_function
+from jaxqtt.compression.adaptive import checked_grid, compress, finished, initial_pivots, prepared, require_function
 from jaxqtt.compression.symmetry import INDEPENDENT, Symmetry, symmetries
-from jaxqtt.compression.targets import explore_frequencies, grid_of, structured_points, target_of
+from jaxqtt.compression.targets import explore_frequencies, structured_points, target_of
 from jaxqtt.errors import InputError, require_choice, require_integer
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.train import QuanticsTrain
@@ -147,8 +147,7 @@ def compress_combined(
     strategy: Strategy | None = None,
 ) -> tuple[CombinedTrain, Report]:
     """The five independent Keldysh components in one train, each normalised by its own largest value."""
-    started, grid = time.perf_counter(), grid_of(_require_keldysh(function), layout)
-    check_request(grid, tol, max_rank)
+    started, grid = time.perf_counter(), checked_grid(_require_keldysh(function), layout, tol, max_rank)
     if len(function.legs) != 4:
         raise InputError("a combined train is for four-point functions; use compress_components")
     rng, central = np.random.default_rng(require_integer("seed", seed, 0)), initial_pivots(None, function, grid)

@@ -59,8 +59,14 @@ def explore_frequencies(
     """Digits of check points: structured ones, the anchors moved along ridges, and points around the anchors."""
     bases, moved, structured = _bases(function), count // 3, count // 2
     steps = offsets_at_all_scales(rng, grid.bits, (moved, 1))
-    steps = np.where(rng.random((moved, 1)) < 0.5, steps, rng.choice([-1, 1], (moved, 1)) << rng.integers(0, grid.bits, (moved, 1)))
-    along = _in_variables(bases, rng.integers(len(bases), size=moved), steps * np.eye(grid.ndim, dtype=int)[rng.integers(grid.ndim, size=moved)])
+    steps = np.where(
+        rng.random((moved, 1)) < 0.5, steps, rng.choice([-1, 1], (moved, 1)) << rng.integers(0, grid.bits, (moved, 1))
+    )
+    along = _in_variables(
+        bases,
+        rng.integers(len(bases), size=moved),
+        steps * np.eye(grid.ndim, dtype=int)[rng.integers(grid.ndim, size=moved)],
+    )
     ridges = (grid.digits_to_index(anchors)[rng.integers(len(anchors), size=moved)] + along) % 2**grid.bits
     indices = np.concatenate([structured_points(function, rng, structured), ridges])
     return np.concatenate([grid.index_to_digits(indices), explore_around(grid, rng, anchors, count - len(indices))])
@@ -83,5 +89,5 @@ def target_of(function: FrequencyFunction, grid: QuanticsGrid) -> Target:
 
     explore = partial(explore_frequencies, function, grid)
     if function.table is None:
-        return Target(partial(at_digits, grid), grid.dims, (function,), True, explore, describe)
-    return Target(from_table, grid.dims, (function.table,), False, explore, describe)
+        return Target(partial(at_digits, grid), grid.dims, (function,), True, explore, describe=describe)
+    return Target(from_table, grid.dims, (function.table,), False, explore, describe=describe)

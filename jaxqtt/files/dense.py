@@ -64,7 +64,7 @@ def require_disk_space(path: Path, values: float) -> None:
     if needed > free:
         raise InputError(
             f"{path} would take {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB of disk are free; "
- "take a slice or fewer bits"
+            "take a slice or fewer bits"
         )
 
 

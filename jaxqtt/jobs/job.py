@@ -1,9 +1,12 @@
 """One compression, described by text and numbers."""
 
 import dataclasses
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import jax
 
 from jaxqtt.errors import InputError, require_choice, require_integer, require_positive, require_tolerance
 from jaxqtt.kernels.formalism import Formalism
@@ -63,6 +66,7 @@ class Job:
     max_rank: int | None = None
     search: str = "auto"
     seed: int = 0
+    device: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -104,6 +108,19 @@ class Job:
         return Keldysh(
             self.bits, self.omega_max, gamma=self.gamma, sigma=self.sigma, line_shape=self.line_shape or "fermi"
         )
+
+    def on_device(self) -> AbstractContextManager[Any]:
+        """A context in which JAX works on the chosen device."""
+        if self.device is None:
+            return nullcontext()
+        kind, _, number = str(self.device).lower().partition(":")
+        try:
+            return jax.default_device(jax.local_devices(backend=kind or "none")[int(number or 0)])
+        except (RuntimeError, IndexError, ValueError):
+            present = ", ".join(f"{device.platform}:{device.id}" for device in jax.local_devices())
+            raise InputError(
+                f"there is no device {self.device}; JAX sees {present}. A GPU needs the cuda extra"
+            ) from None
 
     def psfs(self) -> PSFs:
         if self.data != BENCHMARK:

@@ -53,6 +53,10 @@ class Formalism(Module):
     # merge[k, k1, k2]: the index of a bosonic operator made of two legs.
     merge: ClassVar[np.ndarray]
 
+    def for_many_grid_points(self) -> Self:
+        """This formalism, told that traced code will ask for many frequencies, all on the grid."""
+        return self
+
     def widths_of_k1(self) -> tuple[int, int]:
         return 1, 1
 

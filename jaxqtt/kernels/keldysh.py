@@ -1,11 +1,13 @@
 """Real frequencies."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxqtt.arrays import Array, Frozen, is_traced, namespace
@@ -14,6 +16,8 @@ from jaxqtt.kernels.broadening import LINE_SHAPES, host_kernel, retarded_kernel
 from jaxqtt.kernels.formalism import MAX_BITS, Formalism, Kernel, Smoothness, Term
 
 MAX_SIGMA = 2.0
+# Up to this size, traced code computes the kernel once for every frequency of the grid.
+_GRIDDED_BITS = 9
 _BEFORE, _SLOT, _AFTER = range(3)
 # One trace serves the many uses of the kernel in a vertex.
 _traced_kernel = jax.jit(retarded_kernel, static_argnames="line_shape")
@@ -35,6 +39,7 @@ class Keldysh(Formalism):
     sigma: Any
     line_shape: str = eqx.field(static=True)
     k1_widths: tuple[int, int] = eqx.field(static=True)
+    _on_grid: bool = eqx.field(static=True, repr=False)
 
     name: ClassVar[str] = "keldysh"
     default_layout: ClassVar[str] = "fused"
@@ -54,6 +59,7 @@ class Keldysh(Formalism):
     ) -> None:
         if is_traced(omega_max):
             raise InputError("omega_max sets the grid, and cannot be traced")
+        self._on_grid = False
         self.bits = require_integer("bits", bits, 1, MAX_BITS)
         self.omega_max = require_positive("omega_max", omega_max)
         self.gamma = None if gamma is None else require_positive("gamma", gamma)
@@ -64,6 +70,11 @@ class Keldysh(Formalism):
         if np.shape(k1_widths) != (2,):
             raise InputError(f"k1_widths must be two integers, such as (1, 1) or (2, 2); got {k1_widths!r}")
         self.k1_widths = require_integer("k1_widths", k1_widths[0], 1), require_integer("k1_widths", k1_widths[1], 1)
+
+    def for_many_grid_points(self) -> "Keldysh":
+        gridded = copy.copy(self)
+        object.__setattr__(gridded, "_on_grid", self.bits <= _GRIDDED_BITS)
+        return gridded
 
     def widths_of_k1(self) -> tuple[int, int]:
         return self.k1_widths
@@ -121,7 +132,13 @@ class Keldysh(Formalism):
         if namespace(frequency, self) is np:
             return host_kernel(np.asarray(frequency), energies.array, float(gamma), float(self.sigma), self.line_shape)
         evaluate = retarded_kernel if not is_traced(self.sigma) and self.sigma == 0 else _traced_kernel
-        return evaluate(frequency, energies.array, gamma, self.sigma, self.line_shape)
+        if not self._on_grid:
+            return evaluate(frequency, energies.array, gamma, self.sigma, self.line_shape)
+        reach = 3 * 2**self.bits
+        table = evaluate(
+            self.from_half_steps(np.arange(-reach, reach + 1)), energies.array, gamma, self.sigma, self.line_shape
+        )
+        return jnp.asarray(table)[jnp.round(frequency / (self.step / 2)).astype(int) + reach]
 
     def smoothness(self, reach: float) -> Smoothness:
         scale = float(self.gamma) * (3.0 if self.line_shape == "fermi" else 1.5)

@@ -1,14 +1,17 @@
 """Cross interpolation of functions on quantics grids."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
+from jax.sharding import Mesh
 
-from jaxqtt.arrays import Array
+from jaxqtt.arrays import Array, namespace
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.adaptive import Strategy, adapt, warn_unless_converged
+from jaxqtt.tci.fixed import fix_rank
 from jaxqtt.tci.report import Pivots, Progress, Report
 from jaxqtt.tci.sampler import Target
 
@@ -46,7 +49,7 @@ def pivot_digits(pivots: Any, grid: QuanticsGrid) -> Any:
     """Initial pivots given as coordinates, as digits. Pivots of an earlier run pass as they are."""
     if pivots is None or isinstance(pivots, Pivots | Progress):
         return pivots
-    coordinates = np.asarray(pivots, float)
+    coordinates = namespace(pivots).asarray(pivots, float)
     return grid.index_to_digits(grid.coordinate_to_index(coordinates.reshape(-1, 1) if grid.ndim == 1 else coordinates))
 
 
@@ -73,7 +76,25 @@ def interpolate(
         index = grid.digits_to_index(digits)
         return f"{tuple(grid.index_to_coordinate(index).tolist())}, grid index {index.tolist()}"
 
-    target = Target(on_digits(f, grid), grid.dims, args, batched, lambda *a: explore_around(grid, *a), describe)
+    target = Target(on_digits(f, grid), grid.dims, args, batched, partial(explore_around, grid), describe=describe)
     train, report = adapt(target, tol, max_rank, pivot_digits(pivots, grid), seed, strategy)
     warn_unless_converged(report)
     return QuanticsTrain(train, grid, report=report), report
+
+
+def interpolate_fixed(
+    f: Callable[..., Array],
+    grid: QuanticsGrid,
+    *,
+    rank: int,
+    sweeps: int = 4,
+    pivots: Array | Pivots | None = None,
+    seed: int = 0,
+    args: tuple[Any, ...] = (),
+    mesh: Mesh | None = None,
+    return_error: bool = False,
+) -> Any:
+    """`cross_fixed` for `f(x, y, .., *args)` on `grid`. `pivots` are coordinates, or those of an adaptive run."""
+    target = Target(on_digits(f, grid), grid.dims, args)
+    train, error = fix_rank(target, rank, sweeps, pivot_digits(pivots, grid), seed, mesh, return_error)
+    return (QuanticsTrain(train, grid), error) if return_error else QuanticsTrain(train, grid)

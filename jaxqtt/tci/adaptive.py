@@ -6,12 +6,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 from threadpoolctl import ThreadpoolController
 
-from jaxqtt.arrays import Array, is_traced
+from jaxqtt.arrays import Array
 from jaxqtt.errors import (
     ConvergenceWarning,
     InputError,
@@ -21,7 +20,7 @@ from jaxqtt.errors import (
     require_tolerance,
 )
 from jaxqtt.tci.check import Checker
-from jaxqtt.tci.compiled import TRACED_MESSAGE
+from jaxqtt.tci.compiled import require_untraced
 from jaxqtt.tci.report import Pivots, Progress, Report
 from jaxqtt.tci.sampler import Sampler, Target
 from jaxqtt.tci.sweep import SweepSettings, sweep
@@ -124,8 +123,7 @@ def adapt(
     target: Target, tol: float, max_rank: int | None, pivots: Any, seed: int, strategy: Strategy | None
 ) -> tuple[TensorTrain, Report]:
     """The driver behind `cross`, `interpolate` and `compress`. It leaves the warning to them."""
-    if is_traced(jax.device_put(0), pivots, target.args):
-        raise InputError(TRACED_MESSAGE)
+    require_untraced(pivots, target.args)
     tol, strategy = require_tolerance("tol", tol), strategy or Strategy()
     max_rank = require_max_rank(max_rank)
     rng = np.random.default_rng(require_integer("seed", seed, 0))

@@ -35,9 +35,10 @@ def _completed(formalism: Formalism, psfs: PSFs | None) -> Formalism:
     return formalism.completed({} if psfs is None else psfs.parameters)
 
 
-def _labels(psfs: PSFs | None, component: Any, **labels: Any) -> tuple[tuple[str, Any], ...]:
+def _labels(psfs: PSFs | None, formalism: Formalism, component: Any, **labels: Any) -> tuple[tuple[str, Any], ...]:
     if psfs is not None:
         labels |= {name: psfs.parameters.get(name) for name in ("beta", "U", "level")}
+    labels |= formalism.parameters
     labels["component"] = None if component is None or is_traced(component) else "".join(map(str, np.ravel(component)))
     known = {name: value for name, value in labels.items() if value is not None and not is_traced(value)}
     return tuple((name, value if isinstance(value, str) else float(value)) for name, value in known.items())
@@ -74,7 +75,7 @@ def vertex(
     part, spin = require_choice("part", part, PARTS), require_choice("spin", spin, SPINS)
     channel, accuracy, formalism = require_channel(channel), _accuracy(accuracy), _completed(formalism, psfs)
     selectors = _selectors(formalism, component, 4)
-    labels = _labels(psfs, component, quantity="vertex", part=part, channel=channel, spin=spin, self_energy=self_energy)
+    labels = _labels(psfs, formalism, component, quantity="vertex", part=part, channel=channel, spin=spin, self_energy=self_energy)
     rule = vertex_estimator(psfs, formalism, part, spin, self_energy)
     return FrequencyFunction(rule, formalism, selectors, CHANNELS[channel], _VERTEX_VARIABLES, labels, accuracy)
 
@@ -139,7 +140,7 @@ def _plain(
         raise InputError(f"widths must hold one positive integer per operator; got {widths}")
     orders = None if permutation is None else [tuple(map(int, permutation))]
     rule = plain_estimator(Correlator.gather(spectrum_of, [[name] for name in names], fermionic, widths, orders))
-    labels = _labels(psfs, component, quantity="correlator", channel=channel if len(names) == 4 else None, **options)
+    labels = _labels(psfs, formalism, component, quantity="correlator", channel=channel if len(names) == 4 else None, **options)
     return FrequencyFunction(rule, formalism, selectors, legs, variables, labels, accuracy)
 
 
@@ -197,5 +198,5 @@ def self_energy(
     """Σ(ν) from the "left", "right" or, in Matsubara, "symmetric" improved estimator."""
     formalism = _completed(formalism, psfs)
     selectors, rule = _selectors(formalism, component, 2), SelfEnergy(psfs, formalism, estimator)
-    labels = _labels(psfs, component, quantity="self-energy", estimator=rule.estimator)
+    labels = _labels(psfs, formalism, component, quantity="self-energy", estimator=rule.estimator)
     return FrequencyFunction(rule, formalism, selectors, ((1,), (-1,)), (True,), labels)

@@ -54,9 +54,8 @@ class FrequencyFunction:
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """What this function is. Values that are being traced are left out."""
-        known = {**dict(self.labels), "formalism": self.formalism.name, **self.formalism.parameters}
-        return {k: v if isinstance(v, str) else np.asarray(v).item() for k, v in known.items() if not is_traced(v)}
+        """What this function is, as far as that was not being traced when it was made."""
+        return {**dict(self.labels), "formalism": self.formalism.name}
 
     @property
     def is_small(self) -> bool:
@@ -141,8 +140,16 @@ class FrequencyFunction:
         def evaluate(part: Array) -> Array:
             return self.rule(self.formalism, self.selectors, list(part.T))
 
-        size = piece_size(self.rule) if isinstance(self.rule, Estimator) else 4096
-        return in_pieces(evaluate, legs, size, namespace(self, legs))
+        return in_pieces(evaluate, legs, self._summed_at_once, namespace(self, legs))
+
+    @property
+    def _summed_at_once(self) -> int:
+        return piece_size(self.rule) if isinstance(self.rule, Estimator) else _LOOK_UP_CHUNK
+
+    @property
+    def points_at_once(self) -> int:
+        """How many points traced code can evaluate together in bounded memory."""
+        return self._summed_at_once if self.table is None else _LOOK_UP_CHUNK
 
     @property
     def _box(self) -> float:

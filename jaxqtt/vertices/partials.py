@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 
 from jaxqtt.arrays import Array, Frozen, Module, namespace, times_real
-from jaxqtt.errors import require_memory
-from jaxqtt.spectra.spectrum import Spectrum, merge_energies
+from jaxqtt.spectra.alignment import Alignment
+from jaxqtt.spectra.spectrum import Spectrum
 
 
 class Partial(Module):
@@ -64,70 +64,27 @@ class Partial(Module):
         )
 
 
-def _run(positions: np.ndarray) -> slice | np.ndarray:
-    """A slice if the positions are consecutive, since slices copy far faster."""
-    consecutive = len(positions) and (np.diff(positions) == 1).all()
-    return slice(positions[0], positions[-1] + 1) if consecutive else positions
-
-
-def _block(positions: Sequence[np.ndarray]) -> tuple[slice | np.ndarray, ...]:
-    runs = tuple(map(_run, positions))
-    return runs if all(isinstance(run, slice) for run in runs) else np.ix_(*positions)
-
-
 def arrange(order: tuple[int, ...], letters: tuple[int, ...], spectra: Sequence[Spectrum]) -> Partial:
     """One `Partial` from the spectra of all choices, on the union of their occupied energies."""
-    xp, occupied = namespace(spectra), [spectrum.occupied() for spectrum in spectra]
-    axes, places = [], []
-    for axis in range(len(order) - 1):
-        lists = [spectrum.energies[axis][mask[axis]] for spectrum, mask in zip(spectra, occupied)]
-        energies, positions = merge_energies(np.concatenate(lists))
-        axes.append(Frozen(energies))
-        places.append(np.split(positions, np.cumsum([len(energies) for energies in lists])[:-1]))
-    shape = tuple(map(len, axes))
-    right = math.prod(letters[2:])
+    xp, alignment = namespace(spectra), Alignment(spectra)
+    axes, shape, right = tuple(map(Frozen, alignment.energies)), alignment.shape, math.prod(letters[2:])
     if len(order) == 4 and all(spectrum.indices is not None for spectrum in spectra):
         entries = []
-        for choice, (spectrum, place) in enumerate(zip(spectra, zip(*places))):
-            first, middle, last = (p[i] for p, i in zip(place, np.asarray(spectrum.indices).T))
+        for choice, (spectrum, places) in enumerate(zip(spectra, alignment.places)):
+            first, middle, last = (place[index] for place, index in zip(places, np.asarray(spectrum.indices).T))
             entries.append([middle, ((choice // right * shape[0] + first) * right + choice % right) * shape[2] + last])
         weights = xp.concatenate([spectrum.weights for spectrum in spectra])
-        return Partial(weights, order, letters, tuple(axes), Frozen(np.hstack(entries).astype(np.int32)))
-
-    require_memory("one ordering of the spectra", 8 * len(spectra) * math.prod(shape), "use fewer energy bins")
-    blocks = [_placed(s, mask, place, shape) for s, mask, place in zip(spectra, occupied, zip(*places))]
+        return Partial(weights, order, letters, axes, Frozen(np.hstack(entries).astype(np.int32)))
+    blocks = alignment.dense()
     if len(order) < 4:
-        return Partial(xp.stack(blocks), order, letters, tuple(axes))
+        return Partial(xp.stack(blocks), order, letters, axes)
     if xp is np:
         matrix = np.empty((shape[1], len(blocks) // right, shape[0], right, shape[2]))
         for choice, block in enumerate(blocks):
             matrix[:, choice // right, :, choice % right] = block.transpose(1, 0, 2)
     else:
         matrix = xp.stack(blocks).reshape(-1, right, *shape).transpose(3, 0, 2, 1, 4)
-    return Partial(matrix.reshape(shape[1], -1), order, letters, tuple(axes))
-
-
-def _placed(
-    spectrum: Spectrum, occupied: Sequence[np.ndarray], places: Sequence[np.ndarray], shape: tuple[int, ...]
-) -> Array:
-    """The weights on the common axes."""
-    xp = namespace(spectrum)
-    weights = xp.asarray(spectrum.weights)
-    if spectrum.indices is None:
-        weights = weights[_block([np.flatnonzero(mask) for mask in occupied])]
-        if all(np.array_equal(place, np.arange(size)) for place, size in zip(places, shape)):
-            return weights
-        where = np.ix_(*places)
-    else:
-        where = tuple(place[index] for place, index in zip(places, spectrum.indices.T))
-    if xp is not np:
-        return xp.zeros(shape).at[where].add(weights)
-    placed = np.zeros(shape)
-    if spectrum.indices is None and all(len(np.unique(place)) == len(place) for place in places):
-        placed[_block(places)] = weights
-    else:
-        np.add.at(placed, where, weights)
-    return placed
+    return Partial(matrix.reshape(shape[1], -1), order, letters, axes)
 
 
 class Correlator(Module):

@@ -61,9 +61,11 @@ def split_sum(
     """
     known: dict[Hashable, Array] = {}
 
-    def features(partial: Partial, halves: Sequence[tuple[Any, _Half]], is_head: bool) -> Hashable:
+    def features(partial: Partial, product: _Product, is_head: bool) -> Hashable:
         pair, energies = (partial.order[:2], partial.axes[0]) if is_head else (partial.order[2:], partial.axes[2])
-        key = pair, tuple(half for _, half in halves), is_head, energies
+        halves = product.head if is_head else product.tail
+        # Coefficients may be traced, so the key names all that they follow from.
+        key = pair, is_head, energies, product.middle, *(tuple(half for _, half in side) for side in product[1:])
         if key not in known:
             known[key] = _features([legs[operator] for operator in pair], halves, is_head, energies)
         return key
@@ -83,8 +85,8 @@ def split_sum(
                 folded[plain] = partial.fold(correlator.sign(partial) * kernel[:, 0])
             matrix = folded[plain].conj() if product.middle.conjugate else folded[plain]
             term, key = (
-                known[features(partial, product.head, True)] @ matrix,
-                (features(partial, product.tail, False), leads),
+                known[features(partial, product, True)] @ matrix,
+                (features(partial, product, False), leads),
             )
             if key in by_tail:
                 by_tail[key] += term

@@ -1,0 +1,84 @@
+"""Refining the cores of a train by gradient descent."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqtt.arrays import Array, is_traced
+from jaxqtt.errors import InputError, require_indices, require_integer
+from jaxqtt.quantics.train import QuanticsTrain
+from jaxqtt.tci.tracing import TracedFunction
+from jaxqtt.tt.train import TensorTrain
+
+Train = TypeVar("Train", TensorTrain, QuanticsTrain)
+
+
+def _sample_loss(train: Any, indices: Array, values: Array) -> Array:
+    peak = jnp.abs(values).max()
+    difference = (train.evaluate(indices) - values) / jnp.where(peak > 0, peak, 1)
+    return (difference * difference.conj()).real.mean()
+
+
+@partial(jax.jit, static_argnames=("optimizer", "steps"))
+def _descend(start: Any, loss: TracedFunction, optimizer: Any, steps: int) -> tuple[Any, Array]:
+    import optax
+
+    optimizer = optax.with_extra_args_support(optimizer or optax.lbfgs())
+    cores, structure = jax.tree.flatten(start)
+    # The optimiser sees real numbers of order one, whatever the scale and type of the cores.
+    scales = [jnp.where(jnp.abs(core).max() > 0, jnp.abs(core).max(), 1) for core in cores]
+    parts = [
+        jnp.stack([core.real, core.imag][: 1 + jnp.iscomplexobj(core)]) / scale for core, scale in zip(cores, scales)
+    ]
+
+    def assemble(parts: list[Array]) -> Any:
+        leaves = [scale * (part[0] if len(part) == 1 else jax.lax.complex(*part)) for part, scale in zip(parts, scales)]
+        return jax.tree.unflatten(structure, leaves)
+
+    def objective(parts: list[Array]) -> Array:
+        return loss(assemble(parts))
+
+    def step(state: Any, _: None) -> tuple[Any, Array]:
+        parts, memory, best, lowest = state
+        value, slope = jax.value_and_grad(objective)(parts)
+        best, lowest = jax.tree.map(partial(jnp.where, value < lowest), (parts, value), (best, lowest))
+        updates, memory = optimizer.update(slope, memory, parts, value=value, grad=slope, value_fn=objective)
+        return (optax.apply_updates(parts, updates), memory, best, lowest), value
+
+    unbeaten = jnp.full((), jnp.inf, jax.eval_shape(objective, parts).dtype)
+    (_, _, best, _), losses = jax.lax.scan(step, (parts, optimizer.init(parts), parts, unbeaten), length=steps + 1)
+    return assemble(best), losses
+
+
+def fit(
+    train: Train,
+    indices: Array = None,
+    values: Array = None,
+    *,
+    loss: Callable[[Train], Array] | None = None,
+    optimizer: Any = None,
+    steps: int = 200,
+) -> tuple[Train, Array]:
+    """Refine the cores at their present ranks, against samples or any `loss(train)`.
+
+    With `indices` and `values`, the loss is the mean squared error over the squared largest value. `optimizer` is
+    any optax optimiser, by default L-BFGS. Returns the train with the lowest loss, and the loss before and after
+    each step. Give many more samples than the cores have entries, and test on others.
+    """
+    if (loss is None) == (indices is None) or (indices is None) != (values is None):
+        raise InputError("give either indices and values, or loss")
+    if loss is not None:
+        traced = TracedFunction(loss, train)
+    else:
+        indices = require_indices(indices, train.dims if isinstance(train, TensorTrain) else train.grid.shape)
+        plain, values = train if isinstance(train, TensorTrain) else train.train, jnp.asarray(values)
+        if values.shape != plain.batch_shape + indices.shape[:-1] or not (
+            is_traced(values) or np.isfinite(values).all()
+        ):
+            raise InputError(f"values must be finite, one per index: shape {indices.shape[:-1]}; got {values.shape}")
+        traced = TracedFunction(_sample_loss, train, (indices, values))
+    return _descend(train, traced.require_scalar(), optimizer, require_integer("steps", steps, 1))

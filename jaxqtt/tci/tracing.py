@@ -1,0 +1,89 @@
+"""A user's function as a pytree that `jit` can cache safely.
+
+The function is traced anew for every compression, so a changed global or closure is never missed. Compiled code is
+reused whenever the trace is the same, and captured arrays become arguments instead of constants in the code.
+"""
+
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxqtt.arrays import Module
+from jaxqtt.errors import InputError
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+def _hidden_values(jaxpr: Any) -> Iterator[Hashable]:
+    """What the printed form of a trace leaves out or abbreviates: literals, inner constants and callbacks."""
+    for variable in [*jaxpr.outvars, *(variable for equation in jaxpr.eqns for variable in equation.invars)]:
+        if hasattr(variable, "val"):
+            yield np.asarray(variable.val).tobytes()
+    for equation in jaxpr.eqns:
+        if "callback" in equation.params:
+            yield id(equation.params["callback"])
+        for parameter in equation.params.values():
+            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
+                for constant in getattr(inner, "consts", ()):
+                    yield constant.tobytes() if isinstance(constant, np.ndarray) else id(constant)
+                if hasattr(inner, "eqns"):
+                    yield from _hidden_values(getattr(inner, "jaxpr", inner))
+
+
+class _Program:
+    """A trace that compares by content. It keeps alive the objects whose addresses it compares."""
+
+    def __init__(self, jaxpr: Any, results: Any) -> None:
+        self.jaxpr, self.results = jaxpr, results
+        self._identity = str(jaxpr), tuple(_hidden_values(jaxpr)), results
+        self._hash = hash(self._identity)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self._identity == other._identity
+
+
+class TracedFunction(Module):
+    """`x -> function(x, *args)` for `x` shaped like `example`. What it captures, traced or not, are its leaves."""
+
+    constants: list[Any]
+    inputs: list[Any]
+    program: _Program = eqx.field(static=True)
+
+    def __init__(self, function: Callable[..., Any], example: Any, args: tuple[Any, ...] = ()) -> None:
+        if not callable(function) or not isinstance(args, tuple):
+            raise InputError(
+                f"expected a function and a tuple args; got {type(function).__name__} and {type(args).__name__}"
+            )
+        # Floats and arrays become inputs of the program, so that new values need no new compilation.
+        inputs, static = eqx.partition(args, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, float | complex))
+        try:
+            tracer = jax.make_jaxpr(lambda inputs, x: function(x, *eqx.combine(inputs, static)), return_shape=True)
+            trace, results = tracer(inputs, example)
+        except _UNTRACEABLE as error:
+            raise InputError(
+                f"JAX cannot trace the function ({type(error).__name__}); write it with jax.numpy, or in an "
+                "adaptive run pass batched=True and let it take a whole array of points"
+            ) from error
+        self.constants, self.inputs = list(trace.consts), jax.tree.leaves(inputs)
+        self.program = _Program(trace.jaxpr, jax.tree.structure(results))
+
+    def require_scalar(self) -> "TracedFunction":
+        shapes = [variable.aval.shape for variable in self.program.jaxpr.outvars]
+        if shapes != [()]:
+            raise InputError(f"the function must return one number per point; got shapes {shapes}")
+        return self
+
+    def __call__(self, x: Any) -> Any:
+        results = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *self.inputs, *jax.tree.leaves(x))
+        return jax.tree.unflatten(self.program.results, results)
