@@ -34,7 +34,7 @@ def _bases(function: FrequencyFunction) -> np.ndarray:
     legs = np.array(function.legs)
     forms = np.concatenate([legs, legs[0] + legs[1:]]) if len(legs) == 4 else legs
     bases = np.array(list(itertools.combinations(forms, function.ndim)))
-    return bases[np.isclose(np.abs(np.linalg.det(bases)), 1)]
+    return np.concatenate([bases[np.isclose(np.abs(np.linalg.det(bases)), 1)], np.eye(function.ndim, dtype=int)[None]])
 
 
 def _in_variables(bases: np.ndarray, chosen: np.ndarray, offsets: np.ndarray) -> np.ndarray:

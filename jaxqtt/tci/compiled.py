@@ -30,7 +30,7 @@ def require_untraced(*values: Any) -> None:
 
 @partial(jax.jit, static_argnames=("packing", "mesh"))
 def sample(function: TracedFunction, keys: Array, packing: Packing, mesh: Mesh | None) -> Array:
-    return mapped(lambda key: function(packing.unpack(key)), keys, mesh, len(keys))
+    return mapped(function, packing.unpack(keys), mesh, len(keys))
 
 
 class CompiledFunction:

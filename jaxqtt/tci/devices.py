@@ -1,8 +1,10 @@
 """Spreading work over a mesh of devices, in one process or several."""
 
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -33,26 +35,30 @@ def replicate(tree: Any, mesh: Mesh | None) -> Any:
     return jax.tree.map(place, tree)
 
 
+def _padded(items: Any, multiple: int) -> Any:
+    """Repeat the last item until the count divides."""
+    return jax.tree.map(lambda leaf: jnp.pad(leaf, [(0, -len(leaf) % multiple)] + [(0, 0)] * (leaf.ndim - 1), "edge"), items)
+
+
 def mapped(function: Any, items: Any, mesh: Mesh | None, chunk: int) -> Any:
-    """`vmap`, with each device taking its share of the items and at most `chunk` of them at a time. Under `jit`."""
-    count, devices = len(jax.tree.leaves(items)[0]), device_count(mesh)
-    steps = -(-count // (chunk * devices))
-    width = -(-count // (steps * devices)) * devices
+    """`vmap`, with each device taking its share of the items and at most `chunk` of them at a time.
 
-    def laid_out(tree: Any, *axes: str) -> Any:
-        return (
-            tree if mesh is None else jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec(*axes)))
+    For use under `jit`. `function` is a pytree.
+    """
+    count = len(jax.tree.leaves(items)[0])
+    if mesh is not None:
+        # Devices work on their own, and exchange only the results.
+        split = PartitionSpec(*mesh.axis_names)
+        spread = jax.shard_map(
+            partial(mapped, mesh=None, chunk=chunk), mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
         )
-
-    def step(part: Any) -> Any:
-        return laid_out(laid_out(jax.vmap(function)(laid_out(part, "jaxqtt")), "jaxqtt"))
-
-    if steps * width > count:
-        items = jax.tree.map(lambda leaf: leaf[np.minimum(np.arange(steps * width), count - 1)], items)
+        results = spread(function, _padded(items, mesh.size))
+        results = jax.lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
+        return jax.tree.map(lambda leaf: leaf[:count], results)
+    steps = -(-count // chunk)
     if steps == 1:
-        return jax.tree.map(lambda leaf: leaf[:count], step(items))
+        return jax.vmap(function)(items)
+    rows = jax.tree.map(lambda leaf: leaf.reshape(steps, -1, *leaf.shape[1:]), _padded(items, steps))
     # Recomputing in the backward pass keeps the memory of a gradient bounded too.
-    results = jax.lax.map(
-        jax.checkpoint(step), jax.tree.map(lambda leaf: leaf.reshape(steps, width, *leaf.shape[1:]), items)
-    )
-    return laid_out(jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results))
+    results = jax.lax.map(jax.checkpoint(jax.vmap(function)), rows)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
