@@ -9,15 +9,26 @@ from jaxqtt.compression.adaptive import compress
 from jaxqtt.compression.components import CombinedTrain, compress_combined, compress_components
 from jaxqtt.compression.fixed import compress_fixed, rebuild
 from jaxqtt.compression.stacking import stack
+from jaxqtt.diagrams.assembly import assemble_vertex, spin_combination
+from jaxqtt.diagrams.bethe_salpeter import bse_product
+from jaxqtt.diagrams.bubbles import bubble
+from jaxqtt.diagrams.channels import change_channel
+from jaxqtt.diagrams.observables import schwinger_dyson, susceptibility
+from jaxqtt.diagrams.solver import SolveReport, solve_bse
 from jaxqtt.errors import ConvergenceWarning, InputError
 from jaxqtt.files.dense import save_dense
 from jaxqtt.files.trains import load, save
 from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.quantics.fitting import fit
+from jaxqtt.quantics.fourier import fourier
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.interpolate import interpolate, interpolate_fixed
+from jaxqtt.quantics.layout import to_layout
+from jaxqtt.quantics.operators import QuanticsOperator, affine_map, affine_operator
+from jaxqtt.quantics.products import contract, multiply
 from jaxqtt.quantics.train import QuanticsTrain
+from jaxqtt.quantics.variables import add_variable, constant, fix_variable, partial_integral, partial_sum
 from jaxqtt.spectra.anderson import anderson_psfs, siam_psfs
 from jaxqtt.spectra.files import load_psfs, load_spectrum, save_psfs
 from jaxqtt.spectra.psfs import PSFs
@@ -41,36 +52,57 @@ __all__ = [
     "Pivots",
     "Progress",
     "QuanticsGrid",
+    "QuanticsOperator",
     "QuanticsTrain",
     "Report",
+    "SolveReport",
     "Spectrum",
     "Strategy",
     "TensorTrain",
+    "add_variable",
+    "affine_map",
+    "affine_operator",
     "anderson_psfs",
+    "assemble_vertex",
     "asymptotic",
+    "bse_product",
+    "bubble",
+    "change_channel",
     "compress",
     "compress_combined",
     "compress_components",
     "compress_fixed",
+    "constant",
+    "contract",
     "correlator",
     "cross",
     "cross_fixed",
     "enable_compilation_cache",
     "fit",
+    "fix_variable",
+    "fourier",
     "interpolate",
     "interpolate_fixed",
     "load",
     "load_psfs",
     "load_spectrum",
     "map_batch",
+    "multiply",
     "partial_correlator",
+    "partial_integral",
+    "partial_sum",
     "rebuild",
     "save",
     "save_dense",
     "save_psfs",
+    "schwinger_dyson",
     "self_energy",
     "siam_psfs",
+    "solve_bse",
+    "spin_combination",
     "stack",
+    "susceptibility",
+    "to_layout",
     "vertex",
 ]
 

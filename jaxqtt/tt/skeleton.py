@@ -32,6 +32,24 @@ def _eliminate(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.array(order[:rank]), lower
 
 
+def interpolating_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pivot rows, and the matrix that gives all rows from them."""
+    pivots, lower = _eliminate(matrix)
+    return pivots, interpolation_matrix(lower, pivots)
+
+
+def left_interpolative(cores: Sequence[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The same tensor with true entries in the last core and interpolation matrices before it, and their pivots."""
+    gauged, rows, carry = [], [], np.ones((1, 1), cores[0].dtype)
+    for core in cores[:-1]:
+        matrix = (carry @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
+        pivots, interpolation = interpolating_rows(matrix)
+        gauged.append(interpolation.reshape(len(carry), core.shape[1], -1))
+        rows.append(pivots)
+        carry = matrix[pivots]
+    return [*gauged, (carry @ cores[-1][:, :, 0])[:, :, None]], rows
+
+
 class _Bond(NamedTuple):
     columns: np.ndarray  # the pivot columns, among those of `right`
     left: np.ndarray  # left @ right are the entries, and left has orthonormal columns
@@ -44,16 +62,7 @@ class Skeleton:
     """A train with nested pivot rows and columns on every bond. `peak` is its largest entry on them."""
 
     def __init__(self, cores: Sequence[np.ndarray]) -> None:
-        self.cores: list[np.ndarray] = []
-        self.rows: list[np.ndarray] = []
-        carry = np.ones((1, 1), cores[0].dtype)
-        for core in cores[:-1]:
-            matrix = (carry @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
-            pivots, lower = _eliminate(matrix)
-            self.cores.append(interpolation_matrix(lower, pivots).reshape(len(carry), core.shape[1], -1))
-            self.rows.append(pivots)
-            carry = matrix[pivots]
-        self.cores.append((carry @ cores[-1][:, :, 0])[:, :, None])
+        self.cores, self.rows = left_interpolative(cores)
         self.bonds = self._decompose_bonds()
         self.peak = max([float(np.abs(self.cores[-1]).max())] + [self._tail(bond, 0) for bond in self.bonds])
 

@@ -44,16 +44,18 @@ def _traced_basis_jvp(rank: int, primals: tuple[Array], tangents: tuple[Array]) 
     return kept, motion
 
 
-def dominant_basis(matrix: Array, rank: int) -> Array:
-    """Orthonormal columns spanning the `rank` leading left singular vectors.
+def singular_basis(matrix: Array, rank: int) -> Array:
+    """The `rank` leading left singular vectors.
 
-    Derivatives are right for anything that depends on the subspace alone, such as `basis @ basis^H @ matrix`.
+    Derivatives are right for anything that depends on their span alone, such as `basis @ basis^H @ matrix`.
     """
     rank = min(rank, *matrix.shape)
+    return _left_singular(matrix)[0][:, :rank] if isinstance(matrix, np.ndarray) else _traced_basis(matrix, rank)
+
+
+def dominant_basis(matrix: Array, rank: int) -> Array:
+    """Any orthonormal basis of that span, which is cheaper where nothing is cut."""
+    rank, on_host = min(rank, *matrix.shape), isinstance(matrix, np.ndarray)
     if rank == len(matrix):
-        return (np if isinstance(matrix, np.ndarray) else jnp).eye(rank, dtype=matrix.dtype)
-    if not isinstance(matrix, np.ndarray):
-        return _traced_basis(matrix, rank)
-    if rank == matrix.shape[1]:
-        return np.linalg.qr(matrix)[0]
-    return _left_singular(matrix)[0][:, :rank]
+        return (np if on_host else jnp).eye(rank, dtype=matrix.dtype)
+    return np.linalg.qr(matrix)[0] if on_host and rank == matrix.shape[1] else singular_basis(matrix, rank)

@@ -75,7 +75,9 @@ def vertex(
     part, spin = require_choice("part", part, PARTS), require_choice("spin", spin, SPINS)
     channel, accuracy, formalism = require_channel(channel), _accuracy(accuracy), _completed(formalism, psfs)
     selectors = _selectors(formalism, component, 4)
-    labels = _labels(psfs, formalism, component, quantity="vertex", part=part, channel=channel, spin=spin, self_energy=self_energy)
+    labels = _labels(
+        psfs, formalism, component, quantity="vertex", part=part, channel=channel, spin=spin, self_energy=self_energy
+    )
     rule = vertex_estimator(psfs, formalism, part, spin, self_energy)
     return FrequencyFunction(rule, formalism, selectors, CHANNELS[channel], _VERTEX_VARIABLES, labels, accuracy)
 
@@ -140,7 +142,9 @@ def _plain(
         raise InputError(f"widths must hold one positive integer per operator; got {widths}")
     orders = None if permutation is None else [tuple(map(int, permutation))]
     rule = plain_estimator(Correlator.gather(spectrum_of, [[name] for name in names], fermionic, widths, orders))
-    labels = _labels(psfs, formalism, component, quantity="correlator", channel=channel if len(names) == 4 else None, **options)
+    labels = _labels(
+        psfs, formalism, component, quantity="correlator", channel=channel if len(names) == 4 else None, **options
+    )
     return FrequencyFunction(rule, formalism, selectors, legs, variables, labels, accuracy)
 
 

@@ -1,0 +1,1 @@
+"""Diagrammatic equations on compressed vertices."""

@@ -1,0 +1,102 @@
+"""The full vertex from its parts, and the spin combinations."""
+
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxqtt.diagrams.channels import FERMIONIC, at_frequencies, require_parameter, require_vertex
+from jaxqtt.errors import InputError, require_choice
+from jaxqtt.quantics.layout import require_single
+from jaxqtt.quantics.train import BINDING_PARAMETERS, QuanticsTrain, require_same_grid, shared_parameters
+from jaxqtt.quantics.variables import constant
+from jaxqtt.tt.train import check_truncation
+from jaxqtt.vertices.channels import variable_map
+from jaxqtt.vertices.constructors import own_variables
+from jaxqtt.vertices.estimator import ASYMPTOTIC
+
+# The weights of upup and updown.
+COMBINATIONS = {"density": (1, 1), "magnetic": (1, -1), "singlet": (-1, 2), "triplet": (1, 0)}
+_SAME_MODEL = ("U", "level", "gamma", "sigma", "line_shape", "component")
+
+
+def spin_combination(
+    upup: Any, updown: Any, name: str, *, tol: float | None = None, max_rank: int | None = None
+) -> Any:
+    """The "density" (↑↑ + ↑↓), "magnetic" (↑↑ - ↑↓), "singlet" (2 ↑↓ - ↑↑) or "triplet" (↑↑) vertex."""
+    name = require_choice("name", name, COMBINATIONS)
+    if isinstance(upup, Mapping):
+        return {key: spin_combination(upup[key], updown[key], name, tol=tol, max_rank=max_rank) for key in upup}
+    for qtt, spin in ((upup, "upup"), (updown, "updown")):
+        require_parameter(require_single(qtt), "spin", spin, f"the argument {spin}")
+    shared_parameters(upup, updown, binding=(*_SAME_MODEL, "part"))
+    first, second = COMBINATIONS[name]
+    return (first * upup + second * updown).round(tol=tol, max_rank=max_rank).with_parameters(spin=name)
+
+
+def _bare_value(parameters: Mapping[str, Any]) -> float:
+    if parameters.get("spin") == "upup":
+        return 0.0
+    if parameters.get("spin") != "updown" or "U" not in parameters:
+        raise InputError("the core does not record its spin and U; give bare")
+    component = parameters.get("component")
+    return parameters["U"] if component is None else parameters["U"] / 2 * (component.count("1") % 2)
+
+
+def _embedded(
+    part: str, qtt: QuanticsTrain, core: QuanticsTrain, tol: float | None, max_rank: int | None
+) -> QuanticsTrain:
+    """An asymptotic class as a function of the core's three frequencies."""
+    binding = [name for name in BINDING_PARAMETERS if name != "channel" or require_single(qtt).grid.ndim == 3]
+    shared_parameters(core, qtt, binding=(*binding, *_SAME_MODEL, "spin"))
+    if qtt.grid.ndim == 3:
+        require_same_grid(core.grid, qtt.grid)
+        return core.with_train(qtt.train)
+    variables = list(own_variables(part))
+    if (
+        qtt.grid.ndim != len(variables)
+        or qtt.grid.bits < core.grid.bits
+        or not math.isclose(qtt.grid.steps[0], core.grid.steps[0])
+    ):
+        raise InputError(
+            f"{part} needs its own frequencies, with the core's step and at least its bits: {qtt.grid} and {core.grid}"
+        )
+    matrix = variable_map(part[2], core.parameters["channel"])[variables]
+    needed = core.grid.bits + math.ceil(math.log2(np.abs(matrix).sum(axis=1).max()))
+    if qtt.grid.bits < needed:
+        warnings.warn(
+            f"{part} has {qtt.grid.bits} bits and needs {needed} to cover the box; it is zero outside", stacklevel=3
+        )
+    return core.with_train(at_frequencies(qtt, matrix, FERMIONIC[variables], core.grid, tol, max_rank).train)
+
+
+def assemble_vertex(
+    core: QuanticsTrain,
+    asymptotics: Iterable[QuanticsTrain] | Mapping[str, QuanticsTrain],
+    *,
+    bare: Any = None,
+    tol: float | None = None,
+    max_rank: int | None = None,
+) -> QuanticsTrain:
+    """The full vertex: the core, the nine trains of K1, K2 and K2', and the bare vertex.
+
+    The classes come from `asymptotic`, with the core's frequency step. Those of another channel reach up to three
+    times as far as the core's box, so give them two more bits. `bare` follows from the core's parameters by default.
+    """
+    if not isinstance(asymptotics, Mapping):
+        asymptotics = {require_single(qtt).parameters.get("part", "unnamed"): qtt for qtt in asymptotics}
+    check_truncation(tol, max_rank, core, dict(asymptotics))
+    require_parameter(require_vertex(core), "part", "core", "assembling")
+    if set(asymptotics) != set(ASYMPTOTIC) or "channel" not in core.parameters:
+        raise InputError(
+            f"assembling needs a core with its channel and all of {', '.join(ASYMPTOTIC)}; got {', '.join(asymptotics)}"
+        )
+    # The eighteen small steps share a fifth of the tolerance.
+    fine = tol and max(tol / 100, 1e-15)
+    total = constant(_bare_value(core.parameters) if bare is None else bare, core)
+    for part, qtt in asymptotics.items():
+        require_parameter(qtt, "part", part, f"the entry {part}")
+        total = (total + _embedded(part, qtt, core, fine, max_rank)).round(tol=fine, max_rank=max_rank)
+    return (total + core).round(tol=tol and 0.8 * tol, max_rank=max_rank).with_parameters(part="full")

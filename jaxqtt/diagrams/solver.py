@@ -1,0 +1,149 @@
+"""Solving the Bethe-Salpeter equation, by Anderson mixing, which also converges where the ladder series does not."""
+
+import warnings
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxqtt.arrays import Array, is_traced, namespace
+from jaxqtt.diagrams.bethe_salpeter import bse_product, loop_factor
+from jaxqtt.errors import ConvergenceWarning, InputError, require_integer, require_tolerance
+from jaxqtt.quantics.train import QuanticsTrain
+from jaxqtt.tt.rounding import right_orthogonal
+from jaxqtt.tt.train import TensorTrain, check_truncation
+
+_MEMORY = 6
+# The spins for which the equation closes without a sum over spins.
+_CLOSED = {"t": ("density", "magnetic"), "a": ("updown",), "p": ("singlet", "triplet", "upup")}
+
+
+class SolveReport(NamedTuple):
+    """`residual` is that of the returned vertex, `|I + IΠΓ - Γ| / |Γ|`, and `history` has it for each iteration.
+
+    With `tol` the norm is the largest magnitude. With `max_rank` alone it is the Frobenius norm, and all are arrays.
+    """
+
+    converged: Array
+    residual: Array
+    iterations: Array
+    history: Array
+
+
+class _History(NamedTuple):
+    images: tuple[TensorTrain, ...]
+    residuals: tuple[TensorTrain, ...]
+
+    def mixed(self, tol: float | None, max_rank: int | None) -> TensorTrain:
+        """The combination of the images whose residual would be least."""
+        xp = namespace(self)
+        gram = xp.array([[xp.asarray(a.inner(b)) for b in self.residuals] for a in self.residuals])
+        sizes = xp.sqrt(xp.maximum(xp.diag(gram).real, 1e-300))
+        weights = (
+            xp.linalg.solve(gram / xp.outer(sizes, sizes) + 1e-11 * np.eye(len(sizes)), sizes.min() / sizes) / sizes
+        )
+        weights = weights / weights.sum() if xp is np else jax.lax.stop_gradient(weights / weights.sum())
+        terms = [weight * image for weight, image in zip(weights, self.images)]
+        return sum(terms[1:], terms[0]).round(tol=tol, max_rank=max_rank)
+
+
+def _padded(train: TensorTrain, rank: int) -> TensorTrain:
+    """Equal shapes for every iteration, as a scan needs."""
+    bonds = [
+        min(rank, int(np.prod(train.dims[:b], dtype=float)), int(np.prod(train.dims[b:], dtype=float)))
+        for b in range(len(train.dims) + 1)
+    ]
+    xp, cores = train.operands()
+    return TensorTrain(
+        [
+            xp.pad(c.astype(complex), [(0, a - len(c)), (0, 0), (0, b - c.shape[2])])
+            for c, a, b in zip(cores, bonds, bonds[1:])
+        ]
+    )
+
+
+def _fixed_rank(
+    irreducible: QuanticsTrain, bubble: QuanticsTrain, rank: int, iterations: int
+) -> tuple[TensorTrain, Array]:
+    def settled(train: TensorTrain) -> TensorTrain:
+        return _padded(TensorTrain(right_orthogonal(train.round(max_rank=rank).operands()[1])), rank)
+
+    def iterate(
+        state: tuple[TensorTrain, TensorTrain, _History], number: Array
+    ) -> tuple[tuple[TensorTrain, TensorTrain, _History], Array]:
+        _, vertex, history = state
+        image = (
+            irreducible.train + bse_product(irreducible, bubble, irreducible.with_train(vertex), max_rank=rank).train
+        )
+        residual = jax.lax.stop_gradient(image - vertex)
+        newest = settled(image), settled(residual)
+        # The first entry fills the whole memory; repeated entries do not change the mixture.
+        history = _History(
+            *(
+                (*jax.tree.map(lambda a, b: jax.numpy.where(number == 0, b, a), old[1:], (new,) * len(old[1:])), new)
+                for old, new in zip(history, newest)
+            )
+        )
+        return (vertex, settled(history.mixed(None, rank)), history), residual.norm() / jax.lax.stop_gradient(
+            vertex
+        ).norm()
+
+    start = settled(irreducible.train)
+    (vertex, _, _), residuals = jax.lax.scan(
+        iterate, (start, start, _History((start,) * _MEMORY, (start,) * _MEMORY)), np.arange(iterations)
+    )
+    return vertex, residuals
+
+
+def _adaptive(
+    irreducible: QuanticsTrain, bubble: QuanticsTrain, tol: float, max_rank: int | None, iterations: int
+) -> tuple[TensorTrain, float, list[float]]:
+    vertex, history, residuals = irreducible.train, _History((), ()), []
+    best, fine = (np.inf, vertex), max(tol / 30, 1e-14)
+    for _ in range(iterations):
+        ladder = bse_product(irreducible, bubble, irreducible.with_train(vertex), tol=fine, max_rank=max_rank)
+        image = irreducible.train + ladder.train
+        residuals.append((image - vertex).max_abs() / (vertex.max_abs() or 1.0) + fine)
+        best = min(best, (residuals[-1], vertex), key=lambda pair: pair[0])
+        if residuals[-1] <= tol:
+            break
+        newest = image.round(tol=fine / 4, max_rank=max_rank), (image - vertex).round(tol=1e-3)
+        history = _History(*((*old, new)[-_MEMORY:] for old, new in zip(history, newest)))
+        vertex = history.mixed(fine, max_rank)
+    return best[1], best[0], residuals
+
+
+def solve_bse(
+    irreducible: QuanticsTrain,
+    bubble: QuanticsTrain,
+    *,
+    tol: float | None = None,
+    max_rank: int | None = None,
+    iterations: int = 40,
+    residual: float = 1e-6,
+) -> tuple[QuanticsTrain, SolveReport]:
+    """The Matsubara vertex that solves `Γ = I + bse_product(I, Π, Γ)` on the box.
+
+    With `tol`, iterate until the residual is within it, or warn and return the best. With `max_rank` alone, run
+    exactly `iterations`, traceably, and call it converged if the last residual is within `residual`.
+    """
+    check_truncation(tol, max_rank, irreducible, bubble)
+    loop_factor([irreducible], bubble)
+    channel, iterations = bubble.parameters["channel"], require_integer("iterations", iterations, 1)
+    if irreducible.parameters.get("spin", _CLOSED[channel][0]) not in _CLOSED[channel]:
+        raise InputError(
+            f"in the channel {channel} the equation closes for spin {' or '.join(_CLOSED[channel])}, "
+            f"and the vertex has spin {irreducible.parameters['spin']}; see spin_combination"
+        )
+    if tol is None and max_rank is not None:
+        train, history = _fixed_rank(irreducible, bubble, max_rank, iterations)
+        report = SolveReport(history[-1] <= require_tolerance("residual", residual), history[-1], iterations, history)
+    else:
+        train, reached, residuals = _adaptive(irreducible, bubble, tol or 0.0, max_rank, iterations)
+        report = SolveReport(reached <= (tol or 0.0), reached, len(residuals), np.array(residuals))
+    if not is_traced(report) and not report.converged:
+        message = f"the Bethe-Salpeter residual is {float(report.residual):.2g} after {report.iterations} iterations"
+        warnings.warn(
+            f"{message}; raise iterations or max_rank, or look for an instability", ConvergenceWarning, stacklevel=2
+        )
+    return irreducible.with_train(train).with_parameters(part="full"), report

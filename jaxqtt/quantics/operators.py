@@ -1,0 +1,130 @@
+"""Linear operators as trains, among them the exact ones of integer affine maps."""
+
+import itertools
+import string
+from collections.abc import Sequence
+
+import equinox as eqx
+import numpy as np
+
+from jaxqtt.arrays import Array, Module
+from jaxqtt.errors import InputError
+from jaxqtt.quantics.grid import QuanticsGrid
+from jaxqtt.quantics.layout import from_scale_cores, require_single, scale_cores
+from jaxqtt.quantics.products import contract, contracted
+from jaxqtt.quantics.train import QuanticsTrain
+from jaxqtt.tt.evaluation import join_all
+
+_MAX_CARRIES = 512
+
+
+class QuanticsOperator(Module):
+    """`(K f)(x) = Σ_y kernel(x, y) f(y)`, where `y` are the last `inputs` variables of the train `kernel`."""
+
+    kernel: QuanticsTrain
+    inputs: int = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        if not 0 < self.inputs < require_single(self.kernel).grid.ndim:
+            raise InputError(
+                f"inputs must leave some of the kernel's {self.kernel.grid.ndim} variables; got {self.inputs}"
+            )
+
+    def _contract(self, other: QuanticsTrain, beyond: int, tol: float | None, max_rank: int | None) -> QuanticsTrain:
+        outputs = string.ascii_lowercase[: self.kernel.grid.ndim - self.inputs]
+        shared, rest = string.ascii_uppercase[: self.inputs], string.ascii_lowercase[::-1][:beyond]
+        return contract(
+            f"{outputs}{shared},{shared}{rest}->{outputs}{rest}", self.kernel, other, tol=tol, max_rank=max_rank
+        )
+
+    def apply(self, qtt: QuanticsTrain, *, tol: float | None = None, max_rank: int | None = None) -> QuanticsTrain:
+        return self._contract(qtt, 0, tol, max_rank)
+
+    def compose(
+        self, other: "QuanticsOperator", *, tol: float | None = None, max_rank: int | None = None
+    ) -> "QuanticsOperator":
+        """The operator that applies `other` first."""
+        return QuanticsOperator(self._contract(other.kernel, other.inputs, tol, max_rank), other.inputs)
+
+
+def _affine_cores(matrix: np.ndarray, offset: np.ndarray, bits: int, new_bits: int, periodic: bool) -> list[np.ndarray]:
+    """Cores (rank, digit of i, digit of j, rank) of `j == matrix @ i + offset`; `i` has only `new_bits` bits.
+
+    This is long addition from the least significant bit, and the bond holds the carries.
+    """
+    place = 2 ** np.arange(len(matrix) - 1, -1, -1)
+    carries, steps = [tuple(offset.tolist())], []
+    for scale in range(bits):
+        digits = np.array(list(itertools.product(range(2 if scale < new_bits else 1), repeat=matrix.shape[1])))
+        totals = np.array(carries)[:, None] + digits @ matrix.T
+        following, which = np.unique((totals >> 1).reshape(-1, len(matrix)), axis=0, return_inverse=True)
+        if len(following) > _MAX_CARRIES:
+            raise InputError(f"the map needs a rank above {_MAX_CARRIES}; its matrix entries are too large")
+        core = np.zeros((len(following), len(digits), 2 ** len(matrix), len(carries)))
+        core[
+            which.reshape(totals.shape[:2]),
+            np.arange(len(digits)),
+            (totals & 1) @ place,
+            np.arange(len(carries))[:, None],
+        ] = 1
+        steps.append(core)
+        carries = list(map(tuple, following.tolist()))
+    allowed = np.array([periodic or not any(carry) for carry in carries], float)
+    cores = [np.tensordot(allowed, steps[-1], 1)[None], *steps[-2::-1]]
+    for site in range(bits - 1):
+        reached: Array = cores[site].any(axis=(0, 1, 2))
+        reached[0] |= not reached.any()
+        cores[site], cores[site + 1] = cores[site][..., reached], cores[site + 1][reached]
+    return cores
+
+
+def _checked_map(
+    matrix: Array, offset: Array, source: QuanticsGrid, grid: QuanticsGrid
+) -> tuple[np.ndarray, np.ndarray]:
+    matrix, offset = np.atleast_2d(matrix), np.atleast_1d(offset)
+    if matrix.dtype.kind not in "iu" or offset.dtype.kind not in "iu":
+        raise InputError("the matrix and the offset of an affine map must be integers")
+    if matrix.shape != (source.ndim, grid.ndim) or offset.shape not in ((1,), (source.ndim,)):
+        raise InputError(
+            f"a map from {grid.ndim} to {source.ndim} indices needs a matrix of shape {(source.ndim, grid.ndim)} "
+            f"and one offset per row; got {matrix.shape} and {offset.shape}"
+        )
+    return matrix.astype(int), np.broadcast_to(offset, (source.ndim,)).astype(int)
+
+
+def affine_operator(
+    grid: QuanticsGrid, matrix: Array, offset: Array = 0, *, periodic: bool = False
+) -> QuanticsOperator:
+    """The exact operator of `g[i] = f[matrix @ i + offset]` on the indices of `grid`.
+
+    An index outside the grid gives zero, or with `periodic` wraps around.
+    """
+    cores = _affine_cores(*_checked_map(matrix, offset, grid, grid), grid.bits, grid.bits, periodic)
+    return QuanticsOperator(
+        from_scale_cores(cores, grid.with_variables(list(zip(grid.lower, grid.upper)) * 2), {}), grid.ndim
+    )
+
+
+def affine_map(
+    qtt: QuanticsTrain,
+    matrix: Array,
+    offset: Array | Sequence[int] = 0,
+    *,
+    periodic: bool = False,
+    grid: QuanticsGrid | None = None,
+    tol: float | None = None,
+    max_rank: int | None = None,
+) -> QuanticsTrain:
+    """`g[i] = f[matrix @ i + offset]`. The result's `grid` may have other variables or fewer bits."""
+    target = require_single(qtt).grid if grid is None else grid
+    extra = qtt.grid.bits - target.bits
+    if extra < 0:
+        raise InputError(f"the result cannot have more bits than the train: {target.bits} and {qtt.grid.bits}")
+    operator = _affine_cores(*_checked_map(matrix, offset, qtt.grid, target), qtt.grid.bits, target.bits, periodic)
+    real = np.finfo(qtt.train.dtype).dtype
+    function = [core.reshape(len(core), 1, -1, 1, core.shape[-1]) for core in scale_cores(qtt)]
+
+    def finish(cores: list[Array]) -> QuanticsTrain:
+        return from_scale_cores([join_all(cores[: extra + 1]), *cores[extra + 1 :]], target, qtt.parameters)
+
+    return contracted([core[:, None].astype(real) for core in operator], function, finish, tol, max_rank)
