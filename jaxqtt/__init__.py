@@ -20,6 +20,7 @@ from jaxqtt.files.dense import save_dense
 from jaxqtt.files.trains import load, save
 from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.kernels.matsubara import Matsubara
+from jaxqtt.plots import plot_convergence, plot_ranks, plot_slice
 from jaxqtt.quantics.fitting import fit
 from jaxqtt.quantics.fourier import fourier
 from jaxqtt.quantics.grid import QuanticsGrid
@@ -91,6 +92,9 @@ __all__ = [
     "partial_correlator",
     "partial_integral",
     "partial_sum",
+    "plot_convergence",
+    "plot_ranks",
+    "plot_slice",
     "rebuild",
     "save",
     "save_dense",

@@ -14,7 +14,7 @@ if len(sys.argv) > 2:
         address, 2, int(sys.argv[3]), coordinator_bind_address=address, initialization_timeout=60
     )
 
-grid, widths, x = jq.QuanticsGrid(20), np.linspace(0.1, 0.5, 7), np.linspace(0, 0.99, 50)
+grid, widths, x = jq.QuanticsGrid(20), np.linspace(0.1, 0.5, 7), np.arange(64) / 64
 
 
 def f(x, width):

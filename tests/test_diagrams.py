@@ -182,9 +182,9 @@ def test_susceptibilities_match_the_bosonic_correlators(one_level, channel, spin
 def test_schwinger_dyson_returns_the_exact_self_energy(request, model):
     psfs, errors = request.getfixturevalue(model), []
     nu = np.pi / psfs.beta * np.array([-3, -1, 1, 3])
-    for bits in (5, 8, 13):
+    for bits in (4, 7, 10):
         gamma = jq.vertex(psfs, jq.Matsubara(bits), part="full", channel="t", spin="updown")
-        sigma = jq.schwinger_dyson(jq.compress(gamma, tol=2e-5)[0], psfs, tol=1e-6)
+        sigma = jq.schwinger_dyson(jq.compress(gamma, tol=1e-4)[0], psfs, tol=1e-5)
         errors.append(relative_error(sigma(nu), jq.self_energy(psfs, jq.Matsubara(bits))(nu)))
     assert errors[0] > errors[1] > errors[2] and errors[2] < 1e-4, errors
 

@@ -12,8 +12,9 @@ import numpy as np
 from jaxqtt.arrays import Array
 from jaxqtt.compression.adaptive import checked_grid, compress, finished, initial_pivots, prepared, require_function
 from jaxqtt.compression.symmetry import INDEPENDENT, Symmetry, symmetries
-from jaxqtt.compression.targets import explore_frequencies, structured_points, target_of
+from jaxqtt.compression.targets import CHECKS, explore_frequencies, structured_points, target_of
 from jaxqtt.errors import InputError, require_choice, require_integer
+from jaxqtt.notebook import html_summary
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.adaptive import Strategy, adapt, warn_unless_converged
@@ -132,6 +133,9 @@ class CombinedTrain:
         first = xp.tensordot(self.scales[position] * leg[:, position], first, 1)
         return QuanticsTrain(TensorTrain([first, *rest]), self.grid, {**self.parameters, "component": str(component)})
 
+    def _repr_html_(self) -> str:
+        return html_summary("CombinedTrain", {"components": ", ".join(self.components), **self.train._facts()})
+
     def __repr__(self) -> str:
         return f"CombinedTrain(components={self.components}, bits={self.grid.bits}, rank={self.train.rank})"
 
@@ -154,7 +158,7 @@ def compress_combined(
     functions, errors = zip(*(prepared(function.with_component(name), tol) for name in INDEPENDENT))
     targets = [target_of(one, grid) for one in functions]
     samplers = [Sampler(target, (strategy or Strategy()).mesh) for target in targets]
-    anchors = [Checker(sampler, central, 4096, rng).anchors[:4] for sampler in samplers]
+    anchors = [Checker(sampler, central, CHECKS, rng).anchors[:4] for sampler in samplers]
     scales = tuple(sampler.scale or 1.0 for sampler in samplers)
 
     def normalised(points: np.ndarray) -> Array:
@@ -169,7 +173,7 @@ def compress_combined(
         return np.column_stack([rng.integers(len(INDEPENDENT), size=count), points])
 
     starts = np.concatenate([np.insert(points, 0, position, axis=1) for position, points in enumerate(anchors)])
-    target = Target(normalised, (len(INDEPENDENT), *grid.dims), batched=True, explore=explore)
+    target = Target(normalised, (len(INDEPENDENT), *grid.dims), batched=True, explore=explore, checks=CHECKS)
     train, report = adapt(target, tol - max(errors), max_rank, pivots or starts, seed, strategy)
     report = finished(report, tol, max(errors), started)
     warn_unless_converged(report)

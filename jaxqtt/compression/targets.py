@@ -12,6 +12,9 @@ from jaxqtt.tci.sampler import Target
 from jaxqtt.vertices.function import FrequencyFunction
 from jaxqtt.vertices.table import Table
 
+# Ridges make these functions harder to check than most.
+CHECKS = 16384
+
 
 def grid_of(function: FrequencyFunction, layout: str | None = None, step: float | None = None) -> QuanticsGrid:
     """The quantics grid whose coordinates are the function's frequencies, or those for another `step`."""
@@ -89,5 +92,5 @@ def target_of(function: FrequencyFunction, grid: QuanticsGrid) -> Target:
 
     explore = partial(explore_frequencies, function, grid)
     if function.table is None:
-        return Target(partial(at_digits, grid), grid.dims, (function,), True, explore, describe=describe)
-    return Target(from_table, grid.dims, (function.table,), False, explore, describe=describe)
+        return Target(partial(at_digits, grid), grid.dims, (function,), True, explore, CHECKS, describe=describe)
+    return Target(from_table, grid.dims, (function.table,), False, explore, CHECKS, describe=describe)

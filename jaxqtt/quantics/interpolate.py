@@ -17,9 +17,10 @@ from jaxqtt.tci.sampler import Target
 
 
 def offsets_at_all_scales(rng: np.random.Generator, bits: int, shape: tuple[int, int]) -> np.ndarray:
-    """Random integer vectors whose lengths are spread evenly over the octaves, jointly or entry by entry."""
-    joint = rng.random((shape[0], 1)) < 0.5
-    octaves = np.where(joint, rng.uniform(0, bits, (shape[0], 1)), rng.uniform(-1, bits, shape))
+    """Random integer vectors: of one length scale, of a scale per entry, or with entries either tiny or anywhere."""
+    kind, fraction = rng.integers(0, 3, (shape[0], 1)), rng.random(shape)
+    on_a_ridge = np.where(fraction < 0.5, 1.0, bits - 1.0)
+    octaves = np.where(kind == 0, bits * fraction[:, :1], np.where(kind == 1, (bits + 1) * fraction - 1, on_a_ridge))
     return np.rint(rng.uniform(-1, 1, shape) * 2.0**octaves).astype(np.int64)
 
 

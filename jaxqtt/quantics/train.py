@@ -12,10 +12,13 @@ import numpy as np
 
 from jaxqtt.arrays import Array, is_traced, namespace
 from jaxqtt.errors import InputError, require_indices
+from jaxqtt.notebook import html_summary
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.tci.report import Report
 from jaxqtt.tt.train import TensorTrain
 
+# Parameters by which a job recognises its own result. They are for programs, not for display.
+STAMPS = ("settings", "data_digest")
 # Parameters that two trains must share to be combined. Others are kept where both agree.
 BINDING_PARAMETERS = ("formalism", "beta", "channel", "frequency_unit")
 
@@ -205,8 +208,20 @@ class QuanticsTrain:
     def __sub__(self, other: "QuanticsTrain") -> "QuanticsTrain":
         return self + -other
 
+    def _repr_html_(self) -> str:
+        box = " × ".join(f"[{low:.4g}, {high:.4g})" for low, high in zip(self.grid.lower, self.grid.upper))
+        facts = {"grid": f"{box}, {self.grid.bits} bits, {self.grid.layout}", **self.train._facts()}
+        if self.report:
+            facts["checked error"] = (
+                f"{self.report.error:.2g}, {'within' if self.report.converged else 'NOT within'} {self.report.tol:.2g}"
+            )
+        return html_summary("QuanticsTrain", self._shown_parameters() | facts)
+
+    def _shown_parameters(self) -> dict[str, Any]:
+        return {name: value for name, value in self.parameters.items() if name not in STAMPS}
+
     def __repr__(self) -> str:
-        described = "".join(f", {name}={value!r}" for name, value in self.parameters.items())
+        described = "".join(f", {name}={value!r}" for name, value in self._shown_parameters().items())
         stacked = f", batch_shape={self.train.batch_shape}" if self.train.batch_shape else ""
         grid = f"ndim={self.grid.ndim}, bits={self.grid.bits}, layout={self.grid.layout!r}"
         return f"QuanticsTrain({grid}, rank={self.rank}{stacked}{described})"

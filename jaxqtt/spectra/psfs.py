@@ -1,5 +1,6 @@
 """The partial spectral functions of one impurity model, with its parameters."""
 
+import collections
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import jax
 
 from jaxqtt.errors import InputError, require_choice, require_positive, require_real
+from jaxqtt.notebook import html_summary
 from jaxqtt.spectra.operators import SPINS, Key, has_spin_entries, is_fermionic, require_operators, swap_labels
 from jaxqtt.spectra.spectrum import Spectrum
 
@@ -98,6 +100,11 @@ class PSFs:
                     parallel = self.spectra[partner, "upup"]
                     return parallel if spin == "upup" else _difference(parallel, self.spectra[partner, spin])
         raise InputError(f"{self.origin}: the spectrum PSF_(({','.join(names)})) is missing for spin {spin}")
+
+    def _repr_html_(self) -> str:
+        sizes = collections.Counter(len(operators) for operators, _ in self.spectra)
+        counted = ", ".join(f"{count} of {size} operators" for size, count in sorted(sizes.items()) if size > 1)
+        return html_summary("PSFs", {"origin": self.origin, "spectra": counted, **self.parameters})
 
     def __repr__(self) -> str:
         described = "".join(f", {name}={value}" for name, value in self.parameters.items())

@@ -45,20 +45,21 @@ class Strategy:
     """How the adaptive driver works.
 
     `search` is "full" (sample each two-site block whole), "rook" (only strips of it) or "auto" (rook where that is
-    cheaper). `checks` is the number of fresh points in each check. Samples are split over the devices of `mesh`.
+    cheaper). `checks` is the least number of fresh points in a check: 4096, or for frequency functions 16384.
+    Samples are split over the devices of `mesh`.
     `monitor` is called with the `Progress` after each sweep.
     """
 
     search: str = "auto"
     max_sweeps: int = 40
-    checks: int = 4096
+    checks: int | None = None
     mesh: Mesh | None = None
     monitor: Monitor | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "search", require_choice("search", self.search, ("auto", "full", "rook")))
         require_integer("max_sweeps", self.max_sweeps, 1)
-        require_integer("checks", self.checks, 16, 10**7)
+        require_integer("checks", 16 if self.checks is None else self.checks, 16, 10**7)
 
 
 def require_dims(dims: Sequence[int]) -> tuple[int, ...]:
@@ -90,14 +91,14 @@ def _starting_state(pivots: Any, dims: tuple[int, ...], tol: float) -> tuple[np.
 
 
 def _rounded_and_checked(
-    cores: list[np.ndarray], checker: Checker, tol: float
+    cores: list[np.ndarray], pivots: Pivots, checker: Checker, tol: float
 ) -> tuple[list[np.ndarray], float] | None:
     """The smallest rounding that passes the check, with its error; None if the cores themselves are at fault."""
     limit = tol if checker.exhaustive else SEARCH_MARGIN * tol
     skeleton, threshold = Skeleton(cores), 0.6 * limit
     for _ in range(6):
         rounded = skeleton.truncate(threshold * checker.sampler.scale)
-        error = checker.hunt(rounded, skeleton.worst_points(rounded), give_up=limit)
+        error = checker.hunt(rounded, pivots, skeleton.worst_points(rounded), give_up=limit)
         if error <= limit:
             return rounded, error
         if checker.pool_error(cores, tol)[0] > _UNROUNDED_SHARE * tol:
@@ -138,7 +139,7 @@ def _run(
     started = time.perf_counter()
     given, state = _starting_state(start, target.dims, tol)
     sampler = Sampler(target, strategy.mesh)
-    checker = Checker(sampler, given, strategy.checks, rng)
+    checker = Checker(sampler, given, strategy.checks or target.checks, rng)
     pivots, threshold = (state.pivots, state.threshold) if state else (None, _BOND_SHARE * tol)
     history, earlier_evaluations = (list(state.history), state.evaluations) if state else ([], 0)
     seeds = [np.concatenate([given, checker.anchors])]
@@ -150,7 +151,7 @@ def _run(
         error, failures = checker.pool_error(cores, _UNROUNDED_SHARE * tol / 2, _NEW_SEEDS)
         passed = None
         if error <= _UNROUNDED_SHARE * tol:
-            passed = _rounded_and_checked(cores, checker, tol)
+            passed = _rounded_and_checked(cores, pivots, checker, tol)
             if passed is None:
                 error, failures = checker.pool_error(cores, _UNROUNDED_SHARE * tol / 2, _NEW_SEEDS)
         rank = max(core.shape[2] for core in cores)
@@ -169,7 +170,7 @@ def _run(
             best = error, cores, pivots
         if reason := _stop_reason(history, max_rank, sweeps_left):
             _, cores, pivots = best
-            error = checker.hunt(cores, failures)
+            error = checker.hunt(cores, pivots, failures)
             break
         seeds = [*seeds[-2:], failures] if len(history) > 1 else [checker.anchors[:1], failures]
     train = TensorTrain(cores)

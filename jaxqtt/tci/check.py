@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxqtt.tci.report import Pivots
 from jaxqtt.tci.sampler import Sampler
 from jaxqtt.tt.evaluation import Lookup
 from jaxqtt.tt.search import Score, all_points, climb, is_small, largest, random_points
@@ -112,6 +113,9 @@ class Checker:
         sites = np.arange(len(self.dims))
         redrawn = (sites >= first) & ((sites <= last) | (rng.random((own, 1)) < 0.5))
         points = np.where(redrawn, random_points(rng, self.dims, own), anchors[rng.integers(len(anchors), size=own)])
+        # Like those of polynomials, the errors of a train tend to peak at the ends of a cell.
+        ends = rng.integers(0, 2, (own, 1)) * (np.array(self.dims) - 1)
+        points = np.where((sites >= last) & (rng.random((own, 1)) < 0.3), ends, points)
         return points if explore is None else np.concatenate([points, explore(rng, anchors, count - own)])
 
     def _relative(self, error: float) -> float:
@@ -128,7 +132,7 @@ class Checker:
         worst = largest(errors, count)
         return self._relative(errors.max()), self.points[worst[errors[worst] > above * self.sampler.scale]]
 
-    def hunt(self, cores: Sequence[np.ndarray], suspects: np.ndarray, give_up: float = np.inf) -> float:
+    def hunt(self, cores: Sequence[np.ndarray], pivots: Pivots, suspects: np.ndarray, give_up: float = np.inf) -> float:
         """The relative error on the pool, fresh points and greedy climbs. The worst points join the pool.
 
         The search ends early once the error is known to exceed `give_up`.
@@ -153,7 +157,10 @@ class Checker:
 
         error = examine(np.concatenate([suspects, self._uniform(count // 4)]))
         if error <= give_up:
-            error = examine(self._around(self.anchors, count))
+            # Pivots mark what was hard to interpolate, and a singularity often sits in a corner of the box.
+            corners = np.outer([0, 1], np.array(self.dims) - 1)
+            centres = ((self.anchors, count // 2), (np.concatenate([suspects, *pivots.points, corners]), count // 2), (corners, count // 8))
+            error = examine(np.concatenate([self._around(*centre) for centre in centres]))
         for _ in range(_MAX_ROUNDS):
             if error > give_up:
                 break

@@ -37,7 +37,9 @@ def replicate(tree: Any, mesh: Mesh | None) -> Any:
 
 def _padded(items: Any, multiple: int) -> Any:
     """Repeat the last item until the count divides."""
-    return jax.tree.map(lambda leaf: jnp.pad(leaf, [(0, -len(leaf) % multiple)] + [(0, 0)] * (leaf.ndim - 1), "edge"), items)
+    return jax.tree.map(
+        lambda leaf: jnp.pad(leaf, [(0, -len(leaf) % multiple)] + [(0, 0)] * (leaf.ndim - 1), "edge"), items
+    )
 
 
 def mapped(function: Any, items: Any, mesh: Mesh | None, chunk: int) -> Any:
@@ -50,7 +52,11 @@ def mapped(function: Any, items: Any, mesh: Mesh | None, chunk: int) -> Any:
         # Devices work on their own, and exchange only the results.
         split = PartitionSpec(*mesh.axis_names)
         spread = jax.shard_map(
-            partial(mapped, mesh=None, chunk=chunk), mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+            partial(mapped, mesh=None, chunk=chunk),
+            mesh=mesh,
+            in_specs=(PartitionSpec(), split),
+            out_specs=split,
+            check_vma=False,
         )
         results = spread(function, _padded(items, mesh.size))
         results = jax.lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))

@@ -1,9 +1,10 @@
 """What an adaptive run tells about itself."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
+from jaxqtt.notebook import html_summary
 from jaxqtt.tci.keys import Packing
 
 
@@ -64,3 +65,7 @@ class Report:
     seconds: float
     history: tuple[tuple[int, float], ...] = field(default=(), repr=False)
     pivots: Pivots | None = field(default=None, repr=False, compare=False)
+
+    def _repr_html_(self) -> str:
+        facts = {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.repr}
+        return html_summary("Report", facts | {"sweeps": len(self.history)})

@@ -23,7 +23,7 @@ class Target:
 
     `function` takes one point, or with `batched` a host array of them, and then `args`. `explore(rng, anchors, count)`
     may propose points where features are likely, and `describe` words a point for error messages.
-    Traced code evaluates at most `chunk` points at once.
+    `checks` is its default for `Strategy.checks`. Traced code evaluates at most `chunk` points at once.
     """
 
     function: Callable[..., Array]
@@ -31,6 +31,7 @@ class Target:
     args: tuple[Any, ...] = ()
     batched: bool = False
     explore: Explorer | None = None
+    checks: int = 4096
     chunk: int = 2**16
     describe: Callable[[np.ndarray], str] = lambda point: f"index {point.tolist()}"
 

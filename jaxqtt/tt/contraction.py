@@ -21,7 +21,7 @@ from jaxqtt.tt.evaluation import Lookup
 from jaxqtt.tt.rounding import largest_difference, right_orthogonal
 from jaxqtt.tt.search import largest, random_points
 from jaxqtt.tt.skeleton import Skeleton, interpolating_rows, left_interpolative
-from jaxqtt.tt.subspace import dominant_basis, singular_basis
+from jaxqtt.tt.subspace import dominant_basis
 
 MAX_RANK = 1024
 _EXACT_CHECKS = 48
@@ -80,20 +80,13 @@ def _extend(carry: Array, first: Array, second: Array) -> Array:
     return result.reshape(-1, next_a * next_b)
 
 
-def _supported_basis(matrix: Array, rank: int) -> Array:
-    """The dominant basis, with zeros for directions of no weight. Those are arbitrary, and later sweeps would use them."""
-    if rank == len(matrix):
-        return dominant_basis(matrix, rank)
-    if matrix.shape[1] > 8 * len(matrix) and matrix.size > 2**16:
-        # Half the digits are lost here, and the following sweeps restore them.
-        matrix = matrix @ adjoint(matrix)
-    basis, xp = singular_basis(matrix, rank), namespace(matrix)
-    weights = xp.abs(adjoint(basis) @ matrix).max(axis=1)
-    return basis * (weights > 100 * np.finfo(matrix.dtype).eps * weights.max())
-
-
 def _project(matrix: Array, guide: Array, rank: int) -> tuple[Array, Array]:
-    basis = _supported_basis(matrix if guide is None else matrix @ guide.T, rank)
+    candidate = matrix if guide is None else matrix @ guide.T
+    if candidate.shape[1] > 8 * len(matrix) > 8 * rank and candidate.size > 2**16:
+        # Half the digits are lost here, and the following sweeps restore them.
+        candidate = candidate @ adjoint(candidate)
+    # The next sweep would make use of arbitrary directions, and the result would not be smooth.
+    basis = dominant_basis(candidate, rank, drop_null=True)
     return basis, adjoint(basis) @ matrix
 
 
@@ -107,7 +100,9 @@ def _interpolate(matrix: Array, guide: Array, rank: int) -> tuple[Array, Array]:
     return core, matrix[pivots]
 
 
-def _sweep(factors: _Factors, ranks: Sequence[int], guides: list[Array] | None, reduce: _Reduce) -> tuple[list[Array], list[Array]]:
+def _sweep(
+    factors: _Factors, ranks: Sequence[int], guides: list[Array] | None, reduce: _Reduce
+) -> tuple[list[Array], list[Array]]:
     """Cores from left to right, and the carry on each bond. `guides`, the last sweep's carries, are used up.
 
     Without them this is zip-up, which has to choose each bond without knowing what follows.
@@ -166,7 +161,10 @@ def contract_to_tolerance(
     noise = 100 * np.finfo(np.result_type(first[0], second[0])).eps * math.prod(core.shape[3] for core in first) ** 0.5
     noise *= np.abs(factors.first[0]).max() * np.abs(factors.second[0]).max()
     limit = MAX_RANK if max_rank is None else 3 * max_rank // 2 + 4
-    rank = min(limit, 3 * max(core.shape[-1] for core in (*first, *second)) // 2 + 8)
+    widest = max(core.shape[-1] for core in (*first, *second))
+    # A result of fewer variables than its factors tends to have a much lower rank.
+    shrinks = max(factors.dims) < max(math.prod(core.shape[1:-1]) for core in (first[-1], second[-1])) and max(factors.dims) <= 4
+    rank = min(limit, 40 if shrinks else 3 * widest // 2 + 8)
     require_memory(f"a product at rank {rank}", factors.working_memory(rank), "round the factors first")
     while True:
         ranks = factors.ranks(rank)

@@ -12,6 +12,9 @@ import numpy as np
 import scipy.linalg
 
 from jaxqtt.arrays import adjoint
+from jaxqtt.tt.search import largest
+
+_BEAM = 128
 
 
 def interpolation_matrix(lower: np.ndarray, pivots: np.ndarray) -> np.ndarray:
@@ -108,31 +111,33 @@ class Skeleton:
             back = bond.back[:rank]
         return [*cores, (back @ self.cores[-1][:, :, 0])[:, :, None]]
 
-    def worst_points(self, other: Sequence[np.ndarray] | None = None, per_bond: int = 4) -> np.ndarray:
-        """Sampled points where this train differs most from `other`, or is largest."""
-        if not self.bonds:
-            difference = self.cores[0] - (0 if other is None else other[0])
-            return np.array([[np.abs(difference).argmax()]])
-        points = []
-        lefts, prefix, carry = [], np.zeros((1, 0), np.int64), np.ones((1, 1))
-        for site, rows in enumerate(self.rows):
-            size = self.cores[site].shape[1]
-            prefixes = np.column_stack([prefix.repeat(size, axis=0), np.arange(len(prefix) * size) % size])
-            if other is not None:
-                carry = (carry @ other[site].reshape(len(other[site]), -1)).reshape(len(prefixes), -1)
-            lefts.append((prefixes, carry))
-            prefix, carry = prefixes[rows], carry if other is None else carry[rows]
-        suffix, carry = np.zeros((1, 0), np.int64), np.ones((1, 1))
-        for site in range(len(self.bonds), 0, -1):
-            bond, size, (prefixes, left) = self.bonds[site - 1], self.cores[site].shape[1], lefts[site - 1]
+    def _columns(self, other: Sequence[np.ndarray]) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Per bond, the digits of its sampled columns, and the right halves of this train and of `other` on them."""
+        found, suffix, carry = [], np.zeros((1, 0), np.int64), np.ones((1, 1))
+        for bond, core in zip(self.bonds[::-1], other[:0:-1]):
+            size = core.shape[1]
             suffixes = np.column_stack([np.arange(size).repeat(len(suffix)), np.tile(suffix, (size, 1))])
-            difference = bond.left @ bond.right
-            if other is not None:
-                carry = (other[site].reshape(-1, len(carry)) @ carry).reshape(-1, len(suffixes))
-                difference = difference - left @ carry
-                carry = carry[:, bond.columns]
-            magnitude = np.abs(difference)
-            rows = np.argsort(-magnitude.max(axis=1))[:per_bond]
-            points.append(np.hstack([prefixes[rows], suffixes[magnitude[rows].argmax(axis=1)]]))
-            suffix = suffixes[bond.columns]
+            carry = (core.reshape(-1, len(carry)) @ carry).reshape(len(core), -1)
+            found.append((suffixes, np.concatenate([bond.into @ bond.right, -carry])))
+            suffix, carry = suffixes[bond.columns], carry[:, bond.columns]
+        return found[::-1]
+
+    def worst_points(self, other: Sequence[np.ndarray] | None = None) -> np.ndarray:
+        """Points where this train differs most from `other`, or is largest.
+
+        A beam search: on each bond, the pivot rows and the rows that are worst on the sampled columns are extended.
+        """
+        other = other or [np.zeros((1, core.shape[1], 1), core.dtype) for core in self.cores]
+        if not self.bonds:
+            return np.array([[np.abs(self.cores[0] - other[0]).argmax()]])
+        points, prefixes, halves = [], np.zeros((1, 0), np.int64), [np.ones((1, 1))] * 2
+        for site, (pivots, (suffixes, right)) in enumerate(zip(self.rows, self._columns(other))):
+            cores, size = (self.cores[site], other[site]), other[site].shape[1]
+            prefixes = np.column_stack([prefixes.repeat(size, axis=0), np.arange(len(prefixes) * size) % size])
+            halves = [(half @ core.reshape(len(core), -1)).reshape(len(prefixes), -1) for half, core in zip(halves, cores)]
+            magnitude = np.abs(np.hstack(halves) @ right)
+            worst = largest(magnitude.max(axis=1), _BEAM)
+            points.append(np.hstack([prefixes[worst[:8]], suffixes[magnitude[worst[:8]].argmax(axis=1)]]))
+            kept = np.concatenate([pivots, worst[~np.isin(worst, pivots, kind="table")]])
+            prefixes, halves = prefixes[kept], [half[kept] for half in halves]
         return np.concatenate(points)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxqtt.arrays import Array, adjoint, is_traced, namespace, on_host
 from jaxqtt.errors import InputError, require_indices, require_integer, require_memory, require_tolerance
+from jaxqtt.notebook import byte_size, html_summary
 from jaxqtt.tt import rounding
 from jaxqtt.tt.evaluation import Lookup, evaluate_traced, join_all
 from jaxqtt.tt.skeleton import Skeleton
@@ -237,6 +238,20 @@ class TensorTrain(eqx.Module):
 
     def __sub__(self, other: "TensorTrain") -> "TensorTrain":
         return self + -other
+
+    def _facts(self) -> dict[str, Any]:
+        """What a notebook shows."""
+        dense = byte_size(math.prod(self.batch_shape + self.dims) * self.dtype.itemsize)
+        stacked = {"batch shape": self.batch_shape} if self.batch_shape else {}
+        return {
+            **stacked,
+            "ranks": self.ranks,
+            "dtype": self.dtype,
+            "size": f"{byte_size(self.nbytes)}, against {dense} dense",
+        }
+
+    def _repr_html_(self) -> str:
+        return html_summary("TensorTrain", {"dims": self.dims, **self._facts()})
 
     def __repr__(self) -> str:
         stacked = f", batch_shape={self.batch_shape}" if self.batch_shape else ""

@@ -13,6 +13,7 @@ import numpy as np
 from jaxqtt.arrays import Array, is_traced, namespace
 from jaxqtt.errors import InputError, require_indices, require_memory, require_tolerance
 from jaxqtt.kernels.formalism import Formalism
+from jaxqtt.notebook import html_summary
 from jaxqtt.vertices.estimator import Estimator
 from jaxqtt.vertices.scattered import in_pieces, piece_size, regrouped_sum
 from jaxqtt.vertices.table import Table, look_up
@@ -200,6 +201,9 @@ class FrequencyFunction:
         farthest = float(self._box) * max(1.0, 2 * (reach or 0) / float(self.formalism.step) / self.shape[0])
         table = self._table_for(accuracy, farthest, build=True)
         return dataclasses.replace(self, table=table, accuracy=accuracy)
+
+    def _repr_html_(self) -> str:
+        return html_summary("FrequencyFunction", {"shape": self.shape, **self.parameters})
 
     def __repr__(self) -> str:
         described = ", ".join(f"{name}={value!r}" for name, value in self.parameters.items())

@@ -16,6 +16,7 @@ from jaxqtt.vertices.scattered import regrouped_sum, row_chunks
 from jaxqtt.vertices.table import SIGN_GAP, VERIFIED_SHARE, Chart, SplitTable, Table
 
 MAX_TABLE_BYTES = 3e9
+_VERIFIED_LEGS = 48
 _MAX_SCAN = 1200
 _WIDEST_SPACING = 0.5
 
@@ -37,7 +38,6 @@ class _SplitBuilder:
         self.signs = (1,) if self.chart.discrete else (1, -1)
         self.largest = 0.0
         self.b_scan, self.v_scans = self._scan()
-        self.samples = self._verification_samples()
 
     def _exact(self, b: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         problem, values = self.problem, np.empty((len(b), x.shape[1], y.shape[1]), complex)
@@ -101,8 +101,8 @@ class _SplitBuilder:
         """Matsubara frequencies themselves, from `first` on, wherever they are no denser than the nodes."""
         frequencies = self.chart.frequency(nodes)
         crowded = frequencies[1:][np.diff(frequencies) < 2]
-        exact = np.arange(first, max(first + self.order + 2, crowded.max(initial=0)) + 1, 2.0)
-        return np.concatenate([self.chart.position(exact), nodes[frequencies > exact[-1] + 1.5]])
+        exact = np.arange(first, max(first + 2, crowded.max(initial=0)) + self.order + 1, 2.0)
+        return np.concatenate([self.chart.position(exact), nodes[frequencies > exact[-1] + 0.5]])
 
     def axes(self, error: float) -> tuple[Axis, Axis]:
         b, *v = (
@@ -130,20 +130,25 @@ class _SplitBuilder:
                 slab[rows, :, :count, :, :count] = self._on_nodes(sign, b[rows], v[:count])
         return SplitTable(values.reshape(-1, 2 * len(v), 2 * len(v)), *axes, self.split)
 
-    def _verification_samples(self) -> tuple[np.ndarray, ...]:
-        problem = self.problem
-        b = problem.spread(self.b_reach, (24 * len(self.signs),), fermionic=False)
-        b[0] = 0
-        legs = []
+    def _between_nodes(self, table: SplitTable) -> tuple[np.ndarray, ...]:
+        """Frequencies `b`, the legs of either pair for each, and the exact values, midway between the nodes."""
+        chart, rng, snap = self.chart, self.problem.rng, self.problem.snap
+        b, v = (chart.frequency((axis.nodes[1:] + axis.nodes[:-1]) / 2) for axis in (table.bosonic, table.fermionic))
+        b = np.unique(snap(np.append(b[(b > 0) & (b <= self.b_reach)], [0, self.b_reach]), fermionic=False))
+        # Keldysh tables have many more rows, and neighbouring ones are alike.
+        signs = np.ones(len(b)) if chart.discrete else (-1.0) ** (np.arange(len(b[::2])))
+        b, legs = b if chart.discrete else b[::2], []
+        near = chart.unstretch(v, b[:, None])
+        usable = (near >= -self.leg_reach) & (near <= b[:, None] / 2) & (np.abs(v) > 1e-3 * (chart.scale or 1))
         for _ in range(2):
-            near = problem.spread(self.leg_reach, (len(b), 40), fermionic=True)
-            near[:, :4] = problem.snap(b[:, None] * problem.rng.uniform(0.3, 0.5, (len(b), 4)), fermionic=True)
-            legs.append(np.where(problem.rng.random(near.shape) < 0.5, near, b[:, None] - near))
-        return b, legs[0], legs[1], self._exact(b, legs[0], -legs[1])
+            chosen = np.stack([np.resize(rng.permutation(row[mask]), _VERIFIED_LEGS) for row, mask in zip(near, usable)])
+            chosen = snap(chosen, fermionic=True)
+            legs.append(signs[:, None] * np.where(rng.random(chosen.shape) < 0.5, chosen, b[:, None] - chosen))
+        return signs * b, legs[0], legs[1], self._exact(signs * b, legs[0], -legs[1])
 
     def measured_error(self, table: SplitTable) -> float:
         worst, count = 0.0, len(table.fermionic.nodes)
-        for b, x, y, exact in zip(*self.samples):
+        for b, x, y, exact in zip(*self._between_nodes(table)):
             start, weights = table.bosonic.stencil(self.chart.position(np.abs(b)))
             start += len(table.bosonic.nodes) * (b < 0 and not self.chart.discrete)
             values = np.tensordot(weights, table.values[start : start + self.order], 1)
@@ -182,13 +187,6 @@ class _Problem:
 
     def snap(self, frequencies: np.ndarray, fermionic: bool) -> np.ndarray:
         return 2 * np.round((frequencies - fermionic) / 2) + fermionic if self.chart.discrete else frequencies
-
-    def spread(self, reach: float, shape: tuple[int, ...], fermionic: bool) -> np.ndarray:
-        """Random frequencies of either sign, evenly over the scales along the last axis."""
-        scale = 1.0 if self.chart.discrete else self.chart.scale
-        strata = self.rng.permuted(np.broadcast_to(np.arange(shape[-1]), shape), axis=-1)
-        sizes = scale * np.sinh(math.asinh(reach / scale) * (strata + self.rng.random(shape)) / shape[-1])
-        return self.snap(self.rng.choice([-1, 1], shape) * sizes, fermionic)
 
     def peak(self, reach: float) -> float:
         """A lower bound of the function's largest magnitude, from a few points at each scale."""
