@@ -46,7 +46,7 @@ def loop_factor(vertices: Sequence[QuanticsTrain], bubble: QuanticsTrain) -> flo
     )
 
 
-def _sampled_error(product: QuanticsTrain, left: QuanticsTrain, bubble: QuanticsTrain, right: QuanticsTrain) -> float:
+def sampled_error(product: QuanticsTrain, left: QuanticsTrain, bubble: QuanticsTrain, right: QuanticsTrain) -> float:
     """Against the loop sum done point by point, at frequencies on all scales; over the product's largest value."""
     grid, rng, worst = product.grid, np.random.default_rng(0), 0.0
     size, loop = 2**grid.bits, np.arange(2**grid.bits)
@@ -81,7 +81,7 @@ def _loop_sum(
         return product(tol and max(tol / 2**left.grid.bits, 1e-14))
     # The sum can add up the errors of the first step, by a factor that depends on how slowly the left vertex decays.
     inner_tol = tol / 8
-    while (error := _sampled_error(result := product(inner_tol), left, bubble, right)) > 0.7 * tol:
+    while (error := sampled_error(result := product(inner_tol), left, bubble, right)) > 0.7 * tol:
         if inner_tol <= max(1e-14, tol / 2 ** (left.grid.bits + 6)):
             if error > tol and result.train.max_abs() > 1e-13 * math.prod(
                 q.train.max_abs() for q in (left, bubble, right)

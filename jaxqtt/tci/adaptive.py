@@ -24,7 +24,7 @@ from jaxqtt.tci.compiled import require_untraced
 from jaxqtt.tci.report import Pivots, Progress, Report
 from jaxqtt.tci.sampler import Sampler, Target
 from jaxqtt.tci.sweep import SweepSettings, sweep
-from jaxqtt.tt.search import SEARCH_MARGIN
+from jaxqtt.tt.search import SEARCH_MARGIN, random_points
 from jaxqtt.tt.skeleton import Skeleton
 from jaxqtt.tt.train import TensorTrain
 
@@ -34,7 +34,10 @@ MAX_SITE_SIZE = 2**20
 _BOND_SHARE = 0.15
 _UNROUNDED_SHARE = 0.6
 _NEW_SEEDS = 12
+_FIRST_COLUMNS = 112
 _PATIENCE = 8
+# From this rank on, rounding and checking are mostly BLAS, and get all its threads.
+_THREADED_RANK = 220
 
 _threads = ThreadpoolController()
 Monitor = Callable[[Progress], None]
@@ -95,7 +98,7 @@ def _rounded_and_checked(
 ) -> tuple[list[np.ndarray], float] | None:
     """The smallest rounding that passes the check, with its error; None if the cores themselves are at fault."""
     limit = tol if checker.exhaustive else SEARCH_MARGIN * tol
-    skeleton, threshold = Skeleton(cores), 0.6 * limit
+    skeleton, threshold = Skeleton(cores), 0.55 * limit
     for _ in range(6):
         rounded = skeleton.truncate(threshold * checker.sampler.scale)
         error = checker.hunt(rounded, pivots, skeleton.worst_points(rounded), give_up=limit)
@@ -129,12 +132,18 @@ def adapt(
     max_rank = require_max_rank(max_rank)
     rng = np.random.default_rng(require_integer("seed", seed, 0))
     # Idle BLAS threads spin, and would take the cores from the compiled kernels that run in between.
-    with _threads.limit(limits=None if target.batched else 1, user_api="blas"):
-        return _run(target, tol, max_rank, pivots, rng, strategy)
+    with _threads.limit(limits=None if target.batched else 1, user_api="blas") as limits:
+        return _run(target, tol, max_rank, pivots, rng, strategy, limits.get_original_num_threads()["blas"])
 
 
 def _run(
-    target: Target, tol: float, max_rank: int, start: Any, rng: np.random.Generator, strategy: Strategy
+    target: Target,
+    tol: float,
+    max_rank: int,
+    start: Any,
+    rng: np.random.Generator,
+    strategy: Strategy,
+    threads: int | None,
 ) -> tuple[TensorTrain, Report]:
     started = time.perf_counter()
     given, state = _starting_state(start, target.dims, tol)
@@ -142,19 +151,21 @@ def _run(
     checker = Checker(sampler, given, strategy.checks or target.checks, rng)
     pivots, threshold = (state.pivots, state.threshold) if state else (None, _BOND_SHARE * tol)
     history, earlier_evaluations = (list(state.history), state.evaluations) if state else ([], 0)
-    seeds = [np.concatenate([given, checker.anchors])]
+    # A sweep can only find as many pivots as it has columns. Random ones let the first sweep reach a useful rank.
+    spare = 0 if state else max(0, max(4, _FIRST_COLUMNS // max(target.dims)) - len(given))
+    seeds = [np.concatenate([given, checker.anchors, random_points(rng, target.dims, spare)])]
     best: tuple[float, list[np.ndarray], Pivots] | None = None
     for sweeps_left in range(strategy.max_sweeps - 1, -1, -1):
         backward = pivots is not None and not pivots.backward
         settings = SweepSettings(threshold, max_rank, strategy.search)
         cores, pivots = sweep(sampler, pivots, np.concatenate(seeds), backward, settings, rng)
         error, failures = checker.pool_error(cores, _UNROUNDED_SHARE * tol / 2, _NEW_SEEDS)
-        passed = None
+        passed, rank = None, max(core.shape[2] for core in cores)
         if error <= _UNROUNDED_SHARE * tol:
-            passed = _rounded_and_checked(cores, pivots, checker, tol)
+            with _threads.limit(limits=threads if rank >= _THREADED_RANK else None, user_api="blas"):
+                passed = _rounded_and_checked(cores, pivots, checker, tol)
             if passed is None:
                 error, failures = checker.pool_error(cores, _UNROUNDED_SHARE * tol / 2, _NEW_SEEDS)
-        rank = max(core.shape[2] for core in cores)
         if history and rank <= 1.1 * history[-1][0] and error > history[-1][1] / 2:
             # No features are left to find: the errors of single bonds add up to more than is allowed.
             threshold *= 0.7

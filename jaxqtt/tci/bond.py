@@ -9,7 +9,7 @@ import numpy as np
 from jaxqtt.arrays import Array
 from jaxqtt.tci.lu import Elimination, eliminate
 
-_BUCKETS = (16, 32, 128, 256, 384, 512, 768, 1024, 1536, 2048)
+_BUCKETS = (16, 32, 64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)
 
 
 @partial(jax.jit, static_argnames="slots")

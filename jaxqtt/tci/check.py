@@ -112,7 +112,9 @@ class Checker:
         first, last = np.sort(rng.integers(0, len(self.dims) + 1, (2, own, 1)), axis=0)
         sites = np.arange(len(self.dims))
         redrawn = (sites >= first) & ((sites <= last) | (rng.random((own, 1)) < 0.5))
-        points = np.where(redrawn, random_points(rng, self.dims, own), anchors[rng.integers(len(anchors), size=own)])
+        parents = anchors[rng.integers(len(anchors), size=(2, own))]
+        crossed = rng.random((own, 1)) < 0.5 - 4 / len(anchors)
+        points = np.where(redrawn, np.where(crossed, parents[1], random_points(rng, self.dims, own)), parents[0])
         # Like those of polynomials, the errors of a train tend to peak at the ends of a cell.
         ends = rng.integers(0, 2, (own, 1)) * (np.array(self.dims) - 1)
         points = np.where((sites >= last) & (rng.random((own, 1)) < 0.3), ends, points)
@@ -159,7 +161,11 @@ class Checker:
         if error <= give_up:
             # Pivots mark what was hard to interpolate, and a singularity often sits in a corner of the box.
             corners = np.outer([0, 1], np.array(self.dims) - 1)
-            centres = ((self.anchors, count // 2), (np.concatenate([suspects, *pivots.points, corners]), count // 2), (corners, count // 8))
+            centres = (
+                (self.anchors, count // 2),
+                (np.concatenate([suspects, *pivots.points, corners]), count // 2),
+                (corners, count // 8),
+            )
             error = examine(np.concatenate([self._around(*centre) for centre in centres]))
         for _ in range(_MAX_ROUNDS):
             if error > give_up:

@@ -1,7 +1,7 @@
 """A function of one point, compiled for the adaptive driver's batches of packed points."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -15,6 +15,8 @@ from jaxqtt.tci.keys import Packing
 from jaxqtt.tci.tracing import TracedFunction
 
 _CHUNKS = (256, 4096)
+# A function whose printed trace is longer than this is compiled for one chunk size only.
+_LONG_PROGRAM = 20_000
 
 TRACED_MESSAGE = (
     "the adaptive driver chooses ranks from values, so it cannot run under jit, vmap or grad; "
@@ -28,9 +30,14 @@ def require_untraced(*values: Any) -> None:
         raise InputError(TRACED_MESSAGE)
 
 
-@partial(jax.jit, static_argnames=("packing", "mesh"))
 def sample(function: TracedFunction, keys: Array, packing: Packing, mesh: Mesh | None) -> Array:
     return mapped(function, packing.unpack(keys), mesh, len(keys))
+
+
+@lru_cache(maxsize=64)
+def _compiled(structure: Any, packing: Packing, mesh: Mesh | None) -> Callable[[list[Array], Array], Array]:
+    """`sample` on flat leaves, which halves the cost of a call."""
+    return jax.jit(lambda leaves, keys: sample(jax.tree.unflatten(structure, leaves), keys, packing, mesh))
 
 
 class CompiledFunction:
@@ -41,19 +48,19 @@ class CompiledFunction:
     ) -> None:
         traced = TracedFunction(function, jax.ShapeDtypeStruct((len(packing.dims),), packing.dtype), args)
         require_untraced(traced.require_scalar())
-        self.packing, self.mesh = packing, automatic(mesh)
-        self.function = replicate(traced, self.mesh)
+        self.mesh = automatic(mesh)
+        self.chunks = _CHUNKS if traced.program.length < _LONG_PROGRAM else (2048, 2048)
+        self.leaves, structure = jax.tree.flatten(replicate(traced, self.mesh))
+        self.program = _compiled(structure, packing, self.mesh)
 
     def __call__(self, keys: np.ndarray) -> np.ndarray:
-        small, large = (size * device_count(self.mesh) for size in _CHUNKS)
+        small, large = (size * device_count(self.mesh) for size in self.chunks)
         results, start = [], 0
         while start < len(keys):
             size = large if len(keys) - start > large // 3 else small
             chunk = keys[start : start + size]
             if len(chunk) < size:
                 chunk = np.concatenate([chunk, chunk[:1].repeat(size - len(chunk), axis=0)])
-            results.append(
-                sample(self.function, replicate(chunk, self.mesh) if self.mesh else chunk, self.packing, self.mesh)
-            )
+            results.append(self.program(self.leaves, replicate(chunk, self.mesh) if self.mesh else chunk))
             start += size
         return np.concatenate([np.asarray(result) for result in results])[: len(keys)]

@@ -67,9 +67,11 @@ class _Block(NamedTuple):
     free_columns: Array
 
 
-def _rook_block(residual: Array, threshold: Array, room: Array, size: int) -> _Block:
+def _rook_block(residual: Array, row_maxima: Array, threshold: Array, room: Array, size: int) -> _Block:
     """Up to `size` pivots, from rows and columns of the residual that are brought up to date on demand."""
-    lead_columns = _magnitude(residual).argmax(axis=1)
+    # Two plain reductions are several times faster than an argmax.
+    positions = jnp.arange(residual.shape[1], dtype=jnp.int32)
+    lead_columns = jnp.where(_magnitude(residual) >= 0.999 * row_maxima[:, None], positions, 0).max(axis=1)
 
     def unfinished(block: _Block) -> Array:
         return (block.found.rank < jnp.minimum(room, size)) & (_magnitude(block.leads).max() > threshold**2)
@@ -98,17 +100,19 @@ def _rook_pivoting(matrix: Array, threshold: Array, max_rank: Array, slots: int)
     size = 16 if matrix.size <= 512 * 512 else 32
 
     def unfinished(state: tuple[Array, Elimination, Array]) -> Array:
-        return state[2] & (state[1].rank < max_rank)
+        return (state[2].max() > threshold**2) & (state[1].rank < max_rank)
 
     def eliminate_block(state: tuple[Array, Elimination, Array]) -> tuple[Array, Elimination, Array]:
-        residual, found, _ = state
-        block = _rook_block(residual, threshold, max_rank - found.rank, size)
+        residual, found, row_maxima = state
+        block = _rook_block(residual, row_maxima, threshold, max_rank - found.rank, size)
         free = block.free_rows[:, None] & block.free_columns
         residual = jnp.where(free, residual - block.found.lower.T @ block.upper, 0)
         grown = [jax.lax.dynamic_update_slice_in_dim(a, b, found.rank, 0) for a, b in zip(found[1:], block.found[1:])]
-        return residual, Elimination(found.rank + block.found.rank, *grown), block.found.rank > 0
+        row_maxima = jnp.where(block.found.rank > 0, _magnitude(residual).max(axis=1), 0)
+        return residual, Elimination(found.rank + block.found.rank, *grown), row_maxima
 
-    found = jax.lax.while_loop(unfinished, eliminate_block, (matrix, _empty(matrix, slots + size), jnp.bool_(True)))[1]
+    start = matrix, _empty(matrix, slots + size), _magnitude(matrix).max(axis=1)
+    found = jax.lax.while_loop(unfinished, eliminate_block, start)[1]
     return Elimination(found.rank, *(array[:slots] for array in found[1:]))
 
 

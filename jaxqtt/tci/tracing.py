@@ -45,6 +45,7 @@ class _Program:
         self.jaxpr, self.results = jaxpr, results
         self._identity = str(jaxpr), tuple(_hidden_values(jaxpr)), results
         self._hash = hash(self._identity)
+        self.length = len(self._identity[0])
 
     def __hash__(self) -> int:
         return self._hash

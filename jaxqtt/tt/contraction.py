@@ -163,7 +163,10 @@ def contract_to_tolerance(
     limit = MAX_RANK if max_rank is None else 3 * max_rank // 2 + 4
     widest = max(core.shape[-1] for core in (*first, *second))
     # A result of fewer variables than its factors tends to have a much lower rank.
-    shrinks = max(factors.dims) < max(math.prod(core.shape[1:-1]) for core in (first[-1], second[-1])) and max(factors.dims) <= 4
+    shrinks = (
+        max(factors.dims) < max(math.prod(core.shape[1:-1]) for core in (first[-1], second[-1]))
+        and max(factors.dims) <= 4
+    )
     rank = min(limit, 40 if shrinks else 3 * widest // 2 + 8)
     require_memory(f"a product at rank {rank}", factors.working_memory(rank), "round the factors first")
     while True:

@@ -8,7 +8,7 @@ import numpy as np
 # Tensors up to this size are checked entry by entry.
 EXHAUSTIVE_SIZE = 2**16
 # A search finds a lower bound of the largest error, so it has to stay below this share of a tolerance.
-SEARCH_MARGIN = 0.85
+SEARCH_MARGIN = 0.8
 _MOVES_PER_SITE = 15
 
 Score = Callable[[np.ndarray], np.ndarray]

@@ -134,9 +134,11 @@ class Skeleton:
         for site, (pivots, (suffixes, right)) in enumerate(zip(self.rows, self._columns(other))):
             cores, size = (self.cores[site], other[site]), other[site].shape[1]
             prefixes = np.column_stack([prefixes.repeat(size, axis=0), np.arange(len(prefixes) * size) % size])
-            halves = [(half @ core.reshape(len(core), -1)).reshape(len(prefixes), -1) for half, core in zip(halves, cores)]
+            halves = [
+                (half @ core.reshape(len(core), -1)).reshape(len(prefixes), -1) for half, core in zip(halves, cores)
+            ]
             magnitude = np.abs(np.hstack(halves) @ right)
-            worst = largest(magnitude.max(axis=1), _BEAM)
+            worst = largest(magnitude.max(axis=1), max(8, min(_BEAM, 4 * _BEAM // size)))
             points.append(np.hstack([prefixes[worst[:8]], suffixes[magnitude[worst[:8]].argmax(axis=1)]]))
             kept = np.concatenate([pivots, worst[~np.isin(worst, pivots, kind="table")]])
             prefixes, halves = prefixes[kept], [half[kept] for half in halves]

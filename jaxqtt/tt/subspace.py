@@ -1,7 +1,5 @@
 """Dominant subspaces, with derivatives that stay finite at equal and at zero singular values."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -5,6 +5,9 @@ a leg is near 0, and is smooth on a logarithmic scale elsewhere. Of the two legs
 takes the one that can be near 0, so its size hardly grows with the grid and a point costs the same for any spectra.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -79,6 +82,31 @@ class SplitTable(Module):
     split: Split = eqx.field(static=True)
 
 
+def _interpolated(values: Array, corner: Sequence[Array], weights: Sequence[Array]) -> Array:
+    """The weighted sum over a cube of the table.
+
+    A loop over planes with the rest written out, in real products, runs three times as fast on a CPU as the plain
+    sum. Larger planes are written out only along one axis, since they compile too slowly.
+    """
+    order, (across, rows, columns) = len(weights[0]), (w.astype(values.real.dtype) for w in weights)
+
+    def combined(entries: Any, factors: Any) -> Array:
+        return sum(jax.lax.complex(entry.real * factor, entry.imag * factor) for entry, factor in zip(entries, factors))
+
+    def add_plane(step: Array, total: Array) -> Array:
+        plane: Any = jax.lax.dynamic_slice(
+            values, (corner[0] + step, *corner[1:]), (1, order, order), allow_negative_indices=False
+        )[0]
+        if order <= 8:
+            plane = [combined(row, columns) for row in plane]
+        return total + combined([combined(plane, rows)], [across[step]])
+
+    total = jax.lax.fori_loop(
+        np.int32(0), np.int32(order), add_plane, jnp.zeros(() if order <= 8 else order, values.dtype)
+    )
+    return (total if order <= 8 else combined(total, columns)).astype(complex)
+
+
 class Table(Module):
     """A four-point function, for variables up to `reach`. `error` is its measured error over `peak`."""
 
@@ -101,8 +129,7 @@ class Table(Module):
             starts = starts + sides.astype(jnp.int32) * len(table.fermionic.nodes)
             if not self.chart.discrete:
                 start = start + (b < 0).astype(jnp.int32) * len(table.bosonic.nodes)
-            block = jax.lax.dynamic_slice(table.values, (start, *starts), (table.bosonic.order,) * 3)
-            term = (block * b_weights[:, None, None] * weights[0][:, None] * weights[1]).sum()
+            term = _interpolated(table.values, (start, *starts), (b_weights, *weights))
             total = total + (jnp.where(b < 0, term.conj(), term) if self.chart.discrete else term)
         return total
 

@@ -116,7 +116,7 @@ class _SplitBuilder:
     def layout(self, axes: tuple[Axis, Axis], error: float) -> tuple[tuple[int, ...], type]:
         """Shape and type of the table. Single precision halves it where its rounding is negligible."""
         b, v = (len(axis.nodes) for axis in axes)
-        return (len(self.signs), b, 2, v, 2, v), np.complex64 if 3e-7 * self.largest < error else np.complex128
+        return (len(self.signs), b, 2, v, 2, v), np.complex64 if 5e-7 * self.largest < error else np.complex128
 
     def fill(self, axes: tuple[Axis, Axis], error: float) -> SplitTable:
         values: np.ndarray = np.zeros(*self.layout(axes, error))
@@ -141,7 +141,9 @@ class _SplitBuilder:
         near = chart.unstretch(v, b[:, None])
         usable = (near >= -self.leg_reach) & (near <= b[:, None] / 2) & (np.abs(v) > 1e-3 * (chart.scale or 1))
         for _ in range(2):
-            chosen = np.stack([np.resize(rng.permutation(row[mask]), _VERIFIED_LEGS) for row, mask in zip(near, usable)])
+            chosen = np.stack(
+                [np.resize(rng.permutation(row[mask]), _VERIFIED_LEGS) for row, mask in zip(near, usable)]
+            )
             chosen = snap(chosen, fermionic=True)
             legs.append(signs[:, None] * np.where(rng.random(chosen.shape) < 0.5, chosen, b[:, None] - chosen))
         return signs * b, legs[0], legs[1], self._exact(signs * b, legs[0], -legs[1])
@@ -157,7 +159,8 @@ class _SplitBuilder:
                 matrix = table.fermionic.matrix(position)
                 values = np.where(side[:, None], matrix @ values[count:], matrix @ values[:count]).T
             worst = max(worst, np.abs((values.conj() if b < 0 and self.chart.discrete else values) - exact).max())
-        return worst
+        # The look-up also sums in the table's precision.
+        return worst + 2 * float(np.finfo(table.values.dtype).eps) * self.largest
 
 
 class _Problem:
@@ -226,7 +229,7 @@ def tabulate(
     for done, split in enumerate(splits):
         allowed = (VERIFIED_SHARE * accuracy * peak - total) / (len(splits) - done)
         builder = _SplitBuilder(problem, split)
-        if allowed < 1e-15 * builder.largest:
+        if allowed < 1e-14 * builder.largest:
             return None
         found = next(((table, error) for table, error in _attempts(builder, allowed, budget) if error <= allowed), None)
         if found is None:

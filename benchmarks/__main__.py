@@ -1,0 +1,50 @@
+"""Run benchmarks, print a line for each ratio, and write all details as JSON."""
+
+import argparse
+import json
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+
+import jax
+
+from benchmarks import diagrams, engine, evaluators, kernels, processes
+
+GROUPS = (
+    *(evaluators.matsubara, evaluators.keldysh, engine.table, engine.functions, engine.batch),
+    *(
+        kernels.scattered,
+        kernels.limits,
+        processes.cold,
+        processes.demo,
+        processes.growth,
+        processes.large,
+        diagrams.ladder,
+    ),
+)
+
+
+def main() -> None:
+    groups = {group.__name__: group for group in GROUPS}
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--full", action="store_true", help="all sizes and both formalisms, instead of the quick set")
+    parser.add_argument("--only", nargs="+", choices=groups, default=list(groups), help="run only these groups")
+    parser.add_argument("--output", type=Path, default=Path("benchmarks/results/latest.json"))
+    options = parser.parse_args()
+    machine = {"platform": platform.platform(), "cores": os.cpu_count(), "device": jax.devices()[0].device_kind}
+    machine |= {name: version(name) for name in ("jax", "numpy", "seemps", "teneva")}
+    results: list[dict] = []
+    options.output.parent.mkdir(parents=True, exist_ok=True)
+    for name in options.only:
+        for result in groups[name](options.full):
+            results.append(result)
+            verdict = f"{result['target']:>8}  {'met' if result['met'] else 'MISSED'}" if "target" in result else ""
+            print(f"{result['name']:<62} {result['ratio']:>9.3g} {verdict}", flush=True)
+            options.output.write_text(
+                json.dumps({"machine": machine, "full": options.full, "results": results}, indent=1)
+            )
+
+
+if __name__ == "__main__":
+    main()

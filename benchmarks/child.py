@@ -1,0 +1,82 @@
+"""One measured run in a process of its own. Prints a line of JSON."""
+
+import dataclasses
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import jaxqtt as jq
+from benchmarks.baselines import KernelSVD, read_orderings
+from benchmarks.evaluators import TOL, core_vertex
+from benchmarks.timing import Row, compile_seconds, timed
+from jaxqtt.compression.adaptive import initial_pivots
+from jaxqtt.compression.targets import grid_of, structured_points, target_of
+from jaxqtt.diagrams.bethe_salpeter import loop_factor, sampled_error
+from jaxqtt.tci.adaptive import adapt
+
+
+def _facts(report: jq.Report) -> Row:
+    if not report.converged:
+        raise RuntimeError(f"the compression did not converge: {report}")
+    return {"rank": report.rank, "error": report.error, "evaluations": report.evaluations}
+
+
+def compress(formalism: str, bits: str, verify: bool = False) -> Row:
+    reading, gamma = timed(lambda: core_vertex(jq.siam_psfs(), formalism, int(bits)))
+    seconds, (qtt, report) = timed(lambda: jq.compress(gamma, tol=TOL[formalism]))
+    facts = _facts(report) | {"reading_seconds": reading, "compress_seconds": seconds}
+    if verify:
+        rng, fast = np.random.default_rng(12345), gamma.tabulated(TOL[formalism] / 100)
+        points = np.concatenate([structured_points(gamma, rng, 50_000), rng.integers(0, gamma.shape[0], (50_000, 3))])
+        facts["fresh_error"] = float(np.abs(qtt.evaluate(points) - fast.evaluate(points)).max() / report.max_abs)
+    return facts
+
+
+def baseline(bits: str, cutoff: str, simplex: str) -> Row:
+    """The same engine, pivots and checks, fed by the paper's evaluator with cuts tuned beforehand."""
+    psfs = jq.siam_psfs()
+    frame = jq.vertex(psfs, jq.Matsubara(int(bits)), part="bare")
+    evaluator = KernelSVD(psfs, frame, read_orderings(psfs), float(cutoff)).truncate(float(cutoff), int(simplex))
+    grid = grid_of(frame)
+    target = dataclasses.replace(
+        target_of(frame, grid), function=lambda digits: evaluator(grid.digits_to_index(digits)), args=()
+    )
+    return _facts(adapt(target, TOL["matsubara"], None, initial_pivots(None, frame, grid), 0, None)[1])
+
+
+def demo(output: str) -> Row:
+    from jaxqtt.cli.main import run
+
+    jq.enable_compilation_cache()
+    if run(["demo", "--json", "-o", output]):
+        raise RuntimeError("the demo failed")
+    return _facts(jq.load(output).report)
+
+
+def product(path: str, option: str, value: str) -> Row:
+    vertex = jq.load(path)
+    bubble = jq.bubble(jq.correlator(jq.siam_psfs(), jq.Matsubara(vertex.grid.bits)), "p", tol=1e-6)
+    seconds, result = timed(lambda: jq.bse_product(vertex, bubble, vertex, **{option: json.loads(value)}))
+    ranks = {"vertex_rank": vertex.rank, "bubble_rank": bubble.rank, "rank": result.rank}
+    error = sampled_error(result / loop_factor([vertex], bubble), vertex, bubble, vertex)
+    return {"product_seconds": seconds, "error": error, **ranks}
+
+
+def _peak_gigabytes() -> float:
+    # Unlike ru_maxrss, this does not inherit the parent's peak.
+    line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
+    return int(line.split()[1]) * 1024 / 1e9
+
+
+if __name__ == "__main__":
+    task = {
+        "compress": compress,
+        "verified": lambda *a: compress(*a, verify=True),
+        "baseline": baseline,
+        "demo": demo,
+        "product": product,
+    }
+    facts = task[sys.argv[1]](*sys.argv[2:])
+    print(json.dumps(facts | {"compile_seconds": compile_seconds(), "gigabytes": _peak_gigabytes()}))
