@@ -114,7 +114,7 @@ def _seemps(problem: Problem, setting: tuple[float, int, bool], seen: list[np.nd
 def _fastest_seemps(problem: Problem, error_of: Callable[[Any], float]) -> tuple[float, int, bool]:
     """Its quickest setting that meets the tolerance."""
     passed = []
-    for given, sweeps in itertools.product((True, False), (2, 4, 6, 8, 10)):
+    for given, sweeps in itertools.product((False, True), (2, 4, 6, 8, 10)):
         for factor in (1, 0.3, 0.1, 0.03, 0.01):
             setting = factor * problem.tol, sweeps, given
             try:

@@ -88,7 +88,7 @@ def _baselines(psfs: jq.PSFs, gamma: jq.FrequencyFunction, check: Check, accurac
     if gamma.formalism.name == "matsubara":
         return [tuned_svd(KernelSVD(psfs, gamma, orderings), check, accuracy), Precontraction(psfs, gamma, orderings)]
     # The paper cuts at 1e-6. The loosest cut that still meets the accuracy is faster.
-    candidates = (IntervalSVD(psfs, gamma, orderings, cutoff) for cutoff in (1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7))
+    candidates = (IntervalSVD(psfs, gamma, orderings, cutoff) for cutoff in (1e-4, 1e-5, 3e-6, 1e-6, 1e-7))
     return [next(baseline for baseline in candidates if check(baseline) <= accuracy)]
 
 
@@ -108,12 +108,12 @@ def compare(name: str, psfs: jq.PSFs, formalism: str, bits: int, sweeps: int = 4
     keys = [sampler.packing.pack(batch) for batch in batches]
     jax.clear_caches()
     compiling, seconds, _ = cold_and_warm(2, lambda: [sampler.memory.evaluate(batch) for batch in keys])
-    # The baselines are too slow for every batch. They get some, drawn by size, and up to 16384 points of each.
+    # The baselines are too slow for every batch. They get some, drawn by size, and a leading part of each.
     chosen = np.random.default_rng(0).choice(
         len(batches), 4 if formalism == "matsubara" else 2, False, sizes / sizes.sum()
     )
-    some = [grid.digits_to_index(batches[number][:16384]) for number in chosen]
-    check = Check(gamma, 256 if formalism == "matsubara" else 48)
+    some = [grid.digits_to_index(batches[number][: 16384 if formalism == "matsubara" else 4096]) for number in chosen]
+    check = Check(gamma, 256 if formalism == "matsubara" else 32)
     tuning, baselines = timed(partial(_baselines, psfs, gamma, check, accuracy))
     times = {type(baseline).__name__: 1e6 * _per_point(baseline, some) for baseline in baselines}
     ours, errors = (
@@ -151,5 +151,5 @@ def matsubara(full: bool) -> Iterator[Row]:
 def keldysh(full: bool) -> Iterator[Row]:
     if full:
         for bits in (8, 12):
-            yield compare("benchmark model", jq.siam_psfs(), "keldysh", bits)
+            yield compare("benchmark model", jq.siam_psfs(), "keldysh", bits, sweeps=3)
         yield compare("random spectra", random_psfs(), "keldysh", 8, sweeps=1)

@@ -8,7 +8,7 @@ import optax
 import jaxqtt as jq
 
 psfs = jq.anderson_psfs(U=0.4, level=-0.12, beta=40.0, energies=[0.1], couplings=[0.1], bins=(-4, 0, 2))
-points = np.random.default_rng(0).integers(8, 24, (16, 3))
+points = np.random.default_rng(0).integers(8, 24, (8, 3))
 
 
 def vertex(gamma: float, sigma: float) -> jax.Array:
@@ -18,7 +18,7 @@ def vertex(gamma: float, sigma: float) -> jax.Array:
 
 truth = (0.025, 0.6)
 target = vertex(*truth)
-optimizer = optax.adam(optax.cosine_decay_schedule(0.1, 150), b1=0.7)
+optimizer = optax.adam(optax.cosine_decay_schedule(0.15, 80), b1=0.7)
 
 
 @jax.jit
@@ -29,7 +29,7 @@ def misfit(logarithms: jax.Array) -> jax.Array:
 
 logarithms = jnp.log(jnp.array([0.05, 0.35]))
 state = optimizer.init(logarithms)
-for _ in range(150):
+for _ in range(80):
     loss, gradient = misfit(logarithms)
     update, state = optimizer.update(gradient, state)
     logarithms += update

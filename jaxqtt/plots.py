@@ -1,11 +1,12 @@
 """Pictures of trains and of how they converged. Each function returns a Matplotlib figure."""
 
+from __future__ import annotations
+
 import io
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from jaxqtt.errors import InputError, require_choice, require_integer
 from jaxqtt.quantics.train import QuanticsTrain, require_same_grid
@@ -13,21 +14,26 @@ from jaxqtt.storage import PathLike, atomic
 from jaxqtt.tci.report import Report
 from jaxqtt.tt.train import TensorTrain
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _VIEWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {"real": np.real, "imag": np.imag, "abs": np.abs}
 _VIEW_NAMES = {"real": "real part", "imag": "imaginary part", "abs": "magnitude"}
 
 
-class _Picture(Figure):
-    """A figure that a notebook shows without pyplot."""
-
-    def _repr_png_(self) -> bytes:
-        stream = io.BytesIO()
-        self.savefig(stream, format="png")
-        return stream.getvalue()
-
-
 def _figure(width: float) -> Figure:
-    return _Picture(figsize=(width, 3.7), dpi=110, layout="constrained")
+    # Matplotlib takes a while to import, and most runs draw nothing.
+    from matplotlib.figure import Figure
+
+    class Picture(Figure):
+        """A figure that a notebook shows without pyplot."""
+
+        def _repr_png_(self) -> bytes:
+            stream = io.BytesIO()
+            self.savefig(stream, format="png")
+            return stream.getvalue()
+
+    return Picture(figsize=(width, 3.7), dpi=110, layout="constrained")
 
 
 def _variable_names(qtt: QuanticsTrain) -> Sequence[str]:
@@ -132,7 +138,7 @@ def plot_ranks(result: Any) -> Figure:
     plot.semilogy(
         bonds, 2 ** np.minimum(np.minimum(bits, bits[-1] - bits)[:-1], 60), ":", color="grey", label="uncompressed"
     )
-    plot.semilogy(bonds, train.ranks, "o-", markersize=4, label="train")
+    plot.semilogy(bonds, train.ranks[1:-1], "o-", markersize=4, label="train")
     plot.set(xlabel="bond", ylabel="rank", ylim=(0.8, 4 * train.rank), title=f"largest rank {train.rank}")
     plot.locator_params(axis="x", integer=True)
     plot.legend()

@@ -1,5 +1,6 @@
 """Safe access to the disk: atomic writes, versioned HDF5 files, and the cache folder."""
 
+import io
 import os
 import secrets
 import shutil
@@ -56,12 +57,51 @@ def atomic(path: PathLike, overwrite: bool) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
+class _Stream(io.FileIO):
+    """Keeps a failed write to itself, since HDF5 can crash the process after it has seen one."""
+
+    failure: BaseException | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while len(rest) and self.failure is None:
+                rest = rest[super().write(rest) :]
+        except BaseException as error:
+            self.failure = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+        return size or 0
+
+
+class Output(h5py.File):
+    """An HDF5 file being written. A long write should call `raise_if_failed` now and then."""
+
+    def __init__(self, stream: _Stream) -> None:
+        super().__init__(stream, "w")
+        self._stream = stream
+
+    def raise_if_failed(self) -> None:
+        if self._stream.failure is not None:
+            raise self._stream.failure
+
+
 @contextmanager
-def write_hdf5(path: PathLike, overwrite: bool, kind: str, version: int) -> Iterator[h5py.File]:
-    # Through a Python file, a full disk is an ordinary OSError; HDF5's own driver may crash when it closes.
-    with atomic(path, overwrite) as temporary, open(temporary, "wb+") as stream, h5py.File(stream, "w") as file:
-        file.attrs.update(format=kind, format_version=version)
-        yield file
+def write_hdf5(path: PathLike, overwrite: bool, kind: str, version: int) -> Iterator[Output]:
+    with atomic(path, overwrite) as temporary, _Stream(temporary, "w+") as stream:
+        file = Output(stream)
+        try:
+            with file:
+                file.attrs.update(format=kind, format_version=version)
+                yield file
+        finally:
+            file.raise_if_failed()
 
 
 @contextmanager

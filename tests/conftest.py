@@ -13,7 +13,9 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    os.environ["JAXQTT_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    """One cache for the whole run, shared by its parallel workers."""
+    base = tmp_path_factory.getbasetemp()
+    os.environ["JAXQTT_CACHE"] = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache")
 
 
 @pytest.fixture(scope="session")

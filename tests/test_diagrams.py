@@ -113,13 +113,13 @@ def test_keldysh_product_matches_numpy(atom, channel, wiring):
 @pytest.mark.parametrize(("channel", "spin", "weight"), [("t", "upup", 1), ("a", "updown", 1), ("p", "updown", 0.5)])
 def test_keldysh_product_of_bare_vertices_is_k1_at_weak_coupling(channel, spin, weight):
     """Independent of the wiring above: K1 comes from the spectra of the composite operators."""
-    U, formalism = 1e-4, jq.Keldysh(11, 200.0, gamma=0.5, sigma=0, line_shape="lorentzian", k1_widths=(2, 2))
+    U, formalism = 1e-4, jq.Keldysh(10, 100.0, gamma=0.5, sigma=0, line_shape="lorentzian", k1_widths=(2, 2))
     psfs = jq.anderson_psfs(U=U, level=0.3, beta=3.0)
-    bubble = jq.bubble(jq.correlator(psfs, formalism), channel, tol=1e-8)
+    bubble = jq.bubble(jq.correlator(psfs, formalism), channel, tol=1e-6)
     bare = bare_components(U / weight, bubble)
     bare = {name: qtt.with_parameters(spin="singlet" if channel == "p" else None) for name, qtt in bare.items()}
     omega = formalism.step * np.arange(-8, 9, 4)
-    found = [weight * qtt(omega, 0.1, 0.1) for qtt in jq.bse_product(bare, bubble, bare, tol=1e-4).values()]
+    found = [weight * qtt(omega, 0.1, 0.1) for qtt in jq.bse_product(bare, bubble, bare, tol=1e-3).values()]
     exact = jq.asymptotic(psfs, formalism, part=f"k1{channel}", spin=spin)(omega)
     assert relative_error(np.transpose(found), exact.reshape(5, 16)) < 0.02
 

@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 import h5py
 import numpy as np
 import pytest
@@ -5,6 +8,7 @@ from dense import random_train, relative_error
 from models import DATA
 
 import jaxqtt as jq
+from jaxqtt.files.dense import describe
 
 
 @pytest.fixture(scope="module")
@@ -95,3 +99,14 @@ def test_a_flipped_bit_is_caught(result, tmp_path):
     path.write_bytes(content)
     with pytest.raises(jq.InputError, match="damaged"):
         jq.load(path)
+
+
+def test_version_1_dense_files_open():
+    assert describe(DATA / "dense-v1.h5")["shape"] == [16]
+    with h5py.File(DATA / "dense-v1.h5") as file:
+        assert relative_error(file["values"], 0.5 + 0.25 / (1j * file["frequencies_1"][()])) < 1e-12
+
+
+def test_no_source_file_can_unpickle():
+    sources = Path(jq.__file__).parent.rglob("*.py")
+    assert not [path for path in sources if re.search(r"pickle|np\.load\(|\beval\(", path.read_text())]

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from typer import Option
 
 import jaxqtt.compression.adaptive
+from jaxqtt import plots
 from jaxqtt.cli import options as opt
 from jaxqtt.cli.display import progress_bars, show, show_outcome
 from jaxqtt.errors import InputError, require_choice
@@ -47,13 +48,14 @@ def compress(
     interaction: opt.Interaction = None,
     u: opt.Coupling = None,
     device: opt.Device = None,
+    resume: opt.Resume = False,
     overwrite: opt.Overwrite = False,
     json: opt.Json = False,
 ) -> None:
     """Compress a vertex into a checked quantics tensor train."""
     job = opt.job_from(locals())
     with job.on_device(), progress_bars() as listener:
-        facts = compress_to_file(job, output, overwrite, listener)
+        facts = compress_to_file(job, output, overwrite, resume, listener)
     show_outcome(facts, json)
 
 
@@ -96,7 +98,7 @@ def dense(
         raise InputError("dense takes one component or all, and slices only of the function's own variables")
     axes = [axis if slices[variable] is None else slices[variable] for variable, axis in zip(variables, axes)]
     with job.on_device(), progress_bars() as listener:
-        facts = dense_to_file(job, output, axes, file_layout, overwrite, listener)
+        facts = dense_to_file(job, output, axes, file_layout, overwrite, listener=listener)
     show(facts, json)
 
 
@@ -114,8 +116,6 @@ def demo(
     json: opt.Json = False,
 ) -> None:
     """Compress the benchmark model's core vertex, and draw it beside the reference."""
-    from jaxqtt import plots
-
     job, picture = Job(BENCHMARK, bits=bits, device=device), output.with_suffix(".png")
     if picture == output:
         raise InputError(f"{output} is the name that the picture takes; give one that ends in .h5")

@@ -11,6 +11,8 @@ import typer
 from rich.console import Console
 
 from jaxqtt.jobs.execute import Listener
+from jaxqtt.notebook import byte_size
+from jaxqtt.quantics.train import STAMPS
 from jaxqtt.tci.report import Progress
 
 NOT_CONVERGED = 3
@@ -22,7 +24,7 @@ class _Bars(Listener):
 
     def stage(self, name: str) -> None:
         if self.task >= 0:
-            self.bars.update(self.task, total=1, completed=1)
+            self.bars.remove_task(self.task)
         self.task = self.bars.add_task(name, total=None, detail="")
 
     def advance(self, fraction: float) -> None:
@@ -49,11 +51,6 @@ def progress_bars() -> Iterator[Listener]:
         yield _Bars(bars)
 
 
-def _size(count: float) -> str:
-    power = min(5, (len(str(int(count))) - 1) // 3)
-    return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
-
-
 def printable(value: Any) -> str:
     """A value as text, without the control characters that a file could use to drive the terminal."""
     if isinstance(value, list):
@@ -65,10 +62,10 @@ def printable(value: Any) -> str:
 
 
 def _lines(facts: Mapping[str, Any], indent: str = "") -> Iterator[str]:
-    facts = dict(facts)
+    facts = {name: value for name, value in facts.items() if name not in STAMPS}
     if "dense_bytes" in facts:
         stored, dense = facts.pop("bytes"), min(facts.pop("dense_bytes"), 10**300)
-        facts["size"] = f"{_size(stored)}, against {_size(dense)} dense (1 : {dense / stored:.3g})"
+        facts["size"] = f"{byte_size(stored)}, against {byte_size(dense)} dense (1 : {dense / stored:.3g})"
     for name, value in facts.items():
         label = "checked error" if name == "error" else printable(name)
         if isinstance(value, Mapping):

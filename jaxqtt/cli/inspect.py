@@ -1,21 +1,69 @@
 """Commands that look at files."""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Argument
+from typer import Argument, Option
 
+from jaxqtt import plots
+from jaxqtt.cli import display
 from jaxqtt.cli import options as opt
-from jaxqtt.cli.display import show
+from jaxqtt.compression.components import CombinedTrain
+from jaxqtt.errors import InputError, require_choice
+from jaxqtt.files import dense
 from jaxqtt.files.summary import summary
 from jaxqtt.files.trains import load
+from jaxqtt.jobs.execute import reference_for
+from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.spectra import files as spectra_files
-from jaxqtt.storage import format_of
+from jaxqtt.storage import format_of, require_writable
 
 
 def info(
     path: Annotated[Path, Argument(help="A result, or spectra in either format.")], json: opt.Json = False
 ) -> None:
     """Show what a file or data folder holds."""
-    is_spectra = path.is_dir() or format_of(path) == spectra_files.FORMAT
-    show({"file": str(path), **summary(spectra_files.load_psfs(path) if is_spectra else load(path))}, json)
+    kind = spectra_files.FORMAT if path.is_dir() else format_of(path)
+    if kind == dense.FORMAT:
+        return display.show({"file": str(path), "kind": "dense values", **dense.describe(path)}, json)
+    is_spectra = kind == spectra_files.FORMAT
+    display.show({"file": str(path), **summary(spectra_files.load_psfs(path) if is_spectra else load(path))}, json)
+
+
+def _component_of(result: Any, component: str | None) -> Any:
+    if not isinstance(result, Mapping | CombinedTrain):
+        return result
+    names = result.components if isinstance(result, CombinedTrain) else list(result)
+    return result[require_choice("--component", component, names)]
+
+
+def plot(
+    path: Annotated[Path, Argument(help="A result.")],
+    output: Annotated[Path | None, Option("--output", "-o", help="A .png, .pdf or .svg file.")] = None,
+    kind: Annotated[str, Option(help="slice, ranks or convergence.")] = "slice",
+    data: Annotated[str | None, Option(help="The spectra it was made from, to draw reference and error too.")] = None,
+    component: Annotated[str | None, Option(help="Which one, if the file holds several.")] = None,
+    omega: Annotated[float | None, Option(help="Fix the first variable here; ω = 0 by default.")] = None,
+    nu: Annotated[float | None, Option(help="Fix the second variable here.")] = None,
+    nu_prime: Annotated[float | None, Option(help="Fix the third variable here.")] = None,
+    window: Annotated[tuple[float, float] | None, Option(help="Zoom to LOW HIGH.")] = None,
+    pixels: Annotated[int, Option(help="At most this many points along each axis.")] = 256,
+    show: Annotated[str | None, Option(help="real, imag or abs.")] = None,
+    overwrite: opt.Overwrite = False,
+) -> None:
+    """Draw a slice, the ranks or the convergence of a result."""
+    kind, result = require_choice("kind", kind, ("slice", "ranks", "convergence")), load(path)
+    output = require_writable(output or Path(f"{path.stem}-{kind}.png"), overwrite)
+    if kind == "slice" or not isinstance(result, CombinedTrain):
+        result = _component_of(result, component)
+    if kind != "slice":
+        figure = plots.plot_ranks(result) if kind == "ranks" else plots.plot_convergence(result)
+    elif not isinstance(result, QuanticsTrain):
+        raise InputError(f"{path} holds a train without a grid; only its ranks can be drawn")
+    else:
+        at = {variable: value for variable, value in enumerate((omega, nu, nu_prime)) if value is not None}
+        reference = None if data is None else reference_for(result, data, output)
+        figure = plots.plot_slice(result, reference, at=at or None, window=window, pixels=pixels, show=show)
+    plots.save_figure(figure, output, overwrite)
+    print(output)

@@ -8,13 +8,24 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxqtt.cli import compute, inspect
+from jaxqtt.cli import batch, compute, inspect
 from jaxqtt.cli.display import printable
 from jaxqtt.compilation import enable_compilation_cache
 from jaxqtt.errors import InputError
+from jaxqtt.jobs.signals import Interrupted, interruptible
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (compute.demo, compute.compress, compute.dense, compute.model, inspect.info):
+for command in (
+    compute.demo,
+    compute.compress,
+    compute.dense,
+    compute.model,
+    inspect.info,
+    inspect.plot,
+    batch.run,
+    batch.sweep,
+    batch.study,
+):
     app.command()(command)
 
 
@@ -38,12 +49,15 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code."""
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), interruptible():
             warnings.showwarning = _show_warning
             app(arguments, prog_name="jaxqtt")
     except (InputError, OSError, MemoryError) as error:
         print(f"error: {printable(error) or 'out of memory'}", file=sys.stderr)
         return 1
+    except Interrupted as interruption:
+        print(printable(f"{interruption}{interruption.advice}"), file=sys.stderr)
+        return 128 + interruption.number
     except SystemExit as stop:
         return int(stop.code or 0)
     return 0

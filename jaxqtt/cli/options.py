@@ -13,6 +13,7 @@ from jaxqtt.jobs.job import Job
 Data = Annotated[str, Argument(help='A MuNRG folder, a file from "jaxqtt model", or "benchmark".')]
 Output = Annotated[Path, Option("--output", "-o", help="The file to write.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing result.")]
+Resume = Annotated[bool, Option("--resume", help="Continue from the last checkpoint, and keep finished results.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of a table.")]
 
 Device = Annotated[str | None, Option(help="cpu, gpu, or one of several such as gpu:1.")]
@@ -43,11 +44,14 @@ Interaction = Annotated[float | None, Option("--interaction", "-U", help="U.", r
 Coupling = Annotated[float | None, Option("--u", help="U/(πΔ) of the benchmark model.", rich_help_panel=_DATA)]
 
 
+def inverse_temperature(temperature: float | None, beta: float | None) -> float | None:
+    if temperature is not None and beta is not None:
+        raise InputError("give --temperature or --beta, not both")
+    return beta if temperature is None else 1 / require_positive("the temperature", temperature)
+
+
 def job_from(options: Mapping[str, Any]) -> Job:
     """The job for a command's arguments, which are named like its settings."""
     settings = {field.name: options[field.name] for field in dataclasses.fields(Job) if field.name in options}
-    if options.get("temperature") is not None:
-        if options.get("beta") is not None:
-            raise InputError("give --temperature or --beta, not both")
-        settings["beta"] = 1 / require_positive("the temperature", options["temperature"])
+    settings["beta"] = inverse_temperature(options["temperature"], options["beta"])
     return Job(**settings)

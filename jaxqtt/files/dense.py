@@ -4,6 +4,7 @@ import math
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from jaxqtt.arrays import Array
 from jaxqtt.compression.adaptive import require_function
 from jaxqtt.errors import InputError, require_choice, require_memory
-from jaxqtt.storage import PathLike, read_array, reading, require_writable, write_hdf5
+from jaxqtt.storage import PathLike, plain, read_array, read_hdf5, reading, require_writable, write_hdf5
 from jaxqtt.vertices.function import TABLE_FROM, FrequencyFunction
 
 FORMAT = "jaxqtt-dense"
@@ -116,7 +117,15 @@ def save_dense(
                 if not np.isfinite(values).all():
                     raise InputError("the function is not finite on this grid; check the spectra and the broadening")
                 dataset[tuple(int(index) - 1 for index in component[::order]) + block] = values
+                file.raise_if_failed()
                 done += values.size
                 if monitor:
                     monitor(done / dataset.size)
         return tuple(dataset.shape)
+
+
+def describe(path: PathLike) -> dict[str, Any]:
+    """The shape and the parameters of a file from `save_dense`."""
+    with read_hdf5(path, FORMAT, VERSION) as file:
+        values = next(file[name] for name in ("values", "V_MF", "V_KF") if name in file)
+        return {"shape": list(values.shape), **{name: plain(value) for name, value in file["parameters"].attrs.items()}}

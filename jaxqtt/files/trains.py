@@ -53,7 +53,7 @@ def _read_description(group: h5py.Group) -> dict[str, Any]:
     }
 
 
-def _write(group: h5py.Group, result: Any) -> None:
+def write_result(group: h5py.Group, result: Any) -> None:
     if isinstance(result, TensorTrain):
         group.attrs["kind"] = "train"
         _write_cores(group, result)
@@ -71,14 +71,14 @@ def _write(group: h5py.Group, result: Any) -> None:
         group.attrs["kind"] = "components"
         members = group.create_group("components")
         for name, member in result.items():
-            _write(members.create_group(str(name)), member)
+            write_result(members.create_group(str(name)), member)
     else:
         raise InputError(
             f"only trains, and dictionaries of them with plain names, can be saved; got {type(result).__name__}"
         )
 
 
-def _read(group: h5py.Group) -> Any:
+def read_result(group: h5py.Group) -> Any:
     kind = plain(group.attrs["kind"])
     if kind == "train":
         return _read_cores(group)
@@ -91,7 +91,7 @@ def _read(group: h5py.Group) -> Any:
             raise InputError("the cores do not fit the components and the grid")
         return CombinedTrain(train, components, scales, **description)
     if kind == "components":
-        return {name: _read(member) for name, member in group["components"].items()}
+        return {name: read_result(member) for name, member in group["components"].items()}
     raise InputError(f"the kind of content {kind!r} is not known")
 
 
@@ -103,10 +103,10 @@ def save(path: PathLike, result: Any, *, overwrite: bool = False) -> None:
     if is_traced(result):
         raise InputError("a train cannot be saved under jit, vmap or grad; return it and save it outside")
     with write_hdf5(path, overwrite, FORMAT, VERSION) as file:
-        _write(file, result)
+        write_result(file, result)
 
 
 def load(path: PathLike) -> Any:
     """Read what `save` wrote."""
     with read_hdf5(path, FORMAT, VERSION) as file:
-        return _read(file)
+        return read_result(file)

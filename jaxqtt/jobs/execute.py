@@ -1,22 +1,28 @@
-"""Running a job to a file."""
+"""Running a job to a file, with checkpoints."""
 
+import dataclasses
+import json
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxqtt.compression.adaptive import compress
-from jaxqtt.compression.components import compress_combined, compress_components
-from jaxqtt.errors import ConvergenceWarning
-from jaxqtt.files.dense import require_disk_space, save_dense
+from jaxqtt.compression.components import component_order, compress_combined, obtain_component
+from jaxqtt.errors import ConvergenceWarning, InputError
+from jaxqtt.files.checkpoints import Checkpoint, data_digest
+from jaxqtt.files.dense import describe, require_disk_space, save_dense
 from jaxqtt.files.summary import summary
-from jaxqtt.files.trains import save
-from jaxqtt.jobs.job import SEVERAL_COMPONENTS, Job
+from jaxqtt.files.trains import load, save
+from jaxqtt.jobs.job import BENCHMARK, SEVERAL_COMPONENTS, Job
+from jaxqtt.jobs.signals import Interrupted, uninterrupted
+from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.adaptive import Strategy
 from jaxqtt.tci.report import Progress
+from jaxqtt.vertices.function import FrequencyFunction
 
 
 class Listener:
@@ -32,23 +38,93 @@ class Listener:
         pass
 
 
+def checkpoint_of(output: Path) -> Path:
+    return output.with_name(output.name + ".checkpoint")
+
+
+def _require_same_job(path: Path, stored: Mapping[str, Any], stamp: Mapping[str, str]) -> None:
+    if stored.get("settings") != stamp["settings"]:
+        try:
+            old, new = dict(json.loads(stored["settings"])), json.loads(stamp["settings"])
+        except (KeyError, TypeError, ValueError):
+            raise InputError(f"{path} was not made by such a job; use --overwrite to start afresh") from None
+        changes = [
+            f"{name} was {old.get(name)} and is {new.get(name)}" for name in old | new if old.get(name) != new.get(name)
+        ]
+        if changes:
+            raise InputError(
+                f"{path} was made with other settings: {', '.join(changes)}; use --overwrite to start afresh"
+            )
+    if stored.get("data_digest") != stamp["data_digest"]:
+        raise InputError(f"{path} was made from other data; use --overwrite to start afresh")
+
+
+def _compress(job: Job, function: FrequencyFunction, state: Checkpoint, path: Path, listener: Listener) -> Any:
+    """The result, with `state` kept up to date in memory and at `path`."""
+
+    def keep(progress: Progress | None, finished: Mapping[str, QuanticsTrain]) -> None:
+        with uninterrupted():
+            state.progress, state.finished = progress, dict(finished)
+            state.save(path)
+
+    def after_sweep(progress: Progress) -> None:
+        keep(progress, state.finished)
+        listener.sweep(progress, job.tol)
+
+    options: dict[str, Any] = dict(tol=job.tol, layout=job.layout, max_rank=job.max_rank, seed=job.seed)
+    options["strategy"] = Strategy(search=job.search, monitor=after_sweep)
+    if job.component != "all":
+        listener.stage("compressing")
+        driver: Any = compress_combined if job.component == "combined" else compress
+        return driver(function, pivots=state.progress, **options)[0]
+    for name in [name for name in component_order(function) if name not in state.finished]:
+        listener.stage(f"component {name}")
+        keep(
+            None,
+            state.finished | {name: obtain_component(function, name, state.finished, pivots=state.progress, **options)},
+        )
+    return dict(sorted(state.finished.items()))
+
+
+def _stamped(result: Any, stamp: Mapping[str, str]) -> Any:
+    if isinstance(result, Mapping):
+        return {name: _stamped(member, stamp) for name, member in result.items()}
+    return dataclasses.replace(result, parameters={**result.parameters, **stamp})
+
+
 def compress_to_file(
-    job: Job, output: Path, overwrite: bool = False, listener: Listener | None = None
+    job: Job, output: Path, overwrite: bool = False, resume: bool = False, listener: Listener | None = None
 ) -> dict[str, Any]:
-    """Compress and save, converged or not, and return the summary."""
-    listener = listener or Listener()
-    job.require_output(output, overwrite)
+    """Compress and save, converged or not, and return the summary.
+
+    The state is saved beside the output after each sweep. `resume` continues from it, or accepts a finished result.
+    """
+    listener, path = listener or Listener(), checkpoint_of(output)
+    job.require_output(output, overwrite or resume)
+    if path.exists() and not (resume or overwrite):
+        raise InputError(f"{path} holds an unfinished run; use --resume to continue it or --overwrite to start afresh")
     listener.stage("reading the spectra")
     function = job.function()
-    listener.stage("compressing")
-    strategy = Strategy(search=job.search, monitor=lambda progress: listener.sweep(progress, job.tol))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        driver: Any = {"all": compress_components, "combined": compress_combined}.get(job.component or "", compress)
-        result, _ = driver(
-            function, tol=job.tol, layout=job.layout, max_rank=job.max_rank, seed=job.seed, strategy=strategy
-        )
-    save(output, result, overwrite=overwrite)
+    stamp = {"settings": job.identity(), "data_digest": data_digest(function)}
+    if output.exists() and not overwrite:
+        result = load(output)
+        member = next(iter(result.values()), None) if isinstance(result, Mapping) else result
+        _require_same_job(output, getattr(member, "parameters", {}), stamp)
+        return {"file": str(output), **summary(result)}
+    state = Checkpoint.load(path) if resume and path.exists() else Checkpoint(stamp["settings"], stamp["data_digest"])
+    _require_same_job(path, vars(state), stamp)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            result = _stamped(_compress(job, function, state, path, listener), stamp)
+    except Interrupted as stop:
+        with uninterrupted():
+            state.save(path)
+        stop.advice = f"; the state is in {path}, and --resume continues from it"
+        raise
+    with uninterrupted():
+        save(output, result, overwrite=overwrite)
+        path.unlink(missing_ok=True)
     return {"file": str(output), **summary(result)}
 
 
@@ -58,15 +134,54 @@ def dense_to_file(
     frequencies: Sequence[Any],
     layout: str = "jaxqtt",
     overwrite: bool = False,
+    resume: bool = False,
     listener: Listener | None = None,
 ) -> dict[str, Any]:
-    """Evaluate on a product grid; see `save_dense` for `frequencies` and `layout`."""
+    """Evaluate on a product grid; see `save_dense`. `resume` accepts a finished result."""
     listener = listener or Listener()
-    job.require_output(output, overwrite)
+    job.require_output(output, overwrite or resume)
+    finished = output.exists() and not overwrite
     count = math.prod(2**job.bits if axis is None else np.size(axis) for axis in frequencies)
-    require_disk_space(output, count * (16 if job.component in SEVERAL_COMPONENTS else 1))
+    require_disk_space(output, 0 if finished else count * (16 if job.component in SEVERAL_COMPONENTS else 1))
     listener.stage("reading the spectra")
     function = job.function()
-    listener.stage("evaluating")
-    shape = save_dense(output, function, frequencies, layout=layout, overwrite=overwrite, monitor=listener.advance)
-    return {"file": str(output), "shape": list(shape), **function.parameters}
+    given = [np.asarray(axis, float) for axis in frequencies if axis is not None]
+    stamp = {"settings": job.identity(), "data_digest": data_digest(function, *given)}
+    if finished:
+        _require_same_job(output, describe(output), stamp)
+    else:
+        listener.stage("evaluating")
+        function = dataclasses.replace(function, labels=(*function.labels, *stamp.items()))
+        save_dense(output, function, frequencies, layout=layout, overwrite=overwrite, monitor=listener.advance)
+    return {"file": str(output), **describe(output)}
+
+
+def reference_for(qtt: QuanticsTrain, data: str, output: Path) -> FrequencyFunction:
+    """The vertex that `qtt` approximates, from its parameters and the spectra at `data`. For a picture at `output`."""
+    stored = qtt.parameters
+    is_four_point = stored.get("quantity") == "correlator" and qtt.grid.ndim == 3 and "permutation" not in stored
+    if stored.get("quantity") != "vertex" and not is_four_point:
+        raise InputError("a reference can be drawn from the command line only for a vertex; use plot_slice")
+    names = ("formalism", "channel", "spin", "component", "omega_max", "gamma", "sigma", "line_shape", "beta")
+    settings = {name: stored[name] for name in names if name in stored}
+    if data == BENCHMARK:
+        settings["u"] = json.loads(stored.get("settings", "{}")).get("u")
+    else:
+        settings["interaction"] = stored.get("U")
+    accuracy = qtt.report.tol / 100 if qtt.report else None
+    job = Job(
+        data,
+        part=stored.get("part", "correlator"),
+        bits=qtt.grid.bits,
+        native=qtt.grid.ndim < 3,
+        accuracy=accuracy,
+        **settings,
+    )
+    job.require_outside_data(output)
+    function = job.function()
+    differing = [name for name, value in function.parameters.items() if stored.get(name, value) != value]
+    if differing or stored.get("data_digest") not in (None, data_digest(function)):
+        warnings.warn(
+            f"the train was made from other {', '.join(differing) or 'data'} than this reference", stacklevel=2
+        )
+    return function

@@ -1,6 +1,7 @@
 """One compression, described by text and numbers."""
 
 import dataclasses
+import json
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 
 import jax
 
-from jaxqtt.errors import InputError, require_choice, require_integer, require_positive, require_tolerance
+from jaxqtt.errors import InputError, require_choice, require_integer, require_positive, require_real, require_tolerance
 from jaxqtt.kernels.formalism import Formalism
 from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.kernels.matsubara import Matsubara
@@ -77,6 +78,7 @@ class Job:
             ("accuracy", require_tolerance),
             ("beta", require_positive),
             ("u", require_positive),
+            ("interaction", require_real),
         ):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, check(name, getattr(self, name)))
@@ -98,6 +100,8 @@ class Job:
             raise InputError("the Keldysh formalism needs omega_max, the half-width of the frequency box")
         grid = self.grid()
         if self.formalism == "keldysh":
+            for name in ("omega_max", "gamma", "sigma", "line_shape"):
+                object.__setattr__(self, name, getattr(grid, name))
             object.__setattr__(self, "component", str("all" if self.component is None else self.component).lower())
             if self.component not in SEVERAL_COMPONENTS:
                 grid.selectors(self.component, 4)
@@ -144,8 +148,10 @@ class Job:
             return constructors.correlator(psfs, formalism, [leg[0] for leg in LEGS], **options)
         return constructors.vertex(psfs, formalism, part=self.part, **options)
 
-    def settings(self) -> dict[str, Any]:
-        return {name: value for name, value in dataclasses.asdict(self).items() if value is not None}
+    def identity(self) -> str:
+        """The settings that decide the result, as JSON. Where the data lies and where the job runs do not."""
+        settings = {name: value for name, value in dataclasses.asdict(self).items() if value is not None}
+        return json.dumps({name: value for name, value in settings.items() if name not in ("data", "device")})
 
     def require_outside_data(self, output: Path) -> None:
         """Refuse to write over the data or into its folder."""

@@ -96,7 +96,7 @@ def add_variable(
     if grid.layout == "fused":
         wider = [xp.stack([core, core], axis=1 + position) for core in scale_cores(qtt)]
         return rounded_if_asked(from_scale_cores(wider, grid, qtt.parameters), tol, max_rank)
-    bonds = (1, *qtt.ranks, 1)
+    bonds = qtt.ranks
     for site in range((grid.bits - 1) * ndim + position, position - 1, -ndim):
         cores.insert(site, np.stack([np.eye(bonds[site], dtype=qtt.train.dtype)] * 2, axis=1))
     return rounded_if_asked(QuanticsTrain(TensorTrain(cores), grid, qtt.parameters), tol, max_rank)

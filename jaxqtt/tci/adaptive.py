@@ -49,8 +49,7 @@ class Strategy:
 
     `search` is "full" (sample each two-site block whole), "rook" (only strips of it) or "auto" (rook where that is
     cheaper). `checks` is the least number of fresh points in a check: 4096, or for frequency functions 16384.
-    Samples are split over the devices of `mesh`.
-    `monitor` is called with the `Progress` after each sweep.
+    Samples are split over the devices of `mesh`. `monitor` is called with the `Progress` after each sweep.
     """
 
     search: str = "auto"

@@ -82,13 +82,13 @@ class TensorTrain(eqx.Module):
 
     @property
     def ranks(self) -> tuple[int, ...]:
-        """The sizes of the bonds between neighbouring sites."""
-        return tuple(core.shape[-1] for core in self.cores[:-1])
+        """The sizes of all bonds, the two outer ones of size 1 included."""
+        return (1, *(core.shape[-1] for core in self.cores))
 
     @property
     def rank(self) -> int:
         """The largest of `ranks`."""
-        return max(self.ranks, default=1)
+        return max(self.ranks)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

@@ -1,0 +1,114 @@
+"""Commands that run many jobs: run, sweep and study."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from jaxqtt.cli import options as opt
+from jaxqtt.cli.display import NOT_CONVERGED, printable, progress_bars, show
+from jaxqtt.jobs.execute import compress_to_file, dense_to_file
+from jaxqtt.jobs.job import BENCHMARK
+from jaxqtt.jobs.jobfile import read_job_file
+from jaxqtt.jobs.study import PARTS, VARIED, study_settings
+from jaxqtt.jobs.sweep import TABLE, run_sweep
+from jaxqtt.jobs.sweepfile import read_sweep_file
+
+Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler whose workers see the same files.")]
+Folder = Annotated[Path | None, Option("--output", "-o", help="The folder for the results.")]
+
+
+def _line(facts: dict[str, Any], names: Sequence[str]) -> str:
+    return "  ".join(f"{name} {printable(facts[name])}" for name in names if facts.get(name, "") != "")
+
+
+def run(
+    jobfile: Annotated[Path, Argument(help="A TCI4Keldysh job file.")],
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="The folder for the results; else PWTCIDIR or here.")
+    ] = None,
+    temperature: opt.Temperature = None,
+    beta: opt.Beta = None,
+    interaction: opt.Interaction = None,
+    device: opt.Device = None,
+    resume: opt.Resume = False,
+    overwrite: opt.Overwrite = False,
+    json: opt.Json = False,
+) -> None:
+    """Run a job file of the Julia code TCI4Keldysh."""
+    tasks = read_job_file(
+        jobfile, beta=opt.inverse_temperature(temperature, beta), interaction=interaction, device=device
+    )
+    folder, results = output or Path(os.environ.get("PWTCIDIR") or "."), []
+    tasks[0].job.require_outside_data(folder / tasks[0].name)
+    folder.mkdir(parents=True, exist_ok=True)
+    for task in tasks:
+        task.job.require_output(folder / task.name, overwrite or resume)
+    for job, name, frequencies in tasks:
+        with job.on_device(), progress_bars() as listener:
+            if frequencies is None:
+                results.append(compress_to_file(job, folder / name, overwrite, resume, listener))
+            else:
+                results.append(
+                    dense_to_file(job, folder / name, frequencies, "tci4keldysh", overwrite, resume, listener)
+                )
+        if not json:
+            print(_line(results[-1], ("file", "shape", "rank", "error", "converged")), flush=True)
+    if json:
+        show({"results": results}, json)
+    if failed := [facts for facts in results if not facts.get("converged", True)]:
+        typer.echo(f"not converged: {printable(failed[0]['file'])}: {failed[0]['reason']}", err=True)
+        raise typer.Exit(NOT_CONVERGED)
+
+
+def _sweep(
+    settings: list[dict[str, Any]], folder: Path, scheduler: str | None, overwrite: bool, resume: bool, json: bool
+) -> None:
+    names = dict.fromkeys(name for own in settings for name in own)
+    varied = [name for name in names if len({str(own.get(name)) for own in settings}) > 1]
+
+    def announce(row: dict[str, Any]) -> None:
+        if not json:
+            print(f"{row['status']:<13} {_line(row, [*varied, 'rank', 'error', 'message'])}", flush=True)
+
+    with progress_bars() as listener:
+        rows = run_sweep(settings, folder, scheduler, overwrite, resume, listener, announce)
+    show({"table": str(folder / TABLE)} | ({"jobs": rows} if json else {}), json)
+    statuses = {row["status"] for row in rows}
+    raise typer.Exit(1 if "failed" in statuses else NOT_CONVERGED if "not converged" in statuses else 0)
+
+
+def sweep(
+    sweepfile: Annotated[Path, Argument(help="A TOML file in which any setting may be a list.")],
+    output: Folder = None,
+    scheduler: Scheduler = None,
+    resume: opt.Resume = False,
+    overwrite: opt.Overwrite = False,
+    json: opt.Json = False,
+) -> None:
+    """Compress for every combination of settings, skip what is finished, and write one table."""
+    _sweep(read_sweep_file(sweepfile), output or Path(f"{sweepfile.stem}-results"), scheduler, overwrite, resume, json)
+
+
+def study(
+    data: Annotated[list[str], Argument(help='One or more data sets, or "benchmark".')],
+    output: Folder = None,
+    formalism: opt.FormalismName = "matsubara",
+    part: Annotated[list[str] | None, Option(help=f"Repeat for more; by default {', '.join(PARTS)}.")] = None,
+    vary: Annotated[list[str] | None, Option(help=f"Repeat for more; by default {', '.join(VARIED)}.")] = None,
+    bits: Annotated[int | None, Option(help="R while others vary; 10 in Matsubara and 12 in Keldysh.")] = None,
+    tol: Annotated[float | None, Option(help="τ while others vary; 1e-3 in Matsubara and 1e-2 in Keldysh.")] = None,
+    omega_max: opt.OmegaMax = None,
+    scheduler: Scheduler = None,
+    resume: opt.Resume = False,
+    overwrite: opt.Overwrite = False,
+    json: opt.Json = False,
+) -> None:
+    """Repeat the paper's studies: rank and memory against each parameter."""
+    sources = [source if source == BENCHMARK else str(Path(source).expanduser().resolve()) for source in data]
+    parts = [name.lower() for name in part or PARTS]
+    settings = study_settings(sources, formalism, parts, vary or VARIED, bits=bits, tol=tol, omega_max=omega_max)
+    _sweep(settings, output or Path(f"study-{formalism.lower()}"), scheduler, overwrite, resume, json)

@@ -1,0 +1,61 @@
+"""The state of an unfinished run."""
+
+import hashlib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqtt.files.reports import read_history, read_pivots, write_history, write_pivots
+from jaxqtt.files.trains import read_result, write_result
+from jaxqtt.quantics.train import QuanticsTrain
+from jaxqtt.storage import plain, read_hdf5, write_hdf5
+from jaxqtt.tci.report import Progress
+from jaxqtt.vertices.estimator import Estimator
+from jaxqtt.vertices.function import FrequencyFunction
+
+FORMAT = "jaxqtt-checkpoint"
+VERSION = 1
+
+
+def data_digest(function: FrequencyFunction, *more: np.ndarray) -> str:
+    """A hash of every weight, energy and parameter that the function's values depend on, and of `more`."""
+    digest, rule = hashlib.sha256(), function.rule
+    parts = jax.tree.leaves(rule, is_leaf=lambda node: hasattr(node, "axes")) if isinstance(rule, Estimator) else []
+    energies = [axis.array for part in parts for axis in getattr(part, "axes", ())]
+    for array in (*jax.tree.leaves((rule, function.formalism)), *energies, *more):
+        digest.update(np.ascontiguousarray(array, float).data)
+    return digest.hexdigest()
+
+
+@dataclass
+class Checkpoint:
+    """`finished` holds the components that are done, and `progress` the state of the one being compressed."""
+
+    settings: str
+    data_digest: str
+    progress: Progress | None = None
+    finished: dict[str, QuanticsTrain] = field(default_factory=dict)
+
+    def save(self, path: Path) -> None:
+        with write_hdf5(path, True, FORMAT, VERSION) as file:
+            file.attrs.update(settings=self.settings, data_digest=self.data_digest)
+            write_result(file.create_group("finished"), self.finished)
+            if self.progress is not None:
+                group = file.create_group("progress")
+                group.attrs.update(evaluations=self.progress.evaluations, threshold=self.progress.threshold)
+                write_history(group, self.progress.history)
+                write_pivots(group.create_group("pivots"), self.progress.pivots)
+
+    @classmethod
+    def load(cls, path: Path) -> "Checkpoint":
+        with read_hdf5(path, FORMAT, VERSION) as file:
+            progress: Any = file.get("progress")
+            if progress is not None:
+                counted = int(progress.attrs["evaluations"]), float(progress.attrs["threshold"])
+                progress = Progress(read_history(progress), *counted, read_pivots(progress["pivots"]))
+            return cls(
+                plain(file.attrs["settings"]), plain(file.attrs["data_digest"]), progress, read_result(file["finished"])
+            )

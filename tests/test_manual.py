@@ -1,0 +1,87 @@
+"""The notebooks, the manual's examples, and the installed package."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+import jaxqtt as jq
+from jaxqtt.cli.main import app, run
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebook_is_clean_and_runs(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any("Warning" in output.get("text", "") for output in outputs)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+def test_examples_and_links_of_a_page(page, tmp_path, monkeypatch):
+    """Runs blocks marked python, and console lines that start with "$ jaxqtt". A block with a title is a file."""
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(), {}
+    for language, title, code in re.findall(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', text, re.S | re.M):
+        if title:
+            Path(title).write_text(code)
+        elif language == "python":
+            exec(code, names)
+        elif language == "console":
+            for line in re.findall(r"^\$ jaxqtt (.*)", code.replace("\\\n", ""), re.M):
+                assert run(shlex.split(line)) == 0, line
+    assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
+
+
+def test_the_manual_names_every_export_and_command():
+    api, cli = ((ROOT / "docs" / name).read_text() for name in ("api.md", "cli.md"))
+    assert [name for name in jq.__all__ if not re.search(rf"`{name}\b", api)] == []
+    assert all(f"`{command.callback.__name__}" in cli for command in app.registered_commands)
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_installed_demo_runs_outside_the_checkout(source, tmp_path):
+    def call(*line, **options):
+        return subprocess.run(list(map(str, line)), check=True, capture_output=True, text=True, **options).stdout
+
+    copy, prefix = tmp_path / "source", tmp_path / "environment"
+    shutil.copytree(ROOT / "jaxqtt", copy / "jaxqtt", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, copy)
+    if source == "git":
+        for command in ("init", "add .", "-c user.name=test -c user.email=test@example.org commit -m test"):
+            call("git", *command.split(), cwd=copy)
+        target = f"git+{copy.as_uri()}"
+    else:
+        call(sys.executable, "-m", "build", "--wheel", "--no-isolation", copy)
+        target = next(copy.glob("dist/*.whl"))
+    call(
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-index",
+        "--no-build-isolation",
+        "--target",
+        prefix,
+        target,
+    )
+    shutil.rmtree(copy)
+    # Without site, the editable install is out of sight, and only the dependencies are borrowed.
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(prefix), sysconfig.get_path("purelib")])}
+    output = call(sys.executable, "-S", prefix / "bin" / "jaxqtt", "demo", "--bits", "3", cwd=tmp_path, env=environment)
+    assert "checked error" in output and jq.load(tmp_path / "jaxqtt-demo.h5").report.converged
