@@ -10,7 +10,7 @@ import numpy as np
 import jaxqtt as jq
 from benchmarks.baselines import KernelSVD, read_orderings
 from benchmarks.evaluators import TOL, core_vertex
-from benchmarks.timing import Row, compile_seconds, timed
+from benchmarks.timing import Row, compile_seconds, lowering_seconds, timed
 from jaxqtt.compression.adaptive import initial_pivots
 from jaxqtt.compression.targets import grid_of, structured_points, target_of
 from jaxqtt.diagrams.bethe_salpeter import loop_factor, sampled_error
@@ -79,4 +79,5 @@ if __name__ == "__main__":
         "product": product,
     }
     facts = task[sys.argv[1]](*sys.argv[2:])
-    print(json.dumps(facts | {"compile_seconds": compile_seconds(), "gigabytes": _peak_gigabytes()}))
+    facts |= {"compile_seconds": compile_seconds(), "lowering_seconds": lowering_seconds()}
+    print(json.dumps(facts | {"gigabytes": _peak_gigabytes()}))

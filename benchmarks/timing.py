@@ -1,5 +1,6 @@
 """Clocks and result rows."""
 
+import collections
 import time
 from collections.abc import Callable
 from typing import Any
@@ -7,21 +8,24 @@ from typing import Any
 import jax
 
 Row = dict[str, Any]
-_compiling = [0.0]
+_seconds: collections.Counter[str] = collections.Counter()
 
 
 def _listen(event: str, seconds: float, **_: Any) -> None:
-    # Tracing is left out here: its events nest, and it is not what a cache of compiled code saves.
-    if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
-        _compiling[0] += seconds
+    _seconds[event.rpartition("/")[2]] += seconds
 
 
 jax.monitoring.register_event_duration_secs_listener(_listen)
 
 
+def lowering_seconds() -> float:
+    """Time so far in lowering, which the persistent cache cannot save."""
+    return _seconds["jaxpr_to_mlir_module_duration"]
+
+
 def compile_seconds() -> float:
-    """Time so far in lowering and compiling, or in loading from the persistent cache."""
-    return _compiling[0]
+    """Time so far in lowering, and in compiling or loading from the persistent cache. Tracing is not counted."""
+    return lowering_seconds() + _seconds["backend_compile_duration"]
 
 
 def timed(call: Callable[[], Any]) -> tuple[float, Any]:

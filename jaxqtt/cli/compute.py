@@ -10,6 +10,7 @@ import jaxqtt.compression.adaptive
 from jaxqtt import plots
 from jaxqtt.cli import options as opt
 from jaxqtt.cli.display import progress_bars, show, show_outcome
+from jaxqtt.compression.targets import as_sampled
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.files.dense import extent, read_frequency_grid
 from jaxqtt.files.summary import summary
@@ -131,7 +132,7 @@ def demo(
         qtt, _ = jaxqtt.compression.adaptive.compress(gamma, tol=job.tol, strategy=strategy)
         save(output, qtt.with_parameters(made_by="demo"), overwrite=overwrite)
         listener.stage("drawing")
-        plots.save_figure(plots.plot_slice(qtt, gamma), picture, overwrite)
+        plots.save_figure(plots.plot_slice(qtt, as_sampled(gamma, qtt.grid)), picture, overwrite)
     show_outcome({"file": str(output), "picture": str(picture), **summary(qtt)}, json)
 
 

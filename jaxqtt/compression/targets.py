@@ -1,6 +1,7 @@
 """A frequency function as the cross engine needs it: on digits, with hints on where its structure lies."""
 
 import itertools
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from jaxqtt.arrays import Array, is_traced
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.interpolate import explore_around, offsets_at_all_scales
-from jaxqtt.tci.sampler import Target
+from jaxqtt.tci.sampler import Sampler, Target
 from jaxqtt.vertices.function import FrequencyFunction
 from jaxqtt.vertices.table import Table
 
@@ -94,3 +95,14 @@ def target_of(function: FrequencyFunction, grid: QuanticsGrid) -> Target:
     if function.table is None:
         return Target(partial(at_digits, grid), grid.dims, (function,), True, explore, CHECKS, describe=describe)
     return Target(from_table, grid.dims, (function.table,), False, explore, CHECKS, describe=describe)
+
+
+def as_sampled(function: FrequencyFunction, grid: QuanticsGrid) -> Callable[..., np.ndarray]:
+    """The function of coordinates, through the kernel that compressing it has compiled already."""
+    sampler = Sampler(target_of(function, grid))
+
+    def at_coordinates(*coordinates: np.ndarray) -> np.ndarray:
+        digits = grid.index_to_digits(grid.coordinate_to_index(np.stack(coordinates, axis=-1)))
+        return sampler.at_points(digits.reshape(-1, len(grid.dims))).reshape(digits.shape[:-1])
+
+    return at_coordinates
