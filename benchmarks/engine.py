@@ -161,7 +161,7 @@ def _against_teneva(problem: Problem, error_of: Callable[[Any], float], ours: fl
         start = teneva.rand(problem.dims, 2, seed=0)
         return teneva.cross(partial(problem.function, np), start, nswp=sweeps, dr_min=2, dr_max=2, info={})
 
-    for sweeps in range(1, 25):
+    for sweeps in range(1, 13):
         seconds, cores = timed(partial(run, sweeps))
         if (error := error_of(jq.TensorTrain(cores))) <= problem.tol:
             break
@@ -187,11 +187,12 @@ def _sampled_error(points: np.ndarray, exact: np.ndarray, train: jq.TensorTrain)
 
 
 def functions(full: bool) -> Iterator[Row]:
-    for number, problem in enumerate(other_problems()):
+    for problem in other_problems():
         points = random_points(np.random.default_rng(1), problem.dims, 100_000)
         error_of = partial(_sampled_error, points, problem.function(np, points))
         yield (result := _against_seemps(problem, error_of, 5))
-        if full and number in (0, 3):
+        # Its convergence test takes the fourth power of the rank in memory, and minutes from about rank 50.
+        if result["rank"] < 20:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 yield _against_teneva(problem, error_of, result["seconds"])
