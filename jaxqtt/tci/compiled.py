@@ -14,6 +14,7 @@ from jaxqtt.tci.devices import automatic, device_count, mapped, replicate
 from jaxqtt.tci.keys import Packing
 from jaxqtt.tci.tracing import TracedFunction
 
+# The compiler spreads a chunk over several cores only from about the larger size on.
 _CHUNKS = (256, 4096)
 # A function whose printed trace is longer than this is compiled for one chunk size only.
 _LONG_PROGRAM = 20_000
@@ -49,7 +50,7 @@ class CompiledFunction:
         traced = TracedFunction(function, jax.ShapeDtypeStruct((len(packing.dims),), packing.dtype), args)
         require_untraced(traced.require_scalar())
         self.mesh = automatic(mesh)
-        self.chunks = _CHUNKS if traced.program.length < _LONG_PROGRAM else (2048, 2048)
+        self.chunks = _CHUNKS if traced.program.length < _LONG_PROGRAM else _CHUNKS[1:] * 2
         self.leaves, structure = jax.tree.flatten(replicate(traced, self.mesh))
         self.program = _compiled(structure, packing, self.mesh)
 
