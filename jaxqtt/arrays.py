@@ -4,6 +4,7 @@ Ranks and bin counts change from call to call, and eager JAX compiles every oper
 concrete arrays on the CPU go through NumPy, and traced or accelerator arrays through `jax.numpy`.
 """
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -43,6 +44,14 @@ def on_host(arrays: Any) -> list[np.ndarray]:
 def adjoint(matrix: Array) -> Array:
     """The conjugate transpose."""
     return matrix.conj().T
+
+
+def unbatched_on_cpu(factorise: Callable[..., Any], *matrices: Array) -> Any:
+    """A traced LAPACK call that `vmap` turns into a loop on the CPU. It is not differentiable in reverse mode.
+
+    jaxlib's batched calls wait for the thread pool that they run in, and hang if as many run at once as it has threads.
+    """
+    return jax.lax.platform_dependent(*matrices, cpu=jax.custom_batching.sequential_vmap(factorise), default=factorise)
 
 
 def times_real(values: Array, matrix: Array) -> Array:

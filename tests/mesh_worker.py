@@ -14,7 +14,7 @@ if len(sys.argv) > 2:
         address, 2, int(sys.argv[3]), coordinator_bind_address=address, initialization_timeout=60
     )
 
-grid, widths, x = jq.QuanticsGrid(20), np.linspace(0.1, 0.5, 7), np.arange(64) / 64
+grid, widths, x = jq.QuanticsGrid(20), np.linspace(0.1, 0.5, 31), np.arange(64) / 64
 
 
 def f(x, width):
@@ -25,7 +25,8 @@ def run(mesh):
     adaptive, _ = jq.interpolate(f, grid, args=(0.1,), tol=1e-11, strategy=jq.Strategy(mesh=mesh))
     fixed = jq.interpolate_fixed(f, grid, rank=12, args=(0.1,), mesh=mesh)
     rebuilt = jq.rebuild(f, adaptive, args=(0.1,), mesh=mesh)
-    batch = jq.map_batch(lambda width: jq.interpolate_fixed(f, grid, rank=12, args=(width,)), widths, mesh=mesh)
+    # Large enough that batched LAPACK calls on all devices at once would hang.
+    batch = jq.map_batch(lambda width: jq.interpolate_fixed(f, grid, rank=24, args=(width,)), widths, mesh=mesh)
     spread = len(batch.train.cores[0].sharding.device_set)
     return np.vstack([adaptive(x), fixed(x), rebuilt(x), batch(x)]), spread
 

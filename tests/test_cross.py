@@ -143,6 +143,7 @@ def test_lu_reveals_the_rank(shape, rank, unit):
         (lambda: jq.cross(lambda i: i[0], [2, 0]), "dims"),
         (lambda: jq.cross(lambda i: i[0], [2], tol=0), "tol"),
         (lambda: jq.cross(lambda i: i[0], [2], pivots=[[2]]), "out of range"),
+        (lambda: jq.interpolate(LINE, jnp.sin), "QuanticsGrid"),
         (lambda: jq.Strategy(search="fast"), "search"),
     ],
 )

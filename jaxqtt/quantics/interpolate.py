@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxqtt.arrays import Array, namespace
+from jaxqtt.errors import InputError
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.adaptive import Strategy, adapt, warn_unless_converged
@@ -38,6 +39,8 @@ def explore_around(grid: QuanticsGrid, rng: np.random.Generator, anchors: np.nda
 
 def on_digits(f: Callable[..., Array], grid: QuanticsGrid) -> Callable[..., Array]:
     """`f(x, y, .., *args)` as a function of digits."""
+    if not isinstance(grid, QuanticsGrid):
+        raise InputError(f"grid must be a QuanticsGrid; got {type(grid).__name__}")
 
     def at_digits(digits: Array, *args: Any) -> Array:
         coordinates = grid.index_to_coordinate(grid.digits_to_index(digits))

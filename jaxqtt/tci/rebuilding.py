@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxqtt.arrays import Array
+from jaxqtt.arrays import Array, unbatched_on_cpu
 from jaxqtt.tci.adaptive import require_pivots_for
 from jaxqtt.tci.devices import automatic, mapped, replicate
 from jaxqtt.tci.report import Pivots
@@ -48,6 +48,16 @@ def batch_evaluator(
 
 def sample_count(dims: Sequence[int], ranks: Sequence[int]) -> int:
     return sum(a * d * b for a, d, b in zip((1, *ranks), dims, (*ranks, 1))) + sum(rank**2 for rank in ranks)
+
+
+def _solve(matrix: Array, right: Array) -> Array:
+    fixed = jax.lax.stop_gradient(matrix)
+    return jax.lax.custom_linear_solve(
+        lambda x: matrix @ x,
+        right,
+        solve=lambda _, b: unbatched_on_cpu(jnp.linalg.solve, fixed, b),
+        transpose_solve=lambda _, b: unbatched_on_cpu(jnp.linalg.solve, fixed.T, b),
+    )
 
 
 def cores_from_pivots(
@@ -91,7 +101,7 @@ def cores_from_pivots(
     used = (column < jnp.append(counts, 0)[:, None]) & (pivots[:, :1, 0] != 0)
     pivots = jnp.where(used[:, :, None] & used[:, None], pivots, jnp.eye(widest, dtype=pivots.dtype))
     blocks = jnp.where(used.at[-1].set(True)[:, None, None], blocks, 0)
-    solved = jnp.linalg.solve(pivots.swapaxes(1, 2), blocks.reshape(sites, -1, widest).swapaxes(1, 2))
+    solved = jax.vmap(_solve)(pivots.swapaxes(1, 2), blocks.reshape(sites, -1, widest).swapaxes(1, 2))
     padded = solved.swapaxes(1, 2).reshape(blocks.shape)
     cores = [padded[site, : bonds[site], : dims[site], : bonds[site + 1]] for site in range(sites)]
     return [*cores[:-1], cores[-1] * scale]

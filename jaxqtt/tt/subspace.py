@@ -1,18 +1,27 @@
 """Dominant subspaces, with derivatives that stay finite at equal and at zero singular values."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqtt.arrays import Array, adjoint
+from jaxqtt.arrays import Array, adjoint, unbatched_on_cpu
 
 
-def _left_singular(matrix: Array) -> tuple[Array, Array]:
+def _factorise(matrix: Array) -> tuple[Array, Array]:
     xp = np if isinstance(matrix, np.ndarray) else jnp
     if matrix.shape[1] > 2 * matrix.shape[0]:
         matrix = xp.linalg.qr(matrix.T, mode="r").T
     u, singular, _ = xp.linalg.svd(matrix, full_matrices=False)
     return u, singular
+
+
+_traced_factorise = jax.jit(functools.partial(unbatched_on_cpu, _factorise))
+
+
+def _left_singular(matrix: Array) -> tuple[Array, Array]:
+    return (_factorise if isinstance(matrix, np.ndarray) else _traced_factorise)(matrix)
 
 
 def _noise(singular: Array) -> float:
