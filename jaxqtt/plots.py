@@ -121,9 +121,7 @@ def plot_slice(
         figure.colorbar(mesh, ax=plot).formatter.set_powerlimits((-2, 3))  # type: ignore[attr-defined]
         plot.set(ylabel=names[shown[1]])
     kind = "part" if "part" in qtt.parameters else "quantity"
-    described = [
-        str(qtt.parameters[key]) for key in ("formalism", kind, "spin", "component") if key in qtt.parameters
-    ]
+    described = [str(qtt.parameters[key]) for key in ("formalism", kind, "spin", "component") if key in qtt.parameters]
     described += [f"channel {qtt.parameters['channel']}"] if "channel" in qtt.parameters else []
     described += [f"{names[v]} = {grid.lower[v] + fixed[v] * grid.steps[v]:.4g}" for v in at]
     figure.suptitle(", ".join([*described, _VIEW_NAMES[view]]), parse_math=False)

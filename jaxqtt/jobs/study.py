@@ -25,7 +25,7 @@ def study_settings(
     values: dict[str, Sequence[Any]] = {
         "bits": range(5, 13),
         "tol": _TOLERANCES[formalism],
-        "beta": (20.0, 200.0, 2000.0),
+        "beta": (200.0, 2000.0, 20000.0),
         "u": (0.5, 1.0, 1.5, 3.0, 5.0),
         "channel": "pta",
         "spin": ("upup", "updown"),

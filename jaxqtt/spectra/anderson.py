@@ -91,8 +91,10 @@ def siam_psfs(u: float = 0.5, beta: float = 2000.0, *, cache: bool = True) -> PS
     is kept in the cache folder.
     """
     u, beta = require_positive("u", u), require_positive("beta", beta)
-    if not 10 <= beta <= 1e6:
-        raise InputError(f"beta must be from 10 to 1e6 for the benchmark model; got {beta}")
+    if not 200 <= beta <= 1e6:
+        raise InputError(
+            f"the benchmark model takes beta from 200 (below, too many states are thermal) to 1e6; got {beta}"
+        )
     if not cache:
         return _benchmark_model(u, beta)
     path, psfs = cache_folder() / f"siam-{_BENCHMARK_REVISION}-u{u!r}-beta{beta!r}.h5", None

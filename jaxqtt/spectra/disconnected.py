@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxqtt.errors import InputError
 from jaxqtt.spectra.diagonalisation import Eigensystem, Fermion, Operator, shifted
 from jaxqtt.spectra.spectrum import merge_energies
 
 _PAIRS_AT_ONCE = 2**19
+MAX_PAIRS = 10**8
 
 
 class Pairing(NamedTuple):
@@ -52,6 +54,16 @@ class Disconnected:
     def __init__(self, system: Eigensystem, cutoff: float) -> None:
         self.system, self.cutoff = system, cutoff
         self.factors = {creator: self._factor(creator) for creator in (False, True)}
+        pairs = max(int(self._partners(sizes, sizes).sum()) for _, _, sizes in self.factors.values())
+        if pairs > MAX_PAIRS:
+            raise InputError(
+                f"{len(system.thermal)} thermal states give {pairs:.1e} disconnected peaks, and the limit is "
+                f"{MAX_PAIRS:.0e}; raise beta or use fewer bath levels"
+            )
+
+    def _partners(self, x_sizes: np.ndarray, y_sizes: np.ndarray) -> np.ndarray:
+        """For each first peak, how many second ones make a product above the cutoff."""
+        return np.searchsorted(-y_sizes, -self.cutoff / np.maximum(x_sizes, 1e-300))
 
     def _factor(self, creator: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Energies, weights for the four choices of d or q, and relative size of the two-point peaks, largest first."""
@@ -66,7 +78,7 @@ class Disconnected:
     def product_peaks(self, product: Product) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """In pieces: energies of shape (peaks, 3) and signed weights of shape (peaks, 16)."""
         (x, x_weights, x_sizes), (y, y_weights, y_sizes) = (self.factors[creator] for creator in product.creators)
-        counts = np.searchsorted(-y_sizes, -self.cutoff / np.maximum(x_sizes, 1e-300))
+        counts = self._partners(x_sizes, y_sizes)
         firsts = np.repeat(np.arange(len(x)), counts)
         seconds = np.arange(len(firsts)) - np.repeat(np.cumsum(counts) - counts, counts)
         for start in range(0, len(firsts), _PAIRS_AT_ONCE):
