@@ -10,7 +10,6 @@ from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.vertices.channels import variable_map
 
 INDEPENDENT = ("1111", "2111", "2121", "2112", "1222")
-VANISHING = "2222"
 
 
 class Symmetry(NamedTuple):

@@ -19,6 +19,7 @@ from jaxqtt.spectra.files import load_psfs
 from jaxqtt.spectra.operators import LEGS, SPINS
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.storage import require_writable
+from jaxqtt.tci.adaptive import SEARCHES
 from jaxqtt.vertices import constructors
 from jaxqtt.vertices.channels import CHANNELS
 from jaxqtt.vertices.estimator import ASYMPTOTIC, PARTS
@@ -34,7 +35,7 @@ _CHOICES = {
     "channel": tuple(CHANNELS),
     "spin": SPINS,
     "layout": LAYOUTS,
-    "search": ("auto", "full", "rook"),
+    "search": SEARCHES,
 }
 
 

@@ -28,6 +28,7 @@ from jaxqtt.tt.search import SEARCH_MARGIN, random_points
 from jaxqtt.tt.skeleton import Skeleton
 from jaxqtt.tt.train import TensorTrain
 
+SEARCHES = ("auto", "full", "rook")
 DEFAULT_MAX_RANK = 1024
 MAX_SITE_SIZE = 2**20
 # Shares of the tolerance: what one bond may lose, and what the whole train may have lost before it is rounded.
@@ -59,7 +60,7 @@ class Strategy:
     monitor: Monitor | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "search", require_choice("search", self.search, ("auto", "full", "rook")))
+        object.__setattr__(self, "search", require_choice("search", self.search, SEARCHES))
         require_integer("max_sweeps", self.max_sweeps, 1)
         require_integer("checks", 16 if self.checks is None else self.checks, 16, 10**7)
 

@@ -167,4 +167,4 @@ def vertex_estimator(psfs: PSFs, formalism: Formalism, part: str, spin: str, sel
 
 def plain_estimator(correlator: Correlator) -> Estimator:
     """An undressed correlator."""
-    return Estimator((Piece(correlator, tuple((leg,) for leg in np.arange(len(correlator.widths)).tolist())),))
+    return Estimator((Piece(correlator, tuple((leg,) for leg in range(len(correlator.widths)))),))
