@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint bench
 
 demo: $(VENV)/.installed-base
-	$(BIN)/jaxqtt demo
+	$(BIN)/jaxqtt demo --nrg
 
 # Two workers with a BLAS thread pool each would spin on each other's cores.
 test: $(VENV)/.installed-dev

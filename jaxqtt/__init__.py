@@ -4,6 +4,7 @@ import os
 
 import jax
 
+from jaxqtt.checks.identities import Identities, check_identities
 from jaxqtt.compilation import enable_compilation_cache
 from jaxqtt.compression.adaptive import compress
 from jaxqtt.compression.components import CombinedTrain, compress_combined, compress_components
@@ -16,11 +17,15 @@ from jaxqtt.diagrams.channels import change_channel
 from jaxqtt.diagrams.observables import schwinger_dyson, susceptibility
 from jaxqtt.diagrams.solver import SolveReport, solve_bse
 from jaxqtt.errors import ConvergenceWarning, InputError
+from jaxqtt.files.baths import load_bath
+from jaxqtt.files.benchmark_cache import siam_psfs
 from jaxqtt.files.dense import save_dense
+from jaxqtt.files.psfs import load_psfs, load_spectrum, save_psfs
 from jaxqtt.files.trains import load, save
 from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.kernels.matsubara import Matsubara
-from jaxqtt.plots import plot_convergence, plot_ranks, plot_slice
+from jaxqtt.plots.spectra import plot_spectra
+from jaxqtt.plots.trains import plot_convergence, plot_ranks, plot_slice
 from jaxqtt.quantics.fitting import fit
 from jaxqtt.quantics.fourier import fourier
 from jaxqtt.quantics.grid import QuanticsGrid
@@ -30,8 +35,9 @@ from jaxqtt.quantics.operators import QuanticsOperator, affine_map, affine_opera
 from jaxqtt.quantics.products import contract, multiply
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.quantics.variables import add_variable, constant, fix_variable, partial_integral, partial_sum
-from jaxqtt.spectra.anderson import anderson_psfs, siam_psfs
-from jaxqtt.spectra.files import load_psfs, load_spectrum, save_psfs
+from jaxqtt.solving.bath import Bath
+from jaxqtt.solving.exact.anderson import anderson_psfs
+from jaxqtt.solving.nrg.solver import nrg_psfs
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.spectra.spectrum import Spectrum
 from jaxqtt.tci.adaptive import Strategy, cross
@@ -43,9 +49,11 @@ from jaxqtt.vertices.constructors import asymptotic, correlator, partial_correla
 from jaxqtt.vertices.function import FrequencyFunction
 
 __all__ = [
+    "Bath",
     "CombinedTrain",
     "ConvergenceWarning",
     "FrequencyFunction",
+    "Identities",
     "InputError",
     "Keldysh",
     "Matsubara",
@@ -69,6 +77,7 @@ __all__ = [
     "bse_product",
     "bubble",
     "change_channel",
+    "check_identities",
     "compress",
     "compress_combined",
     "compress_components",
@@ -85,16 +94,19 @@ __all__ = [
     "interpolate",
     "interpolate_fixed",
     "load",
+    "load_bath",
     "load_psfs",
     "load_spectrum",
     "map_batch",
     "multiply",
+    "nrg_psfs",
     "partial_correlator",
     "partial_integral",
     "partial_sum",
     "plot_convergence",
     "plot_ranks",
     "plot_slice",
+    "plot_spectra",
     "rebuild",
     "save",
     "save_dense",

@@ -130,12 +130,12 @@ def test_an_accident_during_a_save_leaves_the_old_file(accident):
 
 FILLING = """
 import time, jaxqtt as jq
-from jaxqtt.spectra import anderson
+from jaxqtt.files import benchmark_cache
 def small_model(u, beta):
     print("solved", flush=True)
     time.sleep(3)
     return jq.anderson_psfs(U=u, level=0.0, beta=beta, bins=(-2, 0, 1))
-anderson._benchmark_model = small_model
+benchmark_cache.benchmark_model = small_model
 print(float(jq.siam_psfs().spectrum(["Q12"]).weights))
 """
 

@@ -188,6 +188,6 @@ def test_bad_models(options, message):
 def test_a_model_with_too_many_thermal_states_is_refused(monkeypatch):
     with pytest.raises(jq.InputError, match="beta from 200"):
         jq.siam_psfs(beta=20)
-    monkeypatch.setattr("jaxqtt.spectra.disconnected.MAX_PAIRS", 10)
+    monkeypatch.setattr("jaxqtt.solving.disconnected.MAX_PAIRS", 10)
     with pytest.raises(jq.InputError, match="16 thermal states .* raise beta"):
         jq.anderson_psfs(U=1.0, level=-0.3, beta=1.0, energies=[0.2], couplings=[0.3], bins=(-4, 1, 2))

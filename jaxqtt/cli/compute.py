@@ -7,21 +7,25 @@ from typing import Annotated, Any
 from typer import Option
 
 import jaxqtt.compression.adaptive
-from jaxqtt import plots
 from jaxqtt.cli import options as opt
 from jaxqtt.cli.display import progress_bars, show, show_outcome
 from jaxqtt.compression.targets import as_sampled
 from jaxqtt.errors import InputError, require_choice
+from jaxqtt.files.benchmark_cache import siam_psfs
 from jaxqtt.files.dense import extent, read_frequency_grid
+from jaxqtt.files.psfs import save_psfs
 from jaxqtt.files.summary import summary
 from jaxqtt.files.trains import load, save
 from jaxqtt.jobs.execute import compress_to_file, dense_to_file
 from jaxqtt.jobs.job import BENCHMARK, Job
-from jaxqtt.spectra.anderson import anderson_psfs, siam_psfs
-from jaxqtt.spectra.files import save_psfs
+from jaxqtt.plots.figures import save_figure
+from jaxqtt.plots.trains import plot_slice
+from jaxqtt.solving.exact.anderson import anderson_psfs
+from jaxqtt.solving.exact.benchmark import PAPER_U, paper_bath
+from jaxqtt.solving.nrg.solver import nrg_psfs
 from jaxqtt.storage import require_writable
 from jaxqtt.tci.adaptive import Strategy
-from jaxqtt.vertices.constructors import own_variables
+from jaxqtt.vertices.constructors import own_variables, vertex
 
 
 def compress(
@@ -112,11 +116,14 @@ def _is_demo_result(path: Path) -> bool:
 def demo(
     output: opt.Output = Path("jaxqtt-demo.h5"),
     bits: opt.Bits = 8,
+    nrg: Annotated[
+        bool, Option("--nrg", help="Solve the paper's model by NRG, in place of the benchmark model.")
+    ] = False,
     device: opt.Device = None,
     overwrite: opt.Overwrite = False,
     json: opt.Json = False,
 ) -> None:
-    """Compress the benchmark model's core vertex, and draw it beside the reference."""
+    """Solve a model, compress its core vertex, and draw it beside the reference."""
     job, picture = Job(BENCHMARK, bits=bits, device=device), output.with_suffix(".png")
     if picture == output:
         raise InputError(f"{output} is the name that the picture takes; give one that ends in .h5")
@@ -124,15 +131,21 @@ def demo(
     for path in (output, picture):
         require_writable(path, overwrite)
     with job.on_device(), progress_bars() as listener:
-        listener.stage("solving the benchmark model")
-        gamma = job.function()
+        listener.stage("solving the paper's model" if nrg else "solving the benchmark model")
+        if nrg:
+            psfs = nrg_psfs(
+                U=PAPER_U, beta=2000.0, bath=paper_bath(0.5), keep=200, per_decade=6, monitor=listener.advance
+            )
+            gamma = vertex(psfs, job.grid())
+        else:
+            gamma = job.function()
         listener.stage("compressing")
         gamma = gamma.tabulated(job.tol / 100)
         strategy = Strategy(monitor=lambda progress: listener.sweep(progress, job.tol))
         qtt, _ = jaxqtt.compression.adaptive.compress(gamma, tol=job.tol, strategy=strategy)
         save(output, qtt.with_parameters(made_by="demo"), overwrite=overwrite)
         listener.stage("drawing")
-        plots.save_figure(plots.plot_slice(qtt, as_sampled(gamma, qtt.grid)), picture, overwrite)
+        save_figure(plot_slice(qtt, as_sampled(gamma, qtt.grid)), picture, overwrite)
     show_outcome({"file": str(output), "picture": str(picture), **summary(qtt)}, json)
 
 

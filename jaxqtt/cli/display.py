@@ -66,13 +66,15 @@ def _lines(facts: Mapping[str, Any], indent: str = "") -> Iterator[str]:
     if "dense_bytes" in facts:
         stored, dense = facts.pop("bytes"), min(facts.pop("dense_bytes"), 10**300)
         facts["size"] = f"{byte_size(stored)}, against {byte_size(dense)} dense (1 : {dense / stored:.3g})"
+    facts = {name: value for name, value in facts.items() if value is not None and value != {}}
+    width = max([14, *map(len, facts)])
     for name, value in facts.items():
         label = "checked error" if name == "error" else printable(name)
         if isinstance(value, Mapping):
             yield indent + label
             yield from _lines(value, indent + "  ")
         else:
-            yield f"{indent}{label:<14} {printable(value)}"
+            yield f"{indent}{label:<{width}} {printable(value)}"
 
 
 def _json_safe(value: Any) -> Any:

@@ -6,18 +6,25 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from jaxqtt import plots
 from jaxqtt.cli import display
 from jaxqtt.cli import options as opt
 from jaxqtt.compression.components import CombinedTrain
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.files import dense
+from jaxqtt.files import psfs as spectra_files
 from jaxqtt.files.summary import summary
 from jaxqtt.files.trains import load
 from jaxqtt.jobs.execute import reference_for
+from jaxqtt.jobs.job import Job
+from jaxqtt.plots import spectra as spectra_plots
+from jaxqtt.plots import trains as plots
+from jaxqtt.plots.figures import save_figure
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.spectra import files as spectra_files
 from jaxqtt.storage import format_of, require_writable
+
+_KINDS = (
+    "Of a result: slice (the default), ranks or convergence. Of spectra: spectral, self-energy or flow; by default all."
+)
 
 
 def info(
@@ -38,10 +45,18 @@ def _component_of(result: Any, component: str | None) -> Any:
     return result[require_choice("--component", component, names)]
 
 
+def _plot_spectra(path: Path, output: Path | None, kind: str | None, overwrite: bool) -> None:
+    job, kind = Job(str(path.absolute())), kind and require_choice("kind", kind, spectra_plots.KINDS)
+    output = output or Path(f"{path.resolve().stem}-{kind or 'spectra'}.png")
+    job.require_output(output, overwrite)
+    save_figure(spectra_plots.plot_spectra(job.psfs(), kind), output, overwrite)
+    print(output)
+
+
 def plot(
-    path: Annotated[Path, Argument(help="A result.")],
+    path: Annotated[Path, Argument(help="A result, or spectra in either format.")],
     output: Annotated[Path | None, Option("--output", "-o", help="A .png, .pdf or .svg file.")] = None,
-    kind: Annotated[str, Option(help="slice, ranks or convergence.")] = "slice",
+    kind: Annotated[str | None, Option(help=_KINDS)] = None,
     data: Annotated[str | None, Option(help="The spectra it was made from, to draw reference and error too.")] = None,
     component: Annotated[str | None, Option(help="Which one, if the file holds several.")] = None,
     omega: Annotated[float | None, Option(help="Fix the first variable here; ω = 0 by default.")] = None,
@@ -52,8 +67,12 @@ def plot(
     show: Annotated[str | None, Option(help="real, imag or abs.")] = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
-    """Draw a slice, the ranks or the convergence of a result."""
-    kind, result = require_choice("kind", kind, ("slice", "ranks", "convergence")), load(path)
+    """Draw a slice, the ranks or the convergence of a result; or the spectral function, self-energy and flow of spectra."""
+    if path.is_dir() or format_of(path) == spectra_files.FORMAT:
+        if any(option is not None for option in (data, component, omega, nu, nu_prime, window, show)):
+            raise InputError(f"{path} holds spectra, whose picture takes only --kind")
+        return _plot_spectra(path, output, kind, overwrite)
+    kind, result = require_choice("kind", kind or "slice", ("slice", "ranks", "convergence")), load(path)
     output = require_writable(output or Path(f"{path.stem}-{kind}.png"), overwrite)
     if kind == "slice" or not isinstance(result, CombinedTrain):
         result = _component_of(result, component)
@@ -65,5 +84,5 @@ def plot(
         at = {variable: value for variable, value in enumerate((omega, nu, nu_prime)) if value is not None}
         reference = None if data is None else reference_for(result, data, output)
         figure = plots.plot_slice(result, reference, at=at or None, window=window, pixels=pixels, show=show)
-    plots.save_figure(figure, output, overwrite)
+    save_figure(figure, output, overwrite)
     print(output)

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxqtt.cli import batch, compute, inspect
+from jaxqtt.cli import batch, compute, inspect, solve
 from jaxqtt.cli.display import printable
 from jaxqtt.compilation import enable_compilation_cache
 from jaxqtt.errors import InputError
@@ -17,6 +17,8 @@ from jaxqtt.jobs.signals import Interrupted, interruptible
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
     compute.demo,
+    solve.solve,
+    solve.check,
     compute.compress,
     compute.dense,
     compute.model,

@@ -10,7 +10,7 @@ from typer import Argument, Option
 from jaxqtt.errors import InputError, require_positive
 from jaxqtt.jobs.job import Job
 
-Data = Annotated[str, Argument(help='A MuNRG folder, a file from "jaxqtt model", or "benchmark".')]
+Data = Annotated[str, Argument(help='A MuNRG folder, a file from "jaxqtt solve" or "model", or "benchmark".')]
 Output = Annotated[Path, Option("--output", "-o", help="The file to write.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing result.")]
 Resume = Annotated[bool, Option("--resume", help="Continue from the last checkpoint, and keep finished results.")]

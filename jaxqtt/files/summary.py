@@ -38,7 +38,7 @@ def _components_summary(members: dict[str, dict[str, Any]]) -> dict[str, Any]:
 
 def summary(content: Any) -> dict[str, Any]:
     if isinstance(content, PSFs):
-        return {"kind": "spectra", "origin": content.origin, "spectra": len(content.spectra), **content.parameters}
+        return {"kind": "spectra", "origin": content.origin, "spectra": len(content.spectra), **content.description}
     if isinstance(content, Mapping):
         return _components_summary({name: summary(member) for name, member in content.items()})
     train = content if isinstance(content, TensorTrain) else content.train

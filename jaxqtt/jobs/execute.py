@@ -42,7 +42,12 @@ def checkpoint_of(output: Path) -> Path:
     return output.with_name(output.name + ".checkpoint")
 
 
-def _require_same_job(path: Path, stored: Mapping[str, Any], stamp: Mapping[str, str]) -> None:
+def require_no_checkpoint(path: Path, allowed: bool) -> None:
+    if path.exists() and not allowed:
+        raise InputError(f"{path} holds an unfinished run; use --resume to continue it or --overwrite to start afresh")
+
+
+def require_same_job(path: Path, stored: Mapping[str, Any], stamp: Mapping[str, str]) -> None:
     if stored.get("settings") != stamp["settings"]:
         try:
             old, new = dict(json.loads(stored["settings"])), json.loads(stamp["settings"])
@@ -101,18 +106,17 @@ def compress_to_file(
     """
     listener, path = listener or Listener(), checkpoint_of(output)
     job.require_output(output, overwrite or resume)
-    if path.exists() and not (resume or overwrite):
-        raise InputError(f"{path} holds an unfinished run; use --resume to continue it or --overwrite to start afresh")
+    require_no_checkpoint(path, overwrite or resume)
     listener.stage("reading the spectra")
     function = job.function()
     stamp = {"settings": job.identity(), "data_digest": data_digest(function)}
     if output.exists() and not overwrite:
         result = load(output)
         member = next(iter(result.values()), None) if isinstance(result, Mapping) else result
-        _require_same_job(output, getattr(member, "parameters", {}), stamp)
+        require_same_job(output, getattr(member, "parameters", {}), stamp)
         return {"file": str(output), **summary(result)}
     state = Checkpoint.load(path) if resume and path.exists() else Checkpoint(stamp["settings"], stamp["data_digest"])
-    _require_same_job(path, vars(state), stamp)
+    require_same_job(path, vars(state), stamp)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
@@ -148,7 +152,7 @@ def dense_to_file(
     given = [np.asarray(axis, float) for axis in frequencies if axis is not None]
     stamp = {"settings": job.identity(), "data_digest": data_digest(function, *given)}
     if finished:
-        _require_same_job(output, describe(output), stamp)
+        require_same_job(output, describe(output), stamp)
     else:
         listener.stage("evaluating")
         function = dataclasses.replace(function, labels=(*function.labels, *stamp.items()))

@@ -10,12 +10,12 @@ from typing import Any
 import jax
 
 from jaxqtt.errors import InputError, require_choice, require_integer, require_positive, require_real, require_tolerance
+from jaxqtt.files.benchmark_cache import siam_psfs
+from jaxqtt.files.psfs import load_psfs
 from jaxqtt.kernels.formalism import Formalism
 from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.quantics.grid import LAYOUTS
-from jaxqtt.spectra.anderson import siam_psfs
-from jaxqtt.spectra.files import load_psfs
 from jaxqtt.spectra.operators import LEGS, SPINS
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.storage import require_writable

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 from jaxqtt.errors import InputError, require_choice, require_integer, require_positive, require_tolerance
 from jaxqtt.files.dense import extent, read_frequency_grid
+from jaxqtt.files.text import nearest, read_lines, require_decoded
 from jaxqtt.jobs.job import Job
-from jaxqtt.jobs.text import nearest, read_lines, require_decoded
 from jaxqtt.kernels.formalism import MAX_BITS
 from jaxqtt.quantics.grid import LAYOUTS
 from jaxqtt.spectra.operators import SPINS

@@ -4,12 +4,16 @@ import csv
 import hashlib
 import json
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from jaxqtt.errors import InputError
 from jaxqtt.jobs.execute import Listener, checkpoint_of, compress_to_file
 from jaxqtt.jobs.job import Job
+from jaxqtt.jobs.model import MODEL_SETTINGS, Model
+from jaxqtt.jobs.solving import solve_to_file, stamp_of
+from jaxqtt.solving.nrg.problem import Problem
 from jaxqtt.storage import atomic
 
 TABLE = "results.csv"
@@ -19,8 +23,12 @@ _CONNECT_SECONDS = 15
 Row = dict[str, Any]
 
 
-def _file_name(job: Job) -> str:
-    digest = hashlib.sha256(json.dumps([job.data, job.identity()]).encode()).hexdigest()[:10]
+def _digest(description: object) -> str:
+    return hashlib.sha256(json.dumps(description).encode()).hexdigest()[:10]
+
+
+def _file_name(job: Job, data: str) -> str:
+    digest = _digest([data, job.identity()])
     words = (job.formalism, job.part, job.channel, job.spin, job.component, f"R{job.bits}", digest)
     return "_".join(word for word in words if word) + ".h5"
 
@@ -45,18 +53,92 @@ def run_one(job: Job, output: Path, overwrite: bool, resume: bool, listener: Lis
     return {"status": status, **{name: facts[name] for name in _RESULTS}, "file": output.name, "message": message}
 
 
-def _on_cluster(address: str, calls: dict[Path, tuple[Any, ...]]) -> Iterator[tuple[Path, Row]]:
+def solve_one(problem: Problem, output: Path, overwrite: bool, listener: Listener | None = None) -> Row:
+    """The row of every job of this model if it fails, and else none. Resuming gives the same spectra, so it always does."""
+    try:
+        if overwrite:
+            checkpoint_of(output).unlink(missing_ok=True)
+        solve_to_file(problem, output, overwrite, resume=True, listener=listener)
+    except Exception as error:
+        return _failure(error)
+    return {}
+
+
+@dataclass
+class _Plan:
+    """The jobs by their result files, and the models that have to be solved first by theirs."""
+
+    folder: Path
+    overwrite: bool
+    resume: bool
+    jobs: dict[Path, Job] = field(default_factory=dict)
+    models: dict[Path, Problem] = field(default_factory=dict)
+    _files: dict[Model, Path] = field(default_factory=dict)
+
+    def _file_of(self, model: Model) -> Path:
+        if model not in self._files:
+            problem = model.problem()
+            digest = _digest(stamp_of(problem.without_spectra()))
+            self._files[model] = self.folder / f"psfs_U{problem.U:g}_beta{problem.beta:g}_{digest}.h5"
+            self.models[self._files[model]] = problem
+        return self._files[model]
+
+    def job_for(self, settings: Row) -> tuple[Job, Path]:
+        if "data" in settings:
+            job = Job(**settings)
+            return job, self.folder / _file_name(job, job.data)
+        data = self._file_of(Model(**{name: value for name, value in settings.items() if name in MODEL_SETTINGS}))
+        job = Job(str(data), **{name: value for name, value in settings.items() if name not in MODEL_SETTINGS})
+        return job, self.folder / _file_name(job, data.name)
+
+    def by_model(self) -> dict[Path | None, list[Path]]:
+        """The result files that wait for each model, and under None those that wait for nothing."""
+        waiting: dict[Path | None, list[Path]] = {}
+        for output, job in self.jobs.items():
+            waiting.setdefault(Path(job.data) if Path(job.data) in self.models else None, []).append(output)
+        return waiting
+
+
+def _here(plan: _Plan, listener: Listener | None) -> Iterator[tuple[Path, Row]]:
+    for model, outputs in plan.by_model().items():
+        failure = model and solve_one(plan.models[model], model, plan.overwrite, listener)
+        for output in outputs:
+            yield output, failure or run_one(plan.jobs[output], output, plan.overwrite, plan.resume, listener)
+
+
+def _on_cluster(address: str, plan: _Plan) -> Iterator[tuple[Path, Row]]:
     try:
         from distributed import Client, as_completed
     except ImportError:
         raise InputError("--scheduler needs Dask: install jaxqtt with the dask extra") from None
     with Client(address, timeout=_CONNECT_SECONDS, set_as_default=False) as client:
-        futures = {client.submit(run_one, *arguments, pure=False): output for output, arguments in calls.items()}
-        for future in as_completed(futures, loop=client.loop):
+        waiting, running, files = plan.by_model(), as_completed(loop=client.loop), {}
+
+        def submit(function: Callable[..., Row], task: Job | Problem, output: Path, *options: bool) -> None:
+            future = client.submit(function, task, output, *options, pure=False)
+            files[future.key] = output
+            running.add(future)
+
+        def submit_jobs(model: Path | None) -> None:
+            for output in waiting.get(model, ()):
+                submit(run_one, plan.jobs[output], output, plan.overwrite, plan.resume)
+
+        for model in filter(None, waiting):
+            submit(solve_one, plan.models[model], model, plan.overwrite)
+        submit_jobs(None)
+        for future in running:
             try:
-                yield futures[future], future.result()
+                row = future.result()
             except Exception as error:
-                yield futures[future], _failure(error)
+                row = _failure(error)
+            # A result that is still held would be computed again if its worker left.
+            future.release()
+            if (file := files[future.key]) in plan.jobs:
+                yield file, row
+            elif row:
+                yield from ((output, row) for output in waiting[file])
+            else:
+                submit_jobs(file)
 
 
 def _as_text(value: Any) -> Any:
@@ -83,24 +165,23 @@ def run_sweep(
     listener: Listener | None = None,
     on_result: Callable[[Row], None] = lambda _: None,
 ) -> list[Row]:
-    """Run every job that has no result yet. The table is rewritten after each one."""
+    """Run every job that has no result yet, solving each model once. The table is rewritten after each one."""
     folder, results = folder.resolve(), [{"status": "pending"} for _ in settings]
-    calls: dict[Path, tuple[Any, ...]] = {}
+    plan = _Plan(folder, overwrite, resume)
     positions: dict[Path, list[int]] = {}
     for position, own in enumerate(settings):
         try:
-            job = Job(**own)
+            job, output = plan.job_for(own)
         except InputError as error:
             results[position] = _failure(error)
             on_result(own | results[position])
             continue
-        job.require_outside_data(output := folder / _file_name(job))
-        calls[output] = job, output, overwrite, resume
+        job.require_outside_data(output)
+        plan.jobs[output] = job
         positions.setdefault(output, []).append(position)
     folder.mkdir(parents=True, exist_ok=True)
     _write_table(folder / TABLE, settings, results)
-    local = ((output, run_one(job, output, overwrite, resume, listener)) for output, (job, *_) in calls.items())
-    for output, result in _on_cluster(scheduler, calls) if scheduler else local:
+    for output, result in _on_cluster(scheduler, plan) if scheduler else _here(plan, listener):
         for position in positions[output]:
             results[position] = result
             on_result(settings[position] | result)

@@ -2,26 +2,30 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from jaxqtt.errors import InputError, require_integer
+from jaxqtt.spectra.operators import Key
 
 MAX_BINS = 161
 
 
 class Bins:
-    """0 and `±10**(k / n)` for `bins = (lowest k, highest k, n)`, leaving out what no energy above `floor` reaches."""
+    """0 and `±10**(k / n)` for `bins = (lowest k, highest k, n)`, leaving out what no energy above `floor` reaches.
 
-    def __init__(self, bins: Sequence[int], floor: float = -np.inf) -> None:
+    A `refinement` divides each step into so many.
+    """
+
+    def __init__(self, bins: Sequence[int], floor: float = -np.inf, refinement: int = 1) -> None:
         if np.shape(bins) != (3,):
             raise InputError(f"bins must be (lowest k, highest k, n) for the grid ±10**(k/n), or None; got {bins!r}")
-        self.lowest = require_integer("the lowest k of bins", bins[0], -1000, 1000)
-        self.highest = require_integer(
-            "the highest k of bins", bins[1], self.lowest + 1, self.lowest + MAX_BINS // 2 - 1
-        )
-        self.per_decade = require_integer("n of bins", bins[2], 1)
+        lowest = require_integer("the lowest k of bins", bins[0], -1000, 1000)
+        highest = require_integer("the highest k of bins", bins[1], lowest + 1, lowest + MAX_BINS // 2 - 1)
+        per_decade = require_integer("n of bins", bins[2], 1)
+        self.lowest, self.highest, self.per_decade = (refinement * k for k in (lowest, highest, per_decade))
         positive = 10.0 ** (np.arange(self.lowest, self.highest + 1) / self.per_decade)
         negative = positive[: max(2, np.searchsorted(positive, -floor, side="right") + 1)]
         self.zero = len(negative)
@@ -49,3 +53,13 @@ class Bins:
         return scipy.sparse.csc_array(
             (shares.T.ravel(), (rows[:, None] + corners).ravel(), starts), (size**axes, count)
         )
+
+
+class Grids(NamedTuple):
+    """The bins of a set of spectra. Two-point spectra are small, and may have finer ones."""
+
+    two_point: Bins
+    multipoint: Bins
+
+    def of(self, key: Key) -> Bins:
+        return self.two_point if len(key[0]) == 2 else self.multipoint

@@ -68,3 +68,17 @@ def all_tuples() -> Iterator[Operators]:
     for choices in sets:
         for operators in itertools.product(*choices):
             yield from itertools.permutations(operators)
+
+
+def independent_keys() -> list[Key]:
+    """The spectra that a solver has to give; spin symmetry gives the rest."""
+    return [key for operators in all_tuples() if is_independent(operators) for key in keys_of(operators)]
+
+
+def conjugate_tuple(operators: Operators) -> Operators:
+    """The four-point tuple whose spectrum is this one's with the axes reversed.
+
+    It is the adjoint with the labels 1 and 3 exchanged, so that it is independent if this one is.
+    """
+    adjoint = tuple(name.removesuffix("dag") if is_creator(name) else name + "dag" for name in reversed(operators))
+    return swap_labels(swap_labels(adjoint, creators=True), creators=False)

@@ -3,16 +3,25 @@
 import collections
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
+import numpy as np
+from jaxtyping import Float
 
 from jaxqtt.errors import InputError, require_choice, require_positive, require_real
 from jaxqtt.notebook import html_summary
 from jaxqtt.spectra.operators import SPINS, Key, has_spin_entries, is_fermionic, require_operators, swap_labels
 from jaxqtt.spectra.spectrum import Spectrum
 
+if TYPE_CHECKING:
+    from jaxqtt.solving.bath import Bath
+
 PARAMETERS = ("beta", "U", "level", "gamma", "sigma")
+
+
+class MissingSpectrum(InputError):
+    """The set lacks a spectrum, as opposed to holding a damaged one."""
 
 
 class LazySpectra(Mapping[Key, Spectrum]):
@@ -43,6 +52,8 @@ class PSFs:
 
     `gamma` and `sigma` are the default linear and logarithmic broadening, and `level` is the impurity level. As a
     pytree its leaves are the weights and the parameters, so `jax.grad` applies; that reads all spectra into memory.
+
+    A solver adds the `bath`, and NRG its `settings` and the energy `flow`. These are no part of the pytree.
     """
 
     spectra: Mapping[Key, Spectrum]
@@ -52,6 +63,9 @@ class PSFs:
     gamma: Any = None
     sigma: Any = None
     origin: str = "memory"
+    bath: "Bath | None" = None
+    settings: Mapping[str, float | tuple[int, ...]] | None = None
+    flow: Float[np.ndarray, "shells levels"] | None = None
 
     def __post_init__(self) -> None:
         checks: dict[str, Callable[[str, Any], Any]] = {
@@ -70,13 +84,21 @@ class PSFs:
     def tree_unflatten(cls, _: None, children: Sequence[Any]) -> "PSFs":
         # Gradients come back in this shape, and need not be valid parameters.
         result = object.__new__(cls)
-        vars(result).update(zip(("spectra", *PARAMETERS), children), origin="memory")
+        vars(result).update(
+            zip(("spectra", *PARAMETERS), children), origin="memory", bath=None, settings=None, flow=None
+        )
         return result
 
     @property
     def parameters(self) -> dict[str, Any]:
         """The parameters that are known."""
         return {name: getattr(self, name) for name in PARAMETERS if getattr(self, name) is not None}
+
+    @property
+    def description(self) -> dict[str, object]:
+        """The parameters, the bath and the settings, as plain data."""
+        settings = {name: list(v) if isinstance(v, tuple) else v for name, v in (self.settings or {}).items()}
+        return self.parameters | ({} if self.bath is None else {"bath": str(self.bath)}) | settings
 
     def replace(self, **changes: Any) -> "PSFs":
         """The same set with other parameters or spectra."""
@@ -99,12 +121,12 @@ class PSFs:
                 if (partner, spin) in self.spectra:
                     parallel = self.spectra[partner, "upup"]
                     return parallel if spin == "upup" else _difference(parallel, self.spectra[partner, spin])
-        raise InputError(f"{self.origin}: the spectrum PSF_(({','.join(names)})) is missing for spin {spin}")
+        raise MissingSpectrum(f"{self.origin}: the spectrum PSF_(({','.join(names)})) is missing for spin {spin}")
 
     def _repr_html_(self) -> str:
         sizes = collections.Counter(len(operators) for operators, _ in self.spectra)
         counted = ", ".join(f"{count} of {size} operators" for size, count in sorted(sizes.items()) if size > 1)
-        return html_summary("PSFs", {"origin": self.origin, "spectra": counted, **self.parameters})
+        return html_summary("PSFs", {"origin": self.origin, "spectra": counted, **self.description})
 
     def __repr__(self) -> str:
         described = "".join(f", {name}={value}" for name, value in self.parameters.items())

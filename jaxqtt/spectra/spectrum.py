@@ -23,6 +23,13 @@ def merge_energies(energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values[starts], (np.cumsum(starts) - 1)[inverse]
 
 
+def in_single_precision(weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Single-precision numbers, and the power of two that they have to be multiplied by, in any unit of energy."""
+    scale = float(np.ldexp(1.0, np.frexp(np.abs(weights).max(initial=0))[1]))
+    mantissas = (weights / scale).astype(np.float32)
+    return np.where(np.abs(mantissas) < 1e-30, np.float32(0), mantissas), scale
+
+
 def _real_and_finite(name: str, values: Array) -> Array:
     if is_traced(values):
         return values

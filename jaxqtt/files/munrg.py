@@ -11,7 +11,7 @@ import numpy as np
 import scipy.io
 
 from jaxqtt.errors import InputError, require_choice, require_positive
-from jaxqtt.spectra.matlab import MatFile, open_mat
+from jaxqtt.files.matlab import MatFile, open_mat
 from jaxqtt.spectra.operators import SPINS, Key, Operators, all_tuples, keys_of
 from jaxqtt.spectra.psfs import LazySpectra, PSFs
 from jaxqtt.spectra.spectrum import Spectrum

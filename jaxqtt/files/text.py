@@ -18,11 +18,11 @@ _MARKS = (
 )
 
 
-def read_lines(path: Path) -> list[str]:
+def read_lines(path: Path, max_bytes: int = MAX_BYTES) -> list[str]:
     """The lines of a UTF-8, UTF-16 or UTF-32 file. Bytes of another code page become U+FFFD; see `require_decoded`."""
     with reading(path):
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError(f"a settings file may have {MAX_BYTES} bytes, and this one has {path.stat().st_size}")
+        if path.stat().st_size > max_bytes:
+            raise InputError(f"such a file may have {max_bytes} bytes, and this one has {path.stat().st_size}")
         content = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and content.count(0) > len(content) // 4:

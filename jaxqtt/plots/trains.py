@@ -1,16 +1,15 @@
-"""Pictures of trains and of how they converged. Each function returns a Matplotlib figure."""
+"""Pictures of trains and of how they converged."""
 
 from __future__ import annotations
 
-import io
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxqtt.errors import InputError, require_choice, require_integer
+from jaxqtt.plots.figures import new_figure
 from jaxqtt.quantics.train import QuanticsTrain, require_same_grid
-from jaxqtt.storage import PathLike, atomic
 from jaxqtt.tci.report import Report
 from jaxqtt.tt.train import TensorTrain
 
@@ -19,21 +18,6 @@ if TYPE_CHECKING:
 
 _VIEWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {"real": np.real, "imag": np.imag, "abs": np.abs}
 _VIEW_NAMES = {"real": "real part", "imag": "imaginary part", "abs": "magnitude"}
-
-
-def _figure(width: float) -> Figure:
-    # Matplotlib takes a while to import, and most runs draw nothing.
-    from matplotlib.figure import Figure
-
-    class Picture(Figure):
-        """A figure that a notebook shows without pyplot."""
-
-        def _repr_png_(self) -> bytes:
-            stream = io.BytesIO()
-            self.savefig(stream, format="png")
-            return stream.getvalue()
-
-    return Picture(figsize=(width, 3.7), dpi=110, layout="constrained")
 
 
 def _variable_names(qtt: QuanticsTrain) -> Sequence[str]:
@@ -103,7 +87,7 @@ def plot_slice(
         peak = (qtt.report.max_abs if qtt.report else np.abs(exact).max()) or 1.0
         panels = {"reference": _VIEWS[view](exact), **panels, "error / largest value": np.abs(values - exact) / peak}
 
-    figure = _figure(0.9 + 3.9 * len(panels))
+    figure = new_figure(0.9 + 3.9 * len(panels))
     coordinates = [grid.lower[variable] + axis * grid.steps[variable] for variable, axis in zip(shown, axes)]
     limit = np.abs(next(iter(panels.values()))).max() or 1.0
     for position, (plot, (title, data)) in enumerate(
@@ -132,7 +116,7 @@ def plot_ranks(result: Any) -> Figure:
     """The rank of each bond, under the largest that it could be."""
     train = result if isinstance(result, TensorTrain) else result.train
     bonds, bits = np.arange(1, len(train.dims)), np.cumsum(np.log2(train.dims))
-    figure = _figure(5.6)
+    figure = new_figure(5.6)
     plot = figure.subplots()
     plot.semilogy(
         bonds, 2 ** np.minimum(np.minimum(bits, bits[-1] - bits)[:-1], 60), ":", color="grey", label="uncompressed"
@@ -150,7 +134,7 @@ def plot_convergence(result: Any) -> Figure:
     if report is None or not report.history:
         raise InputError("there is no convergence history: only an adaptive compression records one")
     (ranks, errors), sweeps = zip(*report.history), np.arange(1, len(report.history) + 1)
-    figure = _figure(9)
+    figure = new_figure(9)
     left, right = figure.subplots(1, 2)
     left.axhline(report.tol, color="grey", linestyle=":", label="tol")
     for plot, series, final, name in (
@@ -164,10 +148,3 @@ def plot_convergence(result: Any) -> Figure:
     right.set_ylim(bottom=0)
     left.legend()
     return figure
-
-
-def save_figure(figure: Figure, path: PathLike, overwrite: bool) -> None:
-    """Atomically, in the format that the name's ending gives."""
-    ending = require_choice("the picture's ending", str(path).rpartition(".")[2], ("png", "pdf", "svg"))
-    with atomic(path, overwrite) as temporary:
-        figure.savefig(temporary, format=ending)

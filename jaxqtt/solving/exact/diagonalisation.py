@@ -7,37 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxqtt.spectra.operators import LEGS, is_creator, is_fermionic, pair_legs
+from jaxqtt.solving.disconnected import Peaks
+from jaxqtt.solving.operators import Fermion, Operator, conserves_numbers, shifted
 
 Sector = tuple[int, int]
-
-
-class Fermion(NamedTuple):
-    """`d`, or with `composite` `q = [d, H_int]`, or their adjoint."""
-
-    composite: bool
-    creator: bool
-    spin: int
-
-
-# One fermion, or the anticommutator of two.
-Operator = tuple[Fermion, ...]
-
-
-def operator_named(name: str, spin: str) -> Operator:
-    if is_fermionic(name):
-        return (Fermion(name[0] == "Q", is_creator(name), int(name[1] == "3" and spin == "updown")),)
-    first, second = pair_legs(name)
-    return operator_named(LEGS[first][1], spin) + operator_named(LEGS[second][0], spin)
-
-
-def adjoint_of(operator: Operator) -> Operator:
-    return tuple(fermion._replace(creator=not fermion.creator) for fermion in operator)
-
-
-def shifted(sector: Sector, operator: Operator) -> Sector:
-    up, down = (sector[s] + sum(1 if f.creator else -1 for f in operator if f.spin == s) for s in (0, 1))
-    return up, down
 
 
 class ThermalState(NamedTuple):
@@ -109,14 +82,14 @@ class Eigensystem:
         self._blocks.clear()
 
     def mean(self, operator: Operator) -> float:
-        if shifted((0, 0), operator) != (0, 0):
+        if not conserves_numbers(operator):
             return 0.0
         return float(sum(a.weight * self.block(operator, a.sector)[a.position, a.position] for a in self.thermal))
 
     def peaks(self, operators: Sequence[Operator]) -> tuple[np.ndarray, np.ndarray]:
         """Energies, of shape (peaks, axes), and weights of the full Lehmann sum of an ordered tuple."""
         energies, weights = [np.empty((0, len(operators) - 1))], [np.empty(0)]
-        for a in self.thermal if shifted((0, 0), sum(operators, ())) == (0, 0) else []:
+        for a in self.thermal if conserves_numbers(sum(operators, ())) else []:
             sector, chain, axes = (
                 shifted(a.sector, operators[-1]),
                 self.block(operators[-1], a.sector)[:, a.position],
@@ -130,6 +103,12 @@ class Eigensystem:
                 energies.append(np.stack([grid.ravel() for grid in np.meshgrid(*axes[::-1], indexing="ij")], axis=1))
                 weights.append(a.weight * chain[a.position].ravel())
         return np.concatenate(energies), np.concatenate(weights)
+
+    def two_point_peaks(self, creator: bool) -> Peaks:
+        """Of `S[d†, d]` if `creator`, else of `S[d, d†]`, with the four choices of d or q."""
+        choices = itertools.product((False, True), repeat=2)
+        peaks = [self.peaks([(Fermion(a, creator, 0),), (Fermion(b, not creator, 0),)]) for a, b in choices]
+        return Peaks(peaks[0][0][:, 0], np.stack([weights for _, weights in peaks], axis=1))
 
 
 def _annihilator(states: np.ndarray, mode: int) -> scipy.sparse.csr_array:

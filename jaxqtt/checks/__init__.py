@@ -1,0 +1,1 @@
+"""Exact identities that measure the quality of a set of spectra."""

@@ -1,0 +1,152 @@
+"""Loading and saving spectra, and jaxqtt's own HDF5 form of them."""
+
+import dataclasses
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from jaxqtt.errors import InputError, require_choice, require_positive
+from jaxqtt.files import munrg
+from jaxqtt.solving.bath import KINDS, Bath
+from jaxqtt.spectra.operators import SPINS, Key, conjugate_tuple
+from jaxqtt.spectra.psfs import PARAMETERS, LazySpectra, PSFs
+from jaxqtt.spectra.spectrum import Spectrum, in_single_precision
+from jaxqtt.storage import PathLike, plain, read_array, read_hdf5, write_hdf5
+
+FORMAT = "jaxqtt-psfs"
+VERSION = 2
+_FIT_ATTRIBUTES = ("fit_error", "fitted_from")
+
+
+def _signature(path: Path) -> tuple[int, int] | None:
+    return (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None
+
+
+def _fetch(path: Path, signature: tuple[int, int] | None, key: Key) -> Spectrum:
+    with read_hdf5(path, FORMAT, VERSION) as file:
+        if _signature(path) != signature:
+            raise InputError("the file has changed since it was loaded; load it again")
+        group = file["spectra"][",".join(key[0])][key[1]]
+        reverse = "reverse_of" in group.attrs
+        if reverse:
+            group = file["spectra"][plain(group.attrs["reverse_of"])]
+        energies = [read_array(group[f"energies_{axis}"]) for axis in range(1, len(key[0]))]
+        indices = read_array(group["indices"]) if "indices" in group else None
+        weights = read_array(group["weights"])
+        if "scale" in group.attrs:
+            weights = float(group.attrs["scale"]) * weights.astype(float)
+        try:
+            return Spectrum(energies[::-1], weights.T) if reverse else Spectrum(energies, weights, indices)
+        except InputError as error:
+            raise InputError(f"{group.name}: {error}") from None
+
+
+def _read_bath(group: h5py.Group) -> Bath:
+    kind = require_choice("the bath's kind", plain(group.attrs["kind"]), KINDS)
+    arrays = read_array(group["energies"]), read_array(group["strengths"])
+    if kind == "levels" and not arrays[1].any():
+        return Bath(kind, arrays[0], np.zeros(len(arrays[0])))
+    checked = Bath.levels(*arrays) if kind == "levels" else Bath.tabulated(*arrays)
+    fit = {name: require_positive(name, group.attrs[name], True) for name in _FIT_ATTRIBUTES if name in group.attrs}
+    return dataclasses.replace(checked, kind=kind, **fit)
+
+
+def _read_file(path: Path, overrides: dict[str, Any]) -> PSFs:
+    with read_hdf5(path, FORMAT, VERSION) as file:
+        parameters = {name: plain(file.attrs[name]) for name in PARAMETERS if name in file.attrs} | overrides
+        if "beta" not in parameters:
+            raise InputError("the temperature is unknown: the attribute beta is missing; give T or beta")
+        keys = [(tuple(name.split(",")), spin) for name, group in file["spectra"].items() for spin in group]
+        path = path.resolve()
+        psfs = PSFs(LazySpectra(keys, partial(_fetch, path, _signature(path))), origin=str(path), **parameters)
+        if "bath" in file:
+            psfs = psfs.replace(bath=_read_bath(file["bath"]))
+        if "settings" in file:
+            settings = {name: np.asarray(value).tolist() for name, value in file["settings"].attrs.items()}
+            psfs = psfs.replace(settings={name: tuple(v) if isinstance(v, list) else v for name, v in settings.items()})
+        return psfs.replace(flow=read_array(file["flow"])) if "flow" in file else psfs
+
+
+def load_psfs(
+    path: PathLike,
+    *,
+    T: float | None = None,
+    beta: float | None = None,
+    U: float | None = None,
+    level: float | None = None,
+    gamma: float | None = None,
+    sigma: float | None = None,
+    channel: str | None = None,
+) -> PSFs:
+    """Open a MuNRG folder (the top one or the PSF folder) or a file from `save_psfs`. Spectra are read when needed.
+
+    Arguments override the stored parameters. `channel` chooses among `mpNRG_ph.mat`, `_pp` and `_pht` if they differ.
+    """
+    if T is not None and beta is not None:
+        raise InputError("give T or beta, not both")
+    given = (beta if T is None else 1 / require_positive("T", T), U, level, gamma, sigma)
+    overrides = {name: value for name, value in zip(PARAMETERS, given) if value is not None}
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise InputError(f"{path}: no such file or folder")
+    return munrg.read_folder(path, channel, overrides) if path.is_dir() else _read_file(path, overrides)
+
+
+def load_spectrum(path: PathLike, spin: str = "upup") -> Spectrum:
+    """One spectrum from a MATLAB or Julia file that holds `Adisc` and `odisc` or `ωdisc`."""
+    return munrg.read_spectrum(Path(path).expanduser(), require_choice("spin", spin, SPINS))
+
+
+def _write_spectrum(group: h5py.Group, spectrum: Spectrum, may_shrink: bool) -> None:
+    weights = np.asarray(spectrum.weights)
+    if may_shrink:
+        mantissas, scale = in_single_precision(weights)
+        if np.array_equal(scale * mantissas.astype(float), weights):
+            weights, group.attrs["scale"] = mantissas, scale
+    group["weights"] = weights
+    for axis, energies in enumerate(spectrum.energies, start=1):
+        group[f"energies_{axis}"] = energies
+    if spectrum.indices is not None:
+        group["indices"] = spectrum.indices
+
+
+def _is_reverse(spectrum: Spectrum, other: Spectrum) -> bool:
+    binned = spectrum.indices is None and other.indices is None
+    return binned and spectrum.axes == other.axes[::-1] and np.array_equal(spectrum.weights, other.weights.T)
+
+
+def _write_spectra(groups: h5py.Group, psfs: PSFs, compact: bool) -> None:
+    """If `compact`, a four-point spectrum is stored in single precision, or as the reverse of another, where that is exact."""
+    for (operators, spin), spectrum in psfs.spectra.items():
+        group, may_shrink = groups.create_group(f"{','.join(operators)}/{spin}"), compact and len(operators) == 4
+        partner = conjugate_tuple(operators) if may_shrink else operators
+        if (
+            partner < operators
+            and (partner, spin) in psfs.spectra
+            and _is_reverse(spectrum, psfs.spectra[partner, spin])
+        ):
+            group.attrs["reverse_of"] = f"{','.join(partner)}/{spin}"
+        else:
+            _write_spectrum(group, spectrum, may_shrink)
+
+
+def save_psfs(path: PathLike, psfs: PSFs, *, format: str = "hdf5", overwrite: bool = False) -> None:
+    """Write one HDF5 file, or with `format="munrg"` a new MuNRG folder."""
+    if require_choice("format", format, ("hdf5", "munrg")) == "munrg":
+        return munrg.write_folder(path, psfs)
+    # Only NRG spectra gain from version 2. All others stay readable for releases that know only version 1.
+    compact = psfs.settings is not None
+    with write_hdf5(path, overwrite, FORMAT, VERSION if compact else 1) as file:
+        file.attrs.update({name: float(value) for name, value in psfs.parameters.items()})
+        _write_spectra(file.create_group("spectra"), psfs, compact)
+        if psfs.bath is not None:
+            group, fit = file.create_group("bath"), {name: getattr(psfs.bath, name) for name in _FIT_ATTRIBUTES}
+            group.update(energies=psfs.bath.energies, strengths=psfs.bath.strengths)
+            group.attrs.update({name: value for name, value in fit.items() if value is not None}, kind=psfs.bath.kind)
+        if psfs.settings is not None:
+            file.create_group("settings").attrs.update(psfs.settings)
+        if psfs.flow is not None:
+            file["flow"] = psfs.flow

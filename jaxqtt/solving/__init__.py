@@ -1,0 +1,1 @@
+"""From an Anderson model to its partial spectral functions."""

@@ -1,0 +1,1 @@
+"""Exact diagonalisation of an impurity with a few bath levels."""

@@ -1,0 +1,113 @@
+"""Few bath levels with positive weights that reproduce Δ(iν)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+from jaxtyping import Complex, Float
+
+_CANDIDATES_PER_DECADE = 24
+# Of longer data, this many frequencies are fitted; the error is measured on all.
+_FITTED_POINTS = 600
+_TRIED_MERGERS = 3
+
+
+class _Levels(NamedTuple):
+    energies: Float[np.ndarray, " levels"]
+    weights: Float[np.ndarray, " levels"]
+
+
+def _real(values: np.ndarray) -> np.ndarray:
+    return np.concatenate([values.real, values.imag])
+
+
+@dataclass(frozen=True)
+class _Data:
+    """In units of the lowest frequency and the largest value. If `symmetric`, a level stands for the pair ±ε."""
+
+    nu: Float[np.ndarray, " points"]
+    values: Complex[np.ndarray, " points"]
+    symmetric: bool
+
+    def kernel(self, energies: np.ndarray, power: int = 1) -> Complex[np.ndarray, "points levels"]:
+        """Of unit weights; with `power` 2 its derivative with respect to the energy."""
+        kernel = (1j * self.nu[:, None] - energies) ** -power
+        return 1j * kernel.imag if self.symmetric else kernel
+
+    def error(self, levels: _Levels) -> float:
+        return float(np.abs(self.kernel(levels.energies) @ levels.weights - self.values).max())
+
+    def best_weights(self, energies: np.ndarray) -> _Levels:
+        """Non-negative least squares, which leaves most of the energies without weight."""
+        matrix = _real(self.kernel(energies))
+        norms = np.linalg.norm(matrix, axis=0)
+        weights = scipy.optimize.nnls(matrix / norms, _real(self.values), maxiter=100 * len(energies))[0] / norms
+        return _Levels(energies[weights > 0], weights[weights > 0])
+
+    def refined(self, levels: _Levels) -> _Levels:
+        """The nearest optimum, in coordinates that keep the weights positive and suit all energy scales."""
+        count, farthest = len(levels.energies), np.arcsinh(10 * self.nu.max())
+
+        def unpacked(x: np.ndarray) -> _Levels:
+            return _Levels(np.sinh(np.clip(x[:count], -farthest, farthest)), np.exp(np.minimum(x[count:], 100)))
+
+        def residual(x: np.ndarray) -> np.ndarray:
+            energies, weights = unpacked(x)
+            return _real(self.kernel(energies) @ weights - self.values)
+
+        def jacobian(x: np.ndarray) -> np.ndarray:
+            energies, weights = unpacked(x)
+            by_energy = self.kernel(energies, 2) * np.hypot(1, energies)
+            return _real(np.hstack([by_energy * weights, self.kernel(energies) * weights]))
+
+        start = np.concatenate([np.arcsinh(levels.energies), np.log(levels.weights)])
+        energies, weights = unpacked(scipy.optimize.least_squares(residual, start, jacobian, max_nfev=80, gtol=1e-14).x)
+        if self.symmetric:
+            energies = np.where(levels.energies == 0, 0, np.abs(energies))
+        return _Levels(np.sort(energies), weights[np.argsort(energies)])
+
+    def with_one_fewer(self, levels: _Levels) -> Iterator[_Levels]:
+        """Each two neighbours merged, and the innermost pair ±ε merged at 0."""
+        energies, influence = levels.energies, levels.weights / np.hypot(1, levels.energies)
+        for i in range(len(energies) - 1):
+            merged = np.sinh(np.average(np.arcsinh(energies[i : i + 2]), weights=influence[i : i + 2]))
+            merged = 0.0 if self.symmetric and energies[i] == 0 else merged
+            yield self.best_weights(np.concatenate([energies[:i], [merged], energies[i + 2 :]]))
+        if self.symmetric and energies[0] != 0:
+            yield self.best_weights(np.append(0.0, energies[1:]))
+
+
+def fit_levels(
+    nu: Float[np.ndarray, " points"], values: Complex[np.ndarray, " points"], tol: float
+) -> tuple[Float[np.ndarray, " levels"], Float[np.ndarray, " levels"], float]:
+    """Energies, weights V² and the relative error, for positive `nu`. The error exceeds `tol` if nothing meets it.
+
+    A fit on a fine grid of energies comes first. Neighbours are then merged for as long as `tol` holds.
+    """
+    unit, largest, order = nu.min(), np.abs(values).max(), np.argsort(nu)
+    # A symmetric bath should stay so exactly.
+    symmetric = bool(np.abs(values.real).max() <= 0.3 * tol * largest)
+    everything = _Data(nu[order] / unit, values[order] / largest, symmetric)
+    chosen = np.arange(len(nu))
+    if len(nu) > _FITTED_POINTS:
+        chosen = np.unique(np.geomspace(1, len(nu), _FITTED_POINTS).astype(int) - 1)
+    data = _Data(everything.nu[chosen], everything.values[chosen], symmetric)
+    # Levels far beyond the data would only imitate a constant.
+    grid = np.sinh(np.arange(0, np.arcsinh(2 * data.nu.max()), np.log(10) / _CANDIDATES_PER_DECADE))
+    best = data.best_weights(grid if symmetric else np.concatenate([-grid[:0:-1], grid]))
+    if len(best.energies) and everything.error(best) > tol:
+        best = min(best, data.refined(best), key=everything.error)
+    while everything.error(best) <= tol:
+        mergers = sorted((own for own in data.with_one_fewer(best) if len(own.energies)), key=data.error)
+        attempts = (data.refined(merger) for merger in mergers[:_TRIED_MERGERS])
+        fewer = next((attempt for attempt in attempts if everything.error(attempt) <= tol), None)
+        if fewer is None:
+            break
+        best = fewer
+    energies, weights = best
+    if symmetric:
+        energies, places = np.unique(np.concatenate([-energies, energies]), return_inverse=True)
+        weights = np.bincount(places, np.tile(weights, 2) / 2)
+    return unit * energies + 0.0, unit * largest * weights, everything.error(best)

@@ -1,0 +1,131 @@
+"""An Anderson model with the settings of its NRG, checked before any work starts."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxqtt.arrays import is_traced
+from jaxqtt.errors import InputError, require_integer, require_memory, require_positive, require_real
+from jaxqtt.solving.bath import Bath
+from jaxqtt.solving.chain import MAX_SITES, Chain, wilson_chain
+from jaxqtt.solving.nrg.shells import HIGHEST_CUT
+from jaxqtt.solving.nrg.sweep import thread_count
+from jaxqtt.spectra.binning import MAX_BINS, Bins, Grids
+from jaxqtt.spectra.psfs import PSFs
+
+KEEP, RATIO, SHIFTS = 400, 4.0, 2
+FEWEST_KEPT, MAX_SHIFTS, MAX_RATIO = 16, 64, 100.0
+# Of the largest energy over the temperature. Beyond, double precision no longer resolves the lowest shells.
+MAX_DYNAMIC_RANGE = 1e10
+# With more bins, the file of the spectra would exceed 150 MB.
+_MOST_BINS = 66
+_FINEST_PER_DECADE = 8
+_TWO_POINT_REFINEMENT = 3
+# No thermal state lies more than this many T above the ground state, to double precision in the spectra.
+_THERMAL_RANGE = 30.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The arguments of `nrg_psfs`."""
+
+    U: float
+    level: float
+    beta: float
+    bath: Bath
+    keep: int = KEEP
+    ratio: float = RATIO
+    shifts: int = SHIFTS
+    per_decade: int | None = None
+    bins: Sequence[int] | None = None
+    gamma: float | None = None
+    sigma: float | None = None
+
+    def __post_init__(self) -> None:
+        if is_traced(self.U, self.level, self.beta, self.ratio):
+            raise InputError("the NRG runs on the host and has no derivative; call it outside jit, vmap and grad")
+        if not isinstance(self.bath, Bath):
+            raise InputError(f"bath must be a Bath, such as Bath.flat(delta, half_width); got {self.bath!r}")
+        if not self.bath.strengths.any():
+            raise InputError("the hybridisation is empty. For an isolated atom use anderson_psfs")
+        if not 1 < require_real("ratio", self.ratio) <= MAX_RATIO:
+            raise InputError(f"ratio must be above 1 and at most {MAX_RATIO:g}; got {self.ratio}")
+        if self.per_decade is not None and self.bins is not None:
+            raise InputError("give per_decade or bins, not both")
+        shifts = require_integer("shifts", self.shifts, 1, MAX_SHIFTS)
+        for name, value in {
+            "U": require_real("U", self.U),
+            "level": require_real("level", self.level),
+            "beta": require_positive("beta", self.beta),
+            "keep": require_integer("keep", self.keep, FEWEST_KEPT, 10**9),
+            "ratio": float(self.ratio),
+            "shifts": 1 if self.bath.is_discrete else shifts,
+        }.items():
+            object.__setattr__(self, name, value)
+        if self.beta * self._largest_energy() > MAX_DYNAMIC_RANGE:
+            raise InputError(
+                f"beta = {self.beta:g} is too large: T must be {1 / MAX_DYNAMIC_RANGE:g} of the largest energy or more"
+            )
+        self.without_spectra()
+
+    def _largest_energy(self) -> float:
+        """Transfers above this have no weight to speak of."""
+        band, z = float(np.abs(self.bath.energies).max()), 1e6j * (np.abs(self.bath.energies).max() + 1)
+        coupling = math.sqrt(abs(z * self.bath(z)))
+        return 2 * max(band, coupling, abs(self.level), abs(self.level + self.U)) + abs(self.U) + 2 * coupling
+
+    def _grid(self) -> tuple[int, int, int]:
+        """The `bins` of the multipoint spectra: as given, or the finest that keep the file small."""
+        if self.bins is not None:
+            Bins(self.bins)
+            return int(self.bins[0]), int(self.bins[1]), int(self.bins[2])
+        impurity_scale = max(abs(self.U) / 2, abs(self.level), abs(self.bath(1j * math.pi / self.beta)))
+        smallest, largest = min(1 / self.beta, impurity_scale) / 10, self._largest_energy()
+
+        def grid(n: int) -> tuple[int, int, int]:
+            return round(n * math.log10(smallest)), math.ceil(n * math.log10(largest)), n
+
+        def count(n: int) -> int:
+            lowest, highest, _ = grid(n)
+            deepest = min(highest, math.floor(n * math.log10(_THERMAL_RANGE / self.beta)) + 1)
+            return highest + deepest - 2 * lowest + 3
+
+        if self.per_decade is None:
+            return grid(next((n for n in range(_FINEST_PER_DECADE, 1, -1) if count(n) <= _MOST_BINS), 1))
+        lowest, highest, n = grid(require_integer("per_decade", self.per_decade, 1, MAX_BINS))
+        if highest - lowest >= MAX_BINS // 2:
+            raise InputError(
+                f"per_decade = {n} gives {highest - lowest + 1} energies per sign; the limit is {MAX_BINS // 2}"
+            )
+        return lowest, highest, n
+
+    def grids(self) -> Grids:
+        floor, refinement = -_THERMAL_RANGE / self.beta, _TWO_POINT_REFINEMENT if self.bins is None else 1
+        return Grids(Bins(self._grid(), floor, refinement), Bins(self._grid(), floor))
+
+    def without_spectra(self) -> PSFs:
+        """All that the result remembers. The default `sigma` is the logarithmic spacing of the levels of all shifts."""
+        spacing = math.log(2) if self.bath.is_discrete else math.log(self.ratio) / self.shifts
+        settings: dict[str, float | tuple[int, ...]] = {"keep": self.keep, "bins": self._grid()}
+        if not self.bath.is_discrete:
+            settings |= {"ratio": self.ratio, "shifts": self.shifts}
+        gamma = 1 / self.beta if self.gamma is None else self.gamma
+        sigma = min(max(spacing, 0.4), 2.0) if self.sigma is None else self.sigma
+        return PSFs({}, self.beta, self.U, self.level, gamma, sigma, "NRG", self.bath, settings)
+
+    def chains(self) -> list[Chain]:
+        """One for each shift, if the machine can solve them."""
+        chains = [wilson_chain(self.bath, self.beta, self.ratio, (k + 1) / self.shifts) for k in range(self.shifts)]
+        sites = max(map(len, chains))
+        if sites > MAX_SITES:
+            advice = "fit fewer levels with Bath.fit" if self.bath.is_discrete else "raise ratio"
+            raise InputError(f"the chain has more than {MAX_SITES} sites; {advice}")
+        require_memory(f"keep = {self.keep}", self.bytes_needed(sites), "lower keep")
+        return chains
+
+    def bytes_needed(self, sites: int) -> float:
+        """An upper estimate from measured runs: the sums over all bins, and the operators and families of the shells."""
+        bins, kept = len(self.grids().multipoint.energies), min(HIGHEST_CUT * self.keep, 4**sites)
+        return 6500.0 * bins**3 + kept**2 * (25.0 * sites + 10.0 * bins * (2 + thread_count()))

@@ -1,0 +1,135 @@
+"""From a model to its spectra: one chain per shift of the discretisation, and their mean."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxqtt.errors import ConvergenceWarning, require_real
+from jaxqtt.solving.bath import Bath
+from jaxqtt.solving.chain import Chain
+from jaxqtt.solving.disconnected import subtract_disconnected
+from jaxqtt.solving.nrg.problem import KEEP, RATIO, SHIFTS, Problem
+from jaxqtt.solving.nrg.shells import Shell, diagonalise
+from jaxqtt.solving.nrg.sweep import chain_spectra
+from jaxqtt.spectra.operators import Key, conjugate_tuple
+from jaxqtt.spectra.psfs import PSFs
+from jaxqtt.spectra.spectrum import Spectrum, in_single_precision
+
+_FLOW_LEVELS = 40
+# A discarded state should lie this many times above the hopping that is still to be added.
+_SAFE_SEPARATION = 2.5
+
+
+@dataclass(frozen=True)
+class ShiftSum:
+    """The connected spectra of the first `shifts` chains, added up."""
+
+    shifts: int = 0
+    weights: dict[Key, np.ndarray] = field(default_factory=dict)
+
+
+def _warn_of_poor_separation(problem: Problem, chain: Chain, shells: Sequence[Shell]) -> None:
+    for shell, hopping in zip(shells, chain.hoppings[1:]):
+        lowest = min(levels[shell.kept[sector] :].min(initial=np.inf) for sector, levels in shell.energies.items())
+        if lowest < _SAFE_SEPARATION * hopping:
+            remedy = (
+                "raise keep, or describe the bath by fewer levels"
+                if problem.bath.is_discrete
+                else "raise keep or ratio"
+            )
+            warnings.warn(
+                f"states are discarded at only {lowest / hopping:.2g} times the next hopping, so the truncation is not "
+                f"under control; {remedy}, and see check_identities",
+                ConvergenceWarning,
+                stacklevel=5,
+            )
+            return
+
+
+def _flow(chain: Chain, shells: Sequence[Shell]) -> Float[np.ndarray, "shells levels"]:
+    """The lowest multiplets of each shell in units of its last hopping; NaN where a shell has fewer."""
+    flow = np.full((len(shells), _FLOW_LEVELS), np.nan)
+    for row, shell, hopping in zip(flow, shells, chain.hoppings):
+        levels = np.sort(np.concatenate(list(shell.energies.values())))[:_FLOW_LEVELS]
+        row[: len(levels)] = levels / hopping
+    return flow
+
+
+def _with_chain(problem: Problem, chain: Chain, done: ShiftSum, monitor: Callable[[float], None]) -> ShiftSum:
+    shells, grids = diagonalise(problem.U, problem.level, chain, problem.keep), problem.grids()
+    _warn_of_poor_separation(problem, chain, shells)
+    weights, disconnected = chain_spectra(
+        shells, problem.U, problem.beta, grids, lambda share: monitor((done.shifts + share) / problem.shifts)
+    )
+    subtract_disconnected(weights, [disconnected], grids)
+    for key, earlier in done.weights.items():
+        weights[key] += earlier
+    return ShiftSum(done.shifts + 1, weights)
+
+
+def _mean_spectra(problem: Problem, done: ShiftSum) -> dict[Key, Spectrum]:
+    grids, spectra = problem.grids(), {}
+    for (operators, spin), total in sorted(done.weights.items()):
+        weights, energies = total / done.shifts, [grids.of((operators, spin)).energies] * total.ndim
+        if len(operators) == 4:
+            # Seven digits are far more than binning leaves, and halve the file.
+            mantissas, scale = in_single_precision(weights)
+            weights = scale * mantissas.astype(float)
+            spectra[conjugate_tuple(operators), spin] = Spectrum(energies, weights.T)
+        spectra[operators, spin] = Spectrum(energies, weights)
+    return spectra
+
+
+def solve(
+    problem: Problem,
+    done: ShiftSum | None = None,
+    after_shift: Callable[[ShiftSum], None] = lambda _: None,
+    monitor: Callable[[float], None] = lambda _: None,
+) -> PSFs:
+    """Go on from the shifts that are `done`."""
+    chains, done, lowest = problem.chains(), done or ShiftSum(), math.pi / problem.beta
+    if lowest < 0.9 * (problem.bath.fitted_from or 0):
+        warnings.warn(
+            f"the bath was fitted down to ν = {problem.bath.fitted_from:.3g} and is unknown at πT = {lowest:.3g}",
+            stacklevel=3,
+        )
+    for chain in chains[done.shifts :]:
+        done = _with_chain(problem, chain, done, monitor)
+        after_shift(done)
+    flow = _flow(chains[-1], diagonalise(problem.U, problem.level, chains[-1], problem.keep))
+    monitor(1.0)
+    return problem.without_spectra().replace(spectra=_mean_spectra(problem, done), flow=flow)
+
+
+def nrg_psfs(
+    *,
+    U: float,
+    beta: float,
+    bath: Bath,
+    level: float | None = None,
+    keep: int = KEEP,
+    ratio: float = RATIO,
+    shifts: int = SHIFTS,
+    per_decade: int | None = None,
+    bins: Sequence[int] | None = None,
+    gamma: float | None = None,
+    sigma: float | None = None,
+    monitor: Callable[[float], None] | None = None,
+) -> PSFs:
+    """All spectra of an Anderson impurity that its vertex needs, by the multipoint numerical renormalisation group.
+
+    The impurity has `level (n↑ + n↓) + U n↑ n↓`, by default with `level = -U/2`. A band is cut at powers of `ratio`
+    (Λ), in `shifts` ways that are averaged; discrete levels need neither. Each shell keeps `keep` states, or up to a
+    fifth more. `per_decade` sets the density of the energy bins, at most 8 by default. With `bins`, as in
+    `anderson_psfs`, all spectra lie on that grid. `gamma` and `sigma` are stored as the default Keldysh broadening.
+    `monitor` is called with the share of the work that is done. `check_identities` measures the result's error.
+
+        psfs = nrg_psfs(U=0.05, level=-0.025, beta=2000, bath=Bath.flat(0.0318, 1.0))
+    """
+    level = -require_real("U", U) / 2 if level is None else level
+    problem = Problem(U, level, beta, bath, keep, ratio, shifts, per_decade, bins, gamma, sigma)
+    return solve(problem, monitor=monitor or (lambda _: None))
