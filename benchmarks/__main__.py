@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import diagrams, engine, evaluators, kernels, processes
+from benchmarks import diagrams, engine, evaluators, kernels, nrg, processes
 
 GROUPS = (
     *(evaluators.matsubara, evaluators.keldysh, engine.table, engine.functions, engine.batch),
@@ -21,6 +21,8 @@ GROUPS = (
         processes.growth,
         processes.large,
         diagrams.ladder,
+        nrg.solver,
+        nrg.convergence,
     ),
 )
 

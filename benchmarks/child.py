@@ -14,6 +14,7 @@ from benchmarks.timing import Row, compile_seconds, lowering_seconds, timed
 from jaxqtt.compression.adaptive import initial_pivots
 from jaxqtt.compression.targets import grid_of, structured_points, target_of
 from jaxqtt.diagrams.bethe_salpeter import loop_factor, sampled_error
+from jaxqtt.solving.exact.benchmark import PAPER_U, paper_bath
 from jaxqtt.tci.adaptive import adapt
 
 
@@ -46,11 +47,11 @@ def baseline(bits: str, cutoff: str, simplex: str) -> Row:
     return _facts(adapt(target, TOL["matsubara"], None, initial_pivots(None, frame, grid), 0, None)[1])
 
 
-def demo(output: str) -> Row:
+def demo(output: str, *options: str) -> Row:
     from jaxqtt.cli.main import run
 
     jq.enable_compilation_cache()
-    if run(["demo", "--json", "-o", output]):
+    if run(["demo", "--json", "-o", output, *options]):
         raise RuntimeError("the demo failed")
     return _facts(jq.load(output).report)
 
@@ -62,6 +63,13 @@ def product(path: str, option: str, value: str) -> Row:
     ranks = {"vertex_rank": vertex.rank, "bubble_rank": bubble.rank, "rank": result.rank}
     error = sampled_error(result / loop_factor([vertex], bubble), vertex, bubble, vertex)
     return {"product_seconds": seconds, "error": error, **ranks}
+
+
+def one_shift(keep: str, beta: str, per_decade: str) -> Row:
+    """Of the paper's model."""
+    settings = {"keep": int(keep), "shifts": 1, "per_decade": int(per_decade)}
+    seconds, psfs = timed(lambda: jq.nrg_psfs(U=PAPER_U, beta=float(beta), bath=paper_bath(0.5), **settings))
+    return {"solve_seconds": seconds, "sites": len(psfs.flow)}
 
 
 def _peak_gigabytes() -> float:
@@ -77,6 +85,7 @@ if __name__ == "__main__":
         "baseline": baseline,
         "demo": demo,
         "product": product,
+        "one_shift": one_shift,
     }
     facts = task[sys.argv[1]](*sys.argv[2:])
     facts |= {"compile_seconds": compile_seconds(), "lowering_seconds": lowering_seconds()}

@@ -183,11 +183,3 @@ def test_a_file_replaced_after_loading_is_noticed(atom, tmp_path):
 def test_bad_models(options, message):
     with pytest.raises(jq.InputError, match=message):
         jq.anderson_psfs(**{"U": 1.0, "level": 0.0, "beta": 1.0, **options})
-
-
-def test_a_model_with_too_many_thermal_states_is_refused(monkeypatch):
-    with pytest.raises(jq.InputError, match="beta from 200"):
-        jq.siam_psfs(beta=20)
-    monkeypatch.setattr("jaxqtt.solving.disconnected.MAX_PAIRS", 10)
-    with pytest.raises(jq.InputError, match="16 thermal states .* raise beta"):
-        jq.anderson_psfs(U=1.0, level=-0.3, beta=1.0, energies=[0.2], couplings=[0.3], bins=(-4, 1, 2))

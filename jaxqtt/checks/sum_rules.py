@@ -53,5 +53,5 @@ def four_point_error(psfs: PSFs) -> float:
                 _integral(psfs.spectrum((first, "Q12", last), spin), (z, z)),
             )
             if sum(sizes):
-                worst = max(worst, abs(values[0] + values[1] - values[2]) / sum(sizes))
+                worst = max(worst, float(abs(values[0] + values[1] - values[2]) / sum(sizes)))
     return worst

@@ -67,7 +67,7 @@ def plot(
     show: Annotated[str | None, Option(help="real, imag or abs.")] = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
-    """Draw a slice, the ranks or the convergence of a result; or the spectral function, self-energy and flow of spectra."""
+    """Draw a slice, the ranks or the convergence of a result; or the spectral function, Σ and flow of spectra."""
     if path.is_dir() or format_of(path) == spectra_files.FORMAT:
         if any(option is not None for option in (data, component, omega, nu, nu_prime, window, show)):
             raise InputError(f"{path} holds spectra, whose picture takes only --kind")

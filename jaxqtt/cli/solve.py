@@ -18,6 +18,7 @@ from jaxqtt.solving.nrg.problem import KEEP, RATIO, SHIFTS
 from jaxqtt.spectra.psfs import MissingSpectrum, PSFs
 
 _BATH, _NRG = "The bath: give one", "NRG"
+_SHARPEN = "Remove the bias of binning; on by default below 8 bins per decade."
 Flat = Annotated[float | None, Option(help="A flat band with this -Im Δ.", rich_help_panel=_BATH)]
 Semicircle = Annotated[float | None, Option(help="A semicircular band with this -Im Δ(0).", rich_help_panel=_BATH)]
 HalfWidth = Annotated[float | None, Option(help="Of either band; 1 by default.", rich_help_panel=_BATH)]
@@ -65,6 +66,7 @@ def solve(
     ratio: Annotated[float, Option(help="Λ, the ratio between the cuts of the band.", rich_help_panel=_NRG)] = RATIO,
     shifts: Annotated[int, Option(help="Discretisations to average over.", rich_help_panel=_NRG)] = SHIFTS,
     per_decade: Annotated[int | None, Option(help="Energy bins; at most 8 by default.", rich_help_panel=_NRG)] = None,
+    sharpen: Annotated[bool | None, Option(help=_SHARPEN, rich_help_panel=_NRG)] = None,
     resume: opt.Resume = False,
     overwrite: opt.Overwrite = False,
     json: opt.Json = False,

@@ -119,7 +119,7 @@ def _is_reverse(spectrum: Spectrum, other: Spectrum) -> bool:
 
 
 def _write_spectra(groups: h5py.Group, psfs: PSFs, compact: bool) -> None:
-    """If `compact`, a four-point spectrum is stored in single precision, or as the reverse of another, where that is exact."""
+    """If `compact`, four-point spectra take single precision, or refer to their conjugates, where that is exact."""
     for (operators, spin), spectrum in psfs.spectra.items():
         group, may_shrink = groups.create_group(f"{','.join(operators)}/{spin}"), compact and len(operators) == 4
         partner = conjugate_tuple(operators) if may_shrink else operators

@@ -31,6 +31,7 @@ class Model:
     ratio: float = RATIO
     shifts: int = SHIFTS
     per_decade: int | None = None
+    sharpen: bool | None = None
 
     def hybridisation(self) -> Bath:
         given = [name for name in BATH_SETTINGS if getattr(self, name) is not None]
@@ -74,6 +75,7 @@ class Model:
             self.ratio,
             self.shifts,
             self.per_decade,
+            self.sharpen,
         )
 
     def require_apart_from_bath(self, output: Path) -> None:

@@ -54,7 +54,7 @@ def run_one(job: Job, output: Path, overwrite: bool, resume: bool, listener: Lis
 
 
 def solve_one(problem: Problem, output: Path, overwrite: bool, listener: Listener | None = None) -> Row:
-    """The row of every job of this model if it fails, and else none. Resuming gives the same spectra, so it always does."""
+    """The row of all its jobs if the model fails, else an empty one. It always resumes, which changes no result."""
     try:
         if overwrite:
             checkpoint_of(output).unlink(missing_ok=True)

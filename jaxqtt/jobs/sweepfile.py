@@ -23,7 +23,9 @@ class _Reader:
     def __init__(self, path: Path) -> None:
         self.path, self.lines = path, read_lines(path)
         # TOML knows only lower-case booleans.
-        self.lines = [re.sub(r"(?i)^(\s*native\s*=)(.*)", lambda m: m[1] + m[2].lower(), line) for line in self.lines]
+        self.lines = [
+            re.sub(r"(?i)^(\s*(?:native|sharpen)\s*=)(.*)", lambda m: m[1] + m[2].lower(), line) for line in self.lines
+        ]
 
     def parse(self) -> dict[str, Any]:
         try:

@@ -155,9 +155,10 @@ class Bath:
         ratio = (upper - lower) / (2 * z - upper - lower)
         far = np.abs(ratio) < 1e-2
         series = ratio**2 * (1 / 3 + ratio**2 * (1 / 5 + ratio**2 / 7))
-        excess = np.where(far, series, np.log((z - lower) / (z - upper)) / (2 * ratio) - 1)
+        half_log = np.where(far, ratio * (1 + series), np.log((z - lower) / (z - upper)) / 2)
+        excess = np.where(far, series, half_log / ratio - 1)
         sums, differences = self.strengths[1:] + self.strengths[:-1], np.diff(self.strengths)
-        return (sums * ratio * (1 + excess) + differences * excess).sum(axis=1) / math.pi
+        return (sums * half_log + differences * excess).sum(axis=1) / math.pi
 
     def __str__(self) -> str:
         if self.is_discrete:

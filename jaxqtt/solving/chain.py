@@ -101,7 +101,7 @@ def _tridiagonalised(energies: np.ndarray, couplings: np.ndarray) -> Chain:
 
 
 def wilson_chain(bath: Bath, beta: float, ratio: float, shift: float) -> Chain:
-    """For discrete levels, the exact chain with a site for each. For a band, one that reaches down to the temperature."""
+    """For discrete levels, the exact chain. For a band, one that reaches down to the temperature."""
     if bath.is_discrete:
         return _tridiagonalised(bath.energies, bath.strengths)
     omega, delta, finest = bath.energies, bath.strengths, 1e-4 / beta

@@ -145,7 +145,7 @@ def subtract_disconnected(totals: Mapping[Key, np.ndarray], models: Sequence[Dis
         elif len(operators) > 1:
             for energies, weights in (model.bosonic_peaks(operators) for model in models):
                 total -= (grids.of(key).matrix(energies) @ weights).reshape(total.shape)
-    bins, size = grids.multipoint, len(grids.multipoint.energies)
+    bins, size = grids.vertex, len(grids.vertex.energies)
     for product, choices in users.items():
         binned = np.zeros((size**3, 16))
         for energies, weights in itertools.chain.from_iterable(model.product_peaks(product) for model in models):

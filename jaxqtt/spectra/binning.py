@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxqtt.errors import InputError, require_integer
-from jaxqtt.spectra.operators import Key
+from jaxqtt.spectra.operators import Key, has_spin_entries
 
 MAX_BINS = 161
 
@@ -39,6 +39,21 @@ class Bins:
         lower = np.minimum(position.astype(np.int32), len(self.energies) - 2)
         return lower, position - lower
 
+    def sharpened(self, weights: np.ndarray) -> np.ndarray:
+        """Binned weights without the mean effect of binning, to second order in the step h of ln|ε|.
+
+        Sharing a peak between two bins spreads it with a variance of h²/6 on average, so every kernel k is seen as
+        `k + h² k″/12`. Taking a twelfth of the second difference off the weights undoes that, and keeps their sum.
+        """
+        size = len(self.energies)
+        inner = np.flatnonzero(np.abs(np.arange(1, size - 1) - self.zero) > 1) + 1
+        correction = np.eye(size)
+        for offset, share in ((-1, -1 / 12), (0, 2 / 12), (1, -1 / 12)):
+            correction[inner, inner + offset] += share
+        for _ in range(weights.ndim):
+            weights = np.tensordot(weights, correction, (0, 0))
+        return weights
+
     def matrix(self, energies: np.ndarray) -> scipy.sparse.csc_array:
         """The map from peaks at `energies`, of shape (peaks, axes), to the flattened bins."""
         count, axes = energies.shape
@@ -56,10 +71,14 @@ class Bins:
 
 
 class Grids(NamedTuple):
-    """The bins of a set of spectra. Two-point spectra are small, and may have finer ones."""
+    """The bins of a set of spectra.
 
-    two_point: Bins
-    multipoint: Bins
+    Those of two fermions, which give G and Σ, are small and may be finer. All others share one grid: K1, K2 and the
+    core largely cancel at strong coupling, and their binning errors have to cancel with them.
+    """
+
+    propagator: Bins
+    vertex: Bins
 
     def of(self, key: Key) -> Bins:
-        return self.two_point if len(key[0]) == 2 else self.multipoint
+        return self.vertex if has_spin_entries(key[0]) else self.propagator

@@ -19,9 +19,7 @@ _WORK = 2**21
 def feature_count(estimator: Estimator) -> int:
     """The side of the largest matrix M(b)."""
     axes = [ordering.axes for piece in estimator.pieces for ordering in piece.correlator.partials]
-    # The two-point spectra of K1 form no matrix, and may have far more energies than the others.
-    matrices = [own for own in axes if len(own) > 1] or axes
-    return max([4 * max(len(own[0]), len(own[-1])) for own in matrices], default=4)
+    return max([4 * max(len(own[0]), len(own[-1])) for own in axes], default=4)
 
 
 def row_chunks(estimator: Estimator, b: np.ndarray, width: int) -> Iterator[np.ndarray]:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,11 +65,15 @@ class Halves:
 
     def _terms(self, operators: Sequence[Operator]) -> Terms:
         # Each sum, with the number of leading operators that it takes as their adjoints.
-        sums = {2: [(self._two, 1)], 3: [(self._three, 1)], 4: [(self._direct, 2), (self._bridged, 1)]}
+        sums: dict[int, list[tuple[Callable[..., Terms], int]]] = {
+            2: [(self._two, 1)],
+            3: [(self._three, 1)],
+            4: [(self._direct, 2), (self._bridged, 1)],
+        }
         for terms_of, in_bra in sums[len(operators)]:
             given = [*map(adjoint_of, operators[:in_bra]), *operators[in_bra:]]
             for components in itertools.product(*map(components_of, given)):
-                for factor, half in terms_of(*components):  # type: ignore[operator]
+                for factor, half in terms_of(*components):
                     yield factor * math.prod(component.factor for component in components), half
 
     def spectrum(self, operators: Sequence[Operator], U: float, bins: int) -> np.ndarray:

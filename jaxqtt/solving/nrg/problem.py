@@ -21,8 +21,9 @@ FEWEST_KEPT, MAX_SHIFTS, MAX_RATIO = 16, 64, 100.0
 MAX_DYNAMIC_RANGE = 1e10
 # With more bins, the file of the spectra would exceed 150 MB.
 _MOST_BINS = 66
+# As in the data of MuNRG.
 _FINEST_PER_DECADE = 8
-_TWO_POINT_REFINEMENT = 3
+_PROPAGATOR_REFINEMENT = 3
 # No thermal state lies more than this many T above the ground state, to double precision in the spectra.
 _THERMAL_RANGE = 30.0
 
@@ -39,6 +40,7 @@ class Problem:
     ratio: float = RATIO
     shifts: int = SHIFTS
     per_decade: int | None = None
+    sharpen: bool | None = None
     bins: Sequence[int] | None = None
     gamma: float | None = None
     sigma: float | None = None
@@ -68,6 +70,10 @@ class Problem:
             raise InputError(
                 f"beta = {self.beta:g} is too large: T must be {1 / MAX_DYNAMIC_RANGE:g} of the largest energy or more"
             )
+        if not isinstance(self.sharpen, bool | None):
+            raise InputError(f"sharpen must be true or false; got {self.sharpen!r}")
+        if self.sharpen is None:
+            object.__setattr__(self, "sharpen", self.bins is None and self._grid()[2] < _FINEST_PER_DECADE)
         self.without_spectra()
 
     def _largest_energy(self) -> float:
@@ -81,7 +87,7 @@ class Problem:
         if self.bins is not None:
             Bins(self.bins)
             return int(self.bins[0]), int(self.bins[1]), int(self.bins[2])
-        impurity_scale = max(abs(self.U) / 2, abs(self.level), abs(self.bath(1j * math.pi / self.beta)))
+        impurity_scale = max(abs(self.U) / 2, abs(self.level), abs(complex(self.bath(1j * math.pi / self.beta))))
         smallest, largest = min(1 / self.beta, impurity_scale) / 10, self._largest_energy()
 
         def grid(n: int) -> tuple[int, int, int]:
@@ -102,13 +108,14 @@ class Problem:
         return lowest, highest, n
 
     def grids(self) -> Grids:
-        floor, refinement = -_THERMAL_RANGE / self.beta, _TWO_POINT_REFINEMENT if self.bins is None else 1
+        floor, refinement = -_THERMAL_RANGE / self.beta, _PROPAGATOR_REFINEMENT if self.bins is None else 1
         return Grids(Bins(self._grid(), floor, refinement), Bins(self._grid(), floor))
 
     def without_spectra(self) -> PSFs:
         """All that the result remembers. The default `sigma` is the logarithmic spacing of the levels of all shifts."""
         spacing = math.log(2) if self.bath.is_discrete else math.log(self.ratio) / self.shifts
         settings: dict[str, float | tuple[int, ...]] = {"keep": self.keep, "bins": self._grid()}
+        settings["sharpen"] = bool(self.sharpen)
         if not self.bath.is_discrete:
             settings |= {"ratio": self.ratio, "shifts": self.shifts}
         gamma = 1 / self.beta if self.gamma is None else self.gamma
@@ -126,6 +133,6 @@ class Problem:
         return chains
 
     def bytes_needed(self, sites: int) -> float:
-        """An upper estimate from measured runs: the sums over all bins, and the operators and families of the shells."""
-        bins, kept = len(self.grids().multipoint.energies), min(HIGHEST_CUT * self.keep, 4**sites)
+        """An upper estimate from measured runs: the sums over all bins, and the operators of the shells."""
+        bins, kept = len(self.grids().vertex.energies), min(HIGHEST_CUT * self.keep, 4**sites)
         return 6500.0 * bins**3 + kept**2 * (25.0 * sites + 10.0 * bins * (2 + thread_count()))

@@ -78,7 +78,7 @@ class Component(NamedTuple):
 @cache
 def components_of(operator: Operator) -> list[Component]:
     """An operator at U = 1 as a sum of members of the multiplets."""
-    members = [(symmetry, *index) for symmetry, stack in MULTIPLETS.items() for index in np.ndindex(stack.shape[:2])]
+    members = [(s, letter, m) for s, stack in MULTIPLETS.items() for letter, m in np.ndindex(stack.shape[:2])]
     basis = np.concatenate([stack.reshape(-1, 16) for stack in MULTIPLETS.values()])
     factors = np.linalg.lstsq(basis.T, _matrix(operator).ravel())[0]
     return [Component(float(factor), *member) for factor, member in zip(factors, members) if abs(factor) > 1e-12]

@@ -15,7 +15,7 @@ from jaxqtt.solving.disconnected import subtract_disconnected
 from jaxqtt.solving.nrg.problem import KEEP, RATIO, SHIFTS, Problem
 from jaxqtt.solving.nrg.shells import Shell, diagonalise
 from jaxqtt.solving.nrg.sweep import chain_spectra
-from jaxqtt.spectra.operators import Key, conjugate_tuple
+from jaxqtt.spectra.operators import Key, conjugate_tuple, has_spin_entries
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.spectra.spectrum import Spectrum, in_single_precision
 
@@ -75,6 +75,8 @@ def _mean_spectra(problem: Problem, done: ShiftSum) -> dict[Key, Spectrum]:
     grids, spectra = problem.grids(), {}
     for (operators, spin), total in sorted(done.weights.items()):
         weights, energies = total / done.shifts, [grids.of((operators, spin)).energies] * total.ndim
+        if problem.sharpen and has_spin_entries(operators):
+            weights = grids.vertex.sharpened(weights)
         if len(operators) == 4:
             # Seven digits are far more than binning leaves, and halve the file.
             mantissas, scale = in_single_precision(weights)
@@ -115,6 +117,7 @@ def nrg_psfs(
     ratio: float = RATIO,
     shifts: int = SHIFTS,
     per_decade: int | None = None,
+    sharpen: bool | None = None,
     bins: Sequence[int] | None = None,
     gamma: float | None = None,
     sigma: float | None = None,
@@ -124,12 +127,13 @@ def nrg_psfs(
 
     The impurity has `level (n↑ + n↓) + U n↑ n↓`, by default with `level = -U/2`. A band is cut at powers of `ratio`
     (Λ), in `shifts` ways that are averaged; discrete levels need neither. Each shell keeps `keep` states, or up to a
-    fifth more. `per_decade` sets the density of the energy bins, at most 8 by default. With `bins`, as in
-    `anderson_psfs`, all spectra lie on that grid. `gamma` and `sigma` are stored as the default Keldysh broadening.
-    `monitor` is called with the share of the work that is done. `check_identities` measures the result's error.
+    fifth more. `per_decade` sets the density of the energy bins, at most 8 by default. `sharpen` removes the
+    bias of binning, and is on by default for fewer than 8. With `bins`, as in `anderson_psfs`, all spectra lie on that
+    grid. `gamma` and `sigma` are stored as the default Keldysh broadening. `monitor` is called with the share of the
+    work that is done. `check_identities` measures the result's error.
 
         psfs = nrg_psfs(U=0.05, level=-0.025, beta=2000, bath=Bath.flat(0.0318, 1.0))
     """
     level = -require_real("U", U) / 2 if level is None else level
-    problem = Problem(U, level, beta, bath, keep, ratio, shifts, per_decade, bins, gamma, sigma)
+    problem = Problem(U, level, beta, bath, keep, ratio, shifts, per_decade, sharpen, bins, gamma, sigma)
     return solve(problem, monitor=monitor or (lambda _: None))

@@ -98,8 +98,9 @@ def chain_spectra(
 ) -> tuple[dict[Key, np.ndarray], Disconnected]:
     """The binned spectra with their disconnected parts, and those parts. `advance` hears the share that is done."""
 
-    def binned_half(energies: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        binned = grids.two_point.matrix(energies[:, None]) @ weights.reshape(len(weights), -1)
+    def binned_half(symmetry: Sector) -> np.ndarray:
+        (energies, weights), bins = peaks[symmetry], grids.propagator if symmetry in FERMIONS else grids.vertex
+        binned = bins.matrix(energies[:, None]) @ weights.reshape(len(weights), -1)
         return binned.reshape(-1, *weights.shape[1:]) / 2
 
     def assembled(key: Key) -> np.ndarray:
@@ -111,9 +112,9 @@ def chain_spectra(
 
     with _threads() as pool:
         densities, occupation = density_matrices(shells, beta)
-        stages = list(stages_of(shells, densities, grids.multipoint, beta))
+        stages = list(stages_of(shells, densities, grids.vertex, beta))
         peaks = {symmetry: two_point_peaks(stages, symmetry) for symmetry in MULTIPLETS}
-        halves = _halves(pool, stages, {symmetry: binned_half(*own) for symmetry, own in peaks.items()}, advance)
+        halves = _halves(pool, stages, {symmetry: binned_half(symmetry) for symmetry in peaks}, advance)
         keys = [key for key in summed_keys() if key[0] != MEAN]
         spectra = dict(zip(keys, pool.map(assembled, keys))) | {(MEAN, "upup"): np.array(U * occupation)}
-    return spectra, Disconnected(fermion_peaks, _PRODUCT_CUTOFF, grids.multipoint, _EXACT_PAIRS)
+    return spectra, Disconnected(fermion_peaks, _PRODUCT_CUTOFF, grids.vertex, _EXACT_PAIRS)

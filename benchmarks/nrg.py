@@ -1,0 +1,61 @@
+"""The cost of the NRG, and how its result converges with the settings."""
+
+import math
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+import jaxqtt as jq
+from benchmarks.processes import run_child
+from benchmarks.timing import Row, row, timed
+from jaxqtt.checks.identities import quasiparticle_weight
+from jaxqtt.solving.exact.benchmark import PAPER_U, paper_bath
+
+# Z and Γ↑↓(0, 0, 0) / πΔ by u, at T = 0 in a wide band (Zlatić and Horvatić, Phys. Rev. B 28, 6904).
+BETHE_ANSATZ = {0.5: (0.8798, 0.5248), 2.0: (0.2392, 4.022)}
+
+
+def solver(full: bool) -> Iterator[Row]:
+    for keep, guide in {400: 60, 900: 600}.items() if full else [(400, 60)]:
+        run = run_child("one_shift", keep, 2000, 8)
+        yield row(f"one shift at keep = {keep}, over {guide} s", run["solve_seconds"] / guide, at_most=1, **run)
+    yield row("its gigabytes", run["gigabytes"], at_most=8)
+    if full:
+        runs = [run_child("one_shift", 400, beta, 6) for beta in (2e3, 1e5, 1e7)]
+        for short, long in zip(runs, runs[1:]):
+            growth = long["solve_seconds"] / long["sites"] / (short["solve_seconds"] / short["sites"])
+            yield row(f"time per site, from {short['sites']} to {long['sites']} sites", growth, short=short, long=long)
+    with tempfile.TemporaryDirectory() as folder:
+        run = run_child("demo", Path(folder) / "demo.h5", "--nrg", cache=folder)
+    yield row("cold demo with NRG, over 120 s", run["seconds"] / 120, at_most=1, **run)
+
+
+def _measured(u: float, beta: float, **settings: float) -> tuple[Row, np.ndarray]:
+    """The facts of one solution, and its two cores at low frequencies."""
+    seconds, psfs = timed(lambda: jq.nrg_psfs(U=PAPER_U, beta=beta, bath=paper_bath(u), **settings))
+    checks, lowest = jq.check_identities(psfs), math.pi / beta
+    # The terms linear in the frequencies cancel between ν′ = ±πT.
+    full = jq.vertex(psfs, jq.Matsubara(2), part="full", channel="t", spin="updown")(0.0, lowest, [-lowest, lowest])
+    facts = {"seconds": seconds, "Z": quasiparticle_weight(psfs), "vertex": float(full.real.mean()) * u / PAPER_U}
+    points = np.stack(np.indices((16, 16, 16)), axis=-1) * 2
+    cores = [jq.vertex(psfs, jq.Matsubara(5), spin=spin).evaluate(points) for spin in ("upup", "updown")]
+    return facts | {"ward": checks.ward, "schwinger_dyson": checks.schwinger_dyson, **psfs.settings}, np.array(cores)
+
+
+def convergence(full: bool) -> Iterator[Row]:
+    """Each setting varied alone around the defaults."""
+    if not full:
+        return
+    varied = {"keep": (100, 200, 900), "ratio": (3, 6), "shifts": (1, 4), "per_decade": (6,), "sharpen": (True,)}
+    for u, beta in ((0.5, 2000.0), (2.0, 1e5)):
+        default, default_cores = _measured(u, beta)
+        for name, exact in zip(("Z", "vertex"), BETHE_ANSATZ[u]):
+            target = {"at_most": 0.05} if u == 2 else {}
+            yield row(f"u = {u}: {name} against the Bethe ansatz", abs(default[name] / exact - 1), **target)
+        yield row(f"u = {u}: Ward error", default["ward"], **({"at_most": 0.04} if u == 0.5 else {}), facts=default)
+        for name, value in ((name, value) for name, values in varied.items() for value in values if u == 0.5):
+            facts, cores = _measured(u, beta, **{name: value})
+            change = np.abs(cores - default_cores).max() / np.abs(default_cores).max()
+            yield row(f"u = {u}: change of the cores at {name} = {value}", change, facts=facts)
