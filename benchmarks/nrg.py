@@ -39,8 +39,9 @@ def _measured(u: float, beta: float, **settings: float) -> tuple[Row, np.ndarray
     # The terms linear in the frequencies cancel between ν′ = ±πT.
     full = jq.vertex(psfs, jq.Matsubara(2), part="full", channel="t", spin="updown")(0.0, lowest, [-lowest, lowest])
     facts = {"seconds": seconds, "Z": quasiparticle_weight(psfs), "vertex": float(full.real.mean()) * u / PAPER_U}
-    points = np.stack(np.indices((16, 16, 16)), axis=-1) * 2
-    cores = [jq.vertex(psfs, jq.Matsubara(5), spin=spin).evaluate(points) for spin in ("upup", "updown")]
+    points = np.stack(np.indices((64, 64, 64)), axis=-1)
+    cores = [jq.vertex(psfs, jq.Matsubara(6), spin=spin, accuracy=1e-4).evaluate(points) for spin in ("upup", "updown")]
+    facts["maxima"] = [float(np.abs(core).max()) for core in cores]
     return facts | {"ward": checks.ward, "schwinger_dyson": checks.schwinger_dyson, **psfs.settings}, np.array(cores)
 
 
@@ -48,7 +49,7 @@ def convergence(full: bool) -> Iterator[Row]:
     """Each setting varied alone around the defaults."""
     if not full:
         return
-    varied = {"keep": (100, 200, 900), "ratio": (3, 6), "shifts": (1, 4), "per_decade": (6,), "sharpen": (True,)}
+    varied = {"keep": (100, 200, 700), "ratio": (3, 6), "shifts": (1, 4), "per_decade": (6,), "sharpen": (True,)}
     for u, beta in ((0.5, 2000.0), (2.0, 1e5)):
         default, default_cores = _measured(u, beta)
         for name, exact in zip(("Z", "vertex"), BETHE_ANSATZ[u]):

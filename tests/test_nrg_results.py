@@ -25,7 +25,7 @@ def test_the_papers_model(tmp_path):
     assert quasiparticle_weight(psfs) == pytest.approx(0.8798, rel=5e-3)
     # The maxima are those of an independent implementation, and lie at low frequencies.
     for spin, maximum in (("upup", 1.84e-3), ("updown", 2.11e-3)):
-        core = jq.vertex(psfs, jq.Matsubara(5), spin=spin).evaluate(whole_grid((32, 32, 32)))
+        core = jq.vertex(psfs, jq.Matsubara(6), spin=spin, accuracy=1e-3).evaluate(whole_grid((64, 64, 64)))
         assert np.abs(core).max() == pytest.approx(maximum, rel=0.02)
     assert (tmp_path / "psfs.h5").stat().st_size < 150e6
 
@@ -34,7 +34,8 @@ def test_the_kondo_regime_meets_the_bethe_ansatz(tmp_path):
     psfs, lowest = jq.nrg_psfs(U=0.05, beta=1e5, bath=flat_band(2.0), keep=250), np.pi / 1e5
     full = jq.vertex(psfs, jq.Matsubara(2), part="full", channel="t", spin="updown")(0.0, lowest, [-lowest, lowest])
     assert quasiparticle_weight(psfs) == pytest.approx(0.2392, rel=0.05)
-    assert np.asarray(full) / 0.025 == pytest.approx(4.022, rel=0.05)
+    # The terms linear in the frequencies cancel between ν′ = ±πT, which leaves the value at 0.
+    assert float(full.real.mean()) / 0.025 == pytest.approx(4.022, rel=0.05)
     jq.save_psfs(tmp_path / "psfs.h5", psfs)
     assert (tmp_path / "psfs.h5").stat().st_size < 150e6
 
