@@ -13,7 +13,8 @@ from benchmarks.evaluators import TOL, core_vertex
 from benchmarks.timing import Row, compile_seconds, lowering_seconds, timed
 from jaxqtt.compression.adaptive import initial_pivots
 from jaxqtt.compression.targets import grid_of, structured_points, target_of
-from jaxqtt.diagrams.bethe_salpeter import loop_factor, sampled_error
+from jaxqtt.diagrams.bethe_salpeter import loop_factor
+from jaxqtt.diagrams.loops import Loop, sampled_error
 from jaxqtt.solving.exact.benchmark import PAPER_U, paper_bath
 from jaxqtt.tci.adaptive import adapt
 
@@ -61,7 +62,8 @@ def product(path: str, option: str, value: str) -> Row:
     bubble = jq.bubble(jq.correlator(jq.siam_psfs(), jq.Matsubara(vertex.grid.bits)), "p", tol=1e-6)
     seconds, result = timed(lambda: jq.bse_product(vertex, bubble, vertex, **{option: json.loads(value)}))
     ranks = {"vertex_rank": vertex.rank, "bubble_rank": bubble.rank, "rank": result.rank}
-    error = sampled_error(result / loop_factor([vertex], bubble), vertex, bubble, vertex)
+    loop_sum = result / loop_factor([vertex], bubble)
+    error = sampled_error(loop_sum, [Loop(vertex, bubble, vertex)]) / loop_sum.train.max_abs()
     return {"product_seconds": seconds, "error": error, **ranks}
 
 

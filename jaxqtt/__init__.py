@@ -16,7 +16,7 @@ from jaxqtt.diagrams.bubbles import bubble
 from jaxqtt.diagrams.channels import change_channel
 from jaxqtt.diagrams.observables import schwinger_dyson, susceptibility
 from jaxqtt.diagrams.solver import SolveReport, solve_bse
-from jaxqtt.errors import ConvergenceWarning, InputError
+from jaxqtt.errors import ConvergenceWarning, DerivativeWarning, InputError
 from jaxqtt.files.baths import load_bath
 from jaxqtt.files.benchmark_cache import siam_psfs
 from jaxqtt.files.dense import save_dense
@@ -52,6 +52,7 @@ __all__ = [
     "Bath",
     "CombinedTrain",
     "ConvergenceWarning",
+    "DerivativeWarning",
     "FrequencyFunction",
     "Identities",
     "InputError",

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 from collections.abc import Collection
 from typing import Any
 
@@ -17,6 +18,10 @@ class InputError(ValueError):
 
 class ConvergenceWarning(UserWarning):
     """The result is the best one found, but misses the tolerance."""
+
+
+class DerivativeWarning(UserWarning):
+    """A derivative may be wrong at this point, because a fixed rank cannot follow every change there."""
 
 
 def require_choice(name: str, value: Any, choices: Collection[str]) -> str:
@@ -73,6 +78,10 @@ def require_indices(indices: Any, sizes: Collection[int]) -> Array:
 
 def available_memory() -> int:
     return int(psutil.virtual_memory().available)
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def require_memory(what: str, size: float, advice: str) -> None:

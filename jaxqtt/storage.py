@@ -25,11 +25,20 @@ def cache_folder() -> Path:
     return Path(os.environ.get("JAXQTT_CACHE") or platformdirs.user_cache_dir("jaxqtt"))
 
 
+def as_written(path: PathLike) -> Path:
+    """The absolute path with its links in place, so that "beside it" means what the user sees."""
+    path = Path(path).expanduser()
+    steps_back = max((position + 1 for position, part in enumerate(path.parts) if part == ".."), default=0)
+    return Path(*path.parts[:steps_back]).resolve().joinpath(*path.parts[steps_back:])
+
+
 def require_writable(path: PathLike, overwrite: bool) -> Path:
     path = Path(path)
+    if path.is_symlink():
+        require_writable(os.path.realpath(path), True)
     if not path.parent.is_dir():
         raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
-    if not os.access(path.parent, os.W_OK):
+    if not os.access(path.parent, os.W_OK) and not path.is_symlink():
         raise InputError(f"cannot write {path}: the folder {path.parent} is read-only")
     if path.is_dir():
         raise InputError(f"cannot write {path}: a folder of that name exists")
@@ -40,14 +49,23 @@ def require_writable(path: PathLike, overwrite: bool) -> Path:
 
 @contextmanager
 def atomic(path: PathLike, overwrite: bool) -> Iterator[Path]:
-    """A temporary name that becomes `path` if the block succeeds. Until then, `path` stays as it is."""
+    """A temporary name that becomes `path` if the block succeeds. Until then, `path` stays as it is.
+
+    A link stays a link, to the new content, and a file keeps its mode.
+    """
     path = require_writable(path, overwrite)
+    path = Path(os.path.realpath(path)) if path.is_symlink() else path
     temporary = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.partial")
     try:
+        if path.is_file():
+            # Private content must not be readable while it is being written either.
+            temporary.touch(0o600)
         yield temporary
         if temporary.is_file():
             with open(temporary, "rb+") as written:
                 os.fsync(written.fileno())
+            if path.is_file():
+                shutil.copymode(path, temporary)
         os.replace(temporary, require_writable(path, overwrite))
     except OSError as error:
         raise OSError(f"could not write {path}, which is unchanged: {error.strerror or error}") from error
@@ -113,7 +131,13 @@ def reading(path: PathLike) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    except PermissionError:
+        raise InputError(f"{path}: there is no permission to read it") from None
+    except MemoryError:
+        raise InputError(f"{path}: there is not enough memory to read it") from None
     except Exception as error:
+        if isinstance(error, BlockingIOError) or "already open" in str(error):
+            raise InputError(f"{path}: the file is held open for writing by another program; close it there") from None
         raise InputError(f"{path}: the file is truncated, damaged or of another format ({error})") from error
 
 

@@ -3,11 +3,13 @@ from pathlib import Path
 
 import models
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 import jaxqtt as jq
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, database=None, phases=[Phase.explicit, Phase.generate]
+)
 settings.load_profile("seeded")
 
 

@@ -11,6 +11,8 @@ import jaxqtt as jq
 from jaxqtt.cli.main import run
 from jaxqtt.compression.targets import structured_points
 
+pytestmark = pytest.mark.slow
+
 
 def whole_grid_error(qtt, gamma):
     dense, plane = np.asarray(qtt.dense()), whole_grid((1, *gamma.shape[1:]))[0]

@@ -39,7 +39,7 @@ def test_hard_functions_meet_the_tolerance_everywhere(name, seed):
 
 
 def test_zero_function_gives_a_zero_train():
-    qtt, report = jq.interpolate(lambda x: 0.0 * x, LINE)
+    qtt, report = jq.interpolate(lambda x: 0.0 * x, jq.QuanticsGrid(16))
     assert report.converged and report.error == 0 and qtt.rank == 1 and qtt.norm() == 0
 
 

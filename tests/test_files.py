@@ -1,4 +1,7 @@
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import h5py
@@ -62,6 +65,52 @@ def test_an_existing_file_is_replaced_only_on_request(result, tmp_path):
     assert jq.load(tmp_path / "a.h5").report == result.report and len(list(tmp_path.iterdir())) == 1
     jq.save(tmp_path / "a.h5", result.train, overwrite=True)
     assert isinstance(jq.load(tmp_path / "a.h5"), jq.TensorTrain)
+
+
+def test_overwriting_keeps_a_link_and_the_mode(result, tmp_path):
+    jq.save(tmp_path / "target.h5", result)
+    (tmp_path / "target.h5").chmod(0o640)
+    (tmp_path / "link.h5").symlink_to("target.h5")
+    jq.save(tmp_path / "link.h5", result.train, overwrite=True)
+    assert (tmp_path / "link.h5").is_symlink() and isinstance(jq.load(tmp_path / "target.h5"), jq.TensorTrain)
+    assert (tmp_path / "target.h5").stat().st_mode & 0o777 == 0o640 and len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_file_that_another_process_holds_is_not_called_damaged(result, tmp_path):
+    jq.save(tmp_path / "a.h5", result)
+    holding = "import h5py; file = h5py.File('a.h5', 'a'); print(flush=True); input()"
+    with subprocess.Popen([sys.executable, "-c", holding], cwd=tmp_path, stdin=-1, stdout=-1) as child:
+        child.stdout.readline()
+        with pytest.raises(jq.InputError, match="held open"):
+            jq.load(tmp_path / "a.h5")
+        child.communicate(b"\n")
+
+
+def test_a_truncated_entry_of_the_compilation_cache_is_replaced(tmp_path):
+    code = "import jax, jaxqtt as jq; jq.enable_compilation_cache(); jax.jit(lambda x: 3 * x + 1)(1.0)"
+    line, environment = (
+        [sys.executable, "-W", "error::UserWarning", "-c", code],
+        os.environ | {"JAXQTT_CACHE": str(tmp_path)},
+    )
+    subprocess.run(line, env=environment, check=True)
+    entry = max((tmp_path / "compiled").glob("*-cache"), key=lambda path: path.stat().st_size)
+    entry.write_bytes(entry.read_bytes()[:100])
+    subprocess.run(line, env=environment, check=True)
+    assert entry.stat().st_size > 100
+
+
+def test_the_listings_read_only_what_a_file_of_components_holds(result, tmp_path):
+    """Neither language is at hand, so this follows the names that their listings use."""
+    jq.save(tmp_path / "all.h5", {"2121": result})
+    manual = (Path(__file__).parents[1] / "docs" / "formats.md").read_text()
+    julia, matlab = (re.search(rf"```{language}\n(.*?)```", manual, re.S)[1] for language in ("julia", "matlab"))
+    with h5py.File(tmp_path / "all.h5") as file:
+        group = file[re.search(r'file\["(components/)\$component"\]', julia)[1] + "2121"]
+        assert {name in group for name in re.findall(r'group\["(\w+)', julia)} == {True} and 'file["grid"]' not in julia
+        group = file[re.search(r"root = \['(/components/)' component\]", matlab)[1] + "2121"]
+        assert {name in group for name in re.findall(r"\[root [a-z(]*'/(\w+)", matlab)} == {
+            True
+        } and "path, '/grid" not in matlab
 
 
 def newer(file):

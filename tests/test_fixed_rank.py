@@ -131,3 +131,11 @@ def test_the_adaptive_driver_points_to_cross_fixed(transform, atom):
     ):
         with pytest.raises(jq.InputError, match="cross_fixed"):
             transform(body)(1.0)
+
+
+def test_no_tracer_outlives_a_compiled_interpolation():
+    def total(a):
+        return jq.cross_fixed(lambda i: 1 / (a + i.sum()), [5] * 3, rank=5).sum()
+
+    with jax.checking_leaks():
+        assert jax.jit(total)(1.0) == pytest.approx((1 / (1.0 + np.indices([5] * 3).sum(axis=0))).sum())

@@ -24,7 +24,7 @@ channel t
 flavor_idx 2
 iK 6
 ommax 0.5
-gamma 0.05
+γ 0.05
 sigmak 0.5
 unfoldingscheme interleaved
 TCI4Keldysh END
@@ -93,11 +93,12 @@ def test_quoted_and_decomposed_paths():
         (JOB.replace("0102", "79"), "line 4: Rrange"),
         (JOB.replace("iK 6", "iK 17"), "line 8: iK"),
         (JOB.replace("iK 6", "iK"), "line 8: iK has no value"),
-        (JOB.replace("iK 6", "iK 6\nik 7"), "line 9: .*line 8"),
+        (JOB.replace("keldyshcore", "conv_keldyshcore\ngamma 0.1"), "line 11: γ and gamma"),
+        (JOB.replace("keldyshcore", "keldyshslice_conv\nslicedim 2\nsliceidx 3"), "line 4: sliceidx at R = 1"),
         (JOB.replace("iK 6\n", ""), "iK is missing"),
         (JOB.replace("keldyshcore", "keldysh"), "line 2: jobtype"),
         (JOB.replace("à", "a"), "line 3: .*does not exist"),
-        (JOB.encode("cp1252"), "line 3: .*UTF-8"),
+        (JOB.replace("γ", "gamma").encode("cp1252"), "line 3: .*UTF-8"),
         (JOB[:-16], "END' is missing"),
         (JOB + JOB, "line 14: a second job"),
     ],
@@ -129,7 +130,7 @@ def test_unknown_and_tuning_keys_get_a_warning():
     assert "line 9: estep tunes" in str(caught[0].message) and "nearest known one is ommax" in str(caught[1].message)
 
 
-@pytest.mark.parametrize("kind", JOB_TYPES)
+@pytest.mark.parametrize("kind", [kind for kind in JOB_TYPES if "slice" not in kind])
 def test_every_job_type(three_site, kind, monkeypatch, capsys):
     axes = [np.array([-0.1, 0.0, 0.7]), np.array([0.02, 0.3]), np.array([-0.4])]
     with h5py.File("grid.h5", "w") as file:
@@ -155,3 +156,104 @@ def test_every_job_type(three_site, kind, monkeypatch, capsys):
         assert relative_error(file["V_KF" if keldysh else "V_MF"][()].T, function(*np.ix_(*axes))) < 1e-9
     if kind == "conv_matsubaracore":
         assert [run(["run", "job.txt"]), run(["run", "job.txt", "--resume"]), run(["info", path])] == [1, 0, 0]
+    theirs = "V_KF.h5" if "nonlin" in kind else f"V_{'KF' if keldysh else 'MF'}_t_R=2.h5"
+    assert Path(path).name.startswith(f"job_{kind}") and Path("results", theirs).read_bytes() == Path(path).read_bytes()
+    with h5py.File(path) as file:
+        for name, part in {"core": "core", "K1a": "k1a", "K2t_prime": "k2t_prime", "K2p_noprime": "k2p"}.items():
+            if "nonlin" in kind:
+                exact = jq.vertex(three_site, formalism, part=part, channel="t", spin="updown")(*np.ix_(*axes))
+                assert relative_error(file[name][()].T, np.moveaxis(exact, (0, 1, 2), (4, 5, 6))) < 1e-9
+
+
+def job_of(kind, *lines):
+    """The standard job at R = 2, of another type and with more lines at its end."""
+    return (
+        JOB.replace("keldyshcore", kind)
+        .replace("0102", "0202")
+        .replace("TCI4Keldysh END", "\n".join([*lines, "TCI4Keldysh END"]))
+    )
+
+
+@pytest.mark.parametrize("variable", [1, 2, 3])
+def test_slices(three_site, variable):
+    for kind, line, name, formalism, component in [
+        ("matsubara", "sliceshift -1", f"V_MF_dim{variable}_slice-1_R2.h5", jq.Matsubara(2), None),
+        (
+            "keldysh",
+            "sliceidx 1",
+            f"V_KF_dim{variable}_slice1_R2_iK6.h5",
+            jq.Keldysh(2, 0.5, gamma=0.05, sigma=0.5),
+            "2121",
+        ),
+    ]:
+        written(job_of(f"{kind}slice_conv", f"slicedim {variable}", line))
+        assert run(["run", "job.txt"]) == 0
+        core = jq.vertex(three_site, formalism, channel="t", spin="updown", component=component)
+        with h5py.File(name) as file:
+            exact = core.reference(whole_grid((4, 4, 4)).take(0, axis=variable - 1))
+            assert relative_error(file[name[:4]][()].T, exact) < 1e-9
+
+
+def test_the_bosonic_grid_and_the_self_energy_from_its_retarded_part(three_site):
+    written(job_of("conv_keldyshfull", "bosgrid true", "useFDR true"))
+    assert run(["run", "job.txt"]) == 0
+    formalism, axis = jq.Keldysh(2, 0.5, gamma=0.05, sigma=0.5), np.linspace(-0.5, 0.5, 5)
+    plain, thermal = (
+        jq.vertex(three_site, formalism, part="full", channel="t", spin="updown", self_energy=name)
+        for name in ("asymmetric", "retarded")
+    )
+    with h5py.File("V_KF_t_R=2.h5") as file:
+        assert (
+            np.allclose(file["omgrid3"], axis)
+            and relative_error(file["V_KF"][()].T, thermal(*np.ix_(*[axis] * 3))) < 1e-9
+        )
+    assert relative_error(thermal(0.25, 0.0, -0.25), plain(0.25, 0.0, -0.25)) > 1e-3
+    for side, dressing in zip(("left", "right"), thermal.rule.dressing):
+        retarded = np.asarray(jq.self_energy(three_site, formalism, estimator=side, component="12")(axis))
+        expected = [[2j * np.tanh(20 * axis) * retarded.imag, retarded], [retarded.conj(), 0 * axis]]
+        assert (retarded.imag < 0).all()
+        assert relative_error(dressing.matrix(thermal.formalism, axis), np.moveaxis(expected, 2, 0)) < 1e-12
+
+
+def test_keys_mean_what_they_mean_to_that_code():
+    def job(kind, *lines):
+        return read_job_file(written(job_of(kind, *lines)))[0].job
+
+    assert job("keldyshcore", "iK 17", "iK 7", "gamma 0.3", "γ 0.07") == job("keldyshcore", "ik 7", "γ 0.07")
+    assert (job("keldyshcore", "iK 7").component, job("keldyshcore").gamma) == ("1221", 0.05)
+    assert job("conv_keldyshcore", "tolerance 0", "iK 0") == job("conv_keldyshcore")
+    assert job("matsubaracore", "γ 0", "ommax none", "sigmak", "frequencygrid gone.h5") == job("matsubaracore")
+    with pytest.warns(UserWarning, match="gamma is used here.*heeds only γ"):
+        assert read_job_file(written(JOB.replace("γ", "gamma")))[0].job.gamma == 0.05
+    with pytest.warns(UserWarning, match="useFDR has an effect only in conv_keldyshfull"):
+        job("keldyshfull", "useFDR true")
+    tuning = "npivot pivot_steps add_pivots pivotsearch maxnglobalpivot nsearchglobalpivot tolmarginglobalsearch local"
+    with pytest.warns(UserWarning) as caught:
+        job(
+            "keldyshcore",
+            *(f"{key} 1" for key in f"{tuning} verbosity batched dump_path resume_path k2cutoff zzz".split()),
+        )
+    assert sum("has no effect" in str(w.message) for w in caught) == 13 and "nearest" not in str(caught[-1].message)
+
+
+@pytest.mark.parametrize(("kind", "layout"), [("matsubaracore", "fused"), ("corrmatsubara", "interleaved")])
+def test_the_default_layout(kind, layout):
+    written(job_of(kind).replace("unfoldingscheme interleaved", ""))
+    assert run(["run", "job.txt"]) == 0 and jq.load(f"job_{kind}_R2.h5").grid.layout == layout
+
+
+def test_a_result_in_the_formalisms_own_layout_is_still_resumed():
+    written(job_of("matsubaracore").replace("unfoldingscheme interleaved", ""))
+    options = ["--channel", "t", "--spin", "updown", "--bits", "2", "--tol", "1e-4", "-o", "job_matsubaracore_R2.h5"]
+    assert run(["compress", DATA, *options]) == 0 and run(["run", "job.txt", "--resume"]) == 0
+    assert jq.load(options[-1]).grid.layout == "interleaved"
+
+
+def test_two_jobs_that_claim_one_name_lose_nothing(capsys):
+    Path("V_MF_t_R=2.h5").write_text("from Julia")
+    assert run(["run", str(written(job_of("conv_matsubaracore")))]) == 0
+    assert "is kept" in capsys.readouterr().err and Path("V_MF_t_R=2.h5").read_text() == "from Julia"
+    Path("V_MF_t_R=2.h5").unlink()
+    assert run(["run", "job.txt", "--resume"]) == run(["run", str(written(job_of("conv_matsubarafull")))]) == 0
+    assert "keeps its own name" in capsys.readouterr().err and Path("job_conv_matsubaracore_R2.h5").exists()
+    assert Path("V_MF_t_R=2.h5").samefile("job_conv_matsubarafull_R2.h5")

@@ -1,12 +1,15 @@
 """Checkpoints, signals, full disks, a shared cache, and sweeps here and on a cluster."""
 
+import contextlib
 import csv
+import functools
 import os
 import signal
 import subprocess
 import sys
 import threading
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +17,14 @@ import pytest
 from dense import random_train, relative_error
 from distributed import LocalCluster
 from models import DATA, whole_grid
+from threadpoolctl import threadpool_info
 
 import jaxqtt as jq
 from jaxqtt.cli.main import run
+from jaxqtt.errors import usable_cores
 from jaxqtt.files.checkpoints import Checkpoint
+from jaxqtt.jobs import sweep
+from jaxqtt.jobs.cluster import Cluster
 from jaxqtt.jobs.execute import Listener, compress_to_file
 from jaxqtt.jobs.job import Job
 from jaxqtt.jobs.study import study_settings
@@ -189,12 +196,57 @@ def test_a_cluster_gives_the_serial_results_although_a_worker_is_killed():
         assert run(["sweep", "s.toml", "-o", "cluster", "--scheduler", cluster.scheduler_address]) == 0
         killer.join()
     assert "pending" in killed[0]
+    differences = []
     for serial, remote in zip(table("serial"), table("cluster"), strict=True):
-        assert (serial["file"], serial["rank"]) == (remote["file"], remote["rank"])
-        assert (
-            relative_error(jq.load(f"cluster/{remote['file']}").dense(), jq.load(f"serial/{serial['file']}").dense())
-            < 1e-12
+        assert serial["file"] == remote["file"] and remote["status"] in ("done", "skipped")
+        differences.append(
+            relative_error(*(jq.load(f"{place}/{serial['file']}").dense() for place in ("cluster", "serial")))
         )
+    # The one job that lost its worker went on from its checkpoint, to another train within the tolerance.
+    assert sorted(differences)[-2] < 1e-12 and max(differences) <= 2e-8
+
+
+def test_a_job_that_is_run_again_goes_on_from_its_checkpoint():
+    class Dying(Listener):
+        def sweep(self, progress, tol):
+            raise SystemExit
+
+    job, lives = Job("model.h5", part="k2t", native=True, bits=8, tol=1e-9), 0
+    while not Path("out.h5").exists() and (lives := lives + 1) < 4:
+        with contextlib.suppress(SystemExit):
+            sweep.run_one(job, Path("out.h5"), False, Dying())
+        assert len(Checkpoint.load(CHECKPOINT).progress.history) == lives
+    assert lives == 4 and sweep.run_one(job, Path("out.h5"), False)["status"] == "done"
+
+
+def test_a_cluster_forwards_warnings_shares_its_cores_and_outlasts_its_workers():
+    def blas_threads():
+        warnings.warn("from the worker", stacklevel=1)
+        return {"threads": max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")}
+
+    def dies_twice(checkpoint):
+        """Longer than a worker's life, but it gets on."""
+        if len(lives := checkpoint.read_text() if checkpoint.exists() else "") < 2:
+            checkpoint.write_text(lives + "x")
+            os.kill(os.getpid(), signal.SIGKILL)
+        return {"lives": 1 + len(lives)}
+
+    options = dict(
+        n_workers=1, threads_per_worker=1, host="127.0.0.1", scheduler_port=0, dashboard_address="127.0.0.1:0"
+    )
+    with (
+        LocalCluster(**options, scheduler_kwargs={"allowed_failures": 0}) as local,
+        Cluster(local.scheduler_address) as cluster,
+    ):
+        cluster.submit(Path("first"), blas_threads)
+        with pytest.warns(UserWarning, match="from the worker"):
+            assert list(cluster.outcomes()) == [(Path("first"), {"threads": min(usable_cores(), 64)})]
+        deadline = time.monotonic() + 30
+        while local.scheduler.tasks and time.monotonic() < deadline:
+            time.sleep(0.01)
+        assert not local.scheduler.tasks
+        cluster.submit(Path("out.h5"), functools.partial(dies_twice, CHECKPOINT.absolute()))
+        assert list(cluster.outcomes()) == [(Path("out.h5"), {"lives": 3})]
 
 
 def test_a_study_varies_one_parameter_at_a_time():

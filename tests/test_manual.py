@@ -16,6 +16,8 @@ from nbclient import NotebookClient
 import jaxqtt as jq
 from jaxqtt.cli.main import app, run
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

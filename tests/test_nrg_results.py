@@ -12,6 +12,8 @@ import jaxqtt as jq
 from jaxqtt.checks.identities import quasiparticle_weight
 from jaxqtt.cli.main import run
 
+pytestmark = pytest.mark.slow
+
 
 def flat_band(u):
     return jq.Bath.flat(0.05 / (np.pi * u))

@@ -64,3 +64,11 @@ def test_names_from_files_stay_text(qtt, atom, tmp_path, capsys):
         )
     assert "checked error" in loaded._repr_html_() and jq.plot_slice(loaded, pixels=4)._repr_png_()
     assert run(["info", str(tmp_path / "a.h5")]) == 0 and "\x1b" not in capsys.readouterr().out
+
+
+def test_a_long_title_stays_inside_a_narrow_picture():
+    labels = dict(formalism="keldysh", part="k2a_prime", spin="updown", component="2121", channel="pNRG")
+    figure = jq.plot_slice(jq.constant(1j, jq.QuanticsGrid(2, (-0.3183,) * 3, 0.7)).with_parameters(**labels))
+    figure.draw_without_rendering()
+    title = figure.texts[0].get_window_extent()
+    assert "imaginary part" in figure.texts[0].get_text() and 0 <= title.x0 < title.x1 <= figure.bbox.x1

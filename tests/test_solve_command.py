@@ -20,7 +20,8 @@ from jaxqtt.plots.spectra import RealAxis
 from jaxqtt.solving.nrg import solver
 
 SOLVE = "solve -U 0.5 --level -0.15 -T 0.1 --flat 0.1 --keep 40 --per-decade 2"
-SWEEP = 'U = [0.3, 0.5]\nbeta = 10\nbath = "Delta.dat"\nkeep = 40\nper_decade = 2\npart = "k1t"\nnative = true\nbits = [3, 4]'
+SWEEP = 'U = [0.3, 0.5]\nbeta = 10\nbath = "Delta.dat"\nkeep = 40\nper_decade = 2\n'
+SWEEP += 'part = "k1t"\nnative = true\nbits = [3, 4]'
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@ import shutil
 
 import h5py
 import hdf5storage
+import jax
 import numpy as np
 import pytest
 import scipy.io
@@ -9,6 +10,9 @@ from dense import relative_error
 from models import CASE, EXPECTED
 
 import jaxqtt as jq
+from jaxqtt.jobs.job import Job
+from jaxqtt.jobs.jobfile import read_job_file
+from jaxqtt.jobs.sweepfile import read_sweep_file
 from jaxqtt.spectra.binning import Bins
 from jaxqtt.spectra.operators import all_tuples, is_independent, keys_of
 
@@ -128,6 +132,53 @@ def test_parameters_are_overridden_and_never_guessed(copy):
     assert jq.load_psfs(copy, channel="p").gamma == 2
     with pytest.raises(jq.InputError, match="Lwidth is 1.0 in .*_ph.mat and 2.0"):
         jq.load_psfs(copy)
+
+
+def test_a_linked_folder_has_the_parameters_beside_the_link(folder, tmp_path):
+    (tmp_path / "PSF").symlink_to(folder / "PSF_conn")
+    assert jq.load_psfs(tmp_path / "PSF").beta == 40
+    scipy.io.savemat(tmp_path / "mpNRG.mat", {"T": 0.125})
+    (tmp_path / "job.txt").write_text("TCI4Keldysh BEGIN\njobtype conv_matsubaracore\nPSFpath PSF/\nTCI4Keldysh END")
+    (tmp_path / "sweep.toml").write_text('data = "PSF"')
+    jobs = read_job_file(tmp_path / "job.txt")[0].job, Job(**read_sweep_file(tmp_path / "sweep.toml")[0])
+    assert [jq.load_psfs(tmp_path / "PSF").beta, *(job.psfs().beta for job in jobs)] == [8] * 3
+    for place in (tmp_path, folder):
+        with pytest.raises(jq.InputError, match="inside the data"):
+            jobs[0].require_outside_data(place / "out.h5")
+
+
+def test_only_a_run_that_needs_a_parameter_fails_on_it(copy, tmp_path):
+    scipy.io.savemat(copy / "mpNRG.mat", {"T": 0.025, "U": 0.4, "Lwidth": 0, "Hwidth": [0.3, 0.6], "epsd": [0.1, 0.2]})
+    assert_expected_vertex(copy)
+    psfs = jq.load_psfs(copy)
+    psfs = psfs.replace(spectra={key: psfs.spectra[key] for key in psfs.spectra if len(key[0]) == 2})
+    jq.save_psfs(tmp_path / "saved.h5", psfs)
+    for same in (psfs, jax.tree.map(np.asarray, psfs), jq.load_psfs(tmp_path / "saved.h5")):
+        with pytest.raises(jq.InputError, match="Lwidth must be positive.*give gamma"):
+            jq.correlator(same, jq.Keldysh(2, 1.0, sigma=0.5))
+    with pytest.raises(jq.InputError, match="Hwidth should be one finite number.*give sigma"):
+        jq.correlator(psfs, jq.Keldysh(2, 1.0, gamma=0.1))
+    assert jq.correlator(psfs, jq.Keldysh(2, 1.0, gamma=0.1, sigma=0.5)).parameters["gamma"] == 0.1
+
+
+def test_a_channels_file_adds_to_the_common_one(copy):
+    scipy.io.savemat(copy / "mpNRG_pp.mat", {"Lwidth": 0.07, "Hwidth": 0.3})
+    assert jq.load_psfs(copy, channel="p").parameters == pytest.approx(
+        dict(beta=40, U=0.4, level=-0.12, gamma=0.07, sigma=0.3)
+    )
+    (copy / "mpNRG.mat").rename(copy / "mpNRG_ph.mat")
+    assert jq.load_psfs(copy, channel="p").beta == 40
+
+
+def test_cells_with_one_entry_or_more_than_two(copy):
+    grid, weights = [-1.0, 0.0, 1.0], np.array([0.1, 0.2, 0.3])
+    scipy.io.savemat(copy / "PSF_conn/PSF_((Q13,Q24)).mat", {"Adisc": cell(weights), "odisc": grid})
+    scipy.io.savemat(
+        copy / "PSF_conn/PSF_((Q12,Q34)).mat", {"Adisc": cell(weights, 2 * weights, weights), "odisc": grid}
+    )
+    assert np.array_equal(jq.load_psfs(copy).spectrum(("Q12", "Q34"), "updown").weights, 2 * weights)
+    with pytest.warns(UserWarning, match="one entry, which is taken for updown too"):
+        assert np.array_equal(jq.load_psfs(copy).spectrum(("Q13", "Q24"), "updown").weights, weights)
 
 
 def test_several_psf_folders_are_listed(copy):

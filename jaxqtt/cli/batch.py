@@ -10,12 +10,13 @@ from typer import Argument, Option
 
 from jaxqtt.cli import options as opt
 from jaxqtt.cli.display import NOT_CONVERGED, printable, progress_bars, show
-from jaxqtt.jobs.execute import compress_to_file, dense_to_file
 from jaxqtt.jobs.job import BENCHMARK
 from jaxqtt.jobs.jobfile import read_job_file
 from jaxqtt.jobs.study import PARTS, VARIED, study_settings
 from jaxqtt.jobs.sweep import TABLE, run_sweep
 from jaxqtt.jobs.sweepfile import read_sweep_file
+from jaxqtt.jobs.tasks import run_task
+from jaxqtt.storage import as_written
 
 Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler whose workers see the same files.")]
 Folder = Annotated[Path | None, Option("--output", "-o", help="The folder for the results.")]
@@ -47,16 +48,11 @@ def run(
     folder.mkdir(parents=True, exist_ok=True)
     for task in tasks:
         task.job.require_output(folder / task.name, overwrite or resume)
-    for job, name, frequencies in tasks:
-        with job.on_device(), progress_bars() as listener:
-            if frequencies is None:
-                results.append(compress_to_file(job, folder / name, overwrite, resume, listener))
-            else:
-                results.append(
-                    dense_to_file(job, folder / name, frequencies, "tci4keldysh", overwrite, resume, listener)
-                )
+    for task in tasks:
+        with task.job.on_device(), progress_bars() as listener:
+            results.append(run_task(task, folder, overwrite, resume, listener))
         if not json:
-            print(_line(results[-1], ("file", "shape", "rank", "error", "converged")), flush=True)
+            print(_line(results[-1], ("file", "tci4keldysh_file", "shape", "rank", "error", "converged")), flush=True)
     if json:
         show({"results": results}, json)
     if failed := [facts for facts in results if not facts.get("converged", True)]:
@@ -108,7 +104,7 @@ def study(
     json: opt.Json = False,
 ) -> None:
     """Repeat the paper's studies: rank and memory against each parameter."""
-    sources = [source if source == BENCHMARK else str(Path(source).expanduser().resolve()) for source in data]
+    sources = [source if source == BENCHMARK else str(as_written(source)) for source in data]
     parts = [name.lower() for name in part or PARTS]
     settings = study_settings(sources, formalism, parts, vary or VARIED, bits=bits, tol=tol, omega_max=omega_max)
     _sweep(settings, output or Path(f"study-{formalism.lower()}"), scheduler, overwrite, resume, json)

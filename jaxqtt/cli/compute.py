@@ -12,7 +12,7 @@ from jaxqtt.cli.display import progress_bars, show, show_outcome
 from jaxqtt.compression.targets import as_sampled
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.files.benchmark_cache import siam_psfs
-from jaxqtt.files.dense import extent, read_frequency_grid
+from jaxqtt.files.dense import DenseForm, extent, read_frequency_grid
 from jaxqtt.files.psfs import save_psfs
 from jaxqtt.files.summary import summary
 from jaxqtt.files.trains import load, save
@@ -103,7 +103,7 @@ def dense(
         raise InputError("dense takes one component or all, and slices only of the function's own variables")
     axes = [axis if slices[variable] is None else slices[variable] for variable, axis in zip(variables, axes)]
     with job.on_device(), progress_bars() as listener:
-        facts = dense_to_file(job, output, axes, file_layout, overwrite, listener=listener)
+        facts = dense_to_file(job, output, axes, DenseForm(file_layout), overwrite, listener=listener)
     show(facts, json)
 
 

@@ -173,7 +173,9 @@ def compress_combined(
         return np.column_stack([rng.integers(len(INDEPENDENT), size=count), points])
 
     starts = np.concatenate([np.insert(points, 0, position, axis=1) for position, points in enumerate(anchors)])
-    target = Target(normalised, (len(INDEPENDENT), *grid.dims), batched=True, explore=explore, checks=CHECKS)
+    target = Target(
+        normalised, (len(INDEPENDENT), *grid.dims), batched=True, explore=explore, checks=CHECKS, analytic=True
+    )
     train, report = adapt(target, tol - max(errors), max_rank, pivots or starts, seed, strategy)
     report = finished(report, tol, max(errors), started)
     warn_unless_converged(report)

@@ -40,7 +40,9 @@ def _traceable_target(function: FrequencyFunction, grid: QuanticsGrid) -> Target
     if function.table is not None:
         function = dataclasses.replace(function, rule=None)
     explore = partial(explore_frequencies, function, grid)
-    return Target(partial(at_digits, grid), grid.dims, (function,), explore=explore, chunk=function.points_at_once)
+    return Target(
+        partial(at_digits, grid), grid.dims, (function,), explore=explore, chunk=function.points_at_once, analytic=True
+    )
 
 
 def compress_fixed(

@@ -92,9 +92,10 @@ def target_of(function: FrequencyFunction, grid: QuanticsGrid) -> Target:
         return table(function.leg_frequencies(grid.digits_to_index(digits)))
 
     explore = partial(explore_frequencies, function, grid)
+    target = partial(Target, dims=grid.dims, explore=explore, checks=CHECKS, describe=describe, analytic=True)
     if function.table is None:
-        return Target(partial(at_digits, grid), grid.dims, (function,), True, explore, CHECKS, describe=describe)
-    return Target(from_table, grid.dims, (function.table,), False, explore, CHECKS, describe=describe)
+        return target(partial(at_digits, grid), args=(function,), batched=True)
+    return target(from_table, args=(function.table,))
 
 
 def as_sampled(function: FrequencyFunction, grid: QuanticsGrid) -> Callable[..., np.ndarray]:

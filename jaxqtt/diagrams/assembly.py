@@ -12,6 +12,7 @@ from jaxqtt.errors import InputError, require_choice
 from jaxqtt.quantics.layout import require_single
 from jaxqtt.quantics.train import BINDING_PARAMETERS, QuanticsTrain, require_same_grid, shared_parameters
 from jaxqtt.quantics.variables import constant
+from jaxqtt.tt.tolerance import Measured, share_of, tightened
 from jaxqtt.tt.train import check_truncation
 from jaxqtt.vertices.channels import variable_map
 from jaxqtt.vertices.constructors import own_variables
@@ -20,6 +21,8 @@ from jaxqtt.vertices.estimator import ASYMPTOTIC
 # The weights of upup and updown.
 COMBINATIONS = {"density": (1, 1), "magnetic": (1, -1), "singlet": (-1, 2), "triplet": (1, 0)}
 _SAME_MODEL = ("U", "level", "gamma", "sigma", "line_shape", "component")
+# The eighteen small steps of an assembly share a fifth of the tolerance, and its last rounding most of the rest.
+_STEP_SHARE, _FINAL_SHARE = 0.01, 0.75
 
 
 def spin_combination(
@@ -45,15 +48,12 @@ def _bare_value(parameters: Mapping[str, Any]) -> float:
     return parameters["U"] if component is None else parameters["U"] / 2 * (component.count("1") % 2)
 
 
-def _embedded(
-    part: str, qtt: QuanticsTrain, core: QuanticsTrain, tol: float | None, max_rank: int | None
-) -> QuanticsTrain:
-    """An asymptotic class as a function of the core's three frequencies."""
+def _require_fits(part: str, qtt: QuanticsTrain, core: QuanticsTrain) -> None:
+    require_parameter(qtt, "part", part, f"the entry {part}")
     binding = [name for name in BINDING_PARAMETERS if name != "channel" or require_single(qtt).grid.ndim == 3]
     shared_parameters(core, qtt, binding=(*binding, *_SAME_MODEL, "spin"))
     if qtt.grid.ndim == 3:
-        require_same_grid(core.grid, qtt.grid)
-        return core.with_train(qtt.train)
+        return require_same_grid(core.grid, qtt.grid)
     variables = list(own_variables(part))
     if (
         qtt.grid.ndim != len(variables)
@@ -69,7 +69,17 @@ def _embedded(
         warnings.warn(
             f"{part} has {qtt.grid.bits} bits and needs {needed} to cover the box; it is zero outside", stacklevel=3
         )
-    return core.with_train(at_frequencies(qtt, matrix, FERMIONIC[variables], core.grid, tol, max_rank).train)
+
+
+def _embedded(
+    part: str, qtt: QuanticsTrain, core: QuanticsTrain, tol: float | None, max_rank: int | None
+) -> Measured[QuanticsTrain]:
+    """An asymptotic class as a function of the core's three frequencies."""
+    if qtt.grid.ndim == 3:
+        return Measured(qtt)
+    variables = list(own_variables(part))
+    matrix = variable_map(part[2], core.parameters["channel"])[variables]
+    return at_frequencies(qtt, matrix, FERMIONIC[variables], core.grid, tol, max_rank)
 
 
 def assemble_vertex(
@@ -93,10 +103,17 @@ def assemble_vertex(
         raise InputError(
             f"assembling needs a core with its channel and all of {', '.join(ASYMPTOTIC)}; got {', '.join(asymptotics)}"
         )
-    # The eighteen small steps share a fifth of the tolerance.
-    fine = tol and max(tol / 100, 1e-15)
-    total = constant(_bare_value(core.parameters) if bare is None else bare, core)
     for part, qtt in asymptotics.items():
-        require_parameter(qtt, "part", part, f"the entry {part}")
-        total = (total + _embedded(part, qtt, core, fine, max_rank)).round(tol=fine, max_rank=max_rank)
-    return (total + core).round(tol=tol and 0.8 * tol, max_rank=max_rank).with_parameters(part="full")
+        _require_fits(part, qtt, core)
+    start = constant(_bare_value(core.parameters) if bare is None else bare, core)
+
+    def attempt(strictness: float) -> Measured[QuanticsTrain]:
+        # The classes can be far larger than their sum, so their errors are added up as they are.
+        total, fine = Measured(start), share_of(tol, _STEP_SHARE * strictness)
+        for part, qtt in asymptotics.items():
+            term = _embedded(part, qtt, core, fine, max_rank)
+            summed = total.result + core.with_train(term.result.train)
+            total = summed.measured_round(fine, max_rank).after(total.error + term.error)
+        return (total.result + core).measured_round(share_of(tol, _FINAL_SHARE), max_rank).after(total.error)
+
+    return tightened(attempt, tol).promised("the full vertex", tol, max_rank).with_parameters(part="full")

@@ -8,8 +8,9 @@ import numpy as np
 from jaxqtt.errors import InputError
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.layout import require_single
-from jaxqtt.quantics.operators import affine_map
+from jaxqtt.quantics.operators import measured_affine_map
 from jaxqtt.quantics.train import QuanticsTrain
+from jaxqtt.tt.tolerance import Measured
 from jaxqtt.vertices.channels import require_channel, variable_map
 
 # Which of ω, ν, ν' are fermionic.
@@ -35,10 +36,10 @@ def at_frequencies(
     grid: QuanticsGrid,
     tol: float | None,
     max_rank: int | None,
-) -> QuanticsTrain:
+) -> Measured[QuanticsTrain]:
     """`f(matrix @ (ω, ν, ν'))` on `grid`, for `f` with variables of these statistics and the same step."""
     offset = (matrix @ (FERMIONIC - 2**grid.bits) + 2**qtt.grid.bits - fermionic) // 2
-    return affine_map(qtt, matrix, offset, grid=grid, tol=tol, max_rank=max_rank)
+    return measured_affine_map(qtt, matrix, offset, False, grid, tol, max_rank)
 
 
 def change_channel(
@@ -55,4 +56,6 @@ def change_channel(
         return {name: change_channel(qtt, source, target, tol=tol, max_rank=max_rank) for name, qtt in vertex.items()}
     require_parameter(require_vertex(vertex), "channel", require_channel(source), f"a change from {source} to {target}")
     changed = at_frequencies(vertex, variable_map(source, target), FERMIONIC, vertex.grid, tol, max_rank)
-    return changed.with_parameters(channel=require_channel(target))
+    return changed.promised("the vertex in the new channel", tol, max_rank).with_parameters(
+        channel=require_channel(target)
+    )

@@ -1,13 +1,15 @@
 """One-frequency quantities from a Matsubara vertex."""
 
 import math
+import warnings
+from collections.abc import Callable
 
 from jaxqtt.diagrams.bethe_salpeter import loop_factor
 from jaxqtt.diagrams.bubbles import LINES, compressed, line_product
 from jaxqtt.diagrams.channels import require_parameter, require_vertex
-from jaxqtt.errors import InputError
+from jaxqtt.errors import ConvergenceWarning, InputError
 from jaxqtt.kernels.matsubara import Matsubara
-from jaxqtt.quantics.products import contract
+from jaxqtt.quantics.products import measured_contraction
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.quantics.variables import constant, partial_sum
 from jaxqtt.spectra.operators import MEAN
@@ -15,10 +17,40 @@ from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.tt.train import TensorTrain, check_truncation
 from jaxqtt.vertices.constructors import correlator
 
+# Shares of the tolerance: the inner steps at first, how much finer they are in each repeat, and the last rounding.
+_INNER_SHARE, _REFINEMENT, _FINAL_SHARE = 1 / 30, 1 / 30, 0.5
+# The smallest tolerance that cross interpolation meets in double precision.
+_FINEST_INNER = 1e-13
 
-def _inner(tol: float | None) -> float | None:
-    """For a two-frequency step whose errors the next sum adds up. Its rank is low, so this costs little."""
-    return tol and max(tol / 100, 1e-14)
+
+def _converged(
+    what: str,
+    compute: Callable[[float | None, int | None], QuanticsTrain],
+    tol: float | None,
+    max_rank: int | None,
+    share: float = _INNER_SHARE,
+) -> QuanticsTrain:
+    """`compute(inner tolerance, max_rank)`, rounded.
+
+    Sums add up the errors of the inner steps, by a factor that nothing bounds well. These have low ranks and cost
+    little, so they are repeated ever more finely until the result stands still. The last change is its error.
+    """
+    if tol is None:
+        return compute(None, max_rank).round(max_rank=max_rank)
+    inner = max(share * tol, _FINEST_INNER / _REFINEMENT)
+    result = compute(inner, None)
+    while True:
+        inner = max(inner * _REFINEMENT, _FINEST_INNER)
+        coarser, result = result, compute(inner, None)
+        change = (result - coarser).train.max_abs()
+        if change <= 0.9 * (1 - _FINAL_SHARE) * tol * result.train.max_abs() or inner == _FINEST_INNER:
+            return result.measured_round(_FINAL_SHARE * tol, max_rank).after(change).promised(what, tol, max_rank)
+
+
+def _contract(
+    subscripts: str, first: QuanticsTrain, second: QuanticsTrain, tol: float | None, max_rank: int | None
+) -> QuanticsTrain:
+    return measured_contraction(subscripts, first, second, tol, max_rank).result
 
 
 def susceptibility(
@@ -36,13 +68,16 @@ def susceptibility(
     if channel == "p":
         require_parameter(vertex, "spin", "singlet", "the pair susceptibility")
         factor = -abs(factor)
-    half = contract("wab,wb->wa", vertex, bubble, tol=_inner(tol), max_rank=max_rank)
-    total = factor * contract("wa,wa->w", bubble, half, tol=_inner(tol), max_rank=max_rank)
-    if (channel, vertex.parameters.get("spin")) != ("t", "updown"):
-        total = total + partial_sum(bubble, 1)
-    total = total * ((1 if channel == "p" else -1) * bubble.grid.steps[1] / (2 * math.pi))
+
+    def compute(tol: float | None, max_rank: int | None) -> QuanticsTrain:
+        half = _contract("wab,wb->wa", vertex, bubble, tol, max_rank)
+        total = factor * _contract("wa,wa->w", bubble, half, tol, max_rank)
+        if (channel, vertex.parameters.get("spin")) != ("t", "updown"):
+            total = total + partial_sum(bubble, 1)
+        return total * ((1 if channel == "p" else -1) * bubble.grid.steps[1] / (2 * math.pi))
+
     labels = {"quantity": "susceptibility", "spin": vertex.parameters.get("spin")}
-    return total.round(tol=tol and tol / 2, max_rank=max_rank).with_parameters(**labels)
+    return _converged("the susceptibility", compute, tol, max_rank).with_parameters(**labels)
 
 
 def schwinger_dyson(
@@ -59,14 +94,21 @@ def schwinger_dyson(
     if psfs.U is None:
         raise InputError("the Schwinger-Dyson equation needs U, which the spectra do not record; give it to load_psfs")
     grid, green = vertex.grid, correlator(psfs, Matsubara(vertex.grid.bits))
-    exacting = tol and max(tol / 2 ** (grid.bits + 3), 1e-13)
-    pair, single = (
-        compressed(line_product(green, lines), grid.layout, exacting, max_rank)
-        for lines in (LINES["t"], LINES["t"][1:])
-    )
-    half = contract("wab,wb->wa", vertex, pair, tol=_inner(tol), max_rank=max_rank)
-    loops = contract("wa,wa->a", single, half, tol=_inner(tol), max_rank=max_rank)
-    # Flipping every bit of a fermionic index turns ν into -ν.
-    loops = loops.with_train(TensorTrain([core[:, ::-1] for core in loops.train.operands()[1]]))
-    total = constant(psfs.spectrum(MEAN).weights, loops) - loops * (psfs.U / psfs.beta**2)
-    return total.round(tol=tol and tol / 2, max_rank=max_rank).with_parameters(quantity="self-energy", channel=None)
+
+    def compute(tol: float | None, max_rank: int | None) -> QuanticsTrain:
+        # How far a miss of the propagators matters shows in the result.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            pair, single = (
+                compressed(line_product(green, lines), grid.layout, tol, max_rank)
+                for lines in (LINES["t"], LINES["t"][1:])
+            )
+        half = _contract("wab,wb->wa", vertex, pair, tol, max_rank)
+        loops = _contract("wa,wa->a", single, half, tol, max_rank)
+        # Flipping every bit of a fermionic index turns ν into -ν.
+        loops = loops.with_train(TensorTrain([core[:, ::-1] for core in loops.train.operands()[1]]))
+        return constant(psfs.spectrum(MEAN).weights, loops) - loops * (psfs.U / psfs.beta**2)
+
+    # The errors of the propagators are summed over the whole box.
+    sigma = _converged("the self-energy", compute, tol, max_rank, share=2.0**-grid.bits)
+    return sigma.with_parameters(quantity="self-energy", channel=None)

@@ -7,10 +7,9 @@ import jax
 import numpy as np
 
 from jaxqtt.arrays import Array, is_traced, namespace
-from jaxqtt.diagrams.bethe_salpeter import bse_product, loop_factor
+from jaxqtt.diagrams.bethe_salpeter import loop_factor, matsubara_product
 from jaxqtt.errors import ConvergenceWarning, InputError, require_integer, require_tolerance
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.tt.rounding import right_orthogonal
 from jaxqtt.tt.train import TensorTrain, check_truncation
 
 _MEMORY = 6
@@ -44,7 +43,7 @@ class _History(NamedTuple):
         )
         weights = weights / weights.sum() if xp is np else jax.lax.stop_gradient(weights / weights.sum())
         terms = [weight * image for weight, image in zip(weights, self.images)]
-        return sum(terms[1:], terms[0]).round(tol=tol, max_rank=max_rank)
+        return sum(terms[1:], terms[0]).measured_round(tol, max_rank).result
 
 
 def _padded(train: TensorTrain, rank: int) -> TensorTrain:
@@ -66,14 +65,15 @@ def _fixed_rank(
     irreducible: QuanticsTrain, bubble: QuanticsTrain, rank: int, iterations: int
 ) -> tuple[TensorTrain, Array]:
     def settled(train: TensorTrain) -> TensorTrain:
-        return _padded(TensorTrain(right_orthogonal(train.round(max_rank=rank).operands()[1])), rank)
+        return _padded(train.round(max_rank=rank), rank)
 
     def iterate(
         state: tuple[TensorTrain, TensorTrain, _History], number: Array
     ) -> tuple[tuple[TensorTrain, TensorTrain, _History], Array]:
         _, vertex, history = state
         image = (
-            irreducible.train + bse_product(irreducible, bubble, irreducible.with_train(vertex), max_rank=rank).train
+            irreducible.train
+            + matsubara_product(irreducible, bubble, irreducible.with_train(vertex), None, rank).result.train
         )
         residual = jax.lax.stop_gradient(image - vertex)
         newest = settled(image), settled(residual)
@@ -101,13 +101,16 @@ def _adaptive(
     vertex, history, residuals = irreducible.train, _History((), ()), []
     best, fine = (np.inf, vertex), max(tol / 30, 1e-14)
     for _ in range(iterations):
-        ladder = bse_product(irreducible, bubble, irreducible.with_train(vertex), tol=fine, max_rank=max_rank)
-        image = irreducible.train + ladder.train
-        residuals.append((image - vertex).max_abs() / (vertex.max_abs() or 1.0) + fine)
+        ladder = matsubara_product(irreducible, bubble, irreducible.with_train(vertex), fine, max_rank)
+        image = irreducible.train + ladder.result.train
+        residuals.append(((image - vertex).max_abs() + ladder.error) / (vertex.max_abs() or 1.0))
         best = min(best, (residuals[-1], vertex), key=lambda pair: pair[0])
         if residuals[-1] <= tol:
             break
-        newest = image.round(tol=fine / 4, max_rank=max_rank), (image - vertex).round(tol=1e-3)
+        # The ladder can be far larger than the vertex, to which the tolerance refers.
+        if ladder.peak > vertex.max_abs() > 0:
+            fine = min(fine, max(tol / 30 * vertex.max_abs() / ladder.peak, 1e-14))
+        newest = image.measured_round(fine / 4, max_rank).result, (image - vertex).measured_round(1e-3, None).result
         history = _History(*((*old, new)[-_MEMORY:] for old, new in zip(history, newest)))
         vertex = history.mixed(fine, max_rank)
     return best[1], best[0], residuals

@@ -2,9 +2,9 @@
 
 import math
 import shutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -84,13 +84,20 @@ def save_dense(
     `layout="tci4keldysh"` writes that code's names and axis order, with the upper end of the bosonic axis included.
     `monitor` is called with the fraction done.
     """
-    foreign = require_choice("layout", layout, LAYOUTS) == "tci4keldysh"
-    frequencies = [None] * require_function(function).ndim if frequencies is None else frequencies
-    sizes, components = (
-        _sizes(function, frequencies, foreign),
-        function.components if function.selectors is None else [""],
-    )
-    require_disk_space(require_writable(path, overwrite), len(components) * math.prod(sizes))
+    return write_dense(path, function, frequencies, DenseForm(layout), overwrite, monitor)
+
+
+class DenseForm(NamedTuple):
+    """How values are laid out. The variable `sliced` gets no axis. `parts`, whose sum is the function, are stored
+    beside it under their names, with the Keldysh axes at the other end.
+    """
+
+    layout: str = "jaxqtt"
+    sliced: int | None = None
+    parts: Mapping[str, FrequencyFunction] | None = None
+
+
+def _axes(function: FrequencyFunction, frequencies: Sequence[Array], sizes: Sequence[int]) -> list[np.ndarray]:
     require_memory("the frequency axes", 32 * sum(sizes), "take fewer bits")
     axes = [
         (np.arange(size) - function.shape[0] // 2 + fermionic / 2) * function.formalism.step
@@ -100,28 +107,70 @@ def save_dense(
     ]
     for variable, axis in enumerate(axes):
         function.variables([axis if other == variable else axes[other][0] for other in range(len(axes))])
-    order, leading = -1 if foreign else 1, (2,) * len(components[0])
+    return axes
+
+
+def _components_of(function: FrequencyFunction) -> list[str]:
+    return function.components if function.selectors is None else [""]
+
+
+def _values(
+    function: FrequencyFunction, axes: Sequence[np.ndarray], order: int
+) -> Iterator[tuple[tuple[int, ...], tuple[slice, ...], np.ndarray]]:
+    """In pieces: the Keldysh indices, the block of frequencies and its values, all reversed if `order` is -1."""
+    sizes = [len(axis) for axis in axes]
+    for component in _components_of(function):
+        one = function.with_component(component) if component else function
+        if math.prod(sizes) >= TABLE_FROM:
+            one = one.tabulated(reach=extent(axes))
+        for block in _blocks(sizes[::order]):
+            values = np.asarray(one(*np.ix_(*(axis[part] for axis, part in zip(axes[::order], block)))[::order]))
+            if not np.isfinite(values).all():
+                raise InputError("the function is not finite on this grid; check the spectra and the broadening")
+            yield tuple(int(index) - 1 for index in component[::order]), block, values
+
+
+def write_dense(
+    path: PathLike,
+    function: FrequencyFunction,
+    frequencies: Sequence[Array] | None,
+    form: DenseForm,
+    overwrite: bool,
+    monitor: Callable[[float], None] | None,
+) -> tuple[int, ...]:
+    """`save_dense`, in any form."""
+    foreign = require_choice("layout", form.layout, LAYOUTS) == "tci4keldysh"
+    frequencies = [None] * require_function(function).ndim if frequencies is None else frequencies
+    sizes, terms = _sizes(function, frequencies, foreign), form.parts or {"": function}
+    count = len(_components_of(function)) * math.prod(sizes)
+    require_disk_space(require_writable(path, overwrite), count * (1 + len(form.parts or ())))
+    axes, order, keldysh = (
+        _axes(function, frequencies, sizes),
+        -1 if foreign else 1,
+        (2,) * len(_components_of(function)[0]),
+    )
+    shown = [position for position, variable in enumerate(range(len(axes))[::order]) if variable != form.sliced]
+    shape = tuple(sizes[::order][position] for position in shown)
     name = "values" if not foreign else "V_MF" if function.formalism.name == "matsubara" else "V_KF"
     with write_hdf5(path, overwrite, FORMAT, VERSION) as file:
         file.attrs["layout"] = "tci4keldysh" if foreign else "jaxqtt"
         file.create_group("parameters").attrs.update(function.parameters)
         for variable, axis in enumerate(axes, start=1):
             file[f"omgrid{variable}" if foreign else f"frequencies_{variable}"] = axis.astype(float)
-        dataset, done = file.create_dataset(name, leading + tuple(sizes[::order]), complex), 0
-        for component in components:
-            one = function.with_component(component) if component else function
-            if math.prod(sizes) >= TABLE_FROM:
-                one = one.tabulated(reach=extent(axes))
-            for block in _blocks(sizes[::order]):
-                values = np.asarray(one(*np.ix_(*(axis[part] for axis, part in zip(axes[::order], block)))[::order]))
-                if not np.isfinite(values).all():
-                    raise InputError("the function is not finite on this grid; check the spectra and the broadening")
-                dataset[tuple(int(index) - 1 for index in component[::order]) + block] = values
+        total, done = file.create_dataset(name, keldysh + shape, complex), 0
+        for number, (part, term) in enumerate(terms.items()):
+            own = file.create_dataset(part, shape + keldysh, complex) if part else None
+            for indices, block, values in _values(term, axes, order):
+                values = values.reshape([values.shape[position] for position in shown])
+                place = tuple(block[position] for position in shown)
+                total[indices + place] = total[indices + place] + values if number else values
+                if own is not None:
+                    own[place + indices] = values
                 file.raise_if_failed()
                 done += values.size
                 if monitor:
-                    monitor(done / dataset.size)
-        return tuple(dataset.shape)
+                    monitor(done / (count * len(terms)))
+        return tuple(total.shape)
 
 
 def describe(path: PathLike) -> dict[str, Any]:

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from jaxqtt.files.matlab import MatFile, open_mat
 from jaxqtt.spectra.operators import SPINS, Key, Operators, all_tuples, keys_of
 from jaxqtt.spectra.psfs import LazySpectra, PSFs
 from jaxqtt.spectra.spectrum import Spectrum
-from jaxqtt.storage import PathLike, atomic
+from jaxqtt.storage import PathLike, as_written, atomic
 
 _FILE_NAME = re.compile(r"PSF_\(\((.+)\)\)\.mat")
 _VARIABLES = {"T": "T", "U": "U", "epsd": "level", "Lwidth": "gamma", "Hwidth": "sigma"}
@@ -62,7 +63,10 @@ def read_spectrum(path: Path, spin: str, axes: int | None = None) -> Spectrum:
     """One spin entry of a PSF file, which must have `axes` axes if that is given."""
     with open_mat(path, ("Adisc", "odisc", "PSF")) as file:
         entries = file.entries("Adisc") or file.entries("PSF.Adisc")
-        if len(entries) <= SPINS.index(spin) or len(entries) > 2:
+        if len(entries) == 1 and axes == 1 and spin == "updown":
+            warnings.warn(f"{path}: Adisc has one entry, which is taken for updown too", stacklevel=2)
+            entries *= 2
+        if len(entries) <= SPINS.index(spin):
             raise InputError(f"Adisc should be a cell {{upup, updown}}, but has {len(entries)} entries")
         weights = file.read(entries[SPINS.index(spin)]).squeeze()
         axes = weights.ndim if axes is None else axes
@@ -73,48 +77,80 @@ def _fetch(files: Mapping[Operators, Path], key: Key) -> Spectrum:
     return read_spectrum(files[key[0]], key[1], len(key[0]) - 1)
 
 
-def _file_parameters(path: Path, wanted: list[str]) -> dict[str, float]:
-    found = {}
-    with open_mat(path, wanted) as file:
-        for variable in wanted:
-            values = np.unique([v for entry in file.entries(variable) for v in file.read(entry).ravel()])
-            if len(values) > 1 or not np.isfinite(values).all() or np.iscomplexobj(values):
-                raise InputError(f"{variable} should be one finite number; got {values[:4]}")
-            if len(values):
-                found[variable] = require_positive("T", values[0]) if variable == "T" else float(values[0])
-    return found
+def _one_number(file: MatFile, variable: str) -> float | None:
+    values = np.unique([v for entry in file.entries(variable) for v in file.read(entry).ravel()])
+    if len(values) > 1 or not np.isfinite(values).all() or np.iscomplexobj(values):
+        raise InputError(f"{variable} should be one finite number; got {values[:4]}")
+    if len(values) and variable in ("T", "Lwidth", "Hwidth"):
+        return float(require_positive(variable, values[0], or_zero=variable == "Hwidth"))
+    return float(values[0]) if len(values) else None
+
+
+class _Parameters:
+    """What the parameter files say. A fault in a variable that a run may not need is only noted, in `unusable`."""
+
+    def __init__(self, overrides: Mapping[str, Any]) -> None:
+        self.open = [v for v, name in _VARIABLES.items() if ("beta" if name == "T" else name) not in overrides]
+        self.values: dict[str, float] = {}
+        self.unusable: dict[str, str] = {}
+
+    def _read(self, path: Path) -> dict[str, float]:
+        found = {}
+        with open_mat(path, self.open) as file:
+            for variable in self.open:
+                try:
+                    found[variable] = _one_number(file, variable)
+                except InputError as error:
+                    if variable in ("T", "U"):
+                        raise
+                    self.unusable[_VARIABLES[variable]] = f"{path}: {error}"
+        return {variable: value for variable, value in found.items() if value is not None}
+
+    def fill_from(self, paths: Sequence[Path]) -> None:
+        """Settle what is still open from these files, which have to agree."""
+        found: dict[str, tuple[float, Path]] = {}
+        for path in paths if self.open else ():
+            for variable, value in self._read(path).items():
+                first, source = found.setdefault(variable, (value, path))
+                if not math.isclose(first, value, rel_tol=1e-9):
+                    raise InputError(
+                        f"{variable} is {first} in {source} and {value} in {path}; "
+                        f"give the channel, or {_VARIABLES[variable]}"
+                    )
+        self.values |= {_VARIABLES[v]: value for v, (value, _) in found.items() if _VARIABLES[v] not in self.unusable}
+        self.open = [variable for variable in self.open if _VARIABLES[variable] not in self.values | self.unusable]
+
+
+def parameter_files(folder: Path) -> list[Path]:
+    """In the PSF folder, else beside it as it is written, else beside the target if it is a link."""
+    places = (folder, folder.parent, folder.resolve().parent)
+    return next((paths for place in places if (paths := sorted(place.glob("mpNRG*.mat")))), [])
 
 
 def _parameters(folder: Path, channel: str | None, overrides: Mapping[str, Any]) -> dict[str, Any]:
-    paths = sorted(folder.glob("mpNRG*.mat")) or sorted(folder.parent.glob("mpNRG*.mat"))
+    """The arguments of `PSFs`: from the channel's own file, and what that lacks from `mpNRG.mat`."""
+    paths, parameters = parameter_files(folder), _Parameters(overrides)
     own = channel and f"mpNRG_{_CHANNEL_FILES[require_choice('channel', channel, _CHANNEL_FILES)]}.mat"
-    paths = [path for path in paths if path.name == own] or [p for p in paths if p.name == "mpNRG.mat"] or paths
-    wanted = [variable for variable, name in _VARIABLES.items() if ("beta" if name == "T" else name) not in overrides]
-    found: dict[str, tuple[float, Path]] = {}
-    for path in paths:
-        for variable, value in _file_parameters(path, wanted).items():
-            first, source = found.setdefault(variable, (value, path))
-            if not math.isclose(first, value, rel_tol=1e-9):
-                raise InputError(
-                    f"{variable} is {first} in {source} and {value} in {path}; "
-                    f"give the channel, or {_VARIABLES[variable]}"
-                )
-    parameters = {_VARIABLES[variable]: value for variable, (value, _) in found.items()} | dict(overrides)
-    if "T" in parameters:
-        parameters["beta"] = 1 / parameters.pop("T")
-    if "beta" not in parameters:
+    preferred = [path for name in (own, "mpNRG.mat") for path in paths if path.name == name]
+    for group in [[path] for path in preferred] or [paths]:
+        parameters.fill_from(group)
+    # All channels share the temperature and U, but not their broadening.
+    parameters.open = [variable for variable in parameters.open if variable in ("T", "U")]
+    parameters.fill_from([path for path in paths if preferred and path not in preferred])
+    if "beta" not in overrides and "T" not in parameters.values:
         where = ", ".join(map(str, paths)) if paths else f"{folder.parent / 'mpNRG.mat'}, which is missing"
         raise InputError(f"the temperature is unknown: there is no T in {where}; give T or beta")
-    return parameters
+    if "T" in parameters.values:
+        parameters.values["beta"] = 1 / parameters.values.pop("T")
+    return {**parameters.values, **overrides, "unusable": tuple(parameters.unusable.items())}
 
 
 def read_folder(path: Path, channel: str | None, overrides: Mapping[str, Any]) -> PSFs:
-    folder = spectra_folder(path.resolve())
+    folder = spectra_folder(as_written(path))
     files = _spectrum_files(folder)
     keys = [key for operators in all_tuples() if operators in files for key in keys_of(operators)]
-    return PSFs(
-        LazySpectra(keys, partial(_fetch, files)), origin=str(folder), **_parameters(folder, channel, overrides)
-    )
+    parameters = _parameters(folder, channel, overrides)
+    return PSFs(LazySpectra(keys, partial(_fetch, files)), origin=str(folder), **parameters)
 
 
 def write_folder(path: PathLike, psfs: PSFs) -> None:

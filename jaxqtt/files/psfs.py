@@ -62,6 +62,8 @@ def _read_file(path: Path, overrides: dict[str, Any]) -> PSFs:
         keys = [(tuple(name.split(",")), spin) for name, group in file["spectra"].items() for spin in group]
         path = path.resolve()
         psfs = PSFs(LazySpectra(keys, partial(_fetch, path, _signature(path))), origin=str(path), **parameters)
+        if "unusable" in file:
+            psfs = psfs.replace(unusable=tuple((name, plain(why)) for name, why in file["unusable"].attrs.items()))
         if "bath" in file:
             psfs = psfs.replace(bath=_read_bath(file["bath"]))
         if "settings" in file:
@@ -142,6 +144,8 @@ def save_psfs(path: PathLike, psfs: PSFs, *, format: str = "hdf5", overwrite: bo
     with write_hdf5(path, overwrite, FORMAT, VERSION if compact else 1) as file:
         file.attrs.update({name: float(value) for name, value in psfs.parameters.items()})
         _write_spectra(file.create_group("spectra"), psfs, compact)
+        if psfs.unusable:
+            file.create_group("unusable").attrs.update(psfs.unusable)
         if psfs.bath is not None:
             group, fit = file.create_group("bath"), {name: getattr(psfs.bath, name) for name in _FIT_ATTRIBUTES}
             group.update(energies=psfs.bath.energies, strengths=psfs.bath.strengths)

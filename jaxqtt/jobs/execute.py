@@ -14,7 +14,7 @@ from jaxqtt.compression.adaptive import compress
 from jaxqtt.compression.components import component_order, compress_combined, obtain_component
 from jaxqtt.errors import ConvergenceWarning, InputError
 from jaxqtt.files.checkpoints import Checkpoint, data_digest
-from jaxqtt.files.dense import describe, require_disk_space, save_dense
+from jaxqtt.files.dense import DenseForm, describe, require_disk_space, write_dense
 from jaxqtt.files.summary import summary
 from jaxqtt.files.trains import load, save
 from jaxqtt.jobs.job import BENCHMARK, SEVERAL_COMPONENTS, Job
@@ -136,7 +136,7 @@ def dense_to_file(
     job: Job,
     output: Path,
     frequencies: Sequence[Any],
-    layout: str = "jaxqtt",
+    form: DenseForm,
     overwrite: bool = False,
     resume: bool = False,
     listener: Listener | None = None,
@@ -156,7 +156,7 @@ def dense_to_file(
     else:
         listener.stage("evaluating")
         function = dataclasses.replace(function, labels=(*function.labels, *stamp.items()))
-        save_dense(output, function, frequencies, layout=layout, overwrite=overwrite, monitor=listener.advance)
+        write_dense(output, function, frequencies, form, overwrite, listener.advance)
     return {"file": str(output), **describe(output)}
 
 
@@ -168,6 +168,8 @@ def reference_for(qtt: QuanticsTrain, data: str, output: Path) -> FrequencyFunct
         raise InputError("a reference can be drawn from the command line only for a vertex; use plot_slice")
     names = ("formalism", "channel", "spin", "component", "omega_max", "gamma", "sigma", "line_shape", "beta")
     settings = {name: stored[name] for name in names if name in stored}
+    if stored.get("self_energy", "asymmetric") != "asymmetric":
+        settings["self_energy"] = stored["self_energy"]
     if data == BENCHMARK:
         settings["u"] = json.loads(stored.get("settings", "{}")).get("u")
     else:

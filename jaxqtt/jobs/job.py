@@ -18,11 +18,11 @@ from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.quantics.grid import LAYOUTS
 from jaxqtt.spectra.operators import LEGS, SPINS
 from jaxqtt.spectra.psfs import PSFs
-from jaxqtt.storage import require_writable
+from jaxqtt.storage import as_written, require_writable
 from jaxqtt.tci.adaptive import SEARCHES
 from jaxqtt.vertices import constructors
 from jaxqtt.vertices.channels import CHANNELS
-from jaxqtt.vertices.estimator import ASYMPTOTIC, PARTS
+from jaxqtt.vertices.estimator import ASYMPTOTIC, PARTS, SELF_ENERGIES
 from jaxqtt.vertices.function import FrequencyFunction
 
 BENCHMARK = "benchmark"
@@ -36,6 +36,7 @@ _CHOICES = {
     "spin": SPINS,
     "layout": LAYOUTS,
     "search": SEARCHES,
+    "self_energy": SELF_ENERGIES,
 }
 
 
@@ -69,6 +70,7 @@ class Job:
     search: str = "auto"
     seed: int = 0
     device: str | None = None
+    self_energy: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -142,6 +144,8 @@ class Job:
             "spin": self.spin,
             "component": None if self.component in SEVERAL_COMPONENTS else self.component,
         }
+        if self.part != "correlator":
+            options["self_energy"] = self.self_energy or "asymmetric"
         if self.native:
             return constructors.asymptotic(psfs, formalism, part=self.part, **options)
         options |= {"channel": self.channel, "accuracy": self.accuracy}
@@ -156,11 +160,12 @@ class Job:
 
     def require_outside_data(self, output: Path) -> None:
         """Refuse to write over the data or into its folder."""
-        data = Path(self.data).expanduser().resolve()
-        if data.is_dir() and any(data.glob("PSF_*.mat")) and any(data.parent.glob("mpNRG*.mat")):
-            data = data.parent
-        if self.data != BENCHMARK and output.resolve().is_relative_to(data):
-            raise InputError(f"{output} is inside the data {data}, where nothing is written; choose another place")
+        given = as_written(self.data)
+        for data in () if self.data == BENCHMARK else (given, given.resolve()):
+            if data.is_dir() and any(data.glob("PSF_*.mat")) and any(data.parent.glob("mpNRG*.mat")):
+                data = data.parent
+            if output.resolve().is_relative_to(data.resolve()):
+                raise InputError(f"{output} is inside the data {data}, where nothing is written; choose another place")
 
     def require_output(self, output: Path, overwrite: bool) -> None:
         self.require_outside_data(output)

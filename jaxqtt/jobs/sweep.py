@@ -5,12 +5,14 @@ import hashlib
 import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from jaxqtt.errors import InputError
+from jaxqtt.jobs.cluster import Cluster
 from jaxqtt.jobs.execute import Listener, checkpoint_of, compress_to_file
-from jaxqtt.jobs.job import Job
+from jaxqtt.jobs.job import BENCHMARK, Job
 from jaxqtt.jobs.model import MODEL_SETTINGS, Model
 from jaxqtt.jobs.solving import solve_to_file, stamp_of
 from jaxqtt.solving.nrg.problem import Problem
@@ -18,7 +20,6 @@ from jaxqtt.storage import atomic
 
 TABLE = "results.csv"
 _RESULTS = ("rank", "error", "evaluations", "seconds", "bytes", "dense_bytes")
-_CONNECT_SECONDS = 15
 
 Row = dict[str, Any]
 
@@ -37,15 +38,12 @@ def _failure(error: BaseException) -> Row:
     return {"status": "failed", "message": str(error) if isinstance(error, InputError) else repr(error)}
 
 
-def run_one(job: Job, output: Path, overwrite: bool, resume: bool, listener: Listener | None = None) -> Row:
-    """A job's row of the table. A finished result is only read, and an error is reported, not raised."""
+def run_one(job: Job, output: Path, overwrite: bool, listener: Listener | None = None) -> Row:
+    """A job's row of the table. A finished result is only read, a checkpoint is continued, and an error is reported."""
     try:
         finished = output.exists() and not overwrite
-        if not resume and not finished:
-            # Starting afresh gives the same train however often a job was cut short.
-            checkpoint_of(output).unlink(missing_ok=True)
         with job.on_device():
-            facts = compress_to_file(job, output, overwrite, resume or finished, listener)
+            facts = compress_to_file(job, output, overwrite, True, listener)
     except Exception as error:
         return _failure(error)
     status = "not converged" if not facts["converged"] else "skipped" if finished else "done"
@@ -54,10 +52,8 @@ def run_one(job: Job, output: Path, overwrite: bool, resume: bool, listener: Lis
 
 
 def solve_one(problem: Problem, output: Path, overwrite: bool, listener: Listener | None = None) -> Row:
-    """The row of all its jobs if the model fails, else an empty one. It always resumes, which changes no result."""
+    """The row of all its jobs if the model fails, else an empty one."""
     try:
-        if overwrite:
-            checkpoint_of(output).unlink(missing_ok=True)
         solve_to_file(problem, output, overwrite, resume=True, listener=listener)
     except Exception as error:
         return _failure(error)
@@ -70,7 +66,6 @@ class _Plan:
 
     folder: Path
     overwrite: bool
-    resume: bool
     jobs: dict[Path, Job] = field(default_factory=dict)
     models: dict[Path, Problem] = field(default_factory=dict)
     _files: dict[Model, Path] = field(default_factory=dict)
@@ -86,7 +81,9 @@ class _Plan:
     def job_for(self, settings: Row) -> tuple[Job, Path]:
         if "data" in settings:
             job = Job(**settings)
-            return job, self.folder / _file_name(job, job.data)
+            return job, self.folder / _file_name(
+                job, job.data if job.data == BENCHMARK else str(Path(job.data).resolve())
+            )
         data = self._file_of(Model(**{name: value for name, value in settings.items() if name in MODEL_SETTINGS}))
         job = Job(str(data), **{name: value for name, value in settings.items() if name not in MODEL_SETTINGS})
         return job, self.folder / _file_name(job, data.name)
@@ -103,37 +100,23 @@ def _here(plan: _Plan, listener: Listener | None) -> Iterator[tuple[Path, Row]]:
     for model, outputs in plan.by_model().items():
         failure = model and solve_one(plan.models[model], model, plan.overwrite, listener)
         for output in outputs:
-            yield output, failure or run_one(plan.jobs[output], output, plan.overwrite, plan.resume, listener)
+            yield output, failure or run_one(plan.jobs[output], output, plan.overwrite, listener)
 
 
 def _on_cluster(address: str, plan: _Plan) -> Iterator[tuple[Path, Row]]:
-    try:
-        from distributed import Client, as_completed
-    except ImportError:
-        raise InputError("--scheduler needs Dask: install jaxqtt with the dask extra") from None
-    with Client(address, timeout=_CONNECT_SECONDS, set_as_default=False) as client:
-        waiting, running, files = plan.by_model(), as_completed(loop=client.loop), {}
-
-        def submit(function: Callable[..., Row], task: Job | Problem, output: Path, *options: bool) -> None:
-            future = client.submit(function, task, output, *options, pure=False)
-            files[future.key] = output
-            running.add(future)
+    waiting = plan.by_model()
+    with Cluster(address) as cluster:
 
         def submit_jobs(model: Path | None) -> None:
             for output in waiting.get(model, ()):
-                submit(run_one, plan.jobs[output], output, plan.overwrite, plan.resume)
+                cluster.submit(output, partial(run_one, plan.jobs[output], output, plan.overwrite))
 
         for model in filter(None, waiting):
-            submit(solve_one, plan.models[model], model, plan.overwrite)
+            cluster.submit(model, partial(solve_one, plan.models[model], model, plan.overwrite))
         submit_jobs(None)
-        for future in running:
-            try:
-                row = future.result()
-            except Exception as error:
-                row = _failure(error)
-            # A result that is still held would be computed again if its worker left.
-            future.release()
-            if (file := files[future.key]) in plan.jobs:
+        for file, outcome in cluster.outcomes():
+            row = _failure(outcome) if isinstance(outcome, Exception) else outcome
+            if file in plan.jobs:
                 yield file, row
             elif row:
                 yield from ((output, row) for output in waiting[file])
@@ -167,7 +150,7 @@ def run_sweep(
 ) -> list[Row]:
     """Run every job that has no result yet, solving each model once. The table is rewritten after each one."""
     folder, results = folder.resolve(), [{"status": "pending"} for _ in settings]
-    plan = _Plan(folder, overwrite, resume)
+    plan = _Plan(folder, overwrite)
     positions: dict[Path, list[int]] = {}
     for position, own in enumerate(settings):
         try:
@@ -180,6 +163,9 @@ def run_sweep(
         plan.jobs[output] = job
         positions.setdefault(output, []).append(position)
     folder.mkdir(parents=True, exist_ok=True)
+    # Starting afresh gives the train of an undisturbed run. Resuming a model changes nothing, so that is the rule.
+    for output in [*(() if resume else plan.jobs), *(plan.models if overwrite and not resume else ())]:
+        checkpoint_of(output).unlink(missing_ok=True)
     _write_table(folder / TABLE, settings, results)
     for output, result in _on_cluster(scheduler, plan) if scheduler else _here(plan, listener):
         for position in positions[output]:

@@ -12,6 +12,7 @@ from jaxqtt.errors import InputError, require_positive
 from jaxqtt.files.text import nearest, read_lines, require_decoded
 from jaxqtt.jobs.job import BENCHMARK, Job
 from jaxqtt.jobs.model import BATH_SETTINGS, MODEL_SETTINGS
+from jaxqtt.storage import as_written
 
 MAX_JOBS = 10_000
 _SETTINGS = (*(field.name for field in dataclasses.fields(Job)), *MODEL_SETTINGS, "temperature")
@@ -42,7 +43,7 @@ class _Reader:
         if not isinstance(value, str) or any(ord(character) < 32 for character in value):
             raise InputError(f"{name} must be a path; got {value!r}. Put Windows paths in 'single quotes'")
         path = self.path.parent / Path(require_decoded(value)).expanduser()
-        return BENCHMARK if (name, value.lower()) == ("data", BENCHMARK) else str(path.resolve())
+        return BENCHMARK if (name, value.lower()) == ("data", BENCHMARK) else str(as_written(path))
 
     def choices(self, table: dict[str, Any], has_data: bool) -> dict[str, list[Any]]:
         """For each setting of a table, its values."""

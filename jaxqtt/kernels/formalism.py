@@ -87,8 +87,10 @@ class Formalism(Module):
         """Shape (legs, indices): one unit vector per leg, picking the component."""
 
     @abc.abstractmethod
-    def terms(self, bosonic: Sequence[bool], widths: Sequence[int]) -> list[Term]:
-        """The terms of one permutation, given which axes are bosonic and each slot's width."""
+    def terms(self, bosonic: Sequence[bool], widths: Sequence[int], alone: bool) -> list[Term]:
+        """The terms of one permutation, given which axes are bosonic, each slot's width, and whether it stands
+        `alone` or is summed with all others.
+        """
 
     @abc.abstractmethod
     def kernel(self, kernel: Kernel, frequency: Array, energies: Frozen) -> Array | None:

@@ -118,7 +118,7 @@ class Keldysh(Formalism):
             )
         return np.eye(2)[[int(index) - 1 for index in text]]
 
-    def terms(self, bosonic: Sequence[bool], widths: Sequence[int]) -> list[Term]:
+    def terms(self, bosonic: Sequence[bool], widths: Sequence[int], alone: bool) -> list[Term]:
         count, terms = len(widths), []
         for slot in range(count):
             roles = (_BEFORE,) * slot + (_SLOT,) + (_AFTER,) * (count - slot - 1)

@@ -1,5 +1,6 @@
 """Imaginary frequencies."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
@@ -11,13 +12,20 @@ from jaxqtt.arrays import Array, Frozen, is_traced, namespace
 from jaxqtt.errors import InputError, require_integer, require_positive
 from jaxqtt.kernels.formalism import MAX_BITS, Formalism, Kernel, Smoothness, Term
 
-_REGULAR, _SQUARED, _ZERO = Kernel("regular"), Kernel("squared"), Kernel("zero")
+# Powers of 1 / (iω - ε).
+_POWERS = (Kernel("regular"), Kernel("squared"), Kernel("cubed"))
+# On a bosonic axis: 1 where ω and ε vanish. Then the same with a window of small ε, that times ε, and the regular
+# kernel outside the window.
+_ZERO, _WINDOW, _SLOPE, _OUTSIDE = (Kernel(name) for name in ("zero", "window", "slope", "outside"))
+# The window closes smoothly between half of this βε and all of it. Inside, the error is (βε)⁴ / 720.
+_WINDOW_EDGE = 0.04
 
 
 class Matsubara(Formalism):
     """The `N = 2**bits` Matsubara frequencies around 0: `ω = (i - N/2) 2πT` and `ν = (i - N/2 + ½) 2πT`.
 
     The kernel is `1 / (iω - ε)` per axis, with the anomalous term where a bosonic ω and its ε both vanish.
+    Near ε = 0 the terms in 1/ε of two permutations cancel, and a series in βε takes their place.
     Frequencies are handled as multiples of πT, so that zero is decided on integers. `beta` comes from the data.
     """
 
@@ -66,26 +74,43 @@ class Matsubara(Formalism):
             raise InputError(f"Matsubara functions have no component; got {component!r}")
         return np.ones((legs, 1))
 
-    def terms(self, bosonic: Sequence[bool], widths: Sequence[int]) -> list[Term]:
-        roles, regular = (0,) * len(widths), (_REGULAR,) * len(bosonic)
-        terms = [Term(1.0, roles, regular)]
+    def terms(self, bosonic: Sequence[bool], widths: Sequence[int], alone: bool) -> list[Term]:
+        """At a bosonic ω = 0, a permutation and its cyclic partner add up to `[F(ε) - F(0)] / ε`, where
+        `F(t) = exp(-βt) Π 1 / (Ω + t)` over the other axes. By the Euler-Maclaurin formula each of the two contributes
+        `F'(0) / 2 + ε F''(0) / 12` to that. The first of these is the anomalous kernel.
+        """
+        roles, axes = (0,) * len(widths), range(len(bosonic))
+        terms = [Term(1.0, roles, tuple(_OUTSIDE if bosonic[axis] and not alone else _POWERS[0] for axis in axes))]
         for zero in np.flatnonzero(bosonic):
-            anomalous = (*regular[:zero], _ZERO, *regular[zero + 1 :])
-            terms.append(Term(-self.beta / 2, roles, anomalous))
-            for axis in set(range(len(bosonic))) - {zero}:
-                terms.append(Term(-0.5, roles, (*anomalous[:axis], _SQUARED, *anomalous[axis + 1 :])))
+            others = [axis for axis in axes if axis != zero]
+            series = [(_ZERO, 1, -1 / 2)] if alone else [(_WINDOW, 1, -1 / 2), (_SLOPE, 2, 1 / 6)]
+            for kernel, order, coefficient in series:
+                # Each derivative brings down a factor β, or raises the power on one of the other axes.
+                for raising in range(order + 1):
+                    of_beta = self.beta ** (order - raising) / math.factorial(order - raising)
+                    for raised in itertools.combinations_with_replacement(others, raising):
+                        kernels = tuple(kernel if axis == zero else _POWERS[raised.count(axis)] for axis in axes)
+                        terms.append(Term(coefficient * of_beta, roles, kernels))
         return terms
 
+    def _window(self, energies: np.ndarray) -> Array:
+        xp = namespace(self.beta)
+        inside = xp.clip(2 - 2 * self.beta * np.abs(energies) / _WINDOW_EDGE, 0, 1)
+        return inside**3 * (10 - 15 * inside + 6 * inside**2)
+
     def kernel(self, kernel: Kernel, frequency: Array, energies: Frozen) -> Array | None:
-        xp, levels = namespace(frequency, self.beta), energies.array
-        if kernel == _ZERO and (levels.all() or (not is_traced(frequency) and xp.all(frequency != 0))):
-            return None
-        singular = (frequency == 0)[..., None] & (levels == 0)
-        if kernel == _ZERO:
-            return singular.astype(complex)
+        xp, levels, at_zero = namespace(frequency, self.beta), energies.array, (frequency == 0)[..., None]
+        if kernel in (_ZERO, _WINDOW, _SLOPE):
+            weights = levels == 0 if kernel == _ZERO else self._window(levels) * (levels if kernel == _SLOPE else 1)
+            if any(not is_traced(factor) and not np.any(np.asarray(factor)) for factor in (weights, at_zero)):
+                return None
+            return (at_zero * weights).astype(complex)
+        singular = at_zero & (levels == 0)
         values = 1 / xp.where(singular, 1, (1j * math.pi / self.beta) * frequency[..., None] - levels)
         values = xp.where(singular, 0, values)
-        return values * values if kernel == _SQUARED else values
+        if kernel == _OUTSIDE:
+            return values * (1 - at_zero * self._window(levels))
+        return values if kernel == _POWERS[0] else values ** (1 + _POWERS.index(kernel))
 
     def smoothness(self, reach: float) -> Smoothness:
         return Smoothness(0.0, 1.0)

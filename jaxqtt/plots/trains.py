@@ -108,7 +108,7 @@ def plot_slice(
     described = [str(qtt.parameters[key]) for key in ("formalism", kind, "spin", "component") if key in qtt.parameters]
     described += [f"channel {qtt.parameters['channel']}"] if "channel" in qtt.parameters else []
     described += [f"{names[v]} = {grid.lower[v] + fixed[v] * grid.steps[v]:.4g}" for v in at]
-    figure.suptitle(", ".join([*described, _VIEW_NAMES[view]]), parse_math=False)
+    figure.suptitle(", ".join([*described, _VIEW_NAMES[view]]), parse_math=False, wrap=True)
     return figure
 
 

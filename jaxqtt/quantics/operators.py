@@ -14,6 +14,7 @@ from jaxqtt.quantics.layout import from_scale_cores, require_single, scale_cores
 from jaxqtt.quantics.products import contract, contracted
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tt.evaluation import join_all
+from jaxqtt.tt.tolerance import Measured
 
 _MAX_CARRIES = 512
 
@@ -116,6 +117,19 @@ def affine_map(
     max_rank: int | None = None,
 ) -> QuanticsTrain:
     """`g[i] = f[matrix @ i + offset]`. The result's `grid` may have other variables or fewer bits."""
+    return measured_affine_map(qtt, matrix, offset, periodic, grid, tol, max_rank).promised("the map", tol, max_rank)
+
+
+def measured_affine_map(
+    qtt: QuanticsTrain,
+    matrix: Array,
+    offset: Array | Sequence[int],
+    periodic: bool,
+    grid: QuanticsGrid | None,
+    tol: float | None,
+    max_rank: int | None,
+) -> Measured[QuanticsTrain]:
+    """`affine_map` as a step of another operation."""
     target = require_single(qtt).grid if grid is None else grid
     extra = qtt.grid.bits - target.bits
     if extra < 0:

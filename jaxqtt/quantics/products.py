@@ -4,11 +4,15 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
+
 from jaxqtt.arrays import Array, on_host
 from jaxqtt.errors import InputError
 from jaxqtt.quantics.layout import from_scale_cores, require_single, scale_cores
 from jaxqtt.quantics.train import QuanticsTrain, require_same_grid, shared_parameters
-from jaxqtt.tt.contraction import contract_to_rank, contract_to_tolerance
+from jaxqtt.tt.contraction import contract_to_tolerance
+from jaxqtt.tt.projection import contract_to_rank
+from jaxqtt.tt.tolerance import Measured, left_of
 from jaxqtt.tt.train import TensorTrain, check_truncation
 
 Train = TypeVar("Train", TensorTrain, QuanticsTrain)
@@ -20,13 +24,14 @@ def contracted(
     finish: Callable[[list[Array]], Train],
     tol: float | None,
     max_rank: int | None,
-) -> Train:
-    """The truncated product of cores shaped for `tt.contraction`. `finish` makes a train of the result's cores."""
+) -> Measured[Train]:
+    """The truncated product of cores shaped as in `tt.factors`. `finish` makes a train of the result's cores."""
     check_truncation(tol, max_rank, first, second)
-    if tol is None and max_rank is not None:
-        return finish(contract_to_rank(first, second, max_rank)).round(max_rank=max_rank)
-    cores, left_over = contract_to_tolerance(on_host(first), on_host(second), tol or 0.0, max_rank)
-    return finish(cores).round(tol=left_over, max_rank=max_rank)
+    if tol is None:
+        return finish(contract_to_rank(first, second, max_rank or 1)).measured_round(None, max_rank)
+    product = contract_to_tolerance(on_host(first), on_host(second), tol / 2, max_rank)
+    dtype = np.result_type(first[0].dtype, second[0].dtype)
+    return finish(product.result).measured_round(left_of(tol, product), max_rank, dtype).after(product.error)
 
 
 def multiply(first: Train, second: Train, *, tol: float | None = None, max_rank: int | None = None) -> Train:
@@ -36,7 +41,7 @@ def multiply(first: Train, second: Train, *, tol: float | None = None, max_rank:
         if first.batch_shape:
             raise InputError("multiply takes single trains; map it over the stack with jax.vmap")
         cores = ([core[:, :, None, None] for core in a.operands(b)[1]] for a, b in ((first, second), (second, first)))
-        return contracted(next(cores), next(cores), TensorTrain, tol, max_rank)
+        return contracted(next(cores), next(cores), TensorTrain, tol, max_rank).promised("the product", tol, max_rank)
     left, right = require_single(first), require_single(second)
     parameters = left.parameters_with(right)
     product: Any = QuanticsTrain(multiply(left.train, right.train, tol=tol, max_rank=max_rank), left.grid, parameters)
@@ -76,6 +81,13 @@ def contract(
 
     contract("wab,wbc->wac", A, B, tol=1e-4)  # a matrix product for each w
     """
+    return measured_contraction(subscripts, first, second, tol, max_rank).promised("the product", tol, max_rank)
+
+
+def measured_contraction(
+    subscripts: str, first: QuanticsTrain, second: QuanticsTrain, tol: float | None, max_rank: int | None
+) -> Measured[QuanticsTrain]:
+    """`contract` as a step of another operation."""
     left, right, result = _parse(subscripts, require_single(first), require_single(second))
     parameters = shared_parameters(first, second)
     bounds = [dict(zip(names, zip(qtt.grid.lower, qtt.grid.upper))) for names, qtt in ((left, first), (right, second))]

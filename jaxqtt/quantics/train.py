@@ -9,12 +9,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxqtt.arrays import Array, is_traced, namespace
 from jaxqtt.errors import InputError, require_indices
 from jaxqtt.notebook import html_summary
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.tci.report import Report
+from jaxqtt.tt.tolerance import Measured
 from jaxqtt.tt.train import TensorTrain
 
 # Parameters by which a job recognises its own result. They are for programs, not for display.
@@ -177,6 +179,13 @@ class QuanticsTrain:
     def round(self, *, tol: float | None = None, max_rank: int | None = None) -> "QuanticsTrain":
         """See `TensorTrain.round`."""
         return self.with_train(self.train.round(tol=tol, max_rank=max_rank))
+
+    def measured_round(
+        self, tol: float | None, max_rank: int | None, dtype: DTypeLike | None = None
+    ) -> Measured["QuanticsTrain"]:
+        """See `TensorTrain.measured_round`."""
+        train, error, peak = self.train.measured_round(tol, max_rank, dtype)
+        return Measured(self.with_train(train), error, peak)
 
     def conj(self) -> "QuanticsTrain":
         return self.with_train(self.train.conj())

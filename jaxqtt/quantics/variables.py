@@ -9,7 +9,8 @@ from jaxqtt.errors import InputError, require_integer
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.layout import from_scale_cores, require_single, rounded_if_asked, scale_cores
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.tt.train import TensorTrain
+from jaxqtt.tt.rounding import in_double
+from jaxqtt.tt.train import TensorTrain, check_truncation
 
 
 def _reduce(qtt: QuanticsTrain, weights: Mapping[int, Array]) -> QuanticsTrain:
@@ -43,6 +44,15 @@ def _reduce(qtt: QuanticsTrain, weights: Mapping[int, Array]) -> QuanticsTrain:
     return QuanticsTrain(TensorTrain(cores), grid, qtt.parameters)
 
 
+def _summed(qtt: QuanticsTrain, weights: Mapping[int, Array], tol: float | None, max_rank: int | None) -> QuanticsTrain:
+    """With a tolerance the sum is taken in double precision, since its terms may cancel."""
+    if tol is None:
+        return rounded_if_asked(_reduce(qtt, weights), tol, max_rank)
+    check_truncation(tol, max_rank, qtt)
+    exact = _reduce(qtt.with_train(TensorTrain(in_double(qtt.train.cores))), weights)
+    return exact.measured_round(tol, max_rank, qtt.train.dtype).promised("the sum", tol, max_rank)
+
+
 def _variables(qtt: QuanticsTrain, variables: int | Sequence[int]) -> list[int]:
     ndim = require_single(qtt).grid.ndim
     return [
@@ -55,7 +65,7 @@ def partial_sum(
 ) -> QuanticsTrain:
     """The sum over the grid points of the variables at these positions."""
     weights = {variable: np.ones((qtt.grid.bits, 2)) for variable in _variables(qtt, variables)}
-    return rounded_if_asked(_reduce(qtt, weights), tol, max_rank)
+    return _summed(qtt, weights, tol, max_rank)
 
 
 def partial_integral(
@@ -65,7 +75,7 @@ def partial_integral(
     weights = {
         v: np.full((qtt.grid.bits, 2), qtt.grid.steps[v] ** (1 / qtt.grid.bits)) for v in _variables(qtt, variables)
     }
-    return rounded_if_asked(_reduce(qtt, weights), tol, max_rank)
+    return _summed(qtt, weights, tol, max_rank)
 
 
 def fix_variable(

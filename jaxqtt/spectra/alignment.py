@@ -70,5 +70,6 @@ def stack_psfs(family: Sequence[PSFs]) -> PSFs:
         alignment = Alignment([psfs.spectra[key] for psfs in family])
         for member, weights in zip(members, alignment.dense()):
             member[key] = Spectrum(alignment.energies, weights)
-    aligned = [psfs.replace(spectra=member) for psfs, member in zip(family, members)]
+    unusable = tuple(dict(fault for psfs in family for fault in psfs.unusable).items())
+    aligned = [psfs.replace(spectra=member, unusable=unusable) for psfs, member in zip(family, members)]
     return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *aligned)

@@ -66,6 +66,8 @@ class PSFs:
     bath: "Bath | None" = None
     settings: Mapping[str, float | tuple[int, ...]] | None = None
     flow: Float[np.ndarray, "shells levels"] | None = None
+    # Parameters whose stored value cannot be used, with the reason. Only a run that needs one fails.
+    unusable: tuple[tuple[str, str], ...] = ()
 
     def __post_init__(self) -> None:
         checks: dict[str, Callable[[str, Any], Any]] = {
@@ -77,15 +79,20 @@ class PSFs:
             if name == "beta" or getattr(self, name) is not None:
                 object.__setattr__(self, name, checks.get(name, require_real)(name, getattr(self, name)))
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return (dict(self.spectra), *(getattr(self, name) for name in PARAMETERS)), None
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[tuple[str, str], ...]]:
+        return (dict(self.spectra), *(getattr(self, name) for name in PARAMETERS)), self.unusable
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: Sequence[Any]) -> "PSFs":
+    def tree_unflatten(cls, unusable: tuple[tuple[str, str], ...], children: Sequence[Any]) -> "PSFs":
         # Gradients come back in this shape, and need not be valid parameters.
         result = object.__new__(cls)
         vars(result).update(
-            zip(("spectra", *PARAMETERS), children), origin="memory", bath=None, settings=None, flow=None
+            zip(("spectra", *PARAMETERS), children),
+            origin="memory",
+            bath=None,
+            settings=None,
+            flow=None,
+            unusable=unusable,
         )
         return result
 

@@ -1,5 +1,6 @@
 """Adaptive cross interpolation: sweep, check, feed the failures back, round, and check again."""
 
+import math
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -184,6 +185,8 @@ def _run(
             error = checker.hunt(cores, pivots, failures)
             break
         seeds = [*seeds[-2:], failures] if len(history) > 1 else [checker.anchors[:1], failures]
+    if not sampler.scale and not (checker.exhaustive or target.analytic):
+        error, reason = math.inf, "every sample was zero; if the function is not, give pivots where it does not vanish"
     train = TensorTrain(cores)
     return train, Report(
         converged=error <= tol,

@@ -19,7 +19,14 @@ from jaxqtt.errors import require_indices, require_integer, require_memory
 from jaxqtt.tci.adaptive import require_dims, require_pivots_for
 from jaxqtt.tci.bond import update_bond
 from jaxqtt.tci.devices import automatic, replicate
-from jaxqtt.tci.rebuilding import Evaluate, batch_evaluator, cores_from_pivots, sample_count, traced_target
+from jaxqtt.tci.rebuilding import (
+    Evaluate,
+    batch_evaluator,
+    cores_from_pivots,
+    sample_count,
+    traced_target,
+    with_checked_derivative,
+)
 from jaxqtt.tci.report import Pivots
 from jaxqtt.tci.sampler import Target
 from jaxqtt.tci.tracing import TracedFunction
@@ -38,6 +45,7 @@ class _Plan(NamedTuple):
     sweeps: int
     chunk: int
     mesh: Mesh | None
+    zeros_suffice: bool
 
 
 class _Probes(NamedTuple):
@@ -86,6 +94,7 @@ def _interpolate(
     evaluate = batch_evaluator(function, plan.dims, samples, plan.chunk, plan.mesh)
     points, counts, finite = _search(evaluate, plan, starts) if bonds else (starts, jnp.zeros(0, jnp.int32), True)
     cores = cores_from_pivots(evaluate, plan.dims, plan.ranks, points, counts)
+    cores[-1] = with_checked_derivative(cores[-1], function, points, counts, plan.dims, plan.ranks, plan.chunk)
     cores[-1] = jnp.where(finite, cores[-1], jnp.nan)
     if probes is None:
         return cores, None
@@ -96,7 +105,8 @@ def _interpolate(
     checks = jnp.concatenate([checks, points[:, 0]])
     exact, found = jax.lax.stop_gradient((evaluate(checks), evaluate_traced(cores, checks)))
     peak = jnp.abs(exact).max()
-    return cores, jnp.abs(found - exact).max() / jnp.where(peak > 0, peak, 1)
+    error = jnp.abs(found - exact).max() / jnp.where(peak > 0, peak, 1)
+    return cores, jnp.where((peak > 0) | plan.zeros_suffice, error, jnp.inf)
 
 
 def _proposed(target: Target, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -136,7 +146,14 @@ def fix_rank(
     rank, rng = max(ranks, default=1), np.random.default_rng(require_integer("seed", seed, 0))
     if ranks:
         require_memory(f"a block at rank {rank}", (64 + 4.0 * len(dims)) * (rank * max(dims)) ** 2, "lower the rank")
-    plan = _Plan(dims, ranks, require_integer("sweeps", sweeps, 1), target.chunk, automatic(mesh))
+    plan = _Plan(
+        dims,
+        ranks,
+        require_integer("sweeps", sweeps, 1),
+        target.chunk,
+        automatic(mesh),
+        target.analytic or math.prod(dims) <= _CHECKS // 8,
+    )
     inputs = (
         traced_target(target),
         _starting_points(target, pivots, rank, rng),
@@ -162,7 +179,8 @@ def cross_fixed(
     """Interpolate `f(index, *args)` at a fixed rank. Works under `jit`, `vmap` and `grad`.
 
     Derivatives hold the pivots fixed. Nothing is checked unless `return_error` is set: the result is then (train,
-    error), the largest error over the largest value on 1024 fresh points. If `f` returned NaN or infinity, the train
+    error), the largest error over the largest value on 1024 fresh points, or infinity if all were zero.
+    If `f` returned NaN or infinity, the train
     is NaN. `pivots` are points, or for a warm start the `report.pivots` of a neighbouring function.
 
         total = jax.grad(lambda a: cross_fixed(lambda i: 1 / (a + i.sum()), [10] * 6, rank=8).sum())

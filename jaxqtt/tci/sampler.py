@@ -24,6 +24,7 @@ class Target:
     `function` takes one point, or with `batched` a host array of them, and then `args`. `explore(rng, anchors, count)`
     may propose points where features are likely, and `describe` words a point for error messages.
     `checks` is its default for `Strategy.checks`. Traced code evaluates at most `chunk` points at once.
+    An `analytic` function that vanishes at all samples vanishes everywhere.
     """
 
     function: Callable[..., Array]
@@ -34,6 +35,7 @@ class Target:
     checks: int = 4096
     chunk: int = 2**16
     describe: Callable[[np.ndarray], str] = lambda point: f"index {point.tolist()}"
+    analytic: bool = False
 
 
 class Sampler:

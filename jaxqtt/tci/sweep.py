@@ -13,7 +13,7 @@ from jaxqtt.tci.bond import update_host_bond
 from jaxqtt.tci.keys import distinct
 from jaxqtt.tci.report import Pivots
 from jaxqtt.tci.sampler import Sampler
-from jaxqtt.tt.rounding import mirrored
+from jaxqtt.tt.factors import mirrored
 from jaxqtt.tt.skeleton import interpolation_matrix
 
 # With search="auto", larger blocks are searched by rook moves if that saves samples.

@@ -1,80 +1,77 @@
-"""Lowering the ranks of a train: to a tolerance in the maximum norm, or to a fixed rank."""
+"""Lowering the ranks of a train to a tolerance in the maximum norm. It runs on the host, in double precision."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from jaxqtt.arrays import Array, adjoint
 from jaxqtt.tt.evaluation import Lookup, join_all
+from jaxqtt.tt.projection import round_to_rank
 from jaxqtt.tt.search import SEARCH_MARGIN, climb, is_small, largest, random_points
 from jaxqtt.tt.skeleton import Skeleton
-from jaxqtt.tt.subspace import dominant_basis
+from jaxqtt.tt.tolerance import Measured
+
+# The first threshold on single bonds, as a share of the error allowed for the whole train.
+_BOND_SHARE = 0.6
+_RETRIES_BEFORE_NOISE = 2
 
 
-def mirrored(cores: Sequence[Array]) -> list[Array]:
-    """The same tensor with its sites in reverse order."""
-    return [core.transpose(2, 1, 0) for core in cores[::-1]]
+def in_double(cores: Sequence[np.ndarray]) -> list[np.ndarray]:
+    return [np.asarray(core, np.promote_types(core.dtype, float)) for core in cores]
 
 
-def sweep_left_to_right(cores: Sequence[Array], max_rank: int | None = None) -> list[Array]:
-    """Make every core but the last an isometry, keeping at most `max_rank` directions on each bond."""
-    swept, core = [], cores[0]
-    for following in cores[1:]:
-        matrix = core.reshape(-1, core.shape[2])
-        basis = dominant_basis(matrix, max_rank or core.shape[2])
-        swept.append(basis.reshape(*core.shape[:2], -1))
-        carried = adjoint(basis) @ matrix @ following.reshape(len(following), -1)
-        core = carried.reshape(-1, *following.shape[1:])
-    return [*swept, core]
-
-
-def right_orthogonal(cores: Sequence[Array]) -> list[Array]:
-    """The same tensor with all its weight in the first core."""
-    return mirrored(sweep_left_to_right(mirrored(cores)))
-
-
-def round_to_rank(cores: Sequence[Array], max_rank: int) -> list[Array]:
-    """The TT-SVD truncation, near-optimal in the Frobenius norm. Traceable and differentiable."""
-    if all(core.shape[2] <= max_rank for core in cores):
-        return list(cores)
-    return sweep_left_to_right(right_orthogonal(cores), max_rank)
-
-
-def largest_difference(skeleton: Skeleton, other: Sequence[np.ndarray] | None = None) -> float:
-    """The largest entry of a train, less `other`: exact for a small tensor, else the best that a search finds."""
-    dims = [core.shape[1] for core in skeleton.cores]
-    if is_small(dims):
-        return float(np.abs(join_all(skeleton.cores) - (0 if other is None else join_all(other))).max())
+def searched_maximum(
+    score: Callable[[np.ndarray], np.ndarray], suspects: np.ndarray, dims: Sequence[int], count: int = 1024
+) -> float:
+    """The largest score on the suspects, on `count` random points, and on climbs from the worst of both."""
     rng = np.random.default_rng(0)
-    exact, rounded = Lookup(skeleton.cores, 4096), None if other is None else Lookup(other, 4096)
+    points = np.concatenate([suspects, random_points(rng, dims, count)])
+    return float(climb(score, points[largest(score(points), 16)], dims, rng)[1].max())
+
+
+def largest_difference(
+    skeleton: Skeleton, other: Sequence[np.ndarray] | None = None, original: Sequence[np.ndarray] | None = None
+) -> float:
+    """The largest entry of a train, less `other`: exact for a small tensor, else the best that a search finds.
+
+    The `original` cores of the skeleton also show what its change of gauge has lost to rounding errors.
+    """
+    dims, cores = [core.shape[1] for core in skeleton.cores], original or skeleton.cores
+    if is_small(dims):
+        return float(np.abs(join_all(cores) - (0 if other is None else join_all(other))).max())
+    exact, rounded = Lookup(cores, 4096), None if other is None else Lookup(other, 4096)
 
     def score(points: np.ndarray) -> np.ndarray:
         return np.abs(exact(points) - (0 if rounded is None else rounded(points)))
 
-    points = np.concatenate([skeleton.worst_points(other), random_points(rng, dims, 1024)])
-    return float(climb(score, points[largest(score(points), 16)], dims, rng)[1].max())
+    return searched_maximum(score, skeleton.worst_points(other), dims)
 
 
-def round_to_tolerance(cores: Sequence[np.ndarray], tol: float) -> list[np.ndarray]:
-    """Low-rank cores whose largest deviation is within `tol` of the largest entry."""
+def round_to_tolerance(
+    cores: Sequence[np.ndarray], tol: float, max_rank: int | None, dtype: DTypeLike
+) -> Measured[list[np.ndarray]]:
+    """Low-rank cores, with values that `dtype` holds, whose largest deviation is within `tol` of the largest entry.
+
+    If rounding errors alone exceed that, only they are cut off. The error says so, as it does if `max_rank` binds.
+    """
+    cores = in_double(cores)
     skeleton = Skeleton(cores)
-    limit = tol * skeleton.peak * (1 if is_small([core.shape[1] for core in cores]) else SEARCH_MARGIN)
-    threshold = 0.6 * limit
-    for _ in range(8):
-        rounded = skeleton.truncate(threshold)
-        error = largest_difference(skeleton, rounded)
-        if error <= limit:
-            return rounded
-        threshold *= min(0.7, limit / error)
-    return list(cores)
+    margin = 1 if is_small([core.shape[1] for core in cores]) else SEARCH_MARGIN
 
+    def measured(rounded: Sequence[np.ndarray]) -> Measured[list[np.ndarray]]:
+        stored = in_double([core.astype(dtype, copy=False) for core in rounded])
+        return Measured(stored, largest_difference(skeleton, stored, cores) / margin, skeleton.peak)
 
-def split_dense(array: Array, max_rank: int | None = None) -> list[Array]:
-    """Cores of a dense array, one site per axis; exact unless `max_rank` truncates."""
-    cores, rest = [], array.reshape(1, -1)
-    for size in array.shape[:-1]:
-        matrix = rest.reshape(len(rest) * size, -1)
-        basis = dominant_basis(matrix, max_rank or len(matrix))
-        cores.append(basis.reshape(len(rest), size, -1))
-        rest = adjoint(basis) @ matrix
-    return [*cores, rest[:, :, None]]
+    limit, noise, retries = tol * skeleton.peak, 0.0, 0
+    threshold = _BOND_SHARE * margin * limit
+    while (best := measured(skeleton.truncate(threshold))).error > limit:
+        retries += 1
+        if retries == _RETRIES_BEFORE_NOISE:
+            noise = measured(skeleton.cores).error + float(np.finfo(np.dtype(dtype)).eps) * skeleton.peak
+        if retries >= _RETRIES_BEFORE_NOISE and (noise > limit or threshold <= noise / 8):
+            best = measured(skeleton.truncate(2 * noise))
+            break
+        threshold *= min(0.7, limit / best.error)
+    if max_rank is not None and any(core.shape[2] > max_rank for core in best.result):
+        return measured(round_to_rank(best.result, max_rank))
+    return best

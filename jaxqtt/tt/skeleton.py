@@ -15,6 +15,8 @@ from jaxqtt.arrays import adjoint
 from jaxqtt.tt.search import largest
 
 _BEAM = 128
+# In rounding errors.
+_NOISE = 8
 
 
 def interpolation_matrix(lower: np.ndarray, pivots: np.ndarray) -> np.ndarray:
@@ -41,12 +43,27 @@ def interpolating_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return pivots, interpolation_matrix(lower, pivots)
 
 
+def _independent_columns(matrix: np.ndarray) -> np.ndarray:
+    """Columns that span all others up to their own rounding errors, and at least one.
+
+    A pivot chosen by rounding noise interpolates at random, and along a train that amplifies errors exponentially.
+    """
+    sizes, noise = np.abs(matrix).max(axis=0), _NOISE * np.finfo(matrix.dtype).eps
+    packed = scipy.linalg.get_lapack_funcs("getrf", (matrix,))(matrix)[0]
+    if (np.abs(np.diag(packed)) > 100 * noise * sizes[: min(matrix.shape)]).all():
+        return matrix
+    triangle, order = scipy.linalg.qr(
+        matrix / np.where(sizes > 0, sizes, 1), mode="r", pivoting=True, check_finite=False
+    )
+    return matrix[:, order[: max(1, (np.abs(np.diag(triangle)) > noise * abs(triangle[0, 0])).sum())]]
+
+
 def left_interpolative(cores: Sequence[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """The same tensor with true entries in the last core and interpolation matrices before it, and their pivots."""
     gauged, rows, carry = [], [], np.ones((1, 1), cores[0].dtype)
     for core in cores[:-1]:
         matrix = (carry @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
-        pivots, interpolation = interpolating_rows(matrix)
+        pivots, interpolation = interpolating_rows(_independent_columns(matrix))
         gauged.append(interpolation.reshape(len(carry), core.shape[1], -1))
         rows.append(pivots)
         carry = matrix[pivots]

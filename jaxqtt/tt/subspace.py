@@ -1,10 +1,11 @@
-"""Dominant subspaces, with derivatives that stay finite at equal and at zero singular values."""
+"""Dominant subspaces, with derivatives of any order that stay finite at equal and at zero singular values."""
 
 import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Inexact
 
 from jaxqtt.arrays import Array, adjoint, unbatched_on_cpu
 
@@ -20,53 +21,77 @@ def _factorise(matrix: Array) -> tuple[Array, Array]:
 _traced_factorise = jax.jit(functools.partial(unbatched_on_cpu, _factorise))
 
 
-def _left_singular(matrix: Array) -> tuple[Array, Array]:
-    return (_factorise if isinstance(matrix, np.ndarray) else _traced_factorise)(matrix)
+def left_singular(
+    matrix: Inexact[jax.Array, "rows columns"],
+) -> tuple[Inexact[jax.Array, "rows rank"], Float[jax.Array, " rank"]]:
+    """Traced singular vectors and values, as constants."""
+    return _traced_factorise(jax.lax.stop_gradient(matrix))
 
 
-def _noise(singular: Array) -> float:
-    return 100 * float(np.finfo(singular.dtype).eps)
+def noise_of(values: Array) -> float:
+    """Singular values below this share of the largest count as zero."""
+    return 100 * float(np.finfo(values.dtype).eps)
 
 
-def _leading(matrix: Array, rank: int, drop_null: bool) -> Array:
-    u, singular = _left_singular(matrix)
-    return u[:, :rank] * (singular[:rank] > _noise(singular) * singular[0]) if drop_null else u[:, :rank]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def moving_basis(rank: int, matrix: Array, u: Array, singular: Array, scale: Array) -> Array:
+    """The first `rank` of the singular vectors `u` of `matrix`, with its derivatives. Those that are noise relative to
+    `scale` are arbitrary, and become zero columns.
+    """
+    return u[:, :rank] * (singular[:rank] > noise_of(singular) * scale)
 
 
-_traced_leading = jax.custom_jvp(_leading, nondiff_argnums=(1, 2))
+@moving_basis.defjvp
+def _motion(rank: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Only the motion of the subspace counts. Rotations within it are gauge, and are what diverges in an SVD's rule.
 
-
-@_traced_leading.defjvp
-def _leading_jvp(rank: int, drop_null: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Only the motion of the subspace counts. Rotations within it are gauge, and are what diverges in an SVD's rule.
-    (matrix,), (change,) = primals, tangents
-    u, singular = _left_singular(matrix)
-    inside = (np.arange(len(singular)) < rank) & ((singular > _noise(singular) * singular[0]) | (not drop_null))
-    scale = jnp.where(singular[0] > 0, singular[0], 1)
-    matrix, change, singular = matrix / scale, change / scale, singular / scale
-    kept, high, low = u[:, :rank] * inside[:rank], singular[None, :rank], singular[:, None]
+    For the basis K of X and the projector P on what lies outside it, the motion Y solves
+    `Y K†XX†K - P XX† P Y = P d(XX†) K`. The SVD solves that at once, and the equation gives the higher derivatives.
+    """
+    kept, (matrix, u, singular, scale) = moving_basis(rank, *primals), primals
+    u, singular, unit = jax.lax.stop_gradient((u, singular, jnp.where(scale > 0, scale, 1)))
+    matrix, change, singular = matrix / unit, tangents[0] / unit, singular / unit
+    inside = (np.arange(len(singular)) < rank) & (singular > noise_of(singular))
+    high, low = singular[None, :rank], singular[:, None]
 
     def inverse(value: Array, usable: Array) -> Array:
-        return jnp.where(usable, 1 / jnp.where(usable, value, 1), 0)
+        return jnp.where(usable & inside[:rank], 1 / jnp.where(usable & inside[:rank], value, 1), 0)
 
-    pull = change @ (adjoint(matrix) @ kept)
-    within = adjoint(u) @ pull
-    mixing = within + (adjoint(u) @ matrix) @ (adjoint(change) @ kept)
-    motion = u @ (mixing * inverse(high**2 - low**2, ~inside[:, None] & (high - low > _noise(singular))))
-    if u.shape[0] > u.shape[1]:
-        motion += (pull - u @ within) * inverse(high**2, high > _noise(singular))
-    return kept, motion
+    def outside(vectors: Array) -> Array:
+        return vectors - kept @ (adjoint(kept) @ vectors)
+
+    weights, rest = adjoint(matrix) @ kept, outside(matrix)
+    # Within the subspace the equation is the identity, which keeps the motion out of it.
+    factors = jnp.where(inside[:, None], inside[:rank], inverse(high**2 - low**2, high - low > noise_of(singular)))
+
+    def equation(motion: Array) -> Array:
+        away = outside(motion)
+        return away @ (adjoint(weights) @ weights) - rest @ (adjoint(rest) @ away) + motion - away
+
+    def solve(_: object, force: Array) -> Array:
+        within = adjoint(u) @ force
+        if u.shape[0] == u.shape[1]:
+            return u @ (factors * within)
+        beyond = force - u @ within
+        return u @ (factors * within) + (beyond - u @ (adjoint(u) @ beyond)) * inverse(high**2, high > 0)
+
+    force = outside(change @ weights) + rest @ (adjoint(change) @ kept)
+    return kept, jax.lax.custom_linear_solve(equation, force, solve, lambda _, b: solve(_, b.conj()).conj())
 
 
 def dominant_basis(matrix: Array, rank: int, drop_null: bool = False) -> Array:
     """Orthonormal columns that span the `rank` leading left singular vectors.
 
-    With `drop_null`, directions of no weight, which are arbitrary, become zero columns. Derivatives are right for
-    anything that depends on the span alone, such as `basis @ basis^H @ matrix`.
+    With `drop_null`, and always under tracing, directions of no weight become zero columns. Derivatives are right for
+    anything that depends on the span alone, such as `basis @ basis^H @ matrix`, as long as the rank does not grow.
     """
     rank, on_host = min(rank, *matrix.shape), isinstance(matrix, np.ndarray)
     if rank == len(matrix):
         return (np if on_host else jnp).eye(rank, dtype=matrix.dtype)
-    if on_host and rank == matrix.shape[1] and not drop_null:
+    if not on_host:
+        u, singular = left_singular(matrix)
+        return moving_basis(rank, matrix, u, singular, singular[0])
+    if rank == matrix.shape[1] and not drop_null:
         return np.linalg.qr(matrix)[0]
-    return (_leading if on_host else _traced_leading)(matrix, rank, drop_null)
+    u, singular = _factorise(matrix)
+    return u[:, :rank] * (singular[:rank] > noise_of(singular) * singular[0]) if drop_null else u[:, :rank]

@@ -8,13 +8,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
-from jaxqtt.arrays import Array, adjoint, is_traced, namespace, on_host
+from jaxqtt.arrays import Array, is_traced, namespace, on_host
 from jaxqtt.errors import InputError, require_indices, require_integer, require_memory, require_tolerance
 from jaxqtt.notebook import byte_size, html_summary
-from jaxqtt.tt import rounding
+from jaxqtt.tt import norms, projection, rounding
 from jaxqtt.tt.evaluation import Lookup, evaluate_traced, join_all
 from jaxqtt.tt.skeleton import Skeleton
+from jaxqtt.tt.tolerance import Measured, tightened
 
 
 def check_truncation(tol: float | None, max_rank: int | None, *operands: Any) -> None:
@@ -60,8 +62,16 @@ class TensorTrain(eqx.Module):
         if tol is not None or max_rank is not None:
             check_truncation(tol, max_rank, array)
         array = array.astype(float) if array.dtype.kind in "biu" else array
-        train = cls(rounding.split_dense(array, max_rank if tol is None else None))
-        return train if tol is None else train.round(tol=tol, max_rank=max_rank)
+        if tol is None:
+            return cls(projection.split_dense(array, max_rank))
+        array = np.asarray(array)
+        exact, dtype = projection.split_dense(*rounding.in_double([array])), jnp.result_type(array.dtype)
+
+        def attempt(strictness: float) -> Measured[list[np.ndarray]]:
+            cores = rounding.round_to_tolerance(exact, strictness * tol, max_rank, dtype).result
+            return Measured(cores, float(np.abs(join_all(cores).ravel() - array.ravel()).max()), np.abs(array).max())
+
+        return cls([core.astype(dtype) for core in tightened(attempt, tol).promised("the train", tol, max_rank)])
 
     @classmethod
     def stack(cls, trains: Sequence["TensorTrain"]) -> "TensorTrain":
@@ -161,44 +171,42 @@ class TensorTrain(eqx.Module):
         self.require_like(other)
         if self.batch_shape:
             return self._over_stack(TensorTrain.inner, other)
-        xp, cores = self.operands(other)
-        overlap = xp.ones((1, 1), self.dtype)
-        for mine, theirs in zip(cores, other.operands(self)[1]):
-            carried = (overlap @ theirs.reshape(len(theirs), -1)).reshape(-1, theirs.shape[2])
-            overlap = adjoint(mine.reshape(-1, mine.shape[2])) @ carried
-        return jax.device_put(overlap[0, 0])
+        return jax.device_put(norms.inner(self.operands(other)[1], other.operands(self)[1]))
 
     def norm(self) -> Array:
         """The Frobenius norm, accurate also for the difference of two nearly equal trains."""
         if self.batch_shape:
             return self._over_stack(TensorTrain.norm)
-        xp, cores = self.operands()
-        weights = rounding.sweep_left_to_right(cores)[-1]
-        scale = xp.abs(weights).max()
-        nonzero = scale > 0
-        scale = xp.where(nonzero, scale, 1)
-        squares = (xp.where(nonzero, weights / scale, 1) * xp.where(nonzero, weights / scale, 1).conj()).real
-        return jax.device_put(nonzero * scale * xp.sqrt(squares.sum()))
+        return jax.device_put(norms.norm(self.operands()[1]))
 
     def max_abs(self) -> float:
         """The largest magnitude of an entry; beyond 65536 entries, the largest that a search finds."""
         if self.batch_shape:
             return max(member.max_abs() for member in self._members())
-        return rounding.largest_difference(Skeleton(on_host(self.cores)))
+        return rounding.largest_difference(Skeleton(rounding.in_double(self.cores)))
 
     def round(self, *, tol: float | None = None, max_rank: int | None = None) -> "TensorTrain":
         """A train of lower rank.
 
         `tol` bounds the largest error over the largest entry. `max_rank` truncates by SVD, is traceable and
-        differentiable, and has the last word if both are given.
+        differentiable, and has the last word if both are given. A missed `tol` gives a `ConvergenceWarning`.
         """
         check_truncation(tol, max_rank, self)
         if self.batch_shape and is_traced(self):
             return jax.vmap(lambda train: train.round(max_rank=max_rank))(self)
         if self.batch_shape:
             return TensorTrain.stack([member.round(tol=tol, max_rank=max_rank) for member in self._members()])
-        cores = self.operands()[1] if tol is None else rounding.round_to_tolerance(on_host(self.cores), tol)
-        return TensorTrain(cores if max_rank is None else rounding.round_to_rank(cores, max_rank))
+        return self.measured_round(tol, max_rank).promised("the rounded train", tol, max_rank)
+
+    def measured_round(
+        self, tol: float | None, max_rank: int | None, dtype: DTypeLike | None = None
+    ) -> Measured["TensorTrain"]:
+        """`round` as a step of another operation: of a single train, to `dtype`, and with its error for a warning."""
+        if tol is None:
+            return Measured(TensorTrain(projection.round_to_rank(self.operands()[1], max_rank or self.rank)))
+        dtype = self.dtype if dtype is None else dtype
+        cores, error, peak = rounding.round_to_tolerance(on_host(self.cores), tol, max_rank, dtype)
+        return Measured(TensorTrain([core.astype(dtype, copy=False) for core in cores]), error, peak)
 
     def conj(self) -> "TensorTrain":
         return TensorTrain([core.conj() for core in self.operands()[1]])

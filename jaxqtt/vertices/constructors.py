@@ -32,6 +32,9 @@ def _completed(formalism: Formalism, psfs: PSFs | None) -> Formalism:
         raise InputError(f"psfs must come from load_psfs, anderson_psfs or siam_psfs; got {type(psfs).__name__}")
     if not jax.config.read("jax_enable_x64"):
         raise InputError("correlators cancel several digits and need JAX's 64-bit mode; unset JAX_ENABLE_X64")
+    for name, reason in () if psfs is None else psfs.unusable:
+        if getattr(formalism, name, "not needed") is None and name not in psfs.parameters:
+            raise InputError(f"{reason}; give {name}")
     return formalism.completed({} if psfs is None else psfs.parameters)
 
 
@@ -68,7 +71,8 @@ def vertex(
 
     `part` is "core", "full", "bare", or an asymptotic class such as "k1t", "k2p" or "k2a_prime". `component` is the
     Keldysh component, such as "2121"; without it, all 16. `accuracy` bounds the largest error over the largest
-    value; by default it is 1e-6, and inside `compress` a hundredth of `tol`.
+    value; by default it is 1e-6, and inside `compress` a hundredth of `tol`. `self_energy` is "asymmetric", in
+    Matsubara also "symmetric", and in Keldysh also "retarded": Σ^K then follows from Σ^R in thermal equilibrium.
 
         gamma = vertex(psfs, Matsubara(bits=8), part="core", channel="p", spin="upup")
     """

@@ -31,6 +31,7 @@ ASYMPTOTIC = {
     "k1a": (-1, "Q14 Q23"),
 }
 PARTS = ("core", "full", *ASYMPTOTIC, "bare")
+SELF_ENERGIES = ("asymmetric", "symmetric", "retarded")
 
 
 class Piece(Module):
@@ -154,13 +155,14 @@ def _interaction(psfs: PSFs) -> Array:
 
 def vertex_estimator(psfs: PSFs, formalism: Formalism, part: str, spin: str, self_energy: str) -> Estimator:
     """The symmetric improved estimator of one part of the vertex."""
-    symmetric = require_choice("self_energy", self_energy, ("asymmetric", "symmetric")) == "symmetric"
+    self_energy = require_choice("self_energy", self_energy, SELF_ENERGIES)
     # The small files come first, so that a fault in them shows before the large ones are read.
     parts = [*ASYMPTOTIC, "core"] if part == "full" else [] if part == "bare" else [part]
     bare = _interaction(psfs) if part in ("full", "bare") and spin == "updown" else None
     dressing = None
     if any(not name.startswith("k1") for name in parts):
-        left, right = (SelfEnergy(psfs, formalism, "symmetric" if symmetric else side) for side in ("left", "right"))
+        sides = ("symmetric",) * 2 if self_energy == "symmetric" else ("left", "right")
+        left, right = (SelfEnergy(psfs, formalism, side, self_energy == "retarded") for side in sides)
         dressing = left, right
     return Estimator(tuple(_piece(psfs, formalism, name, spin) for name in parts), dressing, bare)
 

@@ -33,9 +33,14 @@ class SelfEnergy(Module):
 
     correlator: Correlator
     hartree: Array
+    # If this is given, only Σ^R is estimated, and Σ^K = 2i tanh(βν/2) Im Σ^R.
+    equilibrium_beta: Array
     estimator: str = eqx.field(static=True)
 
-    def __init__(self, psfs: PSFs, formalism: Formalism, estimator: str) -> None:
+    def __init__(self, psfs: PSFs, formalism: Formalism, estimator: str, from_retarded: bool = False) -> None:
+        if from_retarded and formalism.name != "keldysh":
+            raise InputError("the retarded self-energy estimator is for Keldysh frequencies only")
+        self.equilibrium_beta = psfs.beta if from_retarded else None
         self.estimator = require_choice("estimator", estimator, ESTIMATORS)
         if self.estimator == "symmetric" and formalism.name != "matsubara":
             raise InputError("the symmetric self-energy estimator is for Matsubara frequencies only")
@@ -45,7 +50,15 @@ class SelfEnergy(Module):
         self.hartree = psfs.spectrum(MEAN).weights if self.estimator == "symmetric" else None
 
     def matrix(self, formalism: Formalism, frequency: Array) -> Array:
-        """Shape (..., index, index)."""
+        """Shape (..., index, index). In Keldysh it is [[Σ^K, Σ^R], [Σ^A, 0]]."""
+        sigma = self._estimated(formalism, frequency)
+        if self.equilibrium_beta is None:
+            return sigma
+        xp, retarded = namespace(sigma, self.equilibrium_beta), sigma[..., 0, 1]
+        keldysh = 2j * xp.tanh(self.equilibrium_beta * frequency / 2) * retarded.imag
+        return xp.stack([keldysh, retarded, retarded.conj(), 0 * retarded], axis=-1).reshape(sigma.shape)
+
+    def _estimated(self, formalism: Formalism, frequency: Array) -> Array:
         legs = Leg(formalism, frequency[..., None, None]), Leg(formalism, -frequency[..., None, None])
         letters = self.correlator.partials[0].letters
 

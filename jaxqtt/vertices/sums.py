@@ -40,7 +40,8 @@ def outer(first: Array, second: Array) -> Array:
 
 
 def terms_of(formalism: Formalism, correlator: Correlator, partial: Partial) -> list[Term]:
-    return formalism.terms(correlator.bosonic_axes(partial), [correlator.widths[i] for i in partial.order])
+    widths = [correlator.widths[i] for i in partial.order]
+    return formalism.terms(correlator.bosonic_axes(partial), widths, alone=len(correlator.partials) == 1)
 
 
 def defining_sum(formalism: Formalism, correlator: Correlator, legs: Sequence[Leg]) -> Array:

@@ -1,7 +1,6 @@
 """All spectra of one chain."""
 
 import itertools
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -10,6 +9,7 @@ from functools import partial
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from jaxqtt.errors import usable_cores
 from jaxqtt.solving.disconnected import Disconnected, Peaks
 from jaxqtt.solving.nrg.assembly import Halves
 from jaxqtt.solving.nrg.bridged import BridgedSum, in_product_basis
@@ -39,8 +39,7 @@ _TRIPLES = [
 
 
 def thread_count() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, MAX_THREADS)
+    return min(usable_cores(), MAX_THREADS)
 
 
 @contextmanager

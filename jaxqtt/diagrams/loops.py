@@ -1,0 +1,114 @@
+"""Sums over a loop's frequency x of `left(ω, ν, x) bubble(ω, x) right(ω, x, ν′)`, and their check.
+
+The bubble is first multiplied into the right vertex. The sum over x can add up the errors of that step, by a factor
+that depends on how slowly the left vertex decays. So the result is compared with sums done exactly at some points.
+"""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Int
+
+from jaxqtt.quantics.products import measured_contraction
+from jaxqtt.quantics.train import QuanticsTrain
+from jaxqtt.quantics.variables import fix_variable
+from jaxqtt.tt.tolerance import Measured, share_of, tightened
+
+_CHECKED_OMEGAS, _CHECKED_LINES, _FEWEST_LINES = 6, 12, 2
+# Up to this many bits, a line of frequencies is summed point by point.
+_DENSE_BITS = 18
+# Shares of the tolerance: the bubble times the right vertex; the sum over x; and what the sampled error may reach.
+_DRESSING_SHARE, _SUM_SHARE, _SAMPLED_SHARE = 1 / 8, 0.6, 0.7
+
+
+class Loop(NamedTuple):
+    left: QuanticsTrain
+    bubble: QuanticsTrain
+    right: QuanticsTrain
+
+
+def _summed_product(*lines: QuanticsTrain) -> complex:
+    """`Σ_x f(x) g(x) ..` for trains of one variable, exactly."""
+    carry = np.ones((1,) * len(lines))
+    for cores in zip(*(line.train.operands()[1] for line in lines)):
+        terms = (
+            functools.reduce(lambda c, core, d=d: np.tensordot(c, core[:, d], (0, 0)), cores, carry) for d in (0, 1)
+        )
+        carry = next(terms) + next(terms)
+    return complex(carry.item())
+
+
+def _exact_sums(
+    loop: Loop, omega: float, nu: Int[np.ndarray, " count"], nu_prime: Int[np.ndarray, " count"]
+) -> Complex[np.ndarray, "count count"]:
+    """At one ω and all pairs of some ν and ν′, which are grid indices."""
+    left, bubble, right = (fix_variable(qtt, 0, omega) for qtt in loop)
+    if bubble.grid.bits <= _DENSE_BITS:
+        x = np.arange(2**bubble.grid.bits)
+        first = np.asarray(left.evaluate(np.stack(np.broadcast_arrays(nu[:, None], x), axis=-1)))
+        last = np.asarray(right.evaluate(np.stack(np.broadcast_arrays(x[:, None], nu_prime), axis=-1)))
+        return first * bubble.train.flat() @ last
+    lowest, step = bubble.grid.lower[0], bubble.grid.steps[0]
+    lefts, rights = (
+        [fix_variable(qtt, v, lowest + i * step) for i in own] for qtt, v, own in ((left, 0, nu), (right, 1, nu_prime))
+    )
+    return np.array([[_summed_product(first, bubble, last) for last in rights] for first in lefts])
+
+
+def sampled_error(product: QuanticsTrain, loops: Sequence[Loop]) -> float:
+    """The largest difference of a product from the sum of its loops, at frequencies on all scales."""
+    grid, rng, worst = product.grid, np.random.default_rng(0), 0.0
+    size = 2**grid.bits
+
+    def indices(count: int) -> np.ndarray:
+        return size // 2 + np.floor(rng.uniform(-0.5, 0.5, count) * 2 ** rng.uniform(1, grid.bits, count)).astype(int)
+
+    count = max(_FEWEST_LINES, min(_CHECKED_LINES, 2**_DENSE_BITS // size, size))
+    for omega in np.unique([size // 2, *indices(_CHECKED_OMEGAS - 1)]):
+        rows, columns = indices(count), indices(count)
+        exact = sum(_exact_sums(loop, grid.lower[0] + omega * grid.steps[0], rows, columns) for loop in loops)
+        points = np.stack(np.broadcast_arrays(omega, rows[:, None], columns), axis=-1)
+        worst = max(worst, float(np.abs(np.asarray(product.evaluate(points)) - exact).max()))
+    return worst
+
+
+def _sum_of(
+    terms: Sequence[Measured[QuanticsTrain]], tol: float | None, max_rank: int | None
+) -> Measured[QuanticsTrain]:
+    if len(terms) == 1:
+        return terms[0]
+    total = sum((term.result for term in terms[1:]), terms[0].result)
+    return total.measured_round(tol, max_rank).after(sum(term.error for term in terms))
+
+
+def loop_sums(
+    terms: Mapping[str, Sequence[Loop]], tol: float | None, max_rank: int | None
+) -> dict[str, Measured[QuanticsTrain]]:
+    """For each name, the sum of its loops. Loops of one name with the same left vertex share the sum over x."""
+
+    @functools.cache
+    def dressed(pairs: tuple[tuple[QuanticsTrain, QuanticsTrain], ...], fine: float | None) -> QuanticsTrain:
+        return _sum_of(
+            [measured_contraction("wx,wxb->wxb", *pair, fine, max_rank) for pair in pairs], fine, max_rank
+        ).result
+
+    def attempt(name: str, strictness: float) -> Measured[QuanticsTrain]:
+        by_left: dict[QuanticsTrain, list[tuple[QuanticsTrain, QuanticsTrain]]] = {}
+        for loop in terms[name]:
+            by_left.setdefault(loop.left, []).append(loop[1:])
+        # Several terms may cancel, and leave most of the tolerance to the rounding of their sum.
+        alone = len(terms[name]) == 1
+        fine = share_of(tol, _DRESSING_SHARE * strictness / (1 if alone else 16))
+        each = share_of(tol, _SUM_SHARE if len(by_left) == 1 else strictness / 16)
+        sums = [
+            measured_contraction("wax,wxb->wab", left, dressed(tuple(pairs), fine), each, max_rank)
+            for left, pairs in by_left.items()
+        ]
+        total = _sum_of(sums, share_of(tol, 0.5), max_rank)
+        if tol is None:
+            return total
+        return total._replace(error=max(total.error, sampled_error(total.result, terms[name]) / _SAMPLED_SHARE))
+
+    return {name: tightened(functools.partial(attempt, name), tol) for name in terms}

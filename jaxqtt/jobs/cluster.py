@@ -1,0 +1,88 @@
+"""Work on the workers of a Dask cluster, which may leave at any time."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from threadpoolctl import threadpool_limits
+
+from jaxqtt.errors import InputError, usable_cores
+from jaxqtt.jobs.execute import checkpoint_of
+
+_CONNECT_SECONDS = 15
+Row = dict[str, Any]
+
+
+def _share_of_cores() -> int:
+    """This worker's cores: those that it may use, or its part of the machine if other workers are there too."""
+    from distributed import get_client, get_worker
+
+    others = get_client().nthreads()
+    host = get_worker().address.rpartition(":")[0]
+    threads = sum(count for address, count in others.items() if address.rpartition(":")[0] == host)
+    return max(1, min(usable_cores(), (os.cpu_count() or 1) // max(threads, 1)))
+
+
+def _on_worker(work: Callable[[], Row]) -> tuple[Row, list[tuple[str, type[Warning]]]]:
+    """The result, and the warnings on the way to it. Dask starts its workers with one BLAS thread."""
+    with warnings.catch_warnings(record=True) as caught, threadpool_limits(_share_of_cores(), "blas"):
+        warnings.simplefilter("default", UserWarning)
+        return work(), [(str(warning.message), warning.category) for warning in caught]
+
+
+def _last_progress(output: Path) -> int | None:
+    try:
+        return checkpoint_of(output).stat().st_mtime_ns
+    except OSError:
+        return None
+
+
+class _Submission(NamedTuple):
+    output: Path
+    work: Callable[[], Row]
+    progress: int | None
+
+
+class Cluster:
+    """Each piece of work writes one file, and continues from that file's checkpoint if it is run again."""
+
+    def __init__(self, address: str) -> None:
+        try:
+            from distributed import Client, KilledWorker, as_completed
+        except ImportError:
+            raise InputError("--scheduler needs Dask: install jaxqtt with the dask extra") from None
+        self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        self._running, self._killed = as_completed(loop=self._client.loop), KilledWorker
+        self._submissions: dict[object, _Submission] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._client.close()
+
+    def submit(self, output: Path, work: Callable[[], Row]) -> None:
+        progress = _last_progress(output)
+        future = self._client.submit(_on_worker, work, pure=False)
+        self._submissions[future.key] = _Submission(output, work, progress)
+        self._running.add(future)
+
+    def outcomes(self) -> Iterator[tuple[Path, Row | Exception]]:
+        """As they finish, also of work that is submitted meanwhile."""
+        for future in self._running:
+            output, work, progress = self._submissions.pop(future.key)
+            try:
+                outcome, caught = future.result()
+            except Exception as error:
+                outcome, caught = error, []
+            # A result that is still held would be computed again if its worker left.
+            future.release()
+            for message, category in caught:
+                warnings.warn(message, category, stacklevel=1)
+            if isinstance(outcome, self._killed) and _last_progress(output) != progress:
+                # Dask gives up after a few lost workers, but this work is getting on.
+                self.submit(output, work)
+            else:
+                yield output, outcome

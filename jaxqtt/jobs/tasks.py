@@ -1,0 +1,106 @@
+"""Running one task of a TCI4Keldysh job file, with that code's grids, names and data sets."""
+
+import dataclasses
+import json
+import os
+import shutil
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+from jaxtyping import Float
+
+from jaxqtt.files.checkpoints import Checkpoint
+from jaxqtt.files.dense import DenseForm
+from jaxqtt.files.trains import load
+from jaxqtt.jobs.execute import Listener, checkpoint_of, compress_to_file, dense_to_file
+from jaxqtt.jobs.job import Job
+from jaxqtt.storage import atomic
+from jaxqtt.vertices.estimator import ASYMPTOTIC
+from jaxqtt.vertices.function import FrequencyFunction
+
+_DATA_SETS = {"core": "core", "bare": "bare"} | {
+    part: part.capitalize() + ("_noprime" if part.startswith("k2") and not part.endswith("prime") else "")
+    for part in ASYMPTOTIC
+}
+
+
+class Task(NamedTuple):
+    """One result of a job file, to be written as `name` and, if that code has one for it, as `their_name` too.
+
+    `form` is "train"; "grid"; "bosonic", with three bosonic axes; "slice", at `cut` = (variable, index), both counted
+    from 0; or "parts", on the given `frequencies`.
+    """
+
+    job: Job
+    name: str
+    form: str = "train"
+    their_name: str | None = None
+    cut: tuple[int, int] = (0, 0)
+    frequencies: list[Float[np.ndarray, " points"]] | None = None
+
+
+def _frequencies(task: Task) -> list[Float[np.ndarray, " points"] | None]:
+    if task.form in ("grid", "parts"):
+        return list(task.frequencies or [None] * 3)
+    size, step = 2**task.job.bits, task.job.grid().completed(task.job.psfs().parameters | {"sigma": 0.0}).step
+    if task.form == "bosonic":
+        return [step * (np.arange(size + 1) - size // 2)] * 3
+    variable, index = task.cut
+    indices = [np.array([index]) if axis == variable else np.arange(size) for axis in range(3)]
+    return [step * (own - size // 2 + (axis > 0) / 2) for axis, own in enumerate(indices)]
+
+
+def _parts(job: Job) -> dict[str, FrequencyFunction]:
+    return {name: dataclasses.replace(job, part=part).function() for part, name in _DATA_SETS.items()}
+
+
+def _as_begun(job: Job, output: Path) -> Job:
+    """A result or checkpoint that records no layout has that of its formalism, and is resumed in it."""
+    if output.exists():
+        settings = getattr(load(output), "parameters", {}).get("settings")
+    else:
+        settings = Checkpoint.load(checkpoint_of(output)).settings if checkpoint_of(output).exists() else None
+    begun = dataclasses.replace(job, layout=None)
+    return begun if settings and json.loads(settings) == json.loads(begun.identity()) else job
+
+
+def _add_name(output: Path, other: Path, may_replace: bool) -> bool:
+    """A hard link where the file system has them. Results of different jobs can claim the same name."""
+    if other.exists() and other.samefile(output):
+        return True
+    if other.exists() and not may_replace and other.stat().st_nlink == 1:
+        warnings.warn(f"{other} holds another result and is kept; this one is {output}", stacklevel=2)
+        return False
+    if other.exists() and not may_replace:
+        warnings.warn(f"{other} is now {output}; the result that it named before keeps its own name", stacklevel=2)
+    with atomic(other, overwrite=True) as temporary:
+        temporary.unlink(missing_ok=True)
+        try:
+            os.link(output, temporary)
+        except OSError:
+            shutil.copyfile(output, temporary)
+    return True
+
+
+def _lacks_parts(path: Path) -> bool:
+    with h5py.File(path, "r") as file:
+        return "core" not in file
+
+
+def run_task(task: Task, folder: Path, overwrite: bool, resume: bool, listener: Listener) -> dict[str, Any]:
+    job, output = task.job, folder / task.name
+    if task.form == "train":
+        job = _as_begun(job, output) if resume and not overwrite else job
+        return compress_to_file(job, output, overwrite, resume, listener)
+    form = DenseForm(
+        "tci4keldysh", task.cut[0] if task.form == "slice" else None, _parts(job) if task.form == "parts" else None
+    )
+    facts = dense_to_file(job, output, _frequencies(task), form, overwrite, resume, listener)
+    if task.form == "parts" and _lacks_parts(output):
+        warnings.warn(f"{output} holds only the sum V_KF; --overwrite adds its parts", stacklevel=2)
+    elif task.their_name and _add_name(output, folder / task.their_name, overwrite):
+        facts["tci4keldysh_file"] = str(folder / task.their_name)
+    return facts

@@ -1,0 +1,74 @@
+"""Saying so when a derivative through a truncation may be wrong.
+
+At a fixed rank, a result can follow only those changes for which it has room. Reverse mode does not know the change
+while it truncates, so the warning comes if *some* change of the operands would be lost.
+"""
+
+import functools
+import warnings
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxqtt.arrays import Array
+from jaxqtt.errors import DerivativeWarning
+from jaxqtt.tt.subspace import noise_of
+
+# Whether the first derivative is in doubt, and whether the higher ones are.
+Doubts = Bool[jax.Array, "2"]
+
+_MESSAGES = (
+    "this derivative through a truncation may be wrong: the tensor is zero or of lower rank here, or max_rank cuts "
+    "between equal singular values, and some changes of the operands find no room; raise max_rank or start elsewhere",
+    "this higher derivative through a truncation may be wrong: a tensor has a lower rank here than its cores allow, "
+    "and terms that raise it are lost; raise max_rank until nothing is truncated, or start elsewhere",
+)
+
+
+def numerical_rank(singular: Float[jax.Array, " values"], scale: Array = None) -> jax.Array:
+    return (singular > noise_of(singular) * (singular[0] if scale is None else scale)).sum()
+
+
+def has_exact_rank(singular: Float[jax.Array, " values"], below: int) -> Bool[jax.Array, ""]:
+    """Whether the values drop to noise at once, before position `below`. A smooth decay hides nothing behind it."""
+    rank = numerical_rank(singular)
+    last = singular[jnp.maximum(rank - 1, 0)]
+    return (rank < min(below, len(singular))) & (last >= noise_of(singular) ** 0.4 * singular[0])
+
+
+def has_tie(singular: Float[jax.Array, " values"], rank: int) -> Bool[jax.Array, ""]:
+    """Whether the cut at `rank` falls between equal values, where truncation jumps."""
+    if rank >= len(singular):
+        return jnp.bool_(False)
+    noise = noise_of(singular)
+    return (singular[rank] > noise**0.4 * singular[0]) & (singular[rank - 1] - singular[rank] <= noise * singular[0])
+
+
+def _warn(message: str, in_doubt: Array) -> None:
+    if np.any(in_doubt):
+        warnings.warn(message, DerivativeWarning, stacklevel=1)
+
+
+def warn_if(in_doubt: Bool[jax.Array, ""], message: str) -> None:
+    """A warning from traced code."""
+    jax.debug.callback(functools.partial(_warn, message), in_doubt)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _watched(order: int, value: Array, doubts: Doubts) -> Array:
+    return value
+
+
+@_watched.defjvp
+def _announce(order: int, primals: tuple[Array, Doubts], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value, doubts = primals
+    warn_if(doubts[order], _MESSAGES[order])
+    return (_watched(1, value, doubts) if order == 0 else value), tangents[0]
+
+
+def with_doubts(core: Array, doubts: Sequence[Doubts]) -> Array:
+    """The same core, which warns when it is differentiated to an order that is in doubt. Plain calls pay nothing."""
+    return _watched(0, core, jnp.stack(doubts).any(axis=0)) if doubts else core

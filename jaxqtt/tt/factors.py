@@ -1,0 +1,98 @@
+"""The site-by-site product of two trains, without its bonds of χ² ever standing on both sides of a matrix.
+
+Cores have shapes (rank, batch, kept, shared, rank) and (rank, batch, shared, kept, rank). The shared digits are
+summed, and the result's digit is (batch, kept of the first, kept of the second). A sweep holds a *carry*: the matrix
+from the result's bond to the factors' bonds, at the place that it has reached.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqtt.arrays import Array, namespace
+
+
+def mirrored(cores: Sequence[Array]) -> list[Array]:
+    """The same tensor with its sites in reverse order."""
+    return [core.swapaxes(0, -1) for core in cores[::-1]]
+
+
+def as_plain_cores(cores: Sequence[Array]) -> list[Array]:
+    return [core.reshape(len(core), -1, core.shape[-1]) for core in cores]
+
+
+class Factors(NamedTuple):
+    first: Sequence[Array]
+    second: Sequence[Array]
+
+    @classmethod
+    def of_one(cls, cores: Sequence[Array]) -> "Factors":
+        """A single train, as its product with 1."""
+        return cls([core[:, None, :, None] for core in cores], [np.ones((1,) * 5, cores[0].dtype)] * len(cores))
+
+    def mirrored(self) -> "Factors":
+        return Factors(*(mirrored(cores) for cores in self))
+
+    def regauged(self, gauge: Callable[[list[Array]], list[Array]]) -> "Factors":
+        def apply(cores: Sequence[Array]) -> list[Array]:
+            return [
+                new.reshape(len(new), *old.shape[1:-1], -1) for new, old in zip(gauge(as_plain_cores(cores)), cores)
+            ]
+
+        return Factors(*map(apply, self))
+
+    @property
+    def dims(self) -> list[int]:
+        return [a.shape[1] * a.shape[2] * b.shape[3] for a, b in zip(*self)]
+
+    @property
+    def bonds(self) -> list[int]:
+        """The sizes of the factors' inner bonds, taken together."""
+        return [a.shape[-1] * b.shape[-1] for a, b in zip(*self)][:-1]
+
+    def ranks(self, limit: float) -> list[int]:
+        """The result's ranks under a limit; without one, those at which it is exact."""
+        dims = self.dims
+        return [
+            int(min(limit, bond, math.prod(dims[:b]), math.prod(dims[b:])))
+            for b, bond in enumerate(self.bonds, start=1)
+        ]
+
+    def working_memory(self, rank: int) -> float:
+        sizes = [r * d * a.shape[-1] * b.shape[-1] for r, d, a, b in zip([1, *self.ranks(rank)], self.dims, *self)]
+        return 16.0 * (3 * max(sizes) + 2 * sum(size / d for size, d in zip(sizes, self.dims)))
+
+    def entries(self, points: np.ndarray) -> np.ndarray:
+        """Exact entries of the product, on the host."""
+        values = []
+        for point in points:
+            carry: Array = np.ones((1, 1))
+            for first, second, digit in zip(*self, point):
+                batch, kept, other = np.unravel_index(digit, (*first.shape[1:3], second.shape[3]))
+                carry = sum(
+                    first[:, batch, kept, s].T @ carry @ second[:, batch, s, other] for s in range(first.shape[3])
+                )
+            values.append(carry[0, 0])
+        return np.array(values)
+
+
+def extend(carry: Array, first: Array, second: Array) -> Array:
+    """From (new bond, old bonds) to (new bond and digit, next old bonds)."""
+    (a, batch, kept, shared, next_a), (b, _, _, other, next_b) = first.shape, second.shape
+    xp, count = namespace(carry, first, second), len(carry)
+    if second.size == 1:
+        return (carry @ first.reshape(a, -1)).reshape(-1, next_a) * second.reshape(())
+    left = first.transpose(1, 2, 4, 3, 0).reshape(batch, kept * next_a * shared, a)
+    right = second.transpose(1, 3, 2, 0, 4).reshape(batch, other, shared * b, next_b)
+    if xp is not np:
+        halfway = xp.einsum("zma,cab->zcmb", left, carry.reshape(count, a, b)).reshape(batch, -1, shared * b)
+        full = xp.einsum("zms,zysn->zmyn", halfway, right).reshape(batch, count, kept, next_a, other, next_b)
+        return full.transpose(1, 0, 2, 4, 3, 5).reshape(-1, next_a * next_b)
+    # Matrix products straight into the result, without copies of arrays this large.
+    result = np.empty((count, batch, kept, other, next_a, next_b), np.result_type(carry, first, second))
+    for digit in range(batch):
+        halfway = (left[digit] @ carry.reshape(count, a, b)).reshape(count, kept, 1, next_a, shared * b)
+        np.matmul(halfway, np.ascontiguousarray(right[digit]), out=result[:, digit])
+    return result.reshape(-1, next_a * next_b)

@@ -1,0 +1,72 @@
+"""A tolerance is a promise: each step measures its error, and the operation that a user called warns of a miss."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+from jaxqtt.errors import ConvergenceWarning
+
+Result = TypeVar("Result")
+# Double precision leaves no room to ask a step for less.
+FINEST_TOLERANCE = 2e-15
+_RETRIES = 4
+
+
+class Measured(NamedTuple, Generic[Result]):
+    """A result with its largest `error` and its largest magnitude, `peak`. Both are 0 where no `tol` was given."""
+
+    result: Result
+    error: float = 0.0
+    peak: float = 0.0
+
+    @property
+    def relative_error(self) -> float:
+        if not self.error:
+            return 0.0
+        return self.error / self.peak if self.peak else math.inf
+
+    def after(self, earlier_error: float) -> "Measured[Result]":
+        """With the error of the steps before it."""
+        return self._replace(error=self.error + earlier_error)
+
+    def promised(self, what: str, tol: float | None, max_rank: int | None) -> Result:
+        """The result, with a warning if it misses `tol`."""
+        if tol is not None and not self.relative_error <= tol:
+            causes = "max_rank, memory or the precision" if max_rank else "memory or the precision"
+            cause = f"{causes} of the numbers allows no better"
+            if self.relative_error > 0.3 and not max_rank:
+                cause = "it may vanish up to rounding"
+            message = f"{what} has the error {self.relative_error:.2g}, and tol is {tol:.2g}; {cause}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return self.result
+
+
+def share_of(tol: float | None, share: float) -> float | None:
+    """The tolerance of one step. On the route with a fixed rank there is none."""
+    return None if tol is None else max(share * tol, min(tol, FINEST_TOLERANCE))
+
+
+def left_of(tol: float, step: Measured[Result]) -> float:
+    """The tolerance for rounding the result of `step`. If that has missed, digits below its error are worth nothing."""
+    used = step.relative_error
+    # The next step sees a slightly different peak.
+    return 0.99 * (tol - used) if used < 0.95 * tol else min(used / 4, 0.5)
+
+
+def tightened(attempt: Callable[[float], Measured[Result]], tol: float | None) -> Measured[Result]:
+    """The best of `attempt(strictness)`, from 1 down, until it meets `tol` or stops gaining.
+
+    `strictness` scales the tolerances of inner steps, whose errors grow when terms cancel or are summed.
+    """
+    strictness, best = 1.0, attempt(1.0)
+    for _ in range(_RETRIES):
+        if tol is None or best.relative_error <= tol or strictness * tol <= FINEST_TOLERANCE:
+            break
+        strictness *= max(1e-6, min(0.1, 0.1 * tol / best.relative_error))
+        stricter = attempt(strictness)
+        gained = stricter.error < 0.7 * best.error
+        best = min(best, stricter, key=lambda measured: measured.error)
+        if not gained:
+            break
+    return best

@@ -1,0 +1,264 @@
+"""Every operation meets its tolerance or warns, on large grids and in single precision too."""
+
+import functools
+import re
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from dense import contracted, random_qtt, random_train, relative_error
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from models import whole_grid
+
+import jaxqtt as jq
+from jaxqtt.compression.targets import grid_of
+
+seeds, large = st.integers(0, 1000), st.integers(20, 45)
+layouts = st.sampled_from(["fused", "interleaved"])
+precisions = st.sampled_from([(np.complex128, 1e-10), (np.complex64, 1e-4)])
+few = settings(max_examples=8)
+
+
+def stored_as(qtt, dtype):
+    return qtt.with_train(jq.TensorTrain([np.asarray(core).astype(dtype) for core in qtt.train.cores]))
+
+
+def exponential(grid, rates, dtype=complex):
+    """exp(rates · index), exactly."""
+    places = np.repeat(2.0 ** np.arange(grid.bits)[::-1], grid.ndim) * np.tile(rates, grid.bits)
+    cores = [np.exp(np.array([0, place], complex)).reshape(1, 2, 1) for place in places]
+    qtt = jq.QuanticsTrain(jq.TensorTrain(cores), grid.with_layout("interleaved"))
+    return stored_as(jq.to_layout(qtt, grid.layout), dtype)
+
+
+class Waves:
+    """A random sum of damped plane waves, as a train and in closed form."""
+
+    def __init__(self, seed, grid, dtype=complex, count=3):
+        rng = np.random.default_rng(seed)
+        self.rates = (-rng.uniform(0, 4, (count, grid.ndim)) + 5j * rng.normal(size=(count, grid.ndim))) / 2**grid.bits
+        self.train = functools.reduce(lambda a, b: a + b, [exponential(grid, rates, dtype) for rates in self.rates])
+
+    def __call__(self, indices):
+        return np.exp(indices @ self.rates.T).sum(axis=-1)
+
+
+def points_on(grid, centre=0):
+    """Grid indices at all distances from the centre."""
+    rng = np.random.default_rng(0)
+    offsets = rng.uniform(-1, 1, (600, grid.ndim)) * 2 ** rng.uniform(0, grid.bits, (600, 1))
+    return (centre + offsets.astype(int)) % 2**grid.bits
+
+
+def geometric_sum(rate, bits):
+    return np.expm1(rate * 2**bits) / np.expm1(rate)
+
+
+def reported_error(caught):
+    return float(re.search(r"has the error (\S+),", str(caught[-1].message))[1])
+
+
+@pytest.mark.parametrize(("bits", "dtype", "tol"), [(30, np.float64, 1e-8), (10, np.float32, 1e-4)])
+def test_the_identity_map(bits, dtype, tol):
+    grid = jq.QuanticsGrid(bits, (0,) * 3, (1,) * 3, "fused")
+    qtt = stored_as(jq.interpolate(lambda *x: 1 / (1 + sum(x)), grid, tol=tol)[0], dtype)
+    same, points = jq.affine_map(qtt, np.eye(3, dtype=int), tol=tol), points_on(grid)
+    assert same.train.dtype == dtype and relative_error(same.evaluate(points), qtt.evaluate(points)) <= tol
+
+
+@few
+@given(seeds, large, layouts, precisions)
+def test_products_sums_and_maps_against_closed_forms(seed, bits, layout, precision):
+    (dtype, tol), grid = precision, jq.QuanticsGrid(bits, (0.0, 0.0), 1.0, layout)
+    a, b, points = Waves(seed, grid, dtype), Waves(seed + 1, grid, dtype), points_on(grid)
+    left, right = np.exp(points[:, :1] * a.rates[:, 0]), np.exp(points[:, 1:] * b.rates[:, 1])
+    middle = geometric_sum(a.rates[:, 1, None] + b.rates[:, 0], bits)
+    matrix, offset = np.array([[1, 1], [0, -1]]), np.array([seed, 2**bits // 3])
+    moved = a((points @ matrix.T + offset) % 2**bits)
+    for found, exact in [
+        ((a.train + b.train + a.train).round(tol=tol), 2 * a(points) + b(points)),
+        (jq.multiply(a.train, b.train, tol=tol), a(points) * b(points)),
+        (jq.contract("xy,yz->xz", a.train, b.train, tol=tol), ((left @ middle) * right).sum(axis=1)),
+        (jq.affine_map(a.train, matrix, offset, periodic=True, tol=tol), moved),
+        (jq.affine_operator(grid, matrix, offset, periodic=True).apply(a.train, tol=tol), moved),
+        (jq.partial_sum(a.train, 1, tol=tol), left @ geometric_sum(a.rates[:, 1], bits)),
+    ]:
+        assert relative_error(found.evaluate(points[:, : found.grid.ndim]), exact) <= tol
+
+
+@few
+@given(seeds, large, st.integers(1, 2), precisions)
+def test_fourier_transforms_against_closed_forms_and_their_inverses(seed, bits, ndim, precision):
+    (dtype, tol), grid = precision, jq.QuanticsGrid(bits if ndim == 1 else 20, (0.0,) * ndim, 1.0, "fused")
+    tol, waves, points = max(tol, 1e-8 * (ndim - 1)), Waves(seed, grid, dtype, 3 - ndim), points_on(grid)
+    signed = (points + 2 ** (grid.bits - 1)) % 2**grid.bits - 2 ** (grid.bits - 1)
+    factors = np.expm1(waves.rates * 2**grid.bits) / np.expm1(waves.rates - 2j * np.pi * signed[:, None] / 2**grid.bits)
+    transformed = jq.fourier(waves.train, tol=tol)
+    assert transformed.train.dtype == dtype
+    assert relative_error(transformed.evaluate(points), factors.prod(axis=2).sum(axis=1)) <= tol
+    # Reversing the order of the two transforms keeps the first error from being summed over the whole grid.
+    if ndim == 1:
+        narrow = exponential(grid, [-0.3 / (1 + seed)])
+        back = jq.fourier(jq.fourier(narrow, tol=1e-10), inverse=True, tol=1e-10)
+        assert relative_error(back.evaluate(points), narrow.evaluate(points)) <= 1e-10 * (2 + 4 * (1 + seed))
+
+
+def test_fourier_transform_of_a_narrow_decay_at_forty_bits():
+    grid = jq.QuanticsGrid(40)
+    points = points_on(grid)
+    signed = (points[:, 0] + 2**39) % 2**40 - 2**39
+    for rate in (1e-1, 1e-4, 1e-8):
+        found = jq.fourier(exponential(grid, [-rate]), tol=1e-10).evaluate(points)
+        assert relative_error(found, -1 / np.expm1(-rate - 2j * np.pi * signed / 2**40)) <= 1e-10
+
+
+def test_single_precision_does_not_chase_noise(monkeypatch):
+    grid = jq.QuanticsGrid(10, (0.0, 0.0), 1.0, "fused")
+    qtt, _ = jq.interpolate(lambda x, y: 1 / (0.05 + x + y**2), grid, tol=1e-5)
+    module = __import__("jaxqtt.tt.contraction", fromlist=["_sweep"])
+    sweep, widest = module._sweep, []
+    monkeypatch.setattr(module, "_sweep", lambda f, ranks, *rest: widest.append(max(ranks)) or sweep(f, ranks, *rest))
+    for dtype in (np.float64, np.float32):
+        widest.append(None)
+        assert relative_error(jq.fourier(stored_as(qtt, dtype), tol=1e-4).dense(), np.fft.fftn(qtt.dense())) <= 1e-4
+    double, single = (max(widest[1 : widest.index(None, 1)]), max(widest[widest.index(None, 1) + 1 :]))
+    assert single <= 1.5 * double
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float32, 1e-8), (np.float64, 1e-17)])
+def test_a_tolerance_below_the_precision_warns_and_keeps_the_rank(dtype, tol):
+    values = np.cos(np.arange(4096) * 5 / 4096).astype(dtype)
+    qtt = jq.QuanticsTrain.from_dense(values, jq.QuanticsGrid(12), max_rank=2)
+    with pytest.warns(jq.ConvergenceWarning, match="precision") as caught:
+        assert [(qtt := ((qtt + qtt) / 2).round(tol=tol)).rank for _ in range(7)] == [2] * 7
+    assert tol < reported_error(caught) < 30 * np.finfo(dtype).eps and qtt.train.dtype == dtype
+
+
+def test_cancellation_is_reported_with_its_error():
+    a, b = random_train(0, [2] * 10, 3), random_train(1, [2] * 10, 2)
+    with pytest.warns(jq.ConvergenceWarning) as caught:
+        difference = (a + 1e-10 * b - a).round(tol=1e-10)
+    assert 0.1 < reported_error(caught) / relative_error(contracted(difference), 1e-10 * contracted(b)) < 30
+
+
+@pytest.mark.parametrize(
+    "operation",
+    [
+        lambda a, **options: (a + a.conj()).round(**options),
+        lambda a, **options: jq.QuanticsTrain.from_dense(a.dense(), a.grid, **options),
+        lambda a, **options: jq.multiply(a, a, **options),
+        lambda a, **options: jq.affine_map(a, [[1, 1], [0, 1]], **options),
+        lambda a, **options: jq.fourier(a, **options),
+    ],
+    ids=["round", "from_dense", "multiply", "affine_map", "fourier"],
+)
+def test_a_rank_limit_that_spoils_the_tolerance_is_reported(operation):
+    a = random_qtt(0, jq.QuanticsGrid(5, (0.0, 0.0), 1.0), 4, complex)
+    with pytest.warns(jq.ConvergenceWarning, match="max_rank") as caught:
+        limited = operation(a, tol=1e-6, max_rank=3)
+    error = relative_error(limited.dense(), operation(a, tol=1e-12).dense())
+    assert limited.rank <= 3 and error / 2 < reported_error(caught) < 10 * error
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_long_trains_do_not_overflow(dtype):
+    train = jq.TensorTrain([np.eye(2, dtype=dtype).reshape(1, 4, 1)] * 2200)
+    assert (train + train).round(max_rank=1).evaluate([0] * 2200) == pytest.approx(2, rel=1e-3)
+    short = jq.TensorTrain(train.cores[: 1100 if dtype is np.float64 else 300])
+    wide = short + short + short
+    assert jq.multiply(wide, wide, max_rank=1).evaluate([0] * len(short.dims)) == pytest.approx(9, rel=1e-3)
+    balanced = jq.TensorTrain([*train.cores[:1100]] * 2 + [core / 2 for core in train.cores])
+    assert (balanced + balanced).norm() == pytest.approx(2, rel=1e-3)
+
+
+def test_only_zeros_are_not_convergence():
+    x = np.linspace(-2, 2, 21)
+
+    def peak(i):
+        return np.exp(-300 * ((x[i] - 0.4) ** 2).sum(-1))
+
+    with pytest.warns(jq.ConvergenceWarning, match="every sample was zero.*pivots"):
+        assert not jq.cross(peak, [21] * 20, tol=1e-6, batched=True)[1].converged
+    train, report = jq.cross(peak, [21] * 20, tol=1e-6, batched=True, pivots=[[12] * 20])
+    assert report.converged and train.evaluate([12] * 20) == pytest.approx(1)
+    assert jq.cross_fixed(lambda i: 1.0 * jnp.all(i == 12), [21] * 20, rank=2, return_error=True)[1] == np.inf
+
+
+def test_what_is_known_to_vanish_stays_quiet(atom):
+    for function in (
+        jq.vertex(atom, jq.Keldysh(8, 1.0, sigma=0.5), component="2222"),
+        jq.asymptotic(atom, jq.Matsubara(20), part="k2p", spin="upup"),
+    ):
+        qtt, report = jq.compress(function)
+        assert report.converged and qtt.norm() == 0
+
+
+def vertex_grid(atom, bits):
+    return grid_of(jq.vertex(atom, jq.Matsubara(bits), part="bare"), "fused")
+
+
+@settings(max_examples=3)
+@given(seeds, large, precisions)
+def test_a_change_of_channel_on_a_large_grid(atom, seed, bits, precision):
+    (dtype, tol), grid, half = precision, vertex_grid(atom, bits), 2 ** (bits - 1)
+    waves, points = Waves(seed, grid, dtype, count=2), points_on(grid, half)
+    # The t variables (ω, ν, ν') are (ω + ν + ν', ν, ν') in p.
+    source = points + np.outer(points[:, 1] + points[:, 2] + 1 - 2 * half, [1, 0, 0])
+    inside = (source[:, 0] >= 0) & (source[:, 0] < 2 * half)
+    found = jq.change_channel(waves.train, "p", "t", tol=tol).evaluate(points)
+    assert np.abs(found - inside * waves(source)).max() <= tol * 2
+
+
+@pytest.mark.parametrize("bits", [4, 20])
+def test_an_assembly_whose_classes_cancel(atom, bits):
+    grid, parts = vertex_grid(atom, bits), [f"k{n}{c}{p}" for c in "tpa" for n, p in ((1, ""), (2, ""), (2, "_prime"))]
+    waves = [Waves(seed, grid, count=1) for seed in range(4)]
+    large_term = 1e5 * waves[0].train + 0.02 * waves[1].train
+    classes = dict.fromkeys(parts, 0 * waves[0].train) | {"k1t": large_term, "k2a_prime": -1e5 * waves[0].train}
+    full = jq.assemble_vertex(waves[2].train.with_parameters(channel="t"), classes, bare=0.0, tol=1e-4)
+    points = points_on(grid)
+    assert relative_error(full.evaluate(points), waves[2](points) + 0.02 * waves[1](points)) <= 1e-4
+
+
+@settings(max_examples=3)
+@given(seeds, st.integers(20, 30), precisions)
+def test_loop_sums_on_a_large_grid(atom, seed, bits, precision):
+    (dtype, tol), grid = precision, vertex_grid(atom, bits)
+    left, right, points = Waves(seed, grid, dtype, 2), Waves(seed + 1, grid, dtype, 2), points_on(grid)
+    pair = Waves(seed + 2, grid.with_variables(list(zip(grid.lower, grid.upper))[:2]), dtype, 1)
+    bubble, (along, across), T = pair.train.with_parameters(channel="t"), pair.rates[0], 1 / 4
+    middle = geometric_sum(left.rates[:, 2, None] + across + right.rates[:, 1], bits)
+    outer = np.exp(points[:, :2] @ left.rates[:, :2].T), np.exp(points[:, ::2] @ right.rates[:, ::2].T)
+    exact = T * np.exp(along * points[:, 0]) * ((outer[0] @ middle) * outer[1]).sum(axis=1)
+    assert relative_error(jq.bse_product(left.train, bubble, right.train, tol=tol).evaluate(points), exact) <= tol
+    omega, closed = points[:, :1], geometric_sum(left.rates[:, 1:] + across, bits).prod(axis=1)
+    chi = T**2 * np.exp(omega * (left.rates[:, 0] + 2 * along)) @ closed
+    chi += T * np.exp(along * omega[:, 0]) * geometric_sum(across, bits)
+    assert relative_error(jq.susceptibility(left.train, bubble, tol=tol).evaluate(omega), -chi) <= tol
+
+
+def test_a_bubble_on_a_large_grid(atom):
+    green = jq.correlator(atom, jq.Matsubara(40))
+    bubble = jq.bubble(green, "t", tol=1e-9)
+    points = points_on(bubble.grid, 2**39)
+    omega, nu = (np.pi / 4 * (2 * points - 2**40 + [0, 1])).T
+    exact = np.prod([1j * x / (-(x**2) - 0.25) for x in (-nu, -nu - omega)], axis=0)
+    assert relative_error(bubble.evaluate(points), exact) <= 1e-9
+
+
+def test_schwinger_dyson_with_the_bare_vertex_on_a_large_grid():
+    """Second-order perturbation theory for the free half-filled level: Σ = U²/4iν. The box's error is 2**-bits."""
+    free = jq.anderson_psfs(U=0.0, level=0.0, beta=4.0).replace(U=0.7)
+    bare = jq.constant(0.7, vertex_grid(free, 20)).with_parameters(formalism="matsubara", channel="t")
+    nu = np.pi / 4 * np.arange(-9, 10, 2)
+    assert relative_error(jq.schwinger_dyson(bare, free, tol=1e-3)(nu), 0.49 / (4j * nu)) <= 1e-3
+
+
+def test_a_keldysh_product_says_when_it_misses(atom):
+    bubble = jq.bubble(jq.correlator(atom, jq.Keldysh(2, 1.0, gamma=0.1, sigma=0.3)), "t", tol=1e-10)
+    grid = grid_of(jq.vertex(atom, jq.Keldysh(2, 1.0, sigma=0.3), part="bare"))
+    names = ["".join(map(str, index + 1)) for index in whole_grid((2,) * 4).reshape(-1, 4)]
+    side = dict.fromkeys(names, jq.constant(0.0, grid)) | {"1222": random_qtt(0, grid), "2212": random_qtt(1, grid)}
+    with pytest.warns(jq.ConvergenceWarning, match="component .... of the Bethe-Salpeter product has the error"):
+        jq.bse_product(side, bubble, side, tol=1e-6, max_rank=1)
