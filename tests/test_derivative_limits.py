@@ -52,7 +52,7 @@ def test_redundant_operands_may_move_apart():
     def moved(s):
         return a + 3 * jax.tree.map(lambda x, y: x + s * y, a, b)
 
-    exact = jax.grad(lambda s: moved(s).flat() @ WEIGHTS)(0.0)
+    exact = float(jax.jit(jax.grad(lambda s: moved(s).flat() @ WEIGHTS))(0.0))
     assert slopes(lambda s: moved(s).round(max_rank=3).flat() @ WEIGHTS) == pytest.approx(exact, rel=1e-9)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from jaxqtt.tt.train import TensorTrain
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_LETTERS_PER_INCH = 10
 _VIEWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {"real": np.real, "imag": np.imag, "abs": np.abs}
 _VIEW_NAMES = {"real": "real part", "imag": "imaginary part", "abs": "magnitude"}
 
@@ -108,7 +110,9 @@ def plot_slice(
     described = [str(qtt.parameters[key]) for key in ("formalism", kind, "spin", "component") if key in qtt.parameters]
     described += [f"channel {qtt.parameters['channel']}"] if "channel" in qtt.parameters else []
     described += [f"{names[v]} = {grid.lower[v] + fixed[v] * grid.steps[v]:.4g}" for v in at]
-    figure.suptitle(", ".join([*described, _VIEW_NAMES[view]]), parse_math=False, wrap=True)
+    # Matplotlib's own wrapping would parse names from files as formulas.
+    title = textwrap.fill(", ".join([*described, _VIEW_NAMES[view]]), int(_LETTERS_PER_INCH * figure.get_figwidth()))
+    figure.suptitle(title, parse_math=False)
     return figure
 
 

@@ -42,6 +42,8 @@ class _Program:
     """A trace that compares by content. It keeps alive the objects whose addresses it compares."""
 
     def __init__(self, jaxpr: Any, results: Any) -> None:
+        # From JAX 0.12 on a trace holds its constants. They may be tracers, which the cache must not keep alive.
+        jaxpr = jaxpr.with_consts([]) if hasattr(jaxpr, "with_consts") else jaxpr
         self.jaxpr, self.results = jaxpr, results
         self._identity = str(jaxpr), tuple(_hidden_values(jaxpr)), results
         self._hash = hash(self._identity)
