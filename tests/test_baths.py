@@ -131,6 +131,8 @@ SAVED_AS = {
     "typeset": TEXT.replace("-", "−").replace(" ", "\xa0"),
     "utf-16": TEXT.encode("utf-16"),
     "code page": ("# fréquence\n" + TEXT).encode("cp1252"),
+    "named columns": "note;Delta;omega\n" + "".join(f"ok;{b};{a}\n" for a, b in map(str.split, TEXT.splitlines())),
+    "aligned with tabs": TEXT.replace(" ", "\t").replace("2.0\t", "\t2.0\t\t"),
     "three columns": TEXT.replace(" ", " 7 -"),
 }
 
@@ -150,6 +152,11 @@ def loaded(tmp_path):
 def test_every_way_of_saving_gives_the_same_bath(loaded, form):
     bath = loaded(SAVED_AS[form])
     assert (bath.energies.tolist(), bath.strengths.tolist()) == ([-1.5, -0.25, 0.5, 2], [1e-3, 0.125, 0.25, 1e-100])
+
+
+def test_thousands_separators(loaded):
+    for text in ('"-1,250.5",0.5\n2.5,0.5', "-1.250,5;0,5\n2,5;0,5", "-1 250,5;0,5\n2,5;0,5"):
+        assert loaded(text).energies.tolist() == [-1250.5, 2.5]
 
 
 def test_matsubara_files(loaded):
@@ -175,6 +182,8 @@ def test_matsubara_files(loaded):
         (TEXT.replace("0.125", "NaN"), "line 2: 'NaN' is NaN"),
         (TEXT.replace("0.001", "*****"), "line 1: .* not a number"),
         (TEXT.replace("-1.5", "-1.5x"), "line 1: .* not a number"),
+        ("omega delta\n" + TEXT.replace("-1.5", "n/a"), "line 2: 'n/a' is not a number"),
+        (TEXT.replace("-1.5", "#DIV/0!"), "line 1: .* not a number"),
         (TEXT.replace(" 0.25", ""), "line 3 has 1 columns"),
         (TEXT.replace("2.0", "1,002"), "one decimal mark"),
         (TEXT.replace(" ", " -"), "negative"),

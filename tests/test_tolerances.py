@@ -13,10 +13,12 @@ from models import whole_grid
 
 import jaxqtt as jq
 from jaxqtt.compression.targets import grid_of
+from jaxqtt.tt import contraction
 
 seeds, large = st.integers(0, 1000), st.integers(20, 45)
 layouts = st.sampled_from(["fused", "interleaved"])
 precisions = st.sampled_from([(np.complex128, 1e-10), (np.complex64, 1e-4)])
+COMPONENTS = ["".join(map(str, index + 1)) for index in whole_grid((2,) * 4).reshape(-1, 4)]
 few = settings(max_examples=8)
 
 
@@ -97,7 +99,6 @@ def test_fourier_transforms_against_closed_forms_and_their_inverses(seed, bits, 
     transformed = jq.fourier(waves.train, tol=tol)
     assert transformed.train.dtype == dtype
     assert relative_error(transformed.evaluate(points), factors.prod(axis=2).sum(axis=1)) <= tol
-    # Reversing the order of the two transforms keeps the first error from being summed over the whole grid.
     if ndim == 1:
         narrow = exponential(grid, [-0.3 / (1 + seed)])
         back = jq.fourier(jq.fourier(narrow, tol=1e-10), inverse=True, tol=1e-10)
@@ -116,14 +117,12 @@ def test_fourier_transform_of_a_narrow_decay_at_forty_bits():
 def test_single_precision_does_not_chase_noise(monkeypatch):
     grid = jq.QuanticsGrid(10, (0.0, 0.0), 1.0, "fused")
     qtt, _ = jq.interpolate(lambda x, y: 1 / (0.05 + x + y**2), grid, tol=1e-5)
-    module = __import__("jaxqtt.tt.contraction", fromlist=["_sweep"])
-    sweep, widest = module._sweep, []
-    monkeypatch.setattr(module, "_sweep", lambda f, ranks, *rest: widest.append(max(ranks)) or sweep(f, ranks, *rest))
+    sweep, ranks, widest = contraction._sweep, [], {}
+    monkeypatch.setattr(contraction, "_sweep", lambda f, own, *rest: ranks.extend(own) or sweep(f, own, *rest))
     for dtype in (np.float64, np.float32):
-        widest.append(None)
         assert relative_error(jq.fourier(stored_as(qtt, dtype), tol=1e-4).dense(), np.fft.fftn(qtt.dense())) <= 1e-4
-    double, single = (max(widest[1 : widest.index(None, 1)]), max(widest[widest.index(None, 1) + 1 :]))
-    assert single <= 1.5 * double
+        widest[dtype] = max(ranks)
+    assert widest[np.float32] <= 1.5 * widest[np.float64]
 
 
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float32, 1e-8), (np.float64, 1e-17)])
@@ -133,6 +132,13 @@ def test_a_tolerance_below_the_precision_warns_and_keeps_the_rank(dtype, tol):
     with pytest.warns(jq.ConvergenceWarning, match="precision") as caught:
         assert [(qtt := ((qtt + qtt) / 2).round(tol=tol)).rank for _ in range(7)] == [2] * 7
     assert tol < reported_error(caught) < 30 * np.finfo(dtype).eps and qtt.train.dtype == dtype
+
+
+@pytest.mark.filterwarnings("ignore::jaxqtt.ConvergenceWarning")
+def test_sums_keep_their_rank_at_the_edge_of_single_precision():
+    values = np.cos(np.arange(4096) * 5 / 4096).astype("float32")
+    qtt = jq.QuanticsTrain.from_dense(values, jq.QuanticsGrid(12), max_rank=2)
+    assert [(qtt := ((qtt + qtt) / 2).round(tol=1e-7)).rank for _ in range(7)] == [2] * 7
 
 
 def test_cancellation_is_reported_with_its_error():
@@ -238,6 +244,27 @@ def test_loop_sums_on_a_large_grid(atom, seed, bits, precision):
     assert relative_error(jq.susceptibility(left.train, bubble, tol=tol).evaluate(omega), -chi) <= tol
 
 
+def test_the_bethe_salpeter_equation_on_a_large_grid(atom):
+    grid = vertex_grid(atom, 22)
+    pair = Waves(0, grid.with_variables(list(zip(grid.lower, grid.upper))[:2]), count=1)
+    (along, across), points, strength = pair.rates[0], points_on(grid), 2.0**-22
+    vertex, report = jq.solve_bse(jq.constant(strength, grid), pair.train.with_parameters(channel="t"), tol=1e-6)
+    rpa = strength / (1 - strength / 4 * np.exp(along * points[:, 0]) * geometric_sum(across, 22))
+    assert report.converged and relative_error(vertex.evaluate(points), rpa) <= 2e-6
+
+
+def test_a_keldysh_product_whose_terms_cancel_on_a_large_grid():
+    grid, plane = (jq.QuanticsGrid(24, (0.0,) * ndim, 2 * np.pi * 2**24, "fused") for ndim in (3, 2))
+    large_term, small_term = (Waves(seed, grid, count=1) for seed in (0, 1))
+    zeros = dict.fromkeys(COMPONENTS, jq.constant(0.0, grid))
+    left = zeros | {"1122": 1e4 * large_term.train + 1e-2 * small_term.train, "1121": -1e4 * large_term.train}
+    bubble = {name: jq.constant(1.0 * (name in ("2222", "1222")), plane).with_parameters(channel="t") for name in zeros}
+    product = jq.bse_product(left, bubble, zeros | {"2211": jq.constant(1.0, grid)}, tol=1e-4)["1111"]
+    points, rates = points_on(grid), small_term.rates[0]
+    exact = -1e-2j * np.exp(points[:, :2] @ rates[:2]) * geometric_sum(rates[2], 24)
+    assert relative_error(product.evaluate(points), exact) <= 1e-4
+
+
 def test_a_bubble_on_a_large_grid(atom):
     green = jq.correlator(atom, jq.Matsubara(40))
     bubble = jq.bubble(green, "t", tol=1e-9)
@@ -258,7 +285,9 @@ def test_schwinger_dyson_with_the_bare_vertex_on_a_large_grid():
 def test_a_keldysh_product_says_when_it_misses(atom):
     bubble = jq.bubble(jq.correlator(atom, jq.Keldysh(2, 1.0, gamma=0.1, sigma=0.3)), "t", tol=1e-10)
     grid = grid_of(jq.vertex(atom, jq.Keldysh(2, 1.0, sigma=0.3), part="bare"))
-    names = ["".join(map(str, index + 1)) for index in whole_grid((2,) * 4).reshape(-1, 4)]
-    side = dict.fromkeys(names, jq.constant(0.0, grid)) | {"1222": random_qtt(0, grid), "2212": random_qtt(1, grid)}
+    side = dict.fromkeys(COMPONENTS, jq.constant(0.0, grid)) | {
+        "1222": random_qtt(0, grid),
+        "2212": random_qtt(1, grid),
+    }
     with pytest.warns(jq.ConvergenceWarning, match="component .... of the Bethe-Salpeter product has the error"):
         jq.bse_product(side, bubble, side, tol=1e-6, max_rank=1)

@@ -52,6 +52,6 @@ def four_point_error(psfs: PSFs) -> float:
                 _integral(psfs.spectrum((first, "F1dag", "Q1", last), spin), (z, None, z)),
                 _integral(psfs.spectrum((first, "Q12", last), spin), (z, z)),
             )
-            if sum(sizes):
-                worst = max(worst, float(abs(values[0] + values[1] - values[2]) / sum(sizes)))
+            if size := float(np.sum(sizes)):
+                worst = max(worst, abs(values[0] + values[1] - values[2]) / size)
     return worst

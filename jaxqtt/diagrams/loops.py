@@ -33,10 +33,10 @@ def _summed_product(*lines: QuanticsTrain) -> complex:
     """`Σ_x f(x) g(x) ..` for trains of one variable, exactly."""
     carry = np.ones((1,) * len(lines))
     for cores in zip(*(line.train.operands()[1] for line in lines)):
-        terms = (
-            functools.reduce(lambda c, core, d=d: np.tensordot(c, core[:, d], (0, 0)), cores, carry) for d in (0, 1)
-        )
-        carry = next(terms) + next(terms)
+        terms = [carry, carry]
+        for core in cores:
+            terms = [np.tensordot(term, core[:, digit], (0, 0)) for digit, term in enumerate(terms)]
+        carry = terms[0] + terms[1]
     return complex(carry.item())
 
 

@@ -1,5 +1,7 @@
 """Hybridisation functions in text files."""
 
+import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import h5py
@@ -12,7 +14,26 @@ from jaxqtt.solving.bath import FIT_TOLERANCE, Bath
 from jaxqtt.storage import PathLike
 
 AXES = ("real", "matsubara")
+# Of the frequency, Re Δ, Im Δ and -Im Δ.
+_HEADINGS = (
+    r"i?(omega|nu|w|ω|ν)(_?n)?|freq\w*|energy",
+    r"re(al)?(\W?.*(delta|Δ).*)?",
+    r"im(ag)?(\W?.*(delta|Δ).*)?",
+    r"-im.*|delta|gamma|Δ",
+)
 _SAY_WHICH = 'say which with axis="real" or "matsubara" (--bath-axis on the command line)'
+
+
+def _by_name(names: Sequence[str]) -> list[int] | None:
+    """The columns of a table whose headings say what they hold, in any order and among others."""
+    frequency, real, imaginary, delta = (
+        [position for position, name in enumerate(names) if re.fullmatch(pattern, name, re.IGNORECASE)]
+        for pattern in _HEADINGS
+    )
+    for groups in ((frequency, real, imaginary), (frequency, delta)):
+        if all(len(group) == 1 for group in groups):
+            return [group[0] for group in groups]
+    return None
 
 
 def _axis_of(frequencies: np.ndarray, imaginary: np.ndarray) -> str:
@@ -68,7 +89,7 @@ def load_bath(path: PathLike, *, axis: str | None = None, tol: float = FIT_TOLER
     axis = None if axis is None else require_choice("axis", axis, AXES)
     if path.is_file() and h5py.is_hdf5(path):
         raise InputError(f"{path}: this is an HDF5 file, and a bath is read from columns of text")
-    columns = read_columns(path)
+    columns = read_columns(path, _by_name)
     try:
         return _bath(columns, axis, tol)
     except InputError as error:

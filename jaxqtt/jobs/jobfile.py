@@ -190,7 +190,7 @@ def _linear_width(values: _Values, kind: str) -> float | None:
 def _settings(values: _Values, kind: str) -> dict[str, Any]:
     """Of the job, apart from its bits."""
     (formalism, part), is_train = JOB_TYPES[kind], "_" not in kind
-    settings = dict(data=str(values["PSFpath"]), formalism=formalism, part=part)
+    settings: dict[str, Any] = dict(data=str(values["PSFpath"]), formalism=formalism, part=part)
     settings |= dict(channel=values["channel"], spin=values["flavor_idx"])
     if formalism == "keldysh":
         settings |= dict(gamma=_linear_width(values, kind), sigma=values["sigmak"])
@@ -232,8 +232,8 @@ def read_job_file(path: Path, **overrides: Any) -> list[Task]:
     settings = _settings(values, kind) | overrides
     if kind.startswith("nonlin_"):
         axes = read_frequency_grid(values["frequencygrid"])
-        job = Job(**settings | {"omega_max": extent(axes)})
-        return [Task(job, f"{path.stem}_{kind}.h5", "parts", "V_KF.h5", frequencies=axes)]
+        settings["omega_max"] = extent(axes)
+        return [Task(Job(**settings), f"{path.stem}_{kind}.h5", "parts", "V_KF.h5", frequencies=axes)]
     jobs = [Job(**settings, bits=bits) for bits in values["Rrange"]]
     if "slice" in kind:
         return [_slice_task(values, job) for job in jobs]

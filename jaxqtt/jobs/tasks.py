@@ -44,8 +44,9 @@ class Task(NamedTuple):
 
 def _frequencies(task: Task) -> list[Float[np.ndarray, " points"] | None]:
     if task.form in ("grid", "parts"):
-        return list(task.frequencies or [None] * 3)
-    size, step = 2**task.job.bits, task.job.grid().completed(task.job.psfs().parameters | {"sigma": 0.0}).step
+        return [None] * 3 if task.frequencies is None else [*task.frequencies]
+    job, size = task.job, 2**task.job.bits
+    step = job.grid().step if job.formalism == "keldysh" else 2 * np.pi / job.psfs().beta
     if task.form == "bosonic":
         return [step * (np.arange(size + 1) - size // 2)] * 3
     variable, index = task.cut

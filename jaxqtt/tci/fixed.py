@@ -19,14 +19,7 @@ from jaxqtt.errors import require_indices, require_integer, require_memory
 from jaxqtt.tci.adaptive import require_dims, require_pivots_for
 from jaxqtt.tci.bond import update_bond
 from jaxqtt.tci.devices import automatic, replicate
-from jaxqtt.tci.rebuilding import (
-    Evaluate,
-    batch_evaluator,
-    cores_from_pivots,
-    sample_count,
-    traced_target,
-    with_checked_derivative,
-)
+from jaxqtt.tci.rebuilding import Evaluate, batch_evaluator, differentiable_cores, sample_count, traced_target
 from jaxqtt.tci.report import Pivots
 from jaxqtt.tci.sampler import Target
 from jaxqtt.tci.tracing import TracedFunction
@@ -93,8 +86,7 @@ def _interpolate(
     samples = plan.sweeps * bonds * (rank * max(plan.dims)) ** 2 + sample_count(plan.dims, plan.ranks)
     evaluate = batch_evaluator(function, plan.dims, samples, plan.chunk, plan.mesh)
     points, counts, finite = _search(evaluate, plan, starts) if bonds else (starts, jnp.zeros(0, jnp.int32), True)
-    cores = cores_from_pivots(evaluate, plan.dims, plan.ranks, points, counts)
-    cores[-1] = with_checked_derivative(cores[-1], function, points, counts, plan.dims, plan.ranks, plan.chunk)
+    cores = differentiable_cores(function, evaluate, plan.dims, plan.ranks, (points, counts), plan.chunk)
     cores[-1] = jnp.where(finite, cores[-1], jnp.nan)
     if probes is None:
         return cores, None

@@ -3,33 +3,22 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh
 
 from jaxqtt.arrays import Array, unbatched_on_cpu
 from jaxqtt.tci.adaptive import require_pivots_for
+from jaxqtt.tci.derivative_check import with_checked_derivative
 from jaxqtt.tci.devices import automatic, mapped, replicate
 from jaxqtt.tci.report import Pivots
 from jaxqtt.tci.sampler import Target
 from jaxqtt.tci.tracing import TracedFunction
-from jaxqtt.tt.doubts import warn_if
-from jaxqtt.tt.evaluation import evaluate_traced
 from jaxqtt.tt.factors import mirrored
-from jaxqtt.tt.search import random_points
 from jaxqtt.tt.train import TensorTrain
 
 Evaluate = Callable[[Array], Array]
-_PROBES = 64
-# A derivative is lost if its relative error is above the floor, and this many times that of the values.
-_SLOPE_FLOOR, _SLOPE_EXCESS = 1e-4, 1e4
-_LOST_DERIVATIVE = (
-    "this derivative of an interpolation is wrong: the function's rank drops here, as that of g + t h does at t = 0, "
-    "so its pivots cannot follow the change; differentiate at another point, or interpolate the derivative itself"
-)
 
 
 def traced_target(target: Target) -> TracedFunction:
@@ -119,70 +108,6 @@ def cores_from_pivots(
     return [*cores[:-1], cores[-1] * scale]
 
 
-def _probe_points(points: Array, counts: Array, dims: Sequence[int]) -> Array:
-    """The first pivot of each bond, and random points of which half begin or end like a pivot."""
-    rng, sites = np.random.default_rng(0), np.arange(len(dims))
-    bonds, slots = rng.integers(len(points), size=_PROBES), rng.integers(points.shape[1], size=_PROBES)
-    first, last = np.sort(rng.integers(0, len(dims) + 1, (2, _PROBES, 1)), axis=0)
-    kept = ((sites < first) | (sites > last)) & (rng.random((_PROBES, 1)) < 0.5)
-    pivots = points[bonds, slots % jnp.maximum(jnp.asarray(counts)[bonds], 1)]
-    return jnp.concatenate(
-        [points[:, 0], jnp.where(kept, pivots, random_points(rng, dims, _PROBES).astype(points.dtype))]
-    )
-
-
-def _random_like(leaf: Array, key: Array) -> Array:
-    size = jnp.abs(leaf).max(initial=0)
-    return jax.random.normal(key, jnp.shape(leaf), jnp.result_type(leaf)) * jnp.where(size > 0, size, 1)
-
-
-def with_checked_derivative(
-    core: Array,
-    function: TracedFunction,
-    points: Array,
-    counts: Array,
-    dims: tuple[int, ...],
-    ranks: tuple[int, ...],
-    chunk: int,
-    backward: bool = False,
-) -> Array:
-    """The same core, which warns when it is differentiated although the pivots cannot follow the function's change.
-
-    That happens where the function's rank drops. It is tested along one random change of what is differentiated.
-    """
-    if not ranks:
-        return core
-    leaves, structure = jax.tree.flatten(function)
-
-    @jax.custom_jvp
-    def watched(core: Array, leaves: list[Array], points: Array, counts: Array) -> Array:
-        return core
-
-    def announce(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-        leaves, points, counts = jax.lax.stop_gradient(primals[1:])
-        moving = [i for i, tangent in enumerate(tangents[1]) if not isinstance(tangent, SymbolicZero)]
-        moving = [i for i in moving if eqx.is_inexact_array(jnp.asarray(leaves[i]))]
-        probes = _probe_points(points, counts, dims)
-
-        def exact_and_found(moved: list[Array]) -> tuple[Array, Array]:
-            changed = jax.tree.unflatten(structure, [dict(zip(moving, moved)).get(i, x) for i, x in enumerate(leaves)])
-            evaluate = batch_evaluator(changed, dims, sample_count(dims, ranks), chunk, None)
-            cores = _oriented_cores(evaluate, dims, ranks, points, counts, backward)
-            return evaluate(probes), evaluate_traced(cores, probes)
-
-        start = [jnp.asarray(leaves[i]) for i in moving]
-        direction = list(map(_random_like, start, jax.random.split(jax.random.key(0), len(start))))
-        value_error, slope_error = (
-            jnp.abs(found - exact).max() / (jnp.abs(exact).max() + jnp.finfo(found.dtype).tiny)
-            for exact, found in jax.jvp(exact_and_found, (start,), (direction,))
-        )
-        warn_if(slope_error > jnp.maximum(_SLOPE_FLOOR, _SLOPE_EXCESS * value_error), _LOST_DERIVATIVE)
-        return primals[0], tangents[0]
-
-    watched.defjvp(announce, symbolic_zeros=True)
-    return watched(core, leaves, points, counts)
-
-
 def _oriented_cores(
     evaluate: Evaluate, dims: tuple[int, ...], ranks: tuple[int, ...], points: Array, counts: Array, backward: bool
 ) -> list[Array]:
@@ -191,6 +116,25 @@ def _oriented_cores(
         return cores_from_pivots(evaluate, dims, ranks, points, counts)
     flipped = points[::-1, :, ::-1]
     return mirrored(cores_from_pivots(lambda p: evaluate(p[:, ::-1]), dims[::-1], ranks[::-1], flipped, counts[::-1]))
+
+
+def differentiable_cores(
+    function: TracedFunction,
+    evaluate: Evaluate,
+    dims: tuple[int, ...],
+    ranks: tuple[int, ...],
+    pivots: tuple[Array, Array],
+    chunk: int,
+    backward: bool = False,
+) -> list[Array]:
+    """The cores for `pivots` = (points, counts). They warn if they are differentiated where that goes wrong."""
+
+    def interpolation_of(changed: TracedFunction, pivots: tuple[Array, Array]) -> tuple[Evaluate, list[Array]]:
+        values_at = batch_evaluator(changed, dims, sample_count(dims, ranks), chunk, None)
+        return values_at, _oriented_cores(values_at, dims, ranks, *pivots, backward)
+
+    *cores, last = _oriented_cores(evaluate, dims, ranks, *pivots, backward)
+    return [*cores, with_checked_derivative(last, function, pivots, dims, interpolation_of) if ranks else last]
 
 
 @partial(jax.jit, static_argnames=("dims", "ranks", "backward", "chunk", "mesh"))
@@ -204,9 +148,7 @@ def _rebuilt(
     mesh: Mesh | None,
 ) -> list[Array]:
     evaluate = batch_evaluator(function, dims, sample_count(dims, ranks), chunk, mesh)
-    counts = np.array(ranks, int)
-    cores = _oriented_cores(evaluate, dims, ranks, points, counts, backward)
-    return [*cores[:-1], with_checked_derivative(cores[-1], function, points, counts, dims, ranks, chunk, backward)]
+    return differentiable_cores(function, evaluate, dims, ranks, (points, np.array(ranks, int)), chunk, backward)
 
 
 def rebuild_target(target: Target, pivots: Pivots, mesh: Mesh | None) -> TensorTrain:

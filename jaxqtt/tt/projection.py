@@ -196,7 +196,9 @@ def contract_to_rank(first: Sequence[Array], second: Sequence[Array], max_rank: 
 
 def split_dense(array: Array, max_rank: int | None = None) -> list[Array]:
     """Cores of a dense array, one site per axis; exact unless `max_rank` truncates."""
-    cores, rest, doubts, limit = [], array.reshape(1, -1), [], max_rank or array.size
+    cores: list[Array] = []
+    doubts: list[Doubts] = []
+    rest, limit = array.reshape(1, -1), max_rank or array.size
     for site, size in enumerate(array.shape[:-1]):
         matrix = rest.reshape(len(rest) * size, -1)
         if isinstance(matrix, np.ndarray) or len(matrix) <= min(limit, matrix.shape[1]):

@@ -67,7 +67,7 @@ def round_to_tolerance(
     while (best := measured(skeleton.truncate(threshold))).error > limit:
         retries += 1
         if retries == _RETRIES_BEFORE_NOISE:
-            noise = measured(skeleton.cores).error + float(np.finfo(np.dtype(dtype)).eps) * skeleton.peak
+            noise = measured(skeleton.cores).error + float(np.finfo(np.result_type(dtype)).eps) * skeleton.peak
         if retries >= _RETRIES_BEFORE_NOISE and (noise > limit or threshold <= noise / 8):
             best = measured(skeleton.truncate(2 * noise))
             break

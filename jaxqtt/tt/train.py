@@ -65,7 +65,7 @@ class TensorTrain(eqx.Module):
         if tol is None:
             return cls(projection.split_dense(array, max_rank))
         array = np.asarray(array)
-        exact, dtype = projection.split_dense(*rounding.in_double([array])), jnp.result_type(array.dtype)
+        exact, dtype = projection.split_dense(rounding.in_double([array])[0]), jnp.result_type(array.dtype)
 
         def attempt(strictness: float) -> Measured[list[np.ndarray]]:
             cores = rounding.round_to_tolerance(exact, strictness * tol, max_rank, dtype).result

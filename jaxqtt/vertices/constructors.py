@@ -32,10 +32,12 @@ def _completed(formalism: Formalism, psfs: PSFs | None) -> Formalism:
         raise InputError(f"psfs must come from load_psfs, anderson_psfs or siam_psfs; got {type(psfs).__name__}")
     if not jax.config.read("jax_enable_x64"):
         raise InputError("correlators cancel several digits and need JAX's 64-bit mode; unset JAX_ENABLE_X64")
-    for name, reason in () if psfs is None else psfs.unusable:
-        if getattr(formalism, name, "not needed") is None and name not in psfs.parameters:
+    if psfs is None:
+        return formalism.completed({})
+    for name, reason in psfs.unusable:
+        if name in formalism.parameters and formalism.parameters[name] is None and name not in psfs.parameters:
             raise InputError(f"{reason}; give {name}")
-    return formalism.completed({} if psfs is None else psfs.parameters)
+    return formalism.completed(psfs.parameters)
 
 
 def _labels(psfs: PSFs | None, formalism: Formalism, component: Any, **labels: Any) -> tuple[tuple[str, Any], ...]:
