@@ -31,6 +31,7 @@ HARD = {
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.slow
 def test_hard_functions_meet_the_tolerance_everywhere(name, seed):
     qtt, report = jq.interpolate(HARD[name], LINE, tol=1e-8, seed=seed)
     exact = np.asarray(HARD[name](X))

@@ -63,6 +63,7 @@ MODELS = {
 
 @pytest.mark.parametrize("splitting", [1e-14, 1e-12, 1e-9, 1e-6, 1e-4, 2e-3, 3e-3, 4e-3, 1e-2])
 @pytest.mark.parametrize(("name", "spin"), [("exchange", "updown"), ("valence", "upup")])
+@pytest.mark.slow
 def test_any_splitting_gives_the_right_vertex(name, spin, splitting):
     U, level, energy, coupling = MODELS[name](splitting)
     exact = exponential_vertex(U, level, energy, coupling, spin)
@@ -85,6 +86,7 @@ def test_the_kernel_is_the_same_under_a_traced_temperature():
 
 
 @pytest.mark.parametrize("coupling", [1e-5, 3e-3])
+@pytest.mark.slow
 def test_bins_far_below_the_temperature_do_no_harm(coupling):
     exact, errors = exponential_vertex(1.0, -0.4, 0.0, coupling, "updown"), []
     for lowest in (-9, -44):

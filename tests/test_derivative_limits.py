@@ -40,6 +40,7 @@ OPERATIONS = {
 
 
 @pytest.mark.parametrize(("name", "dtype"), [*((name, float) for name in OPERATIONS), ("hidden term", complex)])
+@pytest.mark.slow
 def test_directions_without_weight_are_kept_where_there_is_room(name, dtype):
     (operation, derivative), a, b = OPERATIONS[name], random_qtt(0, GRID, 2, dtype), random_qtt(1, GRID, 2, dtype)
     exact = (derivative(np.asarray(a.dense()), np.asarray(b.dense())) @ WEIGHTS).real
@@ -73,6 +74,7 @@ def zero_at_the_far_end(s, train):
     ],
     ids=["no room", "far end", "far end of a product", "dense", "equal singular values", "interpolation"],
 )
+@pytest.mark.slow
 def test_a_derivative_that_is_lost_is_announced(operation):
     a = random_train(0, GRID.dims, 3)
     for mode in (jax.grad, jax.jacfwd):
@@ -91,6 +93,7 @@ def test_second_derivative_of_a_truncated_matrix():
 
 
 @pytest.mark.parametrize(("name", "dtype"), [("round", float), ("round", complex), ("multiply", float)])
+@pytest.mark.slow
 def test_second_derivatives_against_finite_differences(name, dtype):
     dims = [4, 3, 4] if name == "round" else [9, 9]
     a, b, c = (random_train(seed, dims, 3, dtype) for seed in range(3))
@@ -113,6 +116,7 @@ def test_second_derivative_of_the_norm_with_a_hidden_term():
 
 
 @pytest.mark.filterwarnings("default::jaxqtt.DerivativeWarning")
+@pytest.mark.slow
 def test_a_second_derivative_that_raises_the_rank_is_announced():
     def growing(s):
         return jq.TensorTrain([jnp.exp(s * np.arange(3.0)).reshape(1, 3, 1)] * 4)

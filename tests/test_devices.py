@@ -63,12 +63,14 @@ def assert_matches_one_device(path, devices):
     assert relative_error(results["shared"], results["exact"]) < 1e-10
 
 
+@pytest.mark.slow
 def test_four_virtual_devices(tmp_path):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, WORKER, tmp_path / "out.npz"], env=environment, check=True, timeout=300)
     assert_matches_one_device(tmp_path / "out.npz", 4)
 
 
+@pytest.mark.slow
 def test_two_processes_over_loopback(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = str(probe.getsockname()[1])
@@ -88,6 +90,7 @@ def test_two_processes_over_loopback(tmp_path):
         assert_matches_one_device(tmp_path / f"{number}.npz", 2)
 
 
+@pytest.mark.slow
 def test_single_precision_mode():
     script = """
 import jax.numpy as jnp, jaxqtt as jq

@@ -18,6 +18,7 @@ def lorentzian(x, width):
 
 @pytest.mark.parametrize("dims", [[5], [3, 4], [2, 5, 1, 3, 4, 2, 5, 3, 4]])
 @pytest.mark.parametrize("dtype", [float, complex, np.float32])
+@pytest.mark.slow
 def test_a_lower_true_rank_is_recovered(dims, dtype):
     exact = jnp.asarray(contracted(random_train(0, dims, 2, dtype)))
     train, error = jq.cross_fixed(lambda i: exact[tuple(i)], dims, rank=5, return_error=True)
@@ -56,6 +57,7 @@ def test_a_stack_evaluates_rounds_saves_and_loads(tmp_path):
     assert relative_error(jq.stack([loaded.member(2), 2 * stack.member(2)]).dense(), [exact[2], 2 * exact[2]]) < 1e-4
 
 
+@pytest.mark.slow
 def test_batches_keep_to_a_memory_budget_and_start_warm():
     widths = np.linspace(0.010, 0.012, 11)
     pivots = jq.interpolate(lorentzian, GRID, args=(0.011,), tol=1e-9)[1].pivots
@@ -82,6 +84,7 @@ def test_a_family_of_temperatures_and_spectra():
     assert relative_error(stack(nu), [0.5 + 0.25 * 4 / (1j * nu), 1 + 9 / (1j * nu)]) < 1e-9
 
 
+@pytest.mark.slow
 def test_a_family_of_keldysh_components_and_broadenings(three_site):
     def vertex(component, gamma):
         return jq.vertex(three_site, jq.Keldysh(2, 0.3, gamma=gamma), component=component)
@@ -94,6 +97,7 @@ def test_a_family_of_keldysh_components_and_broadenings(three_site):
     )
 
 
+@pytest.mark.slow
 def test_a_tabulated_vertex_under_jit(three_site):
     gamma = jq.vertex(three_site, jq.Matsubara(5), accuracy=1e-5).tabulated()
     qtt, error = jax.jit(lambda g: jq.compress_fixed(g, rank=80, return_error=True))(gamma)
@@ -112,6 +116,7 @@ def test_a_tabulated_vertex_under_jit(three_site):
         ).sum()[0],
     ],
 )
+@pytest.mark.slow
 def test_new_parameters_compile_nothing(call):
     jax.clear_caches()
     with count_compilations() as count:

@@ -31,6 +31,7 @@ OPERATIONS = {
 
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("name", OPERATIONS)
+@pytest.mark.slow
 def test_train_operations(name, dtype):
     assert_derivatives(
         lambda pair: OPERATIONS[name](*pair), (random_train(0, DIMS, 2, dtype), random_train(1, DIMS, 3, dtype))
@@ -38,6 +39,7 @@ def test_train_operations(name, dtype):
 
 
 @pytest.mark.parametrize("unit", [1.0, 1j])
+@pytest.mark.slow
 def test_degenerate_singular_values(unit):
     left, right = (np.linalg.qr(np.random.default_rng(seed).normal(size=(5, 5)))[0] for seed in (0, 1))
     matrix = unit * left * [2, 2, 2, 0.5, 0.5] @ right
@@ -52,6 +54,7 @@ def peak(x, width, phase):
     return jnp.exp(1j * phase * x) / (width + (x - 0.3) ** 2)
 
 
+@pytest.mark.slow
 def test_through_a_fixed_rank_compression():
     def total(p):
         return jnp.abs(jq.interpolate_fixed(peak, GRID, rank=16, args=(p[0], p[1])).integral())
@@ -60,6 +63,7 @@ def test_through_a_fixed_rank_compression():
 
 
 @pytest.mark.parametrize("sweeps", [2, 3])
+@pytest.mark.slow
 def test_through_the_pivots_of_an_adaptive_run(sweeps):
     like, _ = jq.interpolate(peak, GRID, args=(0.05, 2.0), tol=1e-10)
     while like.report.pivots.backward != (sweeps == 2):
@@ -84,6 +88,7 @@ def test_jit_vmap_grad_of_an_integral_matches_its_closed_form():
 POINTS = np.array([[4, 4, 3], [2, 5, 5], [4, 1, 6]])
 
 
+@pytest.mark.slow
 def test_through_the_vertex_to_the_spectra(three_site):
     def value(psfs):
         return jnp.abs(jq.vertex(psfs, jq.Matsubara(3), part="core", spin="updown").evaluate(POINTS).sum())
@@ -91,6 +96,7 @@ def test_through_the_vertex_to_the_spectra(three_site):
     assert_derivatives(value, three_site, 1e-6, plain=value, forward=False)
 
 
+@pytest.mark.slow
 def test_through_the_vertex_to_the_widths(three_site):
     def value(widths):
         formalism = jq.Keldysh(3, 0.5, gamma=widths[0], sigma=widths[1])
@@ -99,6 +105,7 @@ def test_through_the_vertex_to_the_widths(three_site):
     assert_derivatives(value, np.array([0.03, 0.5]), plain=value)
 
 
+@pytest.mark.slow
 def test_through_a_compressed_frequency_function(three_site):
     def function(gamma):
         return jq.self_energy(three_site, jq.Keldysh(8, 0.5, gamma=gamma), component="12")
@@ -113,11 +120,13 @@ def test_through_a_compressed_frequency_function(three_site):
         )
 
 
+@pytest.mark.slow
 def test_example_recovers_the_broadening():
     results = runpy.run_path(str(EXAMPLES / "recover_broadening.py"))
     assert results["recovered"] == pytest.approx(results["truth"], rel=5e-3)
 
 
+@pytest.mark.slow
 def test_example_fit_lowers_the_error_on_unseen_points():
     results = runpy.run_path(str(EXAMPLES / "fit_truncated_train.py"))
     assert results["after"] < 0.6 * results["before"]

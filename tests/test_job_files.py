@@ -131,6 +131,7 @@ def test_unknown_and_tuning_keys_get_a_warning():
 
 
 @pytest.mark.parametrize("kind", [kind for kind in JOB_TYPES if "slice" not in kind])
+@pytest.mark.slow
 def test_every_job_type(three_site, kind, monkeypatch, capsys):
     axes = [np.array([-0.1, 0.0, 0.7]), np.array([0.02, 0.3]), np.array([-0.4])]
     with h5py.File("grid.h5", "w") as file:
@@ -194,6 +195,7 @@ def test_slices(three_site, variable):
             assert relative_error(file[name[:4]][()].T, exact) < 1e-9
 
 
+@pytest.mark.slow
 def test_the_bosonic_grid_and_the_self_energy_from_its_retarded_part(three_site):
     written(job_of("conv_keldyshfull", "bosgrid true", "useFDR true"))
     assert run(["run", "job.txt"]) == 0

@@ -14,6 +14,7 @@ FOUR = ("F1", "F1dag", "F3", "F3dag")
 
 
 @pytest.mark.parametrize("source", ["solver", "folder"])
+@pytest.mark.slow
 def test_three_site_vertex(request, source):
     if source == "solver":
         psfs = request.getfixturevalue("three_site")
@@ -75,6 +76,7 @@ def test_retarded_self_energy_of_the_atom(atom, estimator):
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_table_honours_its_accuracy_on_and_off_the_grid(three_site, formalism, options):
     gamma = jq.vertex(three_site, formalism, **options)
     rng, fast = np.random.default_rng(0), gamma.tabulated()
@@ -102,6 +104,7 @@ def component_of(values, name):
 @pytest.mark.parametrize(
     ("channel", "spin", "layout"), [("p", "updown", None), ("t", "upup", "interleaved"), ("a", "updown", None)]
 )
+@pytest.mark.slow
 def test_all_components_as_separate_trains(three_site, tmp_path, channel, spin, layout):
     gamma = jq.vertex(three_site, jq.Keldysh(2, 0.3), part="full", channel=channel, spin=spin)
     trains, reports = jq.compress_components(gamma, tol=1e-3, layout=layout)
@@ -150,6 +153,7 @@ def test_dense_files_in_pieces(small, tmp_path, monkeypatch):
         )
 
 
+@pytest.mark.slow
 def test_real_three_point_spectrum(shared_data):
     spectrum, gamma = jq.load_spectrum(shared_data / "siam_3p_psf.h5"), 5e-4
     function = jq.partial_correlator(spectrum, jq.Keldysh(12, 0.65, gamma=gamma, sigma=0.4), "bff", component="211")

@@ -60,6 +60,7 @@ def folder(data, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
+@pytest.mark.slow
 def test_a_run_stopped_in_mid_sweep_resumes(three_site, number, capsys):
     with subprocess.Popen(
         [sys.executable, "-c", STALLED, *COMPRESS], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
@@ -147,6 +148,7 @@ print(float(jq.siam_psfs().spectrum(["Q12"]).weights))
 """
 
 
+@pytest.mark.slow
 def test_two_processes_fill_the_cache_at_once():
     environment = os.environ | {"JAXQTT_CACHE": "cache"}
     children = [
@@ -176,6 +178,7 @@ def test_a_sweep_skips_what_is_done_and_carries_on_past_failures():
     assert [row["status"] for row in table("s-results")] == ["skipped", "done"]
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_serial_results_although_a_worker_is_killed():
     Path("s.toml").write_text('data = "model.h5"\nnative = true\npart = ["k2t", "k2a"]\nbits = [7, 8, 9]\ntol = 1e-8')
     assert run(["sweep", "s.toml", "-o", "serial"]) == 0

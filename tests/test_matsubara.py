@@ -21,6 +21,7 @@ def test_three_site_vertex_from_the_solver(three_site):
     check_expected(three_site)
 
 
+@pytest.mark.slow
 def test_three_site_vertex_from_the_folder(shared_data):
     psfs = jq.load_psfs(shared_data / "three-site")
     check_expected(psfs.replace(spectra=dict(psfs.spectra)))
@@ -91,6 +92,7 @@ def test_asymptotic_classes_in_their_own_frequencies(three_site, part):
         (30, "k2p", "pQFT", 1e-6),
     ],
 )
+@pytest.mark.slow
 def test_the_table_honours_its_accuracy(three_site, bits, part, channel, accuracy):
     gamma = jq.vertex(three_site, jq.Matsubara(bits), part=part, channel=channel, spin="updown", accuracy=accuracy)
     rng = np.random.default_rng(bits)
@@ -99,6 +101,7 @@ def test_the_table_honours_its_accuracy(three_site, bits, part, channel, accurac
     assert fast.table is not None and relative_error(fast.evaluate(points), exact) <= accuracy
 
 
+@pytest.mark.slow
 def test_an_accuracy_beyond_any_table_falls_back_on_the_exact_sum(three_site):
     gamma = jq.vertex(three_site, jq.Matsubara(4), accuracy=1e-15).tabulated()
     points = whole_grid(gamma.shape)
@@ -106,6 +109,7 @@ def test_an_accuracy_beyond_any_table_falls_back_on_the_exact_sum(three_site):
 
 
 @pytest.mark.parametrize(("layout", "part"), [(None, "core"), ("fused", "full")])
+@pytest.mark.slow
 def test_compression_meets_its_tolerance_on_the_whole_grid(three_site, layout, part):
     gamma = jq.vertex(three_site, jq.Matsubara(6), part=part, accuracy=1e-8)
     qtt, report = jq.compress(gamma, tol=1e-3, layout=layout)
@@ -115,6 +119,7 @@ def test_compression_meets_its_tolerance_on_the_whole_grid(three_site, layout, p
     assert abs(qtt(2 * nu, nu, -3 * nu) - gamma(2 * nu, nu, -3 * nu)) <= 1e-3 * report.max_abs
 
 
+@pytest.mark.slow
 def test_real_three_point_spectrum(shared_data):
     spectrum, beta = jq.load_spectrum(shared_data / "siam_3p_psf.h5"), 2000.0
     qtt, report = jq.compress(jq.partial_correlator(spectrum, jq.Matsubara(12, beta=beta), "fbf"), tol=1e-6)

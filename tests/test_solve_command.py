@@ -66,6 +66,7 @@ def test_check_says_that_a_folder_has_no_bath(jaxqtt):
     assert "inside the data" in jaxqtt("plot folder -o folder/picture.png")[2]
 
 
+@pytest.mark.slow
 def test_a_stopped_run_resumes_after_its_last_shift(jaxqtt, monkeypatch, solved_chains):
     save = solving.save_shifts
     with monkeypatch.context() as patch:
@@ -116,6 +117,7 @@ def table(folder):
         return list(csv.DictReader(stream))
 
 
+@pytest.mark.slow
 def test_a_sweep_solves_each_model_once_here_and_on_a_cluster(jaxqtt, solved_chains):
     Path("Delta.dat").write_text("-1 0.1\n1 0.2")
     Path("s.toml").write_text(SWEEP + "\n[[job]]\n[[job]]\nkeep = 1")

@@ -75,6 +75,7 @@ def test_raw_folder_with_every_quirk(three_site, tmp_path, version):
     assert before == sorted((path, path.stat().st_mtime_ns) for path in tmp_path.rglob("*"))
 
 
+@pytest.mark.slow
 def test_own_format_binned_and_unbinned(three_site, atom, tmp_path):
     jq.save_psfs(tmp_path / "binned.h5", three_site)
     assert_expected_vertex(tmp_path / "binned.h5")

@@ -105,6 +105,13 @@ def test_fourier_transforms_against_closed_forms_and_their_inverses(seed, bits, 
         assert relative_error(back.evaluate(points), narrow.evaluate(points)) <= 1e-10 * (2 + 4 * (1 + seed))
 
 
+def test_a_map_whose_last_sites_need_few_directions(atom):
+    gamma = jq.vertex(atom, jq.Matsubara(3), part="full", channel="t", spin="updown")
+    qtt = jq.compress(gamma, tol=1e-6, layout="fused")[0]
+    found, exact = (jq.change_channel(qtt, "t", "p", **options) for options in ({"tol": 1e-6}, {"max_rank": 64}))
+    assert relative_error(found.dense(), exact.dense()) <= 1e-6
+
+
 def test_fourier_transform_of_a_narrow_decay_at_forty_bits():
     grid = jq.QuanticsGrid(40)
     points = points_on(grid)

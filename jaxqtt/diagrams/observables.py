@@ -14,6 +14,7 @@ from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.quantics.variables import constant, partial_sum
 from jaxqtt.spectra.operators import MEAN
 from jaxqtt.spectra.psfs import PSFs
+from jaxqtt.tt.tolerance import share_of
 from jaxqtt.tt.train import TensorTrain, check_truncation
 from jaxqtt.vertices.constructors import correlator
 
@@ -21,6 +22,11 @@ from jaxqtt.vertices.constructors import correlator
 _INNER_SHARE, _REFINEMENT, _FINAL_SHARE = 1 / 30, 1 / 30, 0.5
 # The smallest tolerance that cross interpolation meets in double precision.
 _FINEST_INNER = 1e-13
+
+
+def _first_inner(share: float, tol: float) -> float:
+    """It leaves room for one refinement."""
+    return max(share * tol, _FINEST_INNER / _REFINEMENT)
 
 
 def _converged(
@@ -37,7 +43,7 @@ def _converged(
     """
     if tol is None:
         return compute(None, max_rank).round(max_rank=max_rank)
-    inner = max(share * tol, _FINEST_INNER / _REFINEMENT)
+    inner = _first_inner(share, tol)
     result = compute(inner, None)
     while True:
         inner = max(inner * _REFINEMENT, _FINEST_INNER)
@@ -95,6 +101,10 @@ def schwinger_dyson(
         raise InputError("the Schwinger-Dyson equation needs U, which the spectra do not record; give it to load_psfs")
     grid, green = vertex.grid, correlator(psfs, Matsubara(vertex.grid.bits))
 
+    # The errors of the propagators are summed over the whole box, so these start finer than the products.
+    share = min(_INNER_SHARE, 2.0**-grid.bits)
+    coarser = 1.0 if tol is None else max(1.0, _INNER_SHARE * tol / _first_inner(share, tol))
+
     def compute(tol: float | None, max_rank: int | None) -> QuanticsTrain:
         # How far a miss of the propagators matters shows in the result.
         with warnings.catch_warnings():
@@ -103,12 +113,11 @@ def schwinger_dyson(
                 compressed(line_product(green, lines), grid.layout, tol, max_rank)
                 for lines in (LINES["t"], LINES["t"][1:])
             )
-        half = _contract("wab,wb->wa", vertex, pair, tol, max_rank)
-        loops = _contract("wa,wa->a", single, half, tol, max_rank)
+        half = _contract("wab,wb->wa", vertex, pair, share_of(tol, coarser), max_rank)
+        loops = _contract("wa,wa->a", single, half, share_of(tol, coarser), max_rank)
         # Flipping every bit of a fermionic index turns ν into -ν.
         loops = loops.with_train(TensorTrain([core[:, ::-1] for core in loops.train.operands()[1]]))
         return constant(psfs.spectrum(MEAN).weights, loops) - loops * (psfs.U / psfs.beta**2)
 
-    # The errors of the propagators are summed over the whole box.
-    sigma = _converged("the self-energy", compute, tol, max_rank, share=2.0**-grid.bits)
+    sigma = _converged("the self-energy", compute, tol, max_rank, share)
     return sigma.with_parameters(quantity="self-energy", channel=None)

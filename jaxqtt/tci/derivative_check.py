@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxqtt.arrays import Array
 from jaxqtt.tci.tracing import TracedFunction
-from jaxqtt.tt.doubts import warn_if
+from jaxqtt.tt.doubts import announced
 from jaxqtt.tt.evaluation import evaluate_traced
 from jaxqtt.tt.search import random_points
 
@@ -84,10 +84,10 @@ def with_checked_derivative(
     def announce(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
         leaves, pivots = jax.lax.stop_gradient(primals[1:])
         moving = [position for position, tangent in enumerate(tangents[1]) if not isinstance(tangent, SymbolicZero)]
-        warn_if(
-            _is_lost(jax.tree.unflatten(structure, leaves), moving, pivots, dims, interpolation_of), _LOST_DERIVATIVE
-        )
-        return primals[0], tangents[0]
+        if isinstance(tangents[0], SymbolicZero):
+            return primals[0], tangents[0]
+        is_lost = _is_lost(jax.tree.unflatten(structure, leaves), moving, pivots, dims, interpolation_of)
+        return primals[0], announced(tangents[0], is_lost, _LOST_DERIVATIVE)
 
     watched.defjvp(announce, symbolic_zeros=True)
     return watched(core, leaves, pivots)

@@ -98,7 +98,7 @@ def _interpolate(
     exact, found = jax.lax.stop_gradient((evaluate(checks), evaluate_traced(cores, checks)))
     peak = jnp.abs(exact).max()
     error = jnp.abs(found - exact).max() / jnp.where(peak > 0, peak, 1)
-    return cores, jnp.where((peak > 0) | plan.zeros_suffice, error, jnp.inf)
+    return cores, jnp.where((peak != 0) | plan.zeros_suffice, error, jnp.inf)
 
 
 def _proposed(target: Target, rng: np.random.Generator, count: int) -> np.ndarray:

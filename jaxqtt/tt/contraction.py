@@ -64,6 +64,11 @@ def _sweep(
     return [*cores, extend(carry, factors.first[-1], factors.second[-1]).reshape(len(carry), -1, 1)], carries
 
 
+def _zip_up_ranks(factors: Factors, limit: float) -> list[int]:
+    """Zip-up cannot know which few directions the last sites need, so it keeps more than these have digits."""
+    return [int(min(limit, bond, math.prod(factors.dims[:b]))) for b, bond in enumerate(factors.bonds, start=1)]
+
+
 class _Attempt(NamedTuple):
     product: Measured[list[np.ndarray]]
     # The size of the rounding errors, which is measured only if the tolerance is missed.
@@ -75,7 +80,7 @@ def _attempt(given: Factors, regauged: Factors, rank: int, tol: float) -> _Attem
     worst and at random points guard against what both have missed.
     """
     ranks = regauged.ranks(rank)
-    _, carries = _sweep(regauged, ranks, None, tol)
+    _, carries = _sweep(regauged, _zip_up_ranks(regauged, rank), None, tol)
     backward, carries = _sweep(regauged.mirrored(), ranks[::-1], carries, tol)
     cores, previous = _sweep(regauged, ranks, carries, tol)[0], mirrored(backward)
     skeleton, lookup = Skeleton(cores), Lookup(cores, 256)
@@ -115,7 +120,7 @@ def contract_to_tolerance(
     while True:
         product, noise = _attempt(given, regauged, rank, tol)
         is_noise = product.error <= noise * (_PERHAPS_NOISE if product.error > last_error / 2 else _SURELY_NOISE)
-        if product.relative_error <= tol or is_noise or regauged.ranks(rank) == regauged.ranks(math.inf):
+        if product.relative_error <= tol or is_noise or rank >= max(_zip_up_ranks(regauged, math.inf), default=1):
             return product
         larger = int(rank * min(2.0, max(1.3, 1.15 * (product.relative_error / tol) ** 0.2)))
         if rank >= limit or regauged.working_memory(larger) > available_memory() / 2:

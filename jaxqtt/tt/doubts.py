@@ -52,9 +52,15 @@ def _warn(message: str, in_doubt: Array) -> None:
         warnings.warn(message, DerivativeWarning, stacklevel=1)
 
 
-def warn_if(in_doubt: Bool[jax.Array, ""], message: str) -> None:
-    """A warning from traced code."""
-    jax.debug.callback(functools.partial(_warn, message), in_doubt)
+def announced(tangent: Array, in_doubt: Bool[jax.Array, ""], message: str) -> Array:
+    """The tangent, with a warning if it is in doubt. An accelerator must not wait for the host, so it gives NaN."""
+
+    def warn(flag: Array) -> Array:
+        jax.debug.callback(functools.partial(_warn, message), flag)
+        return jnp.bool_(False)
+
+    is_lost = jax.lax.platform_dependent(in_doubt, cpu=warn, default=lambda flag: flag)
+    return tangent * jnp.where(is_lost, jnp.nan, 1).astype(tangent.dtype)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -65,8 +71,9 @@ def _watched(order: int, value: Array, doubts: Doubts) -> Array:
 @_watched.defjvp
 def _announce(order: int, primals: tuple[Array, Doubts], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     value, doubts = primals
-    warn_if(doubts[order], _MESSAGES[order])
-    return (_watched(1, value, doubts) if order == 0 else value), tangents[0]
+    return (_watched(1, value, doubts) if order == 0 else value), announced(
+        tangents[0], doubts[order], _MESSAGES[order]
+    )
 
 
 def with_doubts(core: Array, doubts: Sequence[Doubts]) -> Array:
