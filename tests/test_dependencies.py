@@ -11,7 +11,8 @@ DECLARED = {requirement.name: requirement.specifier for requirement in map(Requi
 
 
 @pytest.mark.parametrize(
-    ("name", "version"), {"equinox": "0.13.0", "h5py": "3.10.0", "optax": "0.2.2", "typer": "0.15.1"}.items()
+    ("name", "version"),
+    {"equinox": "0.13.0", "h5py": "3.10.0", "optax": "0.2.2", "typer": "0.15.1", "jax": "0.10.0"}.items(),
 )
 def test_a_broken_release_is_excluded(name, version):
     assert version not in DECLARED[name]

@@ -41,13 +41,16 @@ class _Bars(Listener):
 def progress_bars() -> Iterator[Listener]:
     """Bars on standard error, if that is a terminal."""
     console = Console(stderr=True)
+    if not console.is_terminal:
+        yield Listener()
+        return
     columns = (
         rich.progress.TextColumn("{task.description}", markup=False),
         rich.progress.BarColumn(20),
         rich.progress.TimeElapsedColumn(),
         rich.progress.TextColumn("{task.fields[detail]}"),
     )
-    with rich.progress.Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bars:
+    with rich.progress.Progress(*columns, console=console, transient=True) as bars:
         yield _Bars(bars)
 
 
