@@ -11,8 +11,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Complex
 
 Array: TypeAlias = Any
+AnyArray: TypeAlias = np.ndarray | jax.Array
 
 
 class Module(eqx.Module):
@@ -36,6 +38,11 @@ def namespace(*trees: Any) -> Any:
     return np
 
 
+def default_device() -> jax.Device:
+    with jax.ensure_compile_time_eval():
+        return next(iter(jax.device_put(0).devices()))
+
+
 def on_host(arrays: Any) -> list[np.ndarray]:
     """NumPy views or copies of a sequence of concrete arrays."""
     return [np.asarray(array) for array in arrays]
@@ -57,14 +64,27 @@ def unbatched_on_cpu(factorise: Callable[..., Any], *matrices: Array) -> Any:
 def times_real(values: Array, matrix: Array) -> Array:
     """`values @ matrix` for complex values and a real matrix, in real arithmetic."""
     xp = namespace(values, matrix)
+    if not xp.iscomplexobj(values):
+        return values @ matrix
     rows = values.reshape(-1, values.shape[-1])
     parts = xp.concatenate([rows.real, rows.imag]) @ matrix
     if xp is np:
-        product: Array = np.empty((len(rows), matrix.shape[1]), complex)
+        product: Array = np.empty((len(rows), matrix.shape[1]), np.result_type(parts, np.complex64))
         product.real, product.imag = parts[: len(rows)], parts[len(rows) :]
     else:
         product = jax.lax.complex(parts[: len(rows)], parts[len(rows) :])
     return product.reshape(*values.shape[:-1], matrix.shape[1])
+
+
+def complex_product(
+    first: Complex[AnyArray, "*batch rows inner"], second: Complex[AnyArray, "*batch inner columns"]
+) -> Complex[AnyArray, "*batch rows columns"]:
+    """`first @ second`. Compiled code takes three real products, which on a CPU is twice as fast as a complex one."""
+    if namespace(first, second) is np:
+        return first @ second
+    reals, imaginaries = first.real @ second.real, first.imag @ second.imag
+    mixed = (first.real + first.imag) @ (second.real + second.imag)
+    return jax.lax.complex(reals - imaginaries, mixed - reals - imaginaries)
 
 
 class Frozen:

@@ -13,10 +13,13 @@ from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.adaptive import Strategy, adapt, require_max_rank, warn_unless_converged
 from jaxqtt.tci.compiled import require_untraced
 from jaxqtt.tci.report import Pivots, Progress, Report
+from jaxqtt.tt.train import TensorTrain
 from jaxqtt.vertices.function import FrequencyFunction
 
 # The share of the tolerance that the evaluator may use.
 _EVALUATOR_SHARE = 0.01
+# An imaginary part below this share is dropped and counted as an error: real arithmetic is several times faster.
+_IMAGINARY_SHARE = 0.1
 
 
 def require_function(function: Any) -> FrequencyFunction:
@@ -36,8 +39,10 @@ def prepared(function: FrequencyFunction, tol: float) -> tuple[FrequencyFunction
     require_one_component(function)
     if function.is_small:
         return dataclasses.replace(function, table=None), 0.0
-    fast = function.tabulated(min(function.accuracy or 1.0, _EVALUATOR_SHARE * tol))
-    return fast, 0.0 if fast.table is None else float(fast.table.error)
+    fast = function.tabulated_on_grid(min(function.accuracy or 1.0, _EVALUATOR_SHARE * tol))
+    if fast.table is not None and 0 < float(fast.table.imaginary) <= _IMAGINARY_SHARE * tol:
+        fast = dataclasses.replace(fast, table=fast.table.real())
+    return fast, float(fast.table_error)
 
 
 def initial_pivots(pivots: Any, function: FrequencyFunction, grid: QuanticsGrid) -> Any:
@@ -66,6 +71,11 @@ def finished(report: Report, tol: float, evaluator_error: float, started: float)
     )
 
 
+def as_complex(train: TensorTrain) -> TensorTrain:
+    """Frequency functions have complex trains, also where they were computed in real arithmetic."""
+    return TensorTrain([core.astype(complex) for core in train.operands()[1]])
+
+
 def compress(
     function: FrequencyFunction,
     *,
@@ -89,4 +99,4 @@ def compress(
     train, report = adapt(target_of(fast, grid), tol - evaluator_error, max_rank, pivots, seed, strategy)
     report = finished(report, tol, evaluator_error, started)
     warn_unless_converged(report)
-    return QuanticsTrain(train, grid, function.parameters, report), report
+    return QuanticsTrain(as_complex(train), grid, function.parameters, report), report

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxqtt.arrays import Array
-from jaxqtt.compression.adaptive import checked_grid, compress, finished, initial_pivots, prepared, require_function
+from jaxqtt.compression.adaptive import as_complex, checked_grid, compress, finished, initial_pivots, prepared, require_function
 from jaxqtt.compression.symmetry import INDEPENDENT, Symmetry, symmetries
 from jaxqtt.compression.targets import CHECKS, explore_frequencies, structured_points, target_of
 from jaxqtt.errors import InputError, require_choice, require_integer
@@ -180,4 +180,4 @@ def compress_combined(
     report = finished(report, tol, max(errors), started)
     warn_unless_converged(report)
     parameters = {name: value for name, value in function.parameters.items() if name != "component"}
-    return CombinedTrain(train, INDEPENDENT, scales, grid, parameters, report), report
+    return CombinedTrain(as_complex(train), INDEPENDENT, scales, grid, parameters, report), report

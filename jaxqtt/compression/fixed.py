@@ -10,17 +10,20 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxqtt.arrays import Array, is_traced
-from jaxqtt.compression.adaptive import require_function, require_one_component
-from jaxqtt.compression.targets import at_digits, central_points, explore_frequencies, grid_of
+from jaxqtt.compression.adaptive import as_complex, require_function, require_one_component
+from jaxqtt.compression.targets import at_digits, central_points, explore_frequencies, from_table, grid_of
 from jaxqtt.errors import InputError, require_integer
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.interpolate import on_digits
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.fixed import fix_rank
-from jaxqtt.tci.rebuilding import rebuild_target
+from jaxqtt.tci.rebuilding import rebuild_target, sample_count
 from jaxqtt.tci.report import Pivots, Report
 from jaxqtt.tci.sampler import Target
-from jaxqtt.vertices.function import FrequencyFunction
+from jaxqtt.vertices.function import DEFAULT_ACCURACY, FrequencyFunction
+
+# What `compress` asks of a table at the usual tolerances. Planned nodes for more would cost many times as much.
+_TRACED_ACCURACY = {"matsubara": 1e-5, "keldysh": 1e-4}
 
 
 def _description(function: FrequencyFunction, layout: str | None) -> tuple[QuanticsGrid, dict[str, Any]]:
@@ -33,16 +36,17 @@ def _description(function: FrequencyFunction, layout: str | None) -> tuple[Quant
     return grid_of(function, layout, step=2 * math.pi), parameters | {"frequency_unit": "T"}
 
 
-def _traceable_target(function: FrequencyFunction, grid: QuanticsGrid) -> Target:
+def _traceable_target(function: FrequencyFunction, grid: QuanticsGrid, samples: float) -> tuple[Target, Array]:
+    """The target for a run that takes so many `samples`, and the error of its table."""
     require_one_component(function)
-    function = function.tabulated()
-    function = dataclasses.replace(function, formalism=function.formalism.for_many_grid_points())
-    if function.table is not None:
-        function = dataclasses.replace(function, rule=None)
+    default = _TRACED_ACCURACY[function.formalism.name] if is_traced(function) else DEFAULT_ACCURACY
+    function = function.tabulated_on_grid(function.accuracy or default, min(samples, math.prod(function.shape)))
     explore = partial(explore_frequencies, function, grid)
-    return Target(
-        partial(at_digits, grid), grid.dims, (function,), explore=explore, chunk=function.points_at_once, analytic=True
-    )
+    target = partial(Target, dims=grid.dims, explore=explore, chunk=function.points_at_once, analytic=True)
+    if function.table is None:
+        function = dataclasses.replace(function, formalism=function.formalism.for_many_grid_points())
+        return target(partial(at_digits, grid), args=(function,)), 0.0
+    return target(from_table(function, grid), args=(function.table,), is_table=True), function.table_error
 
 
 def compress_fixed(
@@ -58,8 +62,8 @@ def compress_fixed(
 ) -> Any:
     """`cross_fixed` for what `compress` takes. `pivots` are grid indices, or those of an adaptive run.
 
-    If the spectra, widths or component of a four-point function are traced, every sample is an exact sum, which is
-    about a thousand times slower than the table. `rebuild` then needs far fewer samples.
+    A four-point function whose spectra, widths or component are traced fills its table as part of the computation,
+    to its `accuracy`: by default 1e-5 in Matsubara and 1e-4 in Keldysh. The error returned includes the table's.
     """
     grid, parameters = _description(require_function(function), layout)
     if pivots is None:
@@ -67,9 +71,11 @@ def compress_fixed(
         nearest = np.argsort(np.abs(function.half_steps(central)).sum(axis=1), kind="stable")
         pivots = central[nearest[: 1 + require_integer("rank", rank, 1) // 4]]
     pivots = pivots if isinstance(pivots, Pivots) else grid.index_to_digits(pivots)
-    train, error = fix_rank(_traceable_target(function, grid), rank, sweeps, pivots, seed, mesh, return_error)
-    qtt = QuanticsTrain(train, grid, parameters)
-    return (qtt, error) if return_error else qtt
+    block = (require_integer("rank", rank, 1) * max(grid.dims)) ** 2
+    target, table_error = _traceable_target(function, grid, require_integer("sweeps", sweeps, 1) * len(grid.dims) * block)
+    train, error = fix_rank(target, rank, sweeps, pivots, seed, mesh, return_error)
+    qtt = QuanticsTrain(as_complex(train), grid, parameters)
+    return (qtt, error + table_error) if return_error else qtt
 
 
 def rebuild(
@@ -95,7 +101,8 @@ def rebuild(
     if isinstance(f, FrequencyFunction):
         grid, parameters = _description(f, "interleaved" if max(pivots.dims) == 2 else "fused")
         grid = grid.with_layout(like.grid.layout) if isinstance(like, QuanticsTrain) else grid
-        return QuanticsTrain(rebuild_target(_traceable_target(f, grid), pivots, mesh), grid, parameters)
+        target, _ = _traceable_target(f, grid, sample_count(pivots.dims, [len(own) for own in pivots.points]))
+        return QuanticsTrain(as_complex(rebuild_target(target, pivots, mesh)), grid, parameters)
     if isinstance(like, QuanticsTrain):
         return QuanticsTrain(
             rebuild_target(Target(on_digits(f, like.grid), like.grid.dims, args), pivots, mesh), like.grid

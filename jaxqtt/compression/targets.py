@@ -81,6 +81,11 @@ def at_digits(grid: QuanticsGrid, digits: Array, function: FrequencyFunction) ->
     return values if is_traced(values) else np.asarray(values)
 
 
+def from_table(function: FrequencyFunction, grid: QuanticsGrid) -> Callable[[Array, Table], Array]:
+    """The function at the digits of one point, given its table."""
+    return lambda digits, table: table(function.leg_frequencies(grid.digits_to_index(digits)))
+
+
 def target_of(function: FrequencyFunction, grid: QuanticsGrid) -> Target:
     """Through the compiled look-up if the function has its table, else through its sums on the host."""
 
@@ -88,14 +93,11 @@ def target_of(function: FrequencyFunction, grid: QuanticsGrid) -> Target:
         index = grid.digits_to_index(digits)
         return f"the frequencies {tuple(np.asarray(function.frequencies(index)).tolist())}, grid index {index.tolist()}"
 
-    def from_table(digits: Array, table: Table) -> Array:
-        return table(function.leg_frequencies(grid.digits_to_index(digits)))
-
     explore = partial(explore_frequencies, function, grid)
     target = partial(Target, dims=grid.dims, explore=explore, checks=CHECKS, describe=describe, analytic=True)
     if function.table is None:
         return target(partial(at_digits, grid), args=(function,), batched=True)
-    return target(from_table, args=(function.table,))
+    return target(from_table(function, grid), args=(function.table,), is_table=True)
 
 
 def as_sampled(function: FrequencyFunction, grid: QuanticsGrid) -> Callable[..., np.ndarray]:

@@ -13,10 +13,12 @@ from jaxqtt.arrays import Array
 from jaxqtt.compression.adaptive import require_function
 from jaxqtt.errors import InputError, require_choice, require_memory
 from jaxqtt.storage import PathLike, plain, read_array, read_hdf5, reading, require_writable, write_hdf5
-from jaxqtt.vertices.function import TABLE_FROM, FrequencyFunction
+from jaxqtt.vertices.function import FrequencyFunction
 
 FORMAT = "jaxqtt-dense"
 VERSION = 1
+# Up to this many points, the function itself weighs the sum against a table.
+_TABLE_FROM = 2**17
 LAYOUTS = ("jaxqtt", "tci4keldysh")
 _POINTS_AT_ONCE = 2**18
 
@@ -121,7 +123,7 @@ def _values(
     sizes = [len(axis) for axis in axes]
     for component in _components_of(function):
         one = function.with_component(component) if component else function
-        if math.prod(sizes) >= TABLE_FROM:
+        if math.prod(sizes) > _TABLE_FROM:
             one = one.tabulated(reach=extent(axes))
         for block in _blocks(sizes[::order]):
             values = np.asarray(one(*np.ix_(*(axis[part] for axis, part in zip(axes[::order], block)))[::order]))

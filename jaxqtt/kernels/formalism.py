@@ -5,7 +5,7 @@ weight per operator.
 """
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -33,10 +33,23 @@ class Term(NamedTuple):
 
 
 class Smoothness(NamedTuple):
-    """Functions are smooth in `asinh(frequency / scale)`, or for scale 0 in the logarithm, over about `width`."""
+    """Functions are smooth in `asinh(frequency / scale)`, or for scale 0 in the logarithm, over about `width`.
+
+    A traced broadening has the scale 0 too: only its values on the grid are known to be smooth.
+    """
 
     scale: float
     width: float
+
+
+class StandIn(NamedTuple):
+    """A concrete formalism for a traced one. Each kernel of that, at any energy, is `unit(kernel)` times a
+    combination of this one's at `energies`.
+    """
+
+    formalism: "Formalism"
+    energies: Frozen
+    unit: Callable[[Kernel], Array]
 
 
 class Formalism(Module):
@@ -52,10 +65,16 @@ class Formalism(Module):
     flip: ClassVar[np.ndarray]
     # merge[k, k1, k2]: the index of a bosonic operator made of two legs.
     merge: ClassVar[np.ndarray]
+    # The kernels that vanish unless their frequency is 0.
+    anomalous_kernels: ClassVar[tuple[Kernel, ...]] = ()
 
     def for_many_grid_points(self) -> Self:
         """This formalism, told that traced code will ask for many frequencies, all on the grid."""
         return self
+
+    def stand_in(self, reach: float) -> StandIn | None:
+        """For frequencies up to `reach`, if there is one."""
+        return None
 
     def widths_of_k1(self) -> tuple[int, int]:
         return 1, 1

@@ -18,6 +18,8 @@ from jaxqtt.kernels.formalism import MAX_BITS, Formalism, Kernel, Smoothness, Te
 MAX_SIGMA = 2.0
 # Up to this size, traced code computes the kernel once for every frequency of the grid.
 _GRIDDED_BITS = 9
+# Nodes for a traced `sigma` are planned for this one, a little below the paper's smallest.
+_ASSUMED_SIGMA = 0.35
 _BEFORE, _SLOT, _AFTER = range(3)
 # One trace serves the many uses of the kernel in a vertex.
 _traced_kernel = jax.jit(retarded_kernel, static_argnames="line_shape")
@@ -141,5 +143,7 @@ class Keldysh(Formalism):
         return jnp.asarray(table)[jnp.round(frequency / (self.step / 2)).astype(int) + reach]
 
     def smoothness(self, reach: float) -> Smoothness:
+        if is_traced(self):
+            return Smoothness(0.0, _ASSUMED_SIGMA if is_traced(self.sigma) else float(self.sigma))
         scale = float(self.gamma) * (3.0 if self.line_shape == "fermi" else 1.5)
         return Smoothness(scale, max(float(self.sigma), scale / max(reach, scale)))

@@ -4,11 +4,12 @@ import math
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
 import scipy.sparse
+from jaxtyping import Complex, Float
 
-from jaxqtt.arrays import Array, Module, namespace
+from jaxqtt.arrays import AnyArray, Array, Module, namespace, times_real
 
 
 class Axis(Module):
@@ -16,7 +17,9 @@ class Axis(Module):
 
     nodes: Array
     starts: Array  # the first node of the stencil, for the interval above each node
-    scales: Array  # the reciprocal Lagrange denominators of the stencil from each node
+    windows: Array  # the nodes of the stencil from each node
+    scales: Array  # their reciprocal Lagrange denominators
+    guide: Array  # the last node below each of many equal cells, none of which holds two nodes; it saves a search
     order: int = eqx.field(static=True)
 
     def __init__(self, segments: Sequence[np.ndarray], order: int) -> None:
@@ -24,20 +27,26 @@ class Axis(Module):
         offsets = np.cumsum([0] + [len(segment) for segment in segments])
         self.starts = np.concatenate(
             [o + np.clip(np.arange(len(s)) - order // 2 + 1, 0, len(s) - order) for o, s in zip(offsets, segments)]
-        ).astype(np.int32)
-        windows = np.lib.stride_tricks.sliding_window_view(self.nodes, order)
-        self.scales = 1 / (windows[:, :, None] - windows[:, None, :] + np.eye(order)).prod(axis=2)
+        ).astype(np.uint32)
+        self.windows = np.lib.stride_tricks.sliding_window_view(self.nodes, order).copy()
+        self.scales = 1 / (self.windows[:, :, None] - self.windows[:, None, :] + np.eye(order)).prod(axis=2)
+        cells = 2 ** math.ceil(math.log2(1.5 * np.ptp(self.nodes) / np.diff(self.nodes).min()))
+        edges = np.linspace(self.nodes[0], self.nodes[-1], cells, endpoint=False)
+        self.guide = (np.searchsorted(self.nodes, edges, side="right") - 1).astype(np.uint32)
 
     def stencil(self, position: Array) -> tuple[Array, Array]:
         """The first node, and the weights of shape (..., order), for each position."""
         xp = namespace(position, self.nodes)
-        nodes, starts, scales = map(xp.asarray, (self.nodes, self.starts, self.scales))
+        nodes, starts, windows, scales, guide = map(xp.asarray, jax.tree.leaves(self))
         # The nudge keeps a point that is a node, up to rounding, in that node's segment.
-        search = {"method": "scan_unrolled"} if xp is jnp else {}
-        start = starts[xp.maximum(xp.searchsorted(nodes, position + 1e-9, **search) - 1, 0)]
-        distances = position[..., None] - nodes[start[..., None] + np.arange(self.order, dtype=np.int32)]
+        nudged = position + 1e-9
+        cell = xp.clip((nudged - nodes[0]) * (len(guide) / (nodes[-1] - nodes[0])), 0, len(guide) - 1)
+        below = guide[cell.astype(np.uint32)]
+        start = starts[below + (nudged >= nodes[below + 1])]
+        distances = position[..., None] - windows[start]
         distances = xp.where(distances == 0, 1e-30, distances)
-        return start, distances.prod(axis=-1, keepdims=True) / distances * scales[start]
+        product = math.prod(distances[..., node, None] for node in range(self.order))
+        return start.astype(np.int32), product / distances * scales[start]
 
     def matrix(self, position: np.ndarray) -> scipy.sparse.csr_array:
         """The map from values at the nodes to values at a vector of host positions."""
@@ -45,14 +54,33 @@ class Axis(Module):
         columns, rows = start[:, None] + np.arange(self.order), np.arange(len(position) + 1) * self.order
         return scipy.sparse.csr_array((weights.ravel(), columns.ravel(), rows), (len(position), len(self.nodes)))
 
+    def dense_matrix(self, position: Float[AnyArray, " points"]) -> Float[AnyArray, "points nodes"]:
+        """`matrix`, for compiled code too."""
+        start, weights = self.stencil(position)
+        xp, offsets = namespace(start), np.arange(len(self.nodes)) - start[:, None]
+        taken = xp.take_along_axis(weights, xp.clip(offsets, 0, self.order - 1), axis=1)
+        return xp.where((offsets >= 0) & (offsets < self.order), taken, 0)
+
+    def interpolate(
+        self, values: Complex[AnyArray, "nodes columns"], position: Float[AnyArray, " points"]
+    ) -> Complex[AnyArray, "points columns"]:
+        real = values.real.dtype
+        if namespace(values, position, self) is not np:
+            return times_real(values.T, self.dense_matrix(position).astype(real).T).T
+        return (self.matrix(np.asarray(position)).astype(real) @ np.asarray(values).view(real)).view(values.dtype)
+
+
+def roughness_constant(order: int) -> float:
+    """The error of interpolation midway between even nodes, over the finite difference of this order."""
+    return math.prod((k + 0.5) ** 2 for k in range(order // 2)) / math.factorial(order)
+
 
 def roughness(values: np.ndarray, used: np.ndarray, order: int) -> np.ndarray:
     """The error of interpolation on the evenly spaced samples `values[i, ...]`, where `used`, for each `i`."""
     half = order // 2
     differences = np.abs(np.diff(values, n=order, axis=0)) * np.broadcast_to(used, values.shape)[half:-half]
     largest = np.pad(differences.reshape(len(differences), -1).max(axis=1), half + 1, mode="edge")
-    constant = math.prod((k + 0.5) ** 2 for k in range(half)) / math.factorial(order)
-    return constant * np.lib.stride_tricks.sliding_window_view(largest, 3).max(axis=1)
+    return roughness_constant(order) * np.lib.stride_tricks.sliding_window_view(largest, 3).max(axis=1)
 
 
 def fitted_nodes(positions: np.ndarray, excess: np.ndarray, order: int, widest: float) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxqtt.arrays import Array, Frozen, is_traced, namespace
 from jaxqtt.errors import InputError, require_integer, require_positive
-from jaxqtt.kernels.formalism import MAX_BITS, Formalism, Kernel, Smoothness, Term
+from jaxqtt.kernels.formalism import MAX_BITS, Formalism, Kernel, Smoothness, StandIn, Term
 
 # Powers of 1 / (iω - ε).
 _POWERS = (Kernel("regular"), Kernel("squared"), Kernel("cubed"))
@@ -37,6 +37,7 @@ class Matsubara(Formalism):
     roles: ClassVar[np.ndarray] = np.ones((1, 1))
     flip: ClassVar[np.ndarray] = np.ones((1, 1))
     merge: ClassVar[np.ndarray] = np.ones((1, 1, 1))
+    anomalous_kernels: ClassVar[tuple[Kernel, ...]] = (_ZERO, _WINDOW, _SLOPE)
 
     def __init__(self, bits: int, *, beta: Any = None) -> None:
         self.bits = require_integer("bits", bits, 1, MAX_BITS)
@@ -100,7 +101,7 @@ class Matsubara(Formalism):
 
     def kernel(self, kernel: Kernel, frequency: Array, energies: Frozen) -> Array | None:
         xp, levels, at_zero = namespace(frequency, self.beta), energies.array, (frequency == 0)[..., None]
-        if kernel in (_ZERO, _WINDOW, _SLOPE):
+        if kernel in self.anomalous_kernels:
             weights = levels == 0 if kernel == _ZERO else self._window(levels) * (levels if kernel == _SLOPE else 1)
             if any(not is_traced(factor) and not np.any(np.asarray(factor)) for factor in (weights, at_zero)):
                 return None
@@ -111,6 +112,13 @@ class Matsubara(Formalism):
         if kernel == _OUTSIDE:
             return values * (1 - at_zero * self._window(levels))
         return values if kernel == _POWERS[0] else values ** (1 + _POWERS.index(kernel))
+
+    def stand_in(self, reach: float) -> StandIn:
+        """Up to a power of β, the kernels depend on βε alone."""
+        positive = np.geomspace(1e-4, 1e3 * reach, round(16 * math.log10(1e7 * reach)))
+        powers = {_ZERO: 0, _WINDOW: 0, _SLOPE: -1, _OUTSIDE: 1} | dict(zip(_POWERS, (1, 2, 3)))
+        energies = Frozen(np.concatenate([-positive, [0.0], positive]))
+        return StandIn(Matsubara(self.bits, beta=1.0), energies, lambda kernel: self.beta ** powers[kernel])
 
     def smoothness(self, reach: float) -> Smoothness:
         return Smoothness(0.0, 1.0)

@@ -72,9 +72,12 @@ def with_checked_derivative(
     function: TracedFunction,
     pivots: tuple[Array, Array],
     dims: Sequence[int],
-    interpolation_of: Interpolation,
+    interpolation_of: Interpolation | None,
 ) -> Array:
-    """The same core, which tests its derivative when that is taken, and warns if it is lost."""
+    """The same core, which tests its derivative when that is taken, and warns if it is lost.
+
+    Without `interpolation_of`, the function is a table. The errors of a table fill any rank, unless it is constant.
+    """
     leaves, structure = jax.tree.flatten(function)
 
     @jax.custom_jvp
@@ -86,7 +89,10 @@ def with_checked_derivative(
         moving = [position for position, tangent in enumerate(tangents[1]) if not isinstance(tangent, SymbolicZero)]
         if isinstance(tangents[0], SymbolicZero):
             return primals[0], tangents[0]
-        is_lost = _is_lost(jax.tree.unflatten(structure, leaves), moving, pivots, dims, interpolation_of)
+        if interpolation_of is None:
+            is_lost = (pivots[1].max() <= 1) & (pivots[0].shape[1] > 1)
+        else:
+            is_lost = _is_lost(jax.tree.unflatten(structure, leaves), moving, pivots, dims, interpolation_of)
         return primals[0], announced(tangents[0], is_lost, _LOST_DERIVATIVE)
 
     watched.defjvp(announce, symbolic_zeros=True)

@@ -39,6 +39,7 @@ class _Plan(NamedTuple):
     chunk: int
     mesh: Mesh | None
     zeros_suffice: bool
+    is_table: bool
 
 
 class _Probes(NamedTuple):
@@ -86,7 +87,7 @@ def _interpolate(
     samples = plan.sweeps * bonds * (rank * max(plan.dims)) ** 2 + sample_count(plan.dims, plan.ranks)
     evaluate = batch_evaluator(function, plan.dims, samples, plan.chunk, plan.mesh)
     points, counts, finite = _search(evaluate, plan, starts) if bonds else (starts, jnp.zeros(0, jnp.int32), True)
-    cores = differentiable_cores(function, evaluate, plan.dims, plan.ranks, (points, counts), plan.chunk)
+    cores = differentiable_cores(function, evaluate, plan.dims, plan.ranks, (points, counts), plan.chunk, plan.is_table)
     cores[-1] = jnp.where(finite, cores[-1], jnp.nan)
     if probes is None:
         return cores, None
@@ -145,6 +146,7 @@ def fix_rank(
         target.chunk,
         automatic(mesh),
         target.analytic or math.prod(dims) <= _CHECKS // 8,
+        target.is_table,
     )
     inputs = (
         traced_target(target),

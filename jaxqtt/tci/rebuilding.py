@@ -125,6 +125,7 @@ def differentiable_cores(
     ranks: tuple[int, ...],
     pivots: tuple[Array, Array],
     chunk: int,
+    is_table: bool,
     backward: bool = False,
 ) -> list[Array]:
     """The cores for `pivots` = (points, counts). They warn if they are differentiated where that goes wrong."""
@@ -134,10 +135,11 @@ def differentiable_cores(
         return values_at, _oriented_cores(values_at, dims, ranks, *pivots, backward)
 
     *cores, last = _oriented_cores(evaluate, dims, ranks, *pivots, backward)
-    return [*cores, with_checked_derivative(last, function, pivots, dims, interpolation_of) if ranks else last]
+    check = None if is_table else interpolation_of
+    return [*cores, with_checked_derivative(last, function, pivots, dims, check) if ranks else last]
 
 
-@partial(jax.jit, static_argnames=("dims", "ranks", "backward", "chunk", "mesh"))
+@partial(jax.jit, static_argnames=("dims", "ranks", "backward", "chunk", "is_table", "mesh"))
 def _rebuilt(
     function: TracedFunction,
     points: Array,
@@ -145,10 +147,11 @@ def _rebuilt(
     ranks: tuple[int, ...],
     backward: bool,
     chunk: int,
+    is_table: bool,
     mesh: Mesh | None,
 ) -> list[Array]:
     evaluate = batch_evaluator(function, dims, sample_count(dims, ranks), chunk, mesh)
-    return differentiable_cores(function, evaluate, dims, ranks, (points, np.array(ranks, int)), chunk, backward)
+    return differentiable_cores(function, evaluate, dims, ranks, (points, np.array(ranks, int)), chunk, is_table, backward)
 
 
 def rebuild_target(target: Target, pivots: Pivots, mesh: Mesh | None) -> TensorTrain:
@@ -157,4 +160,4 @@ def rebuild_target(target: Target, pivots: Pivots, mesh: Mesh | None) -> TensorT
     for bond, own in enumerate(pivots.points):
         points[bond, : len(own)] = own
     function, points = replicate((traced_target(target), points), mesh)
-    return TensorTrain(_rebuilt(function, points, target.dims, ranks, pivots.backward, target.chunk, mesh))
+    return TensorTrain(_rebuilt(function, points, target.dims, ranks, pivots.backward, target.chunk, target.is_table, mesh))

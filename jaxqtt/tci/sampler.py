@@ -24,7 +24,8 @@ class Target:
     `function` takes one point, or with `batched` a host array of them, and then `args`. `explore(rng, anchors, count)`
     may propose points where features are likely, and `describe` words a point for error messages.
     `checks` is its default for `Strategy.checks`. Traced code evaluates at most `chunk` points at once.
-    An `analytic` function that vanishes at all samples vanishes everywhere.
+    An `analytic` function that vanishes at all samples vanishes everywhere. One that `is_table` reads its values from
+    `args`, so a random change of those is noise, and says nothing of its derivative.
     """
 
     function: Callable[..., Array]
@@ -36,6 +37,7 @@ class Target:
     chunk: int = 2**16
     describe: Callable[[np.ndarray], str] = lambda point: f"index {point.tolist()}"
     analytic: bool = False
+    is_table: bool = False
 
 
 class Sampler:

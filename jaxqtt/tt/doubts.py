@@ -5,14 +5,13 @@ while it truncates, so the warning comes if *some* change of the operands would 
 """
 
 import functools
-import warnings
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxqtt.alarms import alarm
 from jaxqtt.arrays import Array
 from jaxqtt.errors import DerivativeWarning
 from jaxqtt.tt.subspace import noise_of
@@ -47,20 +46,9 @@ def has_tie(singular: Float[jax.Array, " values"], rank: int) -> Bool[jax.Array,
     return (singular[rank] > noise**0.4 * singular[0]) & (singular[rank - 1] - singular[rank] <= noise * singular[0])
 
 
-def _warn(message: str, in_doubt: Array) -> None:
-    if np.any(in_doubt):
-        warnings.warn(message, DerivativeWarning, stacklevel=1)
-
-
 def announced(tangent: Array, in_doubt: Bool[jax.Array, ""], message: str) -> Array:
-    """The tangent, with a warning if it is in doubt. An accelerator must not wait for the host, so it gives NaN."""
-
-    def warn(flag: Array) -> Array:
-        jax.debug.callback(functools.partial(_warn, message), flag)
-        return jnp.bool_(False)
-
-    is_lost = jax.lax.platform_dependent(in_doubt, cpu=warn, default=lambda flag: flag)
-    return tangent * jnp.where(is_lost, jnp.nan, 1).astype(tangent.dtype)
+    """The tangent, with an alarm if it is in doubt."""
+    return tangent * alarm(in_doubt, message, DerivativeWarning).astype(tangent.dtype)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

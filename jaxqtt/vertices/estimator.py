@@ -72,6 +72,17 @@ class Estimator(Module):
         single = {operator for piece in pieces for operator in piece.operators if len(operator) == 1}
         return {(leg,): self._leg(formalism, selectors, leg, frequencies[leg]) for (leg,) in sorted(single)}
 
+    def leg_weights(self, formalism: Formalism, selectors: Array, frequencies: Array) -> tuple[list[Array], Array]:
+        """For each of the four legs the weights of shape (frequencies, choices, roles), and a constant Σ₀.
+
+        The weights are those of the operators `d` and `q - Σ₀ d`, where Σ₀ is Re Σ at the first frequency.
+        """
+        weights, constant = [self._leg(formalism, selectors, leg, frequencies).weights for leg in range(4)], 0.0
+        if self.dressing is not None:
+            constant = self.dressing[0].matrix(formalism, frequencies)[0, 0, -1].real
+            weights = [(np.eye(2) + constant * np.eye(2, k=1)) @ own for own in weights]
+        return [namespace(own).broadcast_to(own, (len(frequencies), *own.shape[-2:])) for own in weights], constant
+
     def constant(self, formalism: Formalism, selectors: Array) -> Array:
         """The bare vertex."""
         if self.bare is None:
@@ -127,8 +138,13 @@ def _merged(formalism: Formalism, selectors: Array, pair: tuple[int, ...]) -> Ar
     return formalism.merge @ selectors[pair[1]] @ selectors[pair[0]]
 
 
+def pair_weights(formalism: Formalism, selectors: Array, pair: tuple[int, ...]) -> Array:
+    """Those of a pair of legs that is merged into one bosonic operator, with shape (1, roles)."""
+    return (formalism.roles @ _merged(formalism, selectors, pair))[None]
+
+
 def _bosonic_leg(formalism: Formalism, selectors: Array, pair: tuple[int, ...], frequency: Array) -> Leg:
-    return Leg(formalism, frequency, (formalism.roles @ _merged(formalism, selectors, pair))[None])
+    return Leg(formalism, frequency, pair_weights(formalism, selectors, pair))
 
 
 def _piece(psfs: PSFs, formalism: Formalism, part: str, spin: str) -> Piece:

@@ -2,8 +2,10 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,12 +18,12 @@ from jaxqtt.kernels.formalism import Formalism
 from jaxqtt.notebook import html_summary
 from jaxqtt.vertices.estimator import Estimator
 from jaxqtt.vertices.scattered import in_pieces, piece_size, regrouped_sum
+from jaxqtt.vertices.source import Request, TableSource, shelf_of
 from jaxqtt.vertices.table import Table, look_up
-from jaxqtt.vertices.tabulation import tabulate
+from jaxqtt.vertices.tabulation import Subject
 
 DEFAULT_ACCURACY = 1e-6
-# From this many points on, building the table costs less than the exact sum.
-TABLE_FROM = 2048
+_NEIGHBOUR_SHARE = 0.2
 _LOOK_UP_CHUNK = 4096
 _STATIC = {"static": True}
 
@@ -97,7 +99,7 @@ class FrequencyFunction:
 
     def evaluate(self, indices: Array) -> Array:
         """Values at grid indices of shape (..., ndim), counted from 0, to `accuracy`."""
-        return self._on_grid(indices, FrequencyFunction._fast)
+        return self._on_grid(indices, FrequencyFunction._at_indices)
 
     def reference(self, indices: Array) -> Array:
         """The same from the plain defining sums: slow, exact and differentiable."""
@@ -107,9 +109,7 @@ class FrequencyFunction:
         if self.selectors is None:
             return self._over_components(lambda one: one._on_grid(indices, method))
         indices = require_indices(indices, self.shape)
-        values = (
-            method(self, self.leg_frequencies(indices.reshape(-1, self.ndim))) if indices.size else np.empty(0, complex)
-        )
+        values = method(self, indices.reshape(-1, self.ndim)) if indices.size else np.empty(0, complex)
         values = values.reshape(indices.shape[:-1])
         if is_traced(indices):
             return jnp.where(((indices >= 0) & (indices < self.shape[0])).all(axis=-1), values, jnp.nan)
@@ -122,7 +122,7 @@ class FrequencyFunction:
         variables = self.variables(frequencies)
         points = variables.reshape(-1, self.ndim)
         legs = points @ np.array(self.legs, float).T
-        values = self._fast(legs, namespace(points).abs(points).max(axis=1)) if len(points) else np.empty(0, complex)
+        values = self._at_legs(legs, namespace(points).abs(points).max(axis=1)) if len(points) else np.empty(0, complex)
         return jax.device_put(values.reshape(variables.shape[:-1]))
 
     def variables(self, frequencies: Sequence[Array]) -> Array:
@@ -137,7 +137,10 @@ class FrequencyFunction:
         require_memory(f"evaluating {count:.3g} points", 150 * count, "use save_dense, which streams to a file")
         return xp.stack(xp.broadcast_arrays(*map(self.formalism.from_frequencies, arrays, self.fermionic)), axis=-1)
 
-    def _defining_sums(self, legs: Array) -> Array:
+    def _defining_sums(self, indices: Array) -> Array:
+        return self._summed(self.leg_frequencies(indices))
+
+    def _summed(self, legs: Array) -> Array:
         def evaluate(part: Array) -> Array:
             return self.rule(self.formalism, self.selectors, list(part.T))
 
@@ -153,54 +156,94 @@ class FrequencyFunction:
         return self._summed_at_once if self.table is None else _LOOK_UP_CHUNK
 
     @property
+    def table_error(self) -> Array:
+        """The measured error of the table from `tabulated`, over the largest value. Without one, 0."""
+        return 0.0 if self.table is None else self.table.error
+
+    @property
     def _box(self) -> float:
         return self.formalism.from_half_steps(2**self.formalism.bits)
 
-    def _fast(self, legs: Array, sizes: Array = None) -> Array:
-        """`sizes` are the largest variable of each point, if some may lie outside the grid."""
+    def _evaluator(self) -> TableSource:
+        return TableSource(Subject(self.rule, self.formalism, self.selectors), np.array(self.legs), shelf_of(self))
+
+    def _at_indices(self, indices: Array) -> Array:
+        """Through a table if one is there or pays, else by the sum."""
         if self.ndim < 3:
-            return self._defining_sums(legs)
-        table = self.table
+            return self._defining_sums(indices)
+        request = Request(self.accuracy or DEFAULT_ACCURACY, self._box, on_grid=True)
+        table = self.table or self._evaluator().known(request)
+        if table is None and (is_traced(self, indices) or not self.is_small):
+            table = self._evaluator().if_it_pays(request, self.leg_frequencies(indices))
+        if table is None:
+            return self._regrouped(self.leg_frequencies(indices))
+        frame = dataclasses.replace(self, rule=None, table=table, labels=(), accuracy=None)
+        return _in_chunks(partial(_at_grid_points, frame), indices, is_traced(frame, indices))
+
+    def _at_legs(self, legs: Array, sizes: Array) -> Array:
+        """The same at any frequencies. `sizes` are the largest variable of each point."""
+        if self.ndim < 3:
+            return self._summed(legs)
+        table = self.table if self.table is not None and self.table.chart.kind != "grid" else None
         if not is_traced(self, sizes):
-            reach = self._box if sizes is None else max(self._box, float(sizes.max()))
-            many = len(legs) >= TABLE_FROM and not (self.is_small and sizes is None)
-            table = self._table_for(self.accuracy or DEFAULT_ACCURACY, reach, many or is_traced(legs))
-        elif table is not None and sizes is not None:
-            return jnp.where(sizes <= table.reach, _looked_up(table, legs), jnp.nan)
-        if table is not None:
-            return _looked_up(table, legs)
-        return in_pieces(self._regrouped, legs, 2**18, np) if namespace(self, legs) is np else self._regrouped(legs)
+            request = Request(self.accuracy or DEFAULT_ACCURACY, max(self._box, float(sizes.max())), on_grid=False)
+            table = table if table is not None and request.is_met_by(table) else self._evaluator().known(request)
+            table = table or self._evaluator().if_it_pays(request, legs)
+        if table is None:
+            return self._regrouped(legs)
+        values = _in_chunks(partial(look_up, table), legs, is_traced(table, legs))
+        return jnp.where(sizes <= table.reach, values, jnp.nan) if is_traced(self, sizes) else values
 
     def _regrouped(self, legs: Array) -> Array:
-        return regrouped_sum(self.rule, self.formalism, self.selectors, list(legs.T))
+        def evaluate(part: Array) -> Array:
+            return regrouped_sum(self.rule, self.formalism, self.selectors, list(part.T))
 
-    def _table_for(self, accuracy: float, reach: float, build: bool) -> Table | None:
-        """A table at least this good. The last one built stays with this object, outside the pytree."""
-        good_to, covers, table = vars(self).get("_latest", (np.inf, 0.0, None))
-        for known in (self.table, table):
-            if known is not None and known.meets(accuracy, reach):
-                return known
-        if not build or (table is None and accuracy <= good_to < np.inf and reach >= covers):
-            return None
-        vars(self).pop("_latest", None)
-        rule, formalism, selectors = jax.tree.map(np.asarray, (self.rule, self.formalism, self.selectors))
-        with jax.ensure_compile_time_eval():
-            table = jax.device_put(tabulate(rule, formalism, selectors, np.array(self.legs), float(reach), accuracy))
-        vars(self)["_latest"] = accuracy, reach, table
-        return table
+        return in_pieces(evaluate, legs, 2**18, np) if namespace(self, legs) is np else evaluate(legs)
 
-    def tabulated(self, accuracy: float | None = None, reach: float | None = None) -> "FrequencyFunction":
+    def tabulated(
+        self, accuracy: float | None = None, reach: float | None = None, *, like: "FrequencyFunction | None" = None
+    ) -> "FrequencyFunction":
         """This function with its table built now and inside the pytree, to pass as an argument under `jit`.
 
-        The table covers the grid, and frequencies up to `reach`. It is made from the present weights and widths, so
-        gradients with respect to them need the function without it. If no table is possible, `table` is None.
+        The table covers the grid, and frequencies up to `reach`. It is made from the present weights and widths: for
+        gradients with respect to them, build the function inside what you differentiate. There the nodes follow from
+        `accuracy`, or are those of `like`, a similar function that is not traced; `table_error` is measured on them.
+        If no table is possible, `table` is None.
         """
-        if self.ndim < 3 or self.selectors is None or is_traced(self):
+        if self.ndim < 3 or self.selectors is None:
             return self
-        accuracy = require_tolerance("accuracy", accuracy or self.accuracy or DEFAULT_ACCURACY)
-        farthest = float(self._box) * max(1.0, 2 * (reach or 0) / float(self.formalism.step) / self.shape[0])
-        table = self._table_for(accuracy, farthest, build=True)
+        if like is None and self.table is not None and is_traced(self):
+            return self
+        if like is None:
+            return self._with_table(accuracy or self.accuracy or DEFAULT_ACCURACY, reach, on_grid=False)
+        _require_neighbour(self, like)
+        accuracy = require_tolerance("accuracy", accuracy or self.accuracy or like.accuracy or DEFAULT_ACCURACY)
+        request = Request(accuracy, self._farthest(reach), on_grid=reach is None)
+        # A neighbour's own nodes leave no room for a rougher function.
+        model = like.table or like._evaluator().built(request._replace(accuracy=accuracy * _NEIGHBOUR_SHARE))
+        table = None if model is None else self._evaluator().on_nodes_of(model, request)
         return dataclasses.replace(self, table=table, accuracy=accuracy)
+
+    def tabulated_on_grid(self, accuracy: float, samples: float = math.inf) -> "FrequencyFunction":
+        """With a table that has to serve the grid only. If traced, only if that pays for so many `samples`."""
+        if self.ndim < 3 or self.selectors is None or (self.table is not None and is_traced(self)):
+            return self
+        if is_traced(self) and not self._evaluator().pays_when_traced(Request(accuracy, self._box, True), samples):
+            return self
+        return self._with_table(accuracy, None, on_grid=True)
+
+    def _farthest(self, reach: float | None) -> float:
+        if not reach:
+            return float(self._box)
+        if is_traced(self.formalism.step):
+            raise InputError("reach is a frequency, which a traced temperature leaves open; take more bits instead")
+        return float(self._box) * max(1.0, 2 * reach / float(self.formalism.step) / self.shape[0])
+
+    def _with_table(self, accuracy: float, reach: float | None, on_grid: bool) -> "FrequencyFunction":
+        request = Request(require_tolerance("accuracy", accuracy), self._farthest(reach), on_grid)
+        is_kept = self.table is not None and not is_traced(self) and request.is_met_by(self.table)
+        table = self.table if is_kept else self._evaluator().built(request)
+        return dataclasses.replace(self, table=table, accuracy=request.accuracy)
 
     def _repr_html_(self) -> str:
         return html_summary("FrequencyFunction", {"shape": self.shape, **self.parameters})
@@ -210,9 +253,27 @@ class FrequencyFunction:
         return f"FrequencyFunction(shape={self.shape}, {described})"
 
 
-def _looked_up(table: Table, legs: Array) -> Array:
-    if is_traced(table, legs):
-        return in_pieces(lambda part: look_up(table, part), legs, _LOOK_UP_CHUNK, jnp)
-    padded = np.pad(np.asarray(legs, float), [(0, -len(legs) % _LOOK_UP_CHUNK), (0, 0)], mode="edge")
-    parts = [look_up(table, part) for part in padded.reshape(-1, _LOOK_UP_CHUNK, 4)]
-    return np.concatenate([np.asarray(part) for part in parts])[: len(legs)]
+def _require_neighbour(function: FrequencyFunction, like: FrequencyFunction) -> None:
+    if not isinstance(like, FrequencyFunction) or is_traced(like) or like.selectors is None:
+        raise InputError("like must be a function of one component that is not traced; make it outside of jit")
+    settings = [
+        {"formalism": one.formalism.name, "bits": one.formalism.bits, "channel": one.legs, "omega_max": one._box}
+        | {"part": one.rule.splits() if one.ndim == 3 else None}
+        for one in (function, like)
+    ]
+    if differing := [name for name in settings[0] if settings[0][name] != settings[1][name]]:
+        raise InputError(f"like needs the same grid, channel and part; it has another {differing[0]}")
+
+
+@jax.jit
+def _at_grid_points(function: FrequencyFunction, indices: Array) -> Array:
+    return look_up(function.table, function.leg_frequencies(indices))
+
+
+def _in_chunks(evaluate: Callable[[Array], Array], points: Array, traced: bool) -> Array:
+    """A compiled look-up, always on chunks of one size. The values are complex, also from a real table."""
+    if traced:
+        return in_pieces(evaluate, points, _LOOK_UP_CHUNK, jnp).astype(complex)
+    padded = np.pad(np.asarray(points), [(0, -len(points) % _LOOK_UP_CHUNK), (0, 0)], mode="edge")
+    parts = [evaluate(part) for part in padded.reshape(-1, _LOOK_UP_CHUNK, points.shape[1])]
+    return np.concatenate(parts, dtype=complex)[: len(points)]

@@ -1,5 +1,6 @@
 """Spectra arranged for summation: per permutation, all choices of d or q in one cropped array."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -12,6 +13,8 @@ import scipy.sparse
 from jaxqtt.arrays import Array, Frozen, Module, namespace, times_real
 from jaxqtt.spectra.alignment import Alignment
 from jaxqtt.spectra.spectrum import Spectrum
+
+_FOLDED_ENTRIES = 2**25
 
 
 class Partial(Module):
@@ -39,10 +42,27 @@ class Partial(Module):
             matrix = scipy.sparse.coo_array(
                 (np.asarray(self.weights), (columns, rows)), (left * right, kernel.shape[1])
             )
-            folded = (matrix @ np.ascontiguousarray(kernel.T).view(float)).view(complex)
+            folded = (matrix @ np.ascontiguousarray(kernel.T).view(float)).view(kernel.dtype)
         else:
             folded = jax.ops.segment_sum(kernel.T[rows] * self.weights[:, None], columns, left * right)
         return folded.T.reshape(-1, left, right)
+
+    def projected(self, coefficients: Sequence[Array], mixing: Sequence[Array]) -> Array:
+        """The weights in other bases: one real matrix (rank, energies) per axis, and one (choices, choices) per slot.
+
+        The shape is (choices, *ranks), or with four operators that of `fold`.
+        """
+        xp = namespace(coefficients, mixing, self.weights)
+        if len(coefficients) < 3:
+            weights = xp.tensordot(functools.reduce(xp.kron, mixing), self.weights, 1) @ coefficients[-1].T
+            return weights if len(coefficients) == 1 else coefficients[0] @ weights
+        (first, middle, last), left, right = coefficients, xp.kron(*mixing[:2]), xp.kron(*mixing[2:])
+        at_once, parts = max(1, _FOLDED_ENTRIES // (len(left) * len(right) * first.shape[1] * last.shape[1])), []
+        for start in range(0, len(middle), at_once):
+            part = self.fold(middle[start : start + at_once]).reshape(-1, last.shape[1]) @ last.T
+            part = (first @ part.reshape(-1, first.shape[1], len(right) * len(last))).reshape(-1, len(right), len(last))
+            parts.append(left @ (right @ part).reshape(-1, len(left), len(first) * len(right) * len(last)))
+        return xp.concatenate(parts).reshape(len(middle), len(left) * len(first), len(right) * len(last))
 
     def contract(self, kernels: Sequence[Array]) -> Array:
         """The sum over all energies, with one kernel of shape (..., energies) per axis. Gives (..., choices)."""

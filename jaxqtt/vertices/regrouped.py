@@ -8,7 +8,7 @@ the matrix `M`, and the dressings and outer kernels only through the features `L
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
-from jaxqtt.arrays import Array, Frozen, namespace
+from jaxqtt.arrays import Array, Frozen, is_traced, namespace
 from jaxqtt.kernels.formalism import Formalism, Kernel, Term
 from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.partials import Correlator, Partial
@@ -24,7 +24,7 @@ class _Product(NamedTuple):
     tail: list[tuple[Any, _Half]]
 
 
-def _factorised(terms: Sequence[Term]) -> list[_Product]:
+def factorised(terms: Sequence[Term]) -> list[_Product]:
     """The terms as few products of sums: each new term joins a product with which it shares one half."""
     products: list[_Product] = []
     for term in terms:
@@ -42,11 +42,17 @@ def _factorised(terms: Sequence[Term]) -> list[_Product]:
     return products
 
 
-def _features(pair: Sequence[Leg], halves: Sequence[tuple[Any, _Half]], is_head: bool, energies: Frozen) -> Array:
+def features_of(
+    pair: Sequence[Leg], halves: Sequence[tuple[Any, _Half]], is_head: bool, energies: Frozen | None
+) -> Array | None:
+    """`L` or `R`: the weights of both operators times the outer kernel. None if causality makes the weights vanish."""
     features = None
     for coefficient, (first, second, kernel) in halves:
-        values = pair[0].kernel(kernel, 1, energies) if is_head else pair[1].kernel(kernel, -1, energies)
-        term = outer(outer(coefficient * pair[0].weights[..., first], pair[1].weights[..., second]), values)
+        weights = outer(coefficient * pair[0].weights[..., first], pair[1].weights[..., second])
+        if not is_traced(weights) and not weights.any():
+            continue
+        values: Array = pair[0].kernel(kernel, 1, energies) if is_head else pair[1].kernel(kernel, -1, energies)
+        term = outer(weights.astype(values.dtype), values)
         features = term if features is None else features + term
     return features
 
@@ -67,7 +73,7 @@ def split_sum(
         # Coefficients may be traced, so the key names all that they follow from.
         key = pair, is_head, energies, product.middle, *(tuple(half for _, half in side) for side in product[1:])
         if key not in known:
-            known[key] = _features([legs[operator] for operator in pair], halves, is_head, energies)
+            known[key] = features_of([legs[operator] for operator in pair], halves, is_head, energies)
         return key
 
     # Products with the same tail are added before they meet it.
@@ -76,18 +82,18 @@ def split_sum(
         if set(partial.order[:2]) not in map(set, split):
             continue
         leads, folded = 0 in partial.order[:2], {}
-        for product in _factorised(terms_of(formalism, correlator, partial)):
+        for product in factorised(terms_of(formalism, correlator, partial)):
             plain = product.middle._replace(conjugate=False)
             kernel = bosonic.kernel(plain, 1 if leads else -1, partial.axes[1])
             if kernel is None:
                 continue
+            head, key = known[features(partial, product, True)], (features(partial, product, False), leads)
+            if head is None or known[key[0]] is None:
+                continue
             if plain not in folded:
                 folded[plain] = partial.fold(correlator.sign(partial) * kernel[:, 0])
             matrix = folded[plain].conj() if product.middle.conjugate else folded[plain]
-            term, key = (
-                known[features(partial, product, True)] @ matrix,
-                (features(partial, product, False), leads),
-            )
+            term = head @ matrix
             if key in by_tail:
                 by_tail[key] += term
             else:

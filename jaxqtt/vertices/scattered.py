@@ -9,11 +9,15 @@ import numpy as np
 
 from jaxqtt.arrays import Array, namespace
 from jaxqtt.kernels.formalism import Formalism
+from jaxqtt.progress import activity
+from jaxqtt.threads import in_threads
 from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.estimator import Estimator
 
 # Complex numbers in the largest intermediate array of one piece of work.
 _WORK = 2**21
+# The matrix M(b) of a row costs about as much as this many points in it.
+POINTS_PER_ROW = 30
 
 
 def feature_count(estimator: Estimator) -> int:
@@ -22,21 +26,23 @@ def feature_count(estimator: Estimator) -> int:
     return max([4 * max(len(own[0]), len(own[-1])) for own in axes], default=4)
 
 
-def row_chunks(estimator: Estimator, b: np.ndarray, width: int) -> Iterator[np.ndarray]:
+def row_chunks(estimator: Estimator, formalism: Formalism, b: np.ndarray, width: int) -> Iterator[np.ndarray]:
     """Groups of positions in `b`, for rows of `width` points. Rows at 0 go apart: only they need anomalous terms."""
     features = feature_count(estimator)
     size = max(1, _WORK // max(features**2, features * width, width**2))
-    for rows in (np.flatnonzero(b == 0), np.flatnonzero(b != 0)):
+    special = (b == 0) & bool(formalism.anomalous_kernels)
+    for rows in (np.flatnonzero(special), np.flatnonzero(~special)):
         if len(rows):
             yield from np.array_split(rows, math.ceil(len(rows) / size))
 
 
-def _tiles(b: np.ndarray) -> np.ndarray:
+def tiles_of(b: np.ndarray) -> np.ndarray:
     """Positions of the points in rows of equal `b`. Short rows are filled by repeating their last point."""
+    # Sums of real frequencies that should be equal differ by rounding.
+    b = np.round(b / (np.abs(b).max() or 1) * 2.0**44)
     order = np.argsort(b, kind="stable")
     _, starts, counts = np.unique(b[order], return_index=True, return_counts=True)
-    # A row costs about as much as 30 points in it.
-    width = min((2**k for k in range(9)), key=lambda width: (width + 30) * np.ceil(counts / width).sum())
+    width = min((2**k for k in range(9)), key=lambda width: (width + POINTS_PER_ROW) * np.ceil(counts / width).sum())
     rows = -(-counts // width)
     firsts = np.repeat(starts - width * (np.cumsum(rows) - rows), rows) + width * np.arange(rows.sum())
     return order[np.minimum(firsts[:, None] + np.arange(width), np.repeat(starts + counts - 1, rows)[:, None])]
@@ -77,9 +83,12 @@ def regrouped_sum(estimator: Estimator, formalism: Formalism, selectors: Array, 
         (first, second), (third, _) = split
         points = xp.stack([frequencies[first] + frequencies[second], frequencies[first], frequencies[third]], axis=1)
         if xp is np:
-            tiles, values = _tiles(points[:, 0]), np.empty(len(points), complex)
-            for rows in row_chunks(estimator, points[tiles[:, 0], 0], tiles.shape[1]):
-                values[tiles[rows]] = term(split, points[tiles[rows]])
+            tiles, values = tiles_of(points[:, 0]), np.empty(len(points), complex)
+            chunks = [tiles[rows] for rows in row_chunks(estimator, formalism, points[tiles[:, 0], 0], tiles.shape[1])]
+            with activity("summing") as shown:
+                found = in_threads(partial(term, split), [points[chunk] for chunk in chunks])
+                for chunk, own in zip(shown.counting(chunks), found, strict=True):
+                    values[chunk] = own
         else:
             values = in_pieces(partial(one_per_row, split), points, piece_size(estimator), xp)
         total = total + values

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import reduce
+from typing import Any
 
 from jaxqtt.arrays import Array, Frozen
 from jaxqtt.kernels.formalism import Formalism, Kernel, Term
@@ -13,7 +14,7 @@ class Leg:
 
     def __init__(self, formalism: Formalism, frequency: Array, weights: Array = None) -> None:
         self.formalism, self.frequency, self.weights = formalism, frequency, weights
-        self._kernels: dict[tuple[Kernel, int, Frozen], Array | None] = {}
+        self._kernels: dict[tuple[Kernel, int, Frozen | None], Array | None] = {}
 
     def reweighted(self, weights: Array) -> "Leg":
         """The same frequencies, and the kernels known for them, with other weights."""
@@ -21,7 +22,10 @@ class Leg:
         leg._kernels = self._kernels
         return leg
 
-    def kernel(self, kernel: Kernel, sign: int, energies: Frozen) -> Array | None:
+    def _computed(self, kernel: Kernel, sign: int, energies: Any) -> Array | None:
+        return self.formalism.kernel(kernel, sign * self.frequency, energies)
+
+    def kernel(self, kernel: Kernel, sign: int, energies: Frozen | None) -> Array | None:
         """The kernel at `sign` times the frequency, computed once."""
         key = kernel, sign, energies
         if key not in self._kernels:
@@ -29,7 +33,7 @@ class Leg:
                 plain = self.kernel(kernel._replace(conjugate=False), sign, energies)
                 self._kernels[key] = None if plain is None else plain.conj()
             else:
-                self._kernels[key] = self.formalism.kernel(kernel, sign * self.frequency, energies)
+                self._kernels[key] = self._computed(kernel, sign, energies)
         return self._kernels[key]
 
 

@@ -1,137 +1,105 @@
-"""The fast evaluator: each split of the legs as a table, with local polynomial interpolation.
+"""The fast evaluator: each split's term on nodes in the coordinates of a `Chart`, and local polynomials between them.
 
-A split's term depends on its bosonic frequency `b` and on one leg of each pair. It has structure only where `b` or
-a leg is near 0, and is smooth on a logarithmic scale elsewhere. Of the two legs `x` and `b - x` of a pair, the table
-takes the one that can be near 0, so its size hardly grows with the grid and a point costs the same for any spectra.
+The size of a table hardly grows with the grid, and a point costs the same for any spectra.
 """
 
+import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Inexact, Int
 
-from jaxqtt.arrays import Array, Module, namespace
+from jaxqtt.arrays import AnyArray, Module
 from jaxqtt.kernels.lagrange import Axis
 from jaxqtt.vertices.channels import Split
+from jaxqtt.vertices.chart import Chart
 
-# Keeps the two signs of a Matsubara frequency, between which functions jump, apart on the logarithmic axis.
-SIGN_GAP = 20.0
 # The verification sees a sample, so its error must stay this far below the accuracy asked for.
 VERIFIED_SHARE = 0.6
 
 
-class Chart(Module):
-    """Coordinates in which a split's term is smooth. `scale` is 0 for the discrete Matsubara frequencies."""
-
-    scale: Array
-    discrete: bool = eqx.field(static=True)
-
-    def _ramp(self, x: Array) -> Array:
-        return (x + namespace(x, self.scale).sqrt(x * x + self.scale**2)) / 2
-
-    def _pole(self, b: Array) -> Array:
-        return namespace(b).maximum(b, 2) if self.discrete else self._ramp(b) + 2 * self.scale
-
-    def stretch(self, x: Array, b: Array) -> Array:
-        """Sends `x = b`, where the pair's other leg vanishes, to infinity, so that no stencil comes near it."""
-        return x / (1 - self._ramp(x) / self._pole(b))
-
-    def unstretch(self, v: np.ndarray, b: np.ndarray) -> np.ndarray:
-        pole = self._pole(b)
-        if self.discrete:
-            return v / (1 + np.maximum(v, 0) / pole)
-        low, high = np.broadcast_arrays(np.minimum(v, 0.0), np.clip(v, 0, pole - self.scale**2 / (4 * pole)))
-        for _ in range(70):
-            middle = (low + high) / 2
-            above = middle > v * (1 - self._ramp(middle) / pole)
-            low, high = np.where(above, low, middle), np.where(above, middle, high)
-        return low
-
-    def position(self, frequency: Array) -> Array:
-        xp = namespace(frequency, self.scale)
-        if self.discrete:
-            return xp.sign(frequency) * (SIGN_GAP + xp.log(xp.maximum(xp.abs(frequency), 1e-3)))
-        return xp.arcsinh(frequency / self.scale)
-
-    def locate(self, b: Array, x: Array) -> tuple[Array, Array]:
-        """Which leg of the pair (x, b - x) is tabulated, and its position. Negative `b` is mirrored."""
-        xp = namespace(b, x)
-        x, b = xp.where(b < 0, -x, x), xp.abs(b)
-        side = 2 * x > b
-        return side, self.position(self.stretch(xp.where(side, b - x, x), b))
-
-    def frequency(self, position: np.ndarray) -> np.ndarray:
-        if self.discrete:
-            return np.sign(position) * np.exp(np.abs(position) - SIGN_GAP)
-        return self.scale * np.sinh(position)
-
-
 class SplitTable(Module):
-    """`values[sign of b and node of b, side and node of the first pair, the same of the second]`.
+    """`values[sign of b and node of b, side and node of the first pair, the same of the second and part]`.
 
-    Side 0 tabulates a pair's first leg and side 1 its second. Matsubara tables hold only `b >= 0`: the spectra are
-    real, so the other half is the complex conjugate.
+    On side 0 the near leg is a pair's first, and on side 1 its second. The parts are the real and the imaginary one,
+    or the real one alone.
     """
 
-    values: Array
+    values: Float[AnyArray, "rows first second"]
     bosonic: Axis
     fermionic: Axis
     split: Split = eqx.field(static=True)
 
+    @property
+    def parts(self) -> int:
+        return self.values.shape[2] // self.values.shape[1]
 
-def _interpolated(values: Array, corner: Sequence[Array], weights: Sequence[Array]) -> Array:
+    def real(self) -> "SplitTable":
+        return dataclasses.replace(self, values=self.values[:, :, :: self.parts].copy())
+
+    def __call__(self, chart: Chart, legs: Float[jax.Array, "4"]) -> Float[jax.Array, " parts"]:
+        (first, second), (third, _) = self.split
+        b = legs[first] + legs[second]
+        row, row_weights = self.bosonic.stencil(chart.position(jnp.abs(b)))
+        if len(chart.signs) == 2:
+            row = row + (b < 0).astype(jnp.int32) * len(self.bosonic.nodes)
+        sides, positions = chart.locate(b, jnp.stack([legs[first], -legs[third]]))
+        starts, weights = self.fermionic.stencil(positions)
+        starts = starts + sides.astype(jnp.int32) * len(self.fermionic.nodes)
+        term = _weighted_cube(self.values, (row, starts[0], starts[1] * self.parts), (row_weights, *weights), self.parts)
+        return term if len(chart.signs) == 2 else jnp.where(b < 0, term * np.array([1, -1])[: self.parts], term)
+
+
+def _weighted_cube(
+    values: Float[AnyArray, "rows first second"],
+    corner: Sequence[Int[jax.Array, ""]],
+    weights: Sequence[Float[jax.Array, " order"]],
+    parts: int,
+) -> Float[jax.Array, " parts"]:
     """The weighted sum over a cube of the table.
 
-    A loop over planes with the rest written out, in real products, runs three times as fast on a CPU as the plain
-    sum. Larger planes are written out only along one axis, since they compile too slowly.
+    On a CPU, a loop over its planes that adds up whole lines is several times faster than one sum.
     """
-    order, (across, rows, columns) = len(weights[0]), (w.astype(values.real.dtype) for w in weights)
+    order, (across, down, along) = len(weights[0]), (own.astype(values.dtype) for own in weights)
+    flat, (_, height, width) = values.reshape(-1), values.shape
+    first = (corner[0] * height + corner[1]) * width + corner[2]
 
-    def combined(entries: Any, factors: Any) -> Array:
-        return sum(jax.lax.complex(entry.real * factor, entry.imag * factor) for entry, factor in zip(entries, factors))
+    def add_plane(step: Int[jax.Array, ""], total: Float[jax.Array, " line"]) -> Float[jax.Array, " line"]:
+        starts = [first + (step * height + line) * width for line in range(order)]
+        lines = [jax.lax.dynamic_slice(flat, [start], total.shape, allow_negative_indices=False) for start in starts]
+        return total + across[step] * sum(weight * line for weight, line in zip(down, lines))
 
-    def add_plane(step: Array, total: Array) -> Array:
-        plane: Any = jax.lax.dynamic_slice(
-            values, (corner[0] + step, *corner[1:]), (1, order, order), allow_negative_indices=False
-        )[0]
-        if order <= 8:
-            plane = [combined(row, columns) for row in plane]
-        return total + combined([combined(plane, rows)], [across[step]])
-
-    total = jax.lax.fori_loop(
-        np.int32(0), np.int32(order), add_plane, jnp.zeros(() if order <= 8 else order, values.dtype)
-    )
-    return (total if order <= 8 else combined(total, columns)).astype(complex)
+    total = jax.lax.fori_loop(np.int32(0), np.int32(order), add_plane, jnp.zeros(order * parts, values.dtype))
+    return jnp.asarray(sum(weight * entry for weight, entry in zip(along, jnp.split(total, order))), float)
 
 
 class Table(Module):
-    """A four-point function, for variables up to `reach`. `error` is its measured error over `peak`."""
+    """A four-point function, for variables up to `reach`.
+
+    `error` is its measured error and `imaginary` a bound of its imaginary part, both over its largest value `peak`.
+    """
 
     splits: tuple[SplitTable, ...]
     chart: Chart
-    constant: Array
-    reach: Array
-    error: Array
-    peak: Array
+    constant: Float[AnyArray, ""]
+    reach: Float[AnyArray, ""]
+    error: Float[AnyArray, ""]
+    peak: Float[AnyArray, ""]
+    imaginary: Float[AnyArray, ""]
 
-    def __call__(self, legs: Array) -> Array:
-        """The value at one point, given as its four leg frequencies. For `vmap`."""
-        legs, total = legs.astype(float), self.constant + 0j
-        for table in self.splits:
-            (first, second), (third, _) = table.split
-            b = legs[first] + legs[second]
-            start, b_weights = table.bosonic.stencil(self.chart.position(jnp.abs(b)))
-            sides, positions = self.chart.locate(b, jnp.stack([legs[first], -legs[third]]))
-            starts, weights = table.fermionic.stencil(positions)
-            starts = starts + sides.astype(jnp.int32) * len(table.fermionic.nodes)
-            if not self.chart.discrete:
-                start = start + (b < 0).astype(jnp.int32) * len(table.bosonic.nodes)
-            term = _interpolated(table.values, (start, *starts), (b_weights, *weights))
-            total = total + (jnp.where(b < 0, term.conj(), term) if self.chart.discrete else term)
-        return total
+    def __call__(self, legs: Float[jax.Array, "4"]) -> Inexact[jax.Array, ""]:
+        """The value at one point, given as its four leg frequencies; real if the table is. For `vmap`."""
+        legs = jnp.round(legs / self.chart.unit) if self.chart.kind == "grid" else legs.astype(float)
+        total = sum((table(self.chart, legs) for table in self.splits), jnp.zeros(1))
+        return self.constant + (total[0] if len(total) == 1 else jax.lax.complex(*total))
+
+    def real(self) -> "Table":
+        """Without its imaginary part, which counts as an error."""
+        splits = tuple(table.real() for table in self.splits)
+        return dataclasses.replace(self, splits=splits, error=self.error + self.imaginary, imaginary=0 * self.imaginary)
 
     def meets(self, accuracy: float, reach: float) -> bool:
         return bool(
@@ -144,6 +112,5 @@ class Table(Module):
 
 
 @jax.jit
-def look_up(table: Table, legs: Array) -> Array:
-    """Values at leg frequencies of shape (count, 4)."""
+def look_up(table: Table, legs: Float[AnyArray, "points 4"]) -> Inexact[jax.Array, " points"]:
     return jax.vmap(table)(legs)

@@ -1,0 +1,39 @@
+"""Using all cores for host work that mixes matrix products with elementwise steps."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Item, Result = TypeVar("Item"), TypeVar("Result")
+# Each thread holds its own intermediate arrays.
+_MAX_THREADS = 8
+
+
+@cache
+def blas() -> ThreadpoolController:
+    """The BLAS libraries of NumPy and SciPy."""
+    import scipy.linalg  # noqa: F401
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def blas_threads() -> int:
+    return max((library["num_threads"] for library in blas().info()), default=1)
+
+
+def in_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """`map`, with the threads that BLAS would have used. BLAS alone leaves them idle between its products."""
+    available = blas_threads()
+    workers = min(available, len(items), _MAX_THREADS)
+    if workers <= 1:
+        yield from map(work, items)
+        return
+    pool = ThreadPoolExecutor(workers)
+    with blas().limit(limits=available // workers):
+        try:
+            yield from pool.map(work, items)
+        finally:
+            pool.shutdown(cancel_futures=True)

@@ -1,0 +1,270 @@
+"""A split's term on whole planes of constant `b`, as a few large matrix products. This is what fills a table.
+
+It is the regrouped sum `L(b, x) M(b) R(b, y)` with all spectra in one basis per statistics, so that the four
+permutations in which a given pair leads form a single matrix. Kernels and dressings come from `Curves`.
+"""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Complex, Float
+from numpy.typing import DTypeLike
+
+from jaxqtt.arrays import AnyArray, Frozen, Module, complex_product, namespace, times_real
+from jaxqtt.kernels.formalism import Formalism, Kernel
+from jaxqtt.kernels.lagrange import Axis
+from jaxqtt.vertices.basis import Basis, kernel_basis
+from jaxqtt.vertices.channels import Split
+from jaxqtt.vertices.chart import Chart
+from jaxqtt.vertices.curves import Curves, at_opposite_frequencies, curve_error, sampled_frequencies
+from jaxqtt.vertices.estimator import Estimator, Piece, pair_weights
+from jaxqtt.vertices.partials import Correlator, Partial
+from jaxqtt.vertices.regrouped import factorised, features_of
+from jaxqtt.vertices.sums import Leg, defining_sum, terms_of
+
+Pair = tuple[int, int]
+Named = Mapping[Hashable, Complex[AnyArray, "..."]]
+
+
+class _KnownLeg(Leg):
+    """A leg whose kernels are given, under the names (kernel, sign). Those that are not given vanish."""
+
+    def __init__(self, formalism: Formalism, known: Named, sign: int, weights: Complex[AnyArray, "..."]) -> None:
+        super().__init__(formalism, None, weights)
+        self._known, self._sign = known, sign
+
+    def _computed(self, kernel: Kernel, sign: int, energies: Frozen | None) -> Complex[AnyArray, "..."] | None:
+        return self._known.get((kernel, sign * self._sign))
+
+
+class _Lead(Module):
+    """The four-point spectra in which the pair `head` comes first, with their signs. A feature runs over the two
+    orders of a pair, the choices of its operators, and the fermionic basis.
+    """
+
+    spectra: Float[AnyArray, "bosonic features*features"]
+    head: Pair = eqx.field(static=True)
+    tail: Pair = eqx.field(static=True)
+    widths: tuple[int, ...] = eqx.field(static=True)
+    alone: bool = eqx.field(static=True)
+
+    def planes(
+        self, formalism: Formalism, legs: Mapping[tuple[int, ...], Leg]
+    ) -> Complex[AnyArray, "rows head tail"] | None:
+        """The sum of these permutations, at all points of the head with all points of the tail. None if it is 0."""
+        orders = [(self.head[::step], self.tail[::step]) for step in (1, -1)]
+        products = [
+            factorised(formalism.terms((False, True, False), [self.widths[leg] for leg in head + tail], self.alone))
+            for head, tail in orders
+        ]
+        total, folded, size = None, {}, math.isqrt(self.spectra.shape[1])
+        for both in zip(*products):
+            plain = both[0].middle._replace(conjugate=False)
+            if (kernel := legs[self.head].kernel(plain, 1, None)) is None:
+                continue
+            heads = _side_by_side([features_of(_of(legs, h), p.head, True, None) for (h, _), p in zip(orders, both)])
+            if heads is None:
+                continue
+            tails = _side_by_side([features_of(_of(legs, t), p.tail, False, None) for (_, t), p in zip(orders, both)])
+            if tails is None:
+                continue
+            if plain not in folded:
+                folded[plain] = times_real(kernel[:, 0], self.spectra).reshape(-1, size, size)
+            matrix, tails = folded[plain].conj() if both[0].middle.conjugate else folded[plain], tails.swapaxes(1, 2)
+            if heads.shape[1] <= tails.shape[2]:
+                term = complex_product(complex_product(heads, matrix), tails)
+            else:
+                term = complex_product(heads, complex_product(matrix, tails))
+            total = term if total is None else total + term
+        return total
+
+
+def _of(legs: Mapping[tuple[int, ...], Leg], pair: Sequence[int]) -> list[Leg]:
+    return [legs[(leg,)] for leg in pair]
+
+
+def _side_by_side(features: Sequence[Complex[AnyArray, "..."] | None]) -> Complex[AnyArray, "..."] | None:
+    given = [own for own in features if own is not None]
+    if not given:
+        return None
+    xp = namespace(given)
+    return xp.concatenate([xp.zeros_like(given[0]) if own is None else own for own in features], axis=-1)
+
+
+class Planes(Module):
+    """A four-point estimator, prepared for planes. `lower` are its pieces with two or three operators, K1 and K2.
+
+    `kernel_error` is the relative error that the bases and the curves leave in a kernel.
+    """
+
+    formalism: Formalism
+    selectors: Float[AnyArray, "legs indices"]
+    fermionic: Curves
+    bosonic: Curves
+    leads: tuple[_Lead, ...]
+    lower: tuple[Piece, ...]
+    kernel_error: Float[AnyArray, ""]
+
+    @property
+    def feature_count(self) -> int:
+        return max((math.isqrt(lead.spectra.shape[1]) for lead in self.leads), default=1)
+
+    def _pair(self, pair: Pair, sign: int, on_sides: Named) -> dict[tuple[int, ...], Leg]:
+        """The pair's legs at `sign` times the frequencies. The second has those of the first, the sides swapped."""
+        xp = namespace(list(on_sides.values()))
+        swapped = {name: xp.roll(values, values.shape[1] // 2, axis=1) for name, values in on_sides.items()}
+        return {
+            (leg,): _KnownLeg(self.formalism, known, sign, known.get((leg, sign)))
+            for leg, known in zip(pair, (on_sides, swapped))
+        }
+
+    def __call__(
+        self,
+        split: Split,
+        b: Float[AnyArray, " rows"],
+        first: Float[AnyArray, "rows x"],
+        second: Float[AnyArray, "rows y"],
+        at_zero: bool,
+    ) -> Complex[AnyArray, "rows 2*x 2*y"]:
+        """The first pair has the frequencies (x, b - x) and the second (-y, y - b). On side 0, `x` is `first` and `y`
+        is `second`; on side 1 they are `b` less those. `at_zero` says whether `b` may be 0.
+        """
+        xp = namespace(self, b)
+        on_first = self.fermionic(xp.hstack([first, b[:, None] - first]))
+        on_second = on_first if second is first else self.fermionic(xp.hstack([second, b[:, None] - second]))
+        legs = self._pair(split[0], 1, on_first) | self._pair(split[1], -1, on_second)
+        vanishing = () if at_zero else tuple(itertools.product(self.formalism.anomalous_kernels, (1, -1)))
+        on_b = {name: own for name, own in self.bosonic(b[:, None]).items() if name not in vanishing}
+        for pair, sign in zip(split, (1, -1)):
+            legs[pair] = _KnownLeg(self.formalism, on_b, sign, pair_weights(self.formalism, self.selectors, pair))
+        total = xp.zeros((len(b), 2 * first.shape[1], 2 * second.shape[1]), self.fermionic.samples.dtype)
+        for lead in self.leads:
+            if lead.head in split and (term := lead.planes(self.formalism, legs)) is not None:
+                total += term if lead.head == split[0] else term.swapaxes(1, 2)
+        for piece in self.lower:
+            if piece.belongs_to(split):
+                values = defining_sum(self.formalism, piece.correlator, [legs[own] for own in piece.operators])
+                values = (piece.sign * values + xp.zeros((len(b), 1))).astype(total.dtype)
+                total += values[:, None, :] if piece.operators[0] == split[0] else values[:, :, None]
+        return total
+
+
+def _bases(
+    estimator: Estimator, formalism: Formalism, frequencies: Float[np.ndarray, " samples"], tolerance: float
+) -> dict[bool, Basis]:
+    """The bases of the fermionic axes under False, and of the bosonic ones under True."""
+    kernels: dict[bool, set[Kernel]] = {}
+    energies: dict[bool, list[np.ndarray]] = {}
+    for piece in estimator.pieces:
+        for partial in piece.correlator.partials:
+            terms = terms_of(formalism, piece.correlator, partial)
+            for axis, bosonic in enumerate(piece.correlator.bosonic_axes(partial)):
+                kernels.setdefault(bosonic, set()).update(term.kernels[axis]._replace(conjugate=False) for term in terms)
+                energies.setdefault(bosonic, []).append(partial.axes[axis].array)
+    return {
+        bosonic: kernel_basis(formalism, sorted(own), frequencies, np.unique(np.hstack(energies[bosonic])), tolerance)
+        for bosonic, own in kernels.items()
+    }
+
+
+def _spectra_entries(estimator: Estimator, bases: Mapping[bool, Basis]) -> int:
+    return sum(
+        math.prod(partial.letters)
+        * math.prod(len(bases[bosonic].coefficients) for bosonic in piece.correlator.bosonic_axes(partial))
+        for piece in estimator.pieces
+        for partial in piece.correlator.partials
+    )
+
+
+class _Condenser(NamedTuple):
+    """Brings spectra into the `bases` and the real `dtype`, with `q - hartree d` in place of each composite `q`.
+
+    The dressing of `d` loses the same Hartree term, which changes no result. It removes most of the cancellation
+    between the terms of a vertex before anything is rounded to single precision.
+    """
+
+    bases: Mapping[bool, Basis]
+    hartree: Float[AnyArray, ""]
+    dtype: DTypeLike
+
+    def __call__(self, correlator: Correlator, partial: Partial) -> Float[AnyArray, "..."]:
+        statistics = correlator.bosonic_axes(partial)
+        coefficients = [self.bases[bosonic].at(axis) for bosonic, axis in zip(statistics, partial.axes)]
+        shift = np.eye(2) - self.hartree * np.eye(2, k=-1)
+        mixing = [shift if letters == 2 else np.eye(1) for letters in partial.letters]
+        return partial.projected(coefficients, mixing).astype(self.dtype)
+
+
+def _lower_piece(piece: Piece, condensed: _Condenser) -> Piece:
+    partials = []
+    for partial in piece.correlator.partials:
+        weights = condensed(piece.correlator, partial)
+        axes = tuple(Frozen(np.arange(rank)) for rank in weights.shape[1:])
+        partials.append(Partial(weights, partial.order, partial.letters, axes))
+    return dataclasses.replace(piece, correlator=dataclasses.replace(piece.correlator, partials=tuple(partials)))
+
+
+def _lead(correlator: Correlator, head: Pair, tail: Pair, condensed: _Condenser) -> _Lead | None:
+    blocks = {
+        partial.order: correlator.sign(partial) * condensed(correlator, partial)
+        for partial in correlator.partials
+        if set(partial.order[:2]) == set(head)
+    }
+    if not blocks:
+        return None
+    xp, some = namespace(blocks), next(iter(blocks.values()))
+    grid = [[blocks.get(head[::i] + tail[::j]) for j in (1, -1)] for i in (1, -1)]
+    spectra = xp.block([[xp.zeros_like(some) if block is None else block for block in row] for row in grid])
+    return _Lead(spectra.reshape(len(some), -1), head, tail, correlator.widths, len(correlator.partials) == 1)
+
+
+def _both_signs(samples: Mapping[Hashable, Complex[AnyArray, "samples ..."]]) -> dict[Hashable, AnyArray]:
+    return {(name, 1): own for name, own in samples.items()} | {
+        (name, -1): at_opposite_frequencies(own) for name, own in samples.items()
+    }
+
+
+def prepare_planes(
+    estimator: Estimator,
+    formalism: Formalism,
+    selectors: Float[AnyArray, "legs indices"],
+    chart: Chart,
+    axis: Axis,
+    tolerance: float,
+    dtype: DTypeLike,
+    budget: float,
+) -> Planes | None:
+    """With kernels good to `tolerance` on the nodes of `axis`, to work in the complex `dtype`. Differentiable.
+
+    None if the spectra in their bases take more than `budget` bytes.
+    """
+    frequencies, real = chart.unit * sampled_frequencies(chart, axis), np.finfo(np.dtype(dtype)).dtype
+    bases = _bases(estimator, formalism, frequencies, tolerance)
+    if _spectra_entries(estimator, bases) * real.itemsize > budget:
+        return None
+    weights, hartree = estimator.leg_weights(formalism, selectors, frequencies)
+    condensed = _Condenser(bases, hartree, real)
+    outer: dict[Hashable, AnyArray] = dict(enumerate(weights))
+    outer.update(bases[False].functions.items() if False in bases else ())
+    middle: dict[Hashable, AnyArray] = dict(bases[True].functions.items())
+    leads = [
+        _lead(piece.correlator, head, tail, condensed)
+        for piece, split in itertools.product(estimator.pieces, estimator.splits())
+        for head, tail in (split, split[::-1])
+        if len(piece.operators) == 4
+    ]
+    errors = [basis.error for basis in bases.values()] + [curve_error(own) for own in weights]
+    return Planes(
+        formalism,
+        selectors,
+        Curves(chart, axis, _both_signs(outer), dtype),
+        Curves(chart, axis, _both_signs(middle), dtype),
+        tuple(lead for lead in leads if lead is not None),
+        tuple(_lower_piece(piece, condensed) for piece in estimator.pieces if len(piece.operators) < 4),
+        namespace(errors).array(errors).max(),
+    )
