@@ -5,7 +5,7 @@ import pytest
 
 import jaxqtt as jq
 from jaxqtt.tci import memory
-from jaxqtt.tci.bond import update_host_bond
+from jaxqtt.tci.host_lu import update_host_bond
 from jaxqtt.tt.skeleton import interpolation_matrix
 
 LINE = jq.QuanticsGrid(bits=20)

@@ -10,7 +10,15 @@ import jax
 import numpy as np
 
 from jaxqtt.arrays import Array
-from jaxqtt.compression.adaptive import as_complex, checked_grid, compress, finished, initial_pivots, prepared, require_function
+from jaxqtt.compression.adaptive import (
+    as_complex,
+    checked_grid,
+    compress,
+    finished,
+    initial_pivots,
+    prepared,
+    require_function,
+)
 from jaxqtt.compression.symmetry import INDEPENDENT, Symmetry, symmetries
 from jaxqtt.compression.targets import CHECKS, explore_frequencies, structured_points, target_of
 from jaxqtt.errors import InputError, require_choice, require_integer

@@ -72,7 +72,9 @@ def compress_fixed(
         pivots = central[nearest[: 1 + require_integer("rank", rank, 1) // 4]]
     pivots = pivots if isinstance(pivots, Pivots) else grid.index_to_digits(pivots)
     block = (require_integer("rank", rank, 1) * max(grid.dims)) ** 2
-    target, table_error = _traceable_target(function, grid, require_integer("sweeps", sweeps, 1) * len(grid.dims) * block)
+    target, table_error = _traceable_target(
+        function, grid, require_integer("sweeps", sweeps, 1) * len(grid.dims) * block
+    )
     train, error = fix_rank(target, rank, sweeps, pivots, seed, mesh, return_error)
     qtt = QuanticsTrain(as_complex(train), grid, parameters)
     return (qtt, error + table_error) if return_error else qtt

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
-from threadpoolctl import ThreadpoolController
 
 from jaxqtt.arrays import Array
 from jaxqtt.errors import (
@@ -20,13 +19,16 @@ from jaxqtt.errors import (
     require_integer,
     require_tolerance,
 )
-from jaxqtt.tci.check import Checker
+from jaxqtt.progress import Activity, activity
+from jaxqtt.tci.check import LARGE_RANK, SINGLE_TOL, Checker
 from jaxqtt.tci.compiled import require_untraced
 from jaxqtt.tci.report import Pivots, Progress, Report
 from jaxqtt.tci.sampler import Sampler, Target
-from jaxqtt.tci.sweep import SweepSettings, sweep
+from jaxqtt.tci.sweep import SweepSettings, Swept, sweep
+from jaxqtt.threads import blas, blas_threads
+from jaxqtt.tt.factors import mirrored
 from jaxqtt.tt.search import SEARCH_MARGIN, random_points
-from jaxqtt.tt.skeleton import Skeleton
+from jaxqtt.tt.skeleton import Skeleton, single_precision
 from jaxqtt.tt.train import TensorTrain
 
 SEARCHES = ("auto", "full", "rook")
@@ -40,8 +42,9 @@ _FIRST_COLUMNS = 112
 _PATIENCE = 8
 # From this rank on, rounding and checking are mostly BLAS, and get all its threads.
 _THREADED_RANK = 220
+# From this tolerance on, a large train gets a coarse skeleton.
+_COARSE_TOL = 1e-5
 
-_threads = ThreadpoolController()
 Monitor = Callable[[Progress], None]
 
 
@@ -94,18 +97,30 @@ def _starting_state(pivots: Any, dims: tuple[int, ...], tol: float) -> tuple[np.
     return np.asarray(require_indices(pivots, dims), np.int64).reshape(-1, len(dims)), None
 
 
-def _rounded_and_checked(
-    cores: list[np.ndarray], pivots: Pivots, checker: Checker, tol: float
-) -> tuple[list[np.ndarray], float] | None:
+def _skeleton_of(swept: Swept, scale: float, tol: float) -> tuple[Skeleton, float]:
+    """The skeleton of the train, in the order of the sweep, and the unit in which it counts its entries."""
+    if tol < _COARSE_TOL or not scale or max(map(len, swept.cores)) < LARGE_RANK:
+        return Skeleton(swept.cores), 1.0
+    dtype = single_precision(swept.cores[0].dtype) if tol >= SINGLE_TOL else swept.cores[0].dtype
+    cores = [core.astype(dtype) for core in (*swept.cores[:-1], swept.cores[-1] / scale)]
+    return Skeleton(cores, swept.rows, coarse=True), scale
+
+
+def _rounded_and_checked(swept: Swept, checker: Checker, tol: float) -> tuple[list[np.ndarray], float] | None:
     """The smallest rounding that passes the check, with its error; None if the cores themselves are at fault."""
     limit = tol if checker.exhaustive else SEARCH_MARGIN * tol
-    skeleton, threshold = Skeleton(cores), 0.55 * limit
+    (skeleton, unit), threshold = _skeleton_of(swept, checker.sampler.scale, tol), 0.55 * limit
     for _ in range(6):
-        rounded = skeleton.truncate(threshold * checker.sampler.scale)
-        error = checker.hunt(rounded, pivots, skeleton.worst_points(rounded), give_up=limit)
+        rounded = skeleton.truncate(threshold * checker.sampler.scale / unit)
+        suspects = skeleton.worst_points(rounded)
+        rounded = [core.astype(swept.cores[0].dtype) for core in rounded]
+        rounded[-1] *= unit
+        if swept.pivots.backward:
+            rounded, suspects = mirrored(rounded), suspects[:, ::-1]
+        error = checker.hunt(rounded, swept.pivots, suspects, give_up=limit)
         if error <= limit:
             return rounded, error
-        if checker.pool_error(cores, tol)[0] > _UNROUNDED_SHARE * tol:
+        if checker.pool_error(swept.train, tol)[0] > _UNROUNDED_SHARE * tol:
             break
         threshold *= min(0.8, limit / error)
     return None
@@ -133,8 +148,9 @@ def adapt(
     max_rank = require_max_rank(max_rank)
     rng = np.random.default_rng(require_integer("seed", seed, 0))
     # Idle BLAS threads spin, and would take the cores from the compiled kernels that run in between.
-    with _threads.limit(limits=None if target.batched else 1, user_api="blas") as limits:
-        return _run(target, tol, max_rank, pivots, rng, strategy, limits.get_original_num_threads()["blas"])
+    threads = blas_threads()
+    with blas().limit(limits=None if target.batched else 1), activity("interpolating") as shown:
+        return _run(target, tol, max_rank, pivots, rng, strategy, threads, shown)
 
 
 def _run(
@@ -144,12 +160,13 @@ def _run(
     start: Any,
     rng: np.random.Generator,
     strategy: Strategy,
-    threads: int | None,
+    threads: int,
+    shown: Activity,
 ) -> tuple[TensorTrain, Report]:
     started = time.perf_counter()
     given, state = _starting_state(start, target.dims, tol)
     sampler = Sampler(target, strategy.mesh)
-    checker = Checker(sampler, given, strategy.checks or target.checks, rng)
+    checker = Checker(sampler, given, strategy.checks or target.checks, rng, tol)
     pivots, threshold = (state.pivots, state.threshold) if state else (None, _BOND_SHARE * tol)
     history, earlier_evaluations = (list(state.history), state.evaluations) if state else ([], 0)
     # A sweep can only find as many pivots as it has columns. Random ones let the first sweep reach a useful rank.
@@ -159,18 +176,20 @@ def _run(
     for sweeps_left in range(strategy.max_sweeps - 1, -1, -1):
         backward = pivots is not None and not pivots.backward
         settings = SweepSettings(threshold, max_rank, strategy.search)
-        cores, pivots = sweep(sampler, pivots, np.concatenate(seeds), backward, settings, rng)
+        swept = sweep(sampler, pivots, np.concatenate(seeds), backward, settings, rng)
+        cores, pivots = swept.train, swept.pivots
         error, failures = checker.pool_error(cores, _UNROUNDED_SHARE * tol / 2, _NEW_SEEDS)
         passed, rank = None, max(core.shape[2] for core in cores)
         if error <= _UNROUNDED_SHARE * tol:
-            with _threads.limit(limits=threads if rank >= _THREADED_RANK else None, user_api="blas"):
-                passed = _rounded_and_checked(cores, pivots, checker, tol)
+            with blas().limit(limits=threads if rank >= _THREADED_RANK else None):
+                passed = _rounded_and_checked(swept, checker, tol)
             if passed is None:
                 error, failures = checker.pool_error(cores, _UNROUNDED_SHARE * tol / 2, _NEW_SEEDS)
         if history and rank <= 1.1 * history[-1][0] and error > history[-1][1] / 2:
             # No features are left to find: the errors of single bonds add up to more than is allowed.
             threshold *= 0.7
         history.append((rank, error))
+        shown.detail = f"(sweep {len(history)}: rank {rank}, error {error:.1e})"
         if strategy.monitor:
             strategy.monitor(
                 Progress(tuple(history), earlier_evaluations + sampler.memory.evaluations, threshold, pivots)

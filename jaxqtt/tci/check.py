@@ -9,7 +9,10 @@ from jaxqtt.tci.report import Pivots
 from jaxqtt.tci.sampler import Sampler
 from jaxqtt.tt.evaluation import Lookup
 from jaxqtt.tt.search import Score, all_points, climb, is_small, largest, random_points
+from jaxqtt.tt.skeleton import single_precision
 
+# From this rank and this tolerance on, rounding and checking work in single precision.
+LARGE_RANK, SINGLE_TOL = 48, 5e-4
 _REGIONS = 16
 _CLIMBERS = 24
 _EFFORT_RATIO = 16
@@ -25,8 +28,10 @@ class Checker:
     `anchors` are the local maxima of the function's magnitude, one from each region of the box.
     """
 
-    def __init__(self, sampler: Sampler, given: np.ndarray, count: int, rng: np.random.Generator) -> None:
-        self.sampler, self.count, self.rng = sampler, count, rng
+    def __init__(
+        self, sampler: Sampler, given: np.ndarray, count: int, rng: np.random.Generator, tol: float = 0.0
+    ) -> None:
+        self.sampler, self.count, self.rng, self.tol = sampler, count, rng, tol
         self.dims = sampler.target.dims
         self.exhaustive = is_small(self.dims)
         self.points = all_points(self.dims) if self.exhaustive else self._uniform(count)
@@ -109,15 +114,21 @@ class Checker:
         """Points at every scale around the anchors: a run of digits redrawn, or whatever the target proposes."""
         rng, explore = self.rng, self.sampler.target.explore
         own = count if explore is None else count // 4
-        first, last = np.sort(rng.integers(0, len(self.dims) + 1, (2, own, 1)), axis=0)
-        sites = np.arange(len(self.dims))
-        redrawn = (sites >= first) & ((sites <= last) | (rng.random((own, 1)) < 0.5))
-        parents = anchors[rng.integers(len(anchors), size=(2, own))]
-        crossed = rng.random((own, 1)) < 0.5 - 4 / len(anchors)
-        points = np.where(redrawn, np.where(crossed, parents[1], random_points(rng, self.dims, own)), parents[0])
+        # Narrow integers, and sites along the first axis, make these steps several times faster.
+        digit, site = np.min_scalar_type(max(self.dims)), np.min_scalar_type(len(self.dims))
+        sizes, sites = np.array(self.dims, digit)[:, None], np.arange(len(self.dims), dtype=site)[:, None]
+        bounds = rng.integers(0, len(self.dims) + 1, (2, own), site)
+        first, last = bounds.min(axis=0), bounds.max(axis=0)
+        redrawn = (sites >= first) & ((sites <= last) | (rng.random(own) < 0.5))
+        points, other = anchors.T.astype(digit).take(rng.integers(len(anchors), size=(2, own)), axis=1).swapaxes(0, 1)
+        drawn = np.stack([rng.integers(size, size=own, dtype=digit) for size in self.dims])
+        # Unsigned differences wrap around, and come back in the sum.
+        drawn += (other - drawn) * (rng.random(own) < 0.5 - 4 / len(anchors))
+        points += (drawn - points) * redrawn
         # Like those of polynomials, the errors of a train tend to peak at the ends of a cell.
-        ends = rng.integers(0, 2, (own, 1)) * (np.array(self.dims) - 1)
-        points = np.where((sites >= last) & (rng.random((own, 1)) < 0.3), ends, points)
+        ends = rng.integers(0, 2, own, digit) * (sizes - 1)
+        points += (ends - points) * ((sites >= last) & (rng.random(own) < 0.3))
+        points = np.ascontiguousarray(points.T, np.int64)
         return points if explore is None else np.concatenate([points, explore(rng, anchors, count - own)])
 
     def _relative(self, error: float) -> float:
@@ -125,12 +136,22 @@ class Checker:
             return np.inf
         return float(error) / self.sampler.scale if self.sampler.scale else float(error)
 
-    def _errors(self, lookup: Lookup) -> Score:
+    def _lookup(self, cores: Sequence[np.ndarray], count: int) -> Score:
+        """The train at points. A large one is evaluated in single precision where that is far below the tolerance."""
+        if self.exhaustive or self.tol < SINGLE_TOL or max(map(len, cores)) < LARGE_RANK:
+            return Lookup(cores, count)
+        # A sweep leaves the function's magnitude in one of the outer cores.
+        units = [float(np.abs(core).max()) or 1.0 for core in (cores[0], cores[-1])]
+        scaled = (cores[0] / units[0], *cores[1:-1], cores[-1] / units[1])
+        lookup = Lookup([core.astype(single_precision(core.dtype)) for core in scaled], count)
+        return lambda points: lookup(points) * np.prod(units)
+
+    def _errors(self, lookup: Score) -> Score:
         return lambda points: np.abs(lookup(points) - self.sampler.at_points(points))
 
     def pool_error(self, cores: Sequence[np.ndarray], above: float, count: int = 0) -> tuple[float, np.ndarray]:
         """The relative error on the pool, and up to `count` of its worst points with an error `above` that given."""
-        errors = np.abs(Lookup(cores, len(self.points))(self.points) - self.values)
+        errors = np.abs(self._lookup(cores, len(self.points))(self.points) - self.values)
         worst = largest(errors, count)
         return self._relative(errors.max()), self.points[worst[errors[worst] > above * self.sampler.scale]]
 
@@ -141,7 +162,7 @@ class Checker:
         """
         # A harder function has more places to hide an error, so the effort follows that of the interpolation.
         count = max(self.count, min(self.sampler.memory.evaluations // _EFFORT_RATIO, _MAX_EFFORT))
-        lookup, climbers = Lookup(cores, 2 * count), max(_CLIMBERS, count // 500)
+        lookup, climbers = self._lookup(cores, 2 * count), max(_CLIMBERS, count // 500)
         points, errors = self.points, np.abs(lookup(self.points) - self.values)
         if self.exhaustive:
             return self._relative(errors.max())

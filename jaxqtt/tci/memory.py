@@ -1,4 +1,4 @@
-"""Remembered samples: a hash table with open addressing that takes whole batches of keys."""
+"""Remembered samples: hash tables that take whole batches of keys."""
 
 from collections.abc import Callable
 
@@ -8,6 +8,20 @@ import numpy as np
 CAPACITY = 2**23
 _BATCH = 2**18
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
+_FIRST_SLOTS, _CACHE_BATCH = 2**16, 2**15
+_SLOTS_PER_SAMPLE = 1
+
+
+def _slots(keys: np.ndarray, count: int) -> np.ndarray:
+    """A hash of each key, below the power of two `count`."""
+    mixed = np.zeros(len(keys), np.uint64)
+    for word in keys.T:
+        mixed ^= word.astype(np.uint64)
+        mixed *= _MIXER
+        mixed ^= mixed >> np.uint64(32)
+    mixed *= _MIXER
+    mixed >>= np.uint64(65 - count.bit_length())
+    return mixed.view(np.int64)
 
 
 class SampleMemory:
@@ -54,12 +68,7 @@ class SampleMemory:
     def _claim(self, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Entry and slot of each key stored from `first` on; an unknown key takes a free slot."""
         keys = self._keys[first : first + count]
-        mixed = np.zeros(count, np.uint64)
-        for word in keys.T:
-            mixed = (mixed ^ word.astype(np.uint64)) * _MIXER
-            mixed ^= mixed >> np.uint64(32)
-        mask = len(self._entries) - 1
-        slot = ((mixed * _MIXER) >> np.uint64(64 - mask.bit_length())).astype(np.intp)
+        mask, slot = len(self._entries) - 1, _slots(keys, len(self._entries))
         entries, slots, pending = np.empty(count, np.int32), slot.copy(), np.arange(count)
         while len(pending):
             free = np.flatnonzero(self._entries.take(slot) < 0)
@@ -79,3 +88,50 @@ class SampleMemory:
         self._keys[: self._count], self._values[: self._count] = keys, values
         self._entries = np.full(4 * size, -1, np.int32)
         self._claim(0, self._count)
+
+
+class SampleCache:
+    """The same for compiled functions, which may cost less than a search: each key has one slot, and the latest stays.
+
+    So a few points are evaluated twice.
+    """
+
+    def __init__(self, evaluate: Callable[[np.ndarray], np.ndarray], words: int, dtype: np.dtype) -> None:
+        self.evaluate = evaluate
+        self.evaluations = 0
+        # No key is negative.
+        self._keys = np.full((_FIRST_SLOTS, words), -1, dtype)
+        self._values = np.empty(0)
+
+    def __call__(self, keys: np.ndarray) -> np.ndarray:
+        if len(keys) > _CACHE_BATCH or not len(keys):
+            parts = [self(keys[start : start + _CACHE_BATCH]) for start in range(0, len(keys), _CACHE_BATCH)]
+            return np.concatenate(parts) if parts else self._values[:0]
+        if _SLOTS_PER_SAMPLE * (self.evaluations + len(keys)) > len(self._keys) < CAPACITY:
+            self._grow()
+        slots = _slots(keys, len(self._keys))
+        is_new = self._keys.take(slots, axis=0) != keys
+        new = np.flatnonzero(is_new.any(axis=1) if keys.shape[1] > 1 else is_new)
+        if not len(new):
+            return self._values.take(slots)
+        fresh_keys = keys.take(new, axis=0)
+        fresh = self.evaluate(fresh_keys)
+        if not self.evaluations:
+            self._values = np.empty(len(self._keys), fresh.dtype)
+        values = self._values.take(slots)
+        values[new] = fresh
+        self._store(slots.take(new), fresh_keys, fresh)
+        self.evaluations += len(new)
+        return values
+
+    def _store(self, slots: np.ndarray, keys: np.ndarray, values: np.ndarray) -> None:
+        """`put` goes in order, so a slot named twice gets the last key and its value."""
+        words = keys.shape[1]
+        self._keys.put(slots if words == 1 else slots[:, None] * words + np.arange(words), keys)
+        self._values.put(slots, values)
+
+    def _grow(self) -> None:
+        held = np.flatnonzero(self._keys[:, 0] >= 0)
+        keys, values, size = self._keys[held], self._values[held], min(CAPACITY, 16 * len(self._keys))
+        self._keys, self._values = np.full((size, keys.shape[1]), -1, keys.dtype), np.empty(size, values.dtype)
+        self._store(_slots(keys, size), keys, values)

@@ -151,7 +151,9 @@ def _rebuilt(
     mesh: Mesh | None,
 ) -> list[Array]:
     evaluate = batch_evaluator(function, dims, sample_count(dims, ranks), chunk, mesh)
-    return differentiable_cores(function, evaluate, dims, ranks, (points, np.array(ranks, int)), chunk, is_table, backward)
+    return differentiable_cores(
+        function, evaluate, dims, ranks, (points, np.array(ranks, int)), chunk, is_table, backward
+    )
 
 
 def rebuild_target(target: Target, pivots: Pivots, mesh: Mesh | None) -> TensorTrain:
@@ -160,4 +162,6 @@ def rebuild_target(target: Target, pivots: Pivots, mesh: Mesh | None) -> TensorT
     for bond, own in enumerate(pivots.points):
         points[bond, : len(own)] = own
     function, points = replicate((traced_target(target), points), mesh)
-    return TensorTrain(_rebuilt(function, points, target.dims, ranks, pivots.backward, target.chunk, target.is_table, mesh))
+    return TensorTrain(
+        _rebuilt(function, points, target.dims, ranks, pivots.backward, target.chunk, target.is_table, mesh)
+    )

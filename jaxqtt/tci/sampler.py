@@ -12,7 +12,7 @@ from jaxqtt.arrays import Array, is_traced
 from jaxqtt.errors import InputError
 from jaxqtt.tci.compiled import TRACED_MESSAGE, CompiledFunction
 from jaxqtt.tci.keys import Packing
-from jaxqtt.tci.memory import SampleMemory
+from jaxqtt.tci.memory import SampleCache, SampleMemory
 
 Explorer = Callable[[np.random.Generator, np.ndarray, int], np.ndarray]
 
@@ -50,7 +50,8 @@ class Sampler:
         self._evaluate = (
             self._call_batched if target.batched else CompiledFunction(target.function, target.args, self.packing, mesh)
         )
-        self.memory = SampleMemory(self._checked, self.packing.strides.shape[1], self.packing.dtype)
+        memory = SampleMemory if target.batched else SampleCache
+        self.memory = memory(self._checked, self.packing.strides.shape[1], self.packing.dtype)
 
     def _call_batched(self, keys: np.ndarray) -> np.ndarray:
         values = self.target.function(self.packing.unpack(keys), *self.target.args)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqtt.errors import require_memory
-from jaxqtt.tci.bond import update_host_bond
+from jaxqtt.tci.host_lu import update_host_bond
 from jaxqtt.tci.keys import distinct
 from jaxqtt.tci.report import Pivots
 from jaxqtt.tci.sampler import Sampler
@@ -24,6 +24,19 @@ class SweepSettings(NamedTuple):
     threshold: float  # of a bond's error, relative to the largest value
     max_rank: int
     search: str
+
+
+class Swept(NamedTuple):
+    """`cores` are in the order of the sweep, and all but the last give their rows from the pivot `rows`."""
+
+    cores: list[np.ndarray]
+    rows: list[np.ndarray]
+    pivots: Pivots
+
+    @property
+    def train(self) -> list[np.ndarray]:
+        """The cores in the order of the sites."""
+        return mirrored(self.cores) if self.pivots.backward else self.cores
 
 
 def _some(rng: np.random.Generator, keys: np.ndarray, count: int) -> np.ndarray:
@@ -56,7 +69,7 @@ def sweep(
     backward: bool,
     settings: SweepSettings,
     rng: np.random.Generator,
-) -> tuple[list[np.ndarray], Pivots]:
+) -> Swept:
     """New cores and pivots. The points `seeds` join the pivots ahead, so that the sweep has to reproduce them."""
     packing = sampler.packing
     sites = np.arange(len(packing.dims))[:: -1 if backward else 1]
@@ -67,7 +80,7 @@ def sweep(
     seeds_ahead = seeds_behind[:, -1:] - seeds_behind
     old_behind, old_ahead = ([origin[:0]] * len(sites),) * 2 if previous is None else previous.keys(packing, backward)
 
-    cores, behind, ahead, pivot_rows = [], [], [], origin
+    cores, chosen_rows, behind, ahead, pivot_rows = [], [], [], [], origin
     for bond in range(len(sites) - 1):
         beyond = origin
         if bond + 2 < len(sites):
@@ -83,6 +96,7 @@ def sweep(
         found = update_host_bond(block, settings.threshold * sampler.scale, settings.max_rank)
         cores.append(interpolation_matrix(found.lower.T, found.rows).reshape(len(pivot_rows), -1, found.rank))
         pivot_rows = rows[found.rows]
+        chosen_rows.append(found.rows)
         behind.append(pivot_rows)
         ahead.append(columns[found.columns])
     cores.append(sampler.block(pivot_rows, digits[-1])[:, :, None])
@@ -90,4 +104,4 @@ def sweep(
     cores = [core.astype(dtype, copy=False) for core in cores]
     points = [packing.unpack(rows + columns) for rows, columns in zip(behind, ahead)]
     pivots = Pivots(packing.dims, tuple(points[::-1] if backward else points), backward)
-    return mirrored(cores) if backward else cores, pivots
+    return Swept(cores, chosen_rows, pivots)

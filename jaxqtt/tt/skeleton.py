@@ -5,16 +5,21 @@ first. Here each bond is truncated by the SVD of a small matrix of true entries,
 others follow with coefficients of order one. An error on that matrix is then about the error anywhere.
 """
 
+import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from jaxtyping import Inexact, Int
+from numpy.typing import DTypeLike
 
 from jaxqtt.arrays import adjoint
 from jaxqtt.tt.search import largest
 
 _BEAM = 128
+_ROOK_LINES = 32
 # In rounding errors.
 _NOISE = 8
 
@@ -25,16 +30,37 @@ def interpolation_matrix(lower: np.ndarray, pivots: np.ndarray) -> np.ndarray:
     return solve(1.0, lower[pivots], lower, side=1, lower=1, diag=1)
 
 
+def single_precision(dtype: DTypeLike) -> type[np.inexact]:
+    return np.complex64 if np.dtype(dtype).kind == "c" else np.float32
+
+
+def row_order(swaps: Int[np.ndarray, " pivots"], count: int) -> Int[np.ndarray, " rows"]:
+    """The order in which LAPACK's `swaps` leave `count` rows."""
+    return scipy.linalg.lapack.dlaswp(np.arange(count, dtype=float)[:, None], swaps)[:, 0].astype(np.intp)
+
+
+def unit_lower(
+    packed: Inexact[np.ndarray, "rows columns"], order: Int[np.ndarray, " rows"]
+) -> Inexact[np.ndarray, "rows pivots"]:
+    """The factor L of LAPACK's `packed` decomposition, with the rows back in their places."""
+    rank = min(packed.shape)
+    lower = np.empty((len(packed), rank), packed.dtype)
+    lower[order[rank:]] = packed[rank:, :rank]
+    lower[order[:rank]] = np.tril(packed[:rank, :rank], -1)
+    lower[order[:rank], np.arange(rank)] = 1
+    return lower
+
+
 def _eliminate(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Pivot rows and the lower factor of an LU decomposition with partial pivoting."""
     packed, swaps, _ = scipy.linalg.get_lapack_funcs("getrf", (matrix,))(matrix)
-    order = list(range(len(matrix)))
-    for row, other in enumerate(swaps.tolist()):
-        order[row], order[other] = order[other], order[row]
-    rank = len(swaps)
-    lower = np.empty((len(matrix), rank), matrix.dtype)
-    lower[order] = np.tril(packed[:, :rank], -1) + np.eye(len(matrix), rank, dtype=matrix.dtype)
-    return np.array(order[:rank]), lower
+    order = row_order(swaps, len(matrix))
+    return order[: len(swaps)], unit_lower(packed, order)
+
+
+def _pivot_rows(matrix: np.ndarray) -> np.ndarray:
+    swaps = scipy.linalg.get_lapack_funcs("getrf", (matrix,))(matrix)[1]
+    return row_order(swaps, len(matrix))[: len(swaps)]
 
 
 def interpolating_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -74,38 +100,77 @@ class _Bond(NamedTuple):
     columns: np.ndarray  # the pivot columns, among those of `right`
     left: np.ndarray  # left @ right are the entries, and left has orthonormal columns
     right: np.ndarray
+    singular: np.ndarray  # the norms of the rows of right
     into: np.ndarray  # into @ back is the identity on the bond, most important direction first
     back: np.ndarray
 
 
+def _gram(matrix: np.ndarray) -> np.ndarray:
+    """The upper triangle of `matrix† matrix`."""
+    name = "herk" if matrix.dtype.kind == "c" else "syrk"
+    return scipy.linalg.get_blas_funcs(name, (matrix,))(1.0, matrix.T).conj()
+
+
+def _largest_entry(left: np.ndarray, right: np.ndarray, singular: np.ndarray) -> float:
+    """Of `left @ right`, whose singular values are given. In a large matrix it is sought by rook moves, from the rows of the largest norms."""
+    count = max(_ROOK_LINES, len(left) // 32)
+    if 3 * count > min(len(left), right.shape[1]):
+        return float(np.abs(left @ right).max())
+    norms = np.abs(left) ** 2 @ ((singular / (singular[0] or 1)) ** 2).astype(left.real.dtype)
+    columns = largest(np.abs(left[largest(norms, count)] @ right).max(axis=0), count)
+    return float(np.abs(left @ right[:, columns]).max())
+
+
 class Skeleton:
-    """A train with nested pivot rows and columns on every bond. `peak` is its largest entry on them."""
+    """A train with nested pivot rows and columns on every bond.
 
-    def __init__(self, cores: Sequence[np.ndarray]) -> None:
-        self.cores, self.rows = left_interpolative(cores)
-        self.bonds = self._decompose_bonds()
-        self.peak = max([float(np.abs(self.cores[-1]).max())] + [self._tail(bond, 0) for bond in self.bonds])
+    `rows` are given for cores in the form of `left_interpolative`, with those pivots. A skeleton that
+    is `coarse` is quicker, and serves thresholds from about 1e-5 of the largest entry. That entry must be of order one.
+    """
 
-    def _decompose_bonds(self) -> list[_Bond]:
+    def __init__(
+        self, cores: Sequence[np.ndarray], rows: Sequence[np.ndarray] | None = None, coarse: bool = False
+    ) -> None:
+        self.cores, self.rows = left_interpolative(cores) if rows is None else (list(cores), list(rows))
+        self.bonds = self._decompose_bonds(coarse)
+
+    @cached_property
+    def peak(self) -> float:
+        """The largest entry on the pivot rows and columns."""
+        on_bonds = [float(np.abs(bond.left @ bond.right).max()) for bond in self.bonds]
+        return max([float(np.abs(self.cores[-1]).max()), *on_bonds])
+
+    def _decompose_bonds(self, coarse: bool) -> list[_Bond]:
         bonds = []
         entries = self.cores[-1][:, :, 0]
         for core in self.cores[-2::-1]:
             matrix = core.reshape(-1, core.shape[2])
             # The matrix holds the identity among its rows, so its Gram matrix is well conditioned.
-            triangle = adjoint(np.linalg.cholesky(adjoint(matrix) @ matrix))
-            u, singular, vh = np.linalg.svd(triangle @ entries, full_matrices=False)
-            into = np.linalg.solve(triangle, u)
-            columns, _ = _eliminate(vh.T)
-            bonds.append(_Bond(columns, matrix @ into, singular[:, None] * vh, into, adjoint(u) @ triangle))
+            triangle = scipy.linalg.cholesky(_gram(matrix), check_finite=False)
+            weighted = triangle @ entries
+            if coarse:
+                # Squaring loses half of the digits, so this step is in double precision.
+                gram = _gram(adjoint(weighted).astype(np.promote_types(matrix.dtype, float)))
+                squares, vectors = (found[..., ::-1][..., : min(weighted.shape)] for found in np.linalg.eigh(gram, "U"))
+                u, singular = vectors.astype(matrix.dtype), np.sqrt(np.abs(squares))
+                right = directions = adjoint(u) @ weighted
+            else:
+                u, singular, directions = np.linalg.svd(weighted, full_matrices=False)
+                right = singular[:, None] * directions
+            into, columns = scipy.linalg.solve_triangular(triangle, u, check_finite=False), _pivot_rows(directions.T)
+            bonds.append(_Bond(columns, matrix @ into, right, singular, into, adjoint(u) @ triangle))
             entries = (matrix @ entries[:, columns]).reshape(len(core), -1)
         return bonds[::-1]
 
     @staticmethod
     def _tail(bond: _Bond, rank: int) -> float:
-        return float(np.abs(bond.left[:, rank:] @ bond.right[rank:]).max())
+        """The largest change of a sampled entry, if the bond is cut to `rank`."""
+        return _largest_entry(bond.left[:, rank:], bond.right[rank:], bond.singular[rank:])
 
     def _rank_for(self, bond: _Bond, threshold: float) -> int:
-        low, high = 1, len(bond.right)
+        # A cut changes no entry by more than the largest singular value that it drops, and some by their mean.
+        dropped = np.hypot.accumulate(bond.singular[::-1]) / math.sqrt(len(bond.left) * bond.right.shape[1])
+        low, high = (max(1, int((sizes > threshold).sum())) for sizes in (dropped, bond.singular))
         while low < high:
             middle = (low + high) // 2
             low, high = (low, middle) if self._tail(bond, middle) <= threshold else (middle + 1, high)
@@ -130,7 +195,7 @@ class Skeleton:
 
     def _columns(self, other: Sequence[np.ndarray]) -> list[tuple[np.ndarray, np.ndarray]]:
         """Per bond, the digits of its sampled columns, and the right halves of this train and of `other` on them."""
-        found, suffix, carry = [], np.zeros((1, 0), np.int64), np.ones((1, 1))
+        found, suffix, carry = [], np.zeros((1, 0), np.int64), np.ones((1, 1), np.float32)
         for bond, core in zip(self.bonds[::-1], other[:0:-1]):
             size = core.shape[1]
             suffixes = np.column_stack([np.arange(size).repeat(len(suffix)), np.tile(suffix, (size, 1))])
@@ -147,7 +212,7 @@ class Skeleton:
         other = other or [np.zeros((1, core.shape[1], 1), core.dtype) for core in self.cores]
         if not self.bonds:
             return np.array([[np.abs(self.cores[0] - other[0]).argmax()]])
-        points, prefixes, halves = [], np.zeros((1, 0), np.int64), [np.ones((1, 1))] * 2
+        points, prefixes, halves = [], np.zeros((1, 0), np.int64), [np.ones((1, 1), np.float32)] * 2
         for site, (pivots, (suffixes, right)) in enumerate(zip(self.rows, self._columns(other))):
             cores, size = (self.cores[site], other[site]), other[site].shape[1]
             prefixes = np.column_stack([prefixes.repeat(size, axis=0), np.arange(len(prefixes) * size) % size])
@@ -157,6 +222,6 @@ class Skeleton:
             magnitude = np.abs(np.hstack(halves) @ right)
             worst = largest(magnitude.max(axis=1), max(8, min(_BEAM, 4 * _BEAM // size)))
             points.append(np.hstack([prefixes[worst[:8]], suffixes[magnitude[worst[:8]].argmax(axis=1)]]))
-            kept = np.concatenate([pivots, worst[~np.isin(worst, pivots, kind="table")]])
+            kept = np.concatenate([pivots, np.setdiff1d(worst, pivots, assume_unique=True)])
             prefixes, halves = prefixes[kept], [half[kept] for half in halves]
         return np.concatenate(points)

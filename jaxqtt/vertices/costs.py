@@ -30,7 +30,12 @@ def _products(region: Region) -> int:
 def _point_seconds(estimator: Estimator, region: Region) -> float:
     """For one split, at one point of a row whose matrix M(b) is known."""
     is_four_point = any(len(piece.operators) == 4 for piece in estimator.pieces)
-    return (8 if is_four_point else 1) * _products(region) * (feature_count(estimator) + _OVERHEAD_FEATURES) ** 2 / _SUM_RATE
+    return (
+        (8 if is_four_point else 1)
+        * _products(region)
+        * (feature_count(estimator) + _OVERHEAD_FEATURES) ** 2
+        / _SUM_RATE
+    )
 
 
 def host_sum_seconds(estimator: Estimator, region: Region, legs: Sequence[Float[np.ndarray, " points"]]) -> float:

@@ -138,8 +138,12 @@ class Scan:
         chart = self._region.chart
         sizes = chart.frequency(b)
         signs = np.repeat(chart.signs, len(b))
-        legs = (signs[:, None] * np.tile(near_legs(chart, sizes, own), (len(chart.signs), 1)) for own in (first, second))
-        values = self._rows(signs * np.tile(sizes, len(chart.signs)), *legs).reshape(-1, len(b), 2, len(first), 2, len(second))
+        legs = (
+            signs[:, None] * np.tile(near_legs(chart, sizes, own), (len(chart.signs), 1)) for own in (first, second)
+        )
+        values = self._rows(signs * np.tile(sizes, len(chart.signs)), *legs).reshape(
+            -1, len(b), 2, len(first), 2, len(second)
+        )
         last = chart.last_position(sizes)[None, :, None, None, None, None] + 2 * self._region.scan_step
         used = (first[:, None, None] <= last) & (second <= last)
         self.largest = max(self.largest, float(np.abs(values * used).max()))

@@ -164,7 +164,9 @@ def _bases(
         for partial in piece.correlator.partials:
             terms = terms_of(formalism, piece.correlator, partial)
             for axis, bosonic in enumerate(piece.correlator.bosonic_axes(partial)):
-                kernels.setdefault(bosonic, set()).update(term.kernels[axis]._replace(conjugate=False) for term in terms)
+                kernels.setdefault(bosonic, set()).update(
+                    term.kernels[axis]._replace(conjugate=False) for term in terms
+                )
                 energies.setdefault(bosonic, []).append(partial.axes[axis].array)
     return {
         bosonic: kernel_basis(formalism, sorted(own), frequencies, np.unique(np.hstack(energies[bosonic])), tolerance)

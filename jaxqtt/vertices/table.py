@@ -49,7 +49,9 @@ class SplitTable(Module):
         sides, positions = chart.locate(b, jnp.stack([legs[first], -legs[third]]))
         starts, weights = self.fermionic.stencil(positions)
         starts = starts + sides.astype(jnp.int32) * len(self.fermionic.nodes)
-        term = _weighted_cube(self.values, (row, starts[0], starts[1] * self.parts), (row_weights, *weights), self.parts)
+        term = _weighted_cube(
+            self.values, (row, starts[0], starts[1] * self.parts), (row_weights, *weights), self.parts
+        )
         return term if len(chart.signs) == 2 else jnp.where(b < 0, term * np.array([1, -1])[: self.parts], term)
 
 

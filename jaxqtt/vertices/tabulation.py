@@ -68,7 +68,9 @@ def memory_budget() -> float:
     return min(MAX_TABLE_BYTES, available_memory() / 3)
 
 
-def _faithful_planes(subject: Subject, region: Region, reach: float, accuracy: float) -> tuple[Planes, float, float] | None:
+def _faithful_planes(
+    subject: Subject, region: Region, reach: float, accuracy: float
+) -> tuple[Planes, float, float] | None:
     """The cheapest planes that are good enough, with their error and the function's peak."""
     constant = float(subject.estimator.constant(subject.formalism, subject.selectors))
     # Anomalous terms cancel too many digits for single precision.
@@ -77,7 +79,9 @@ def _faithful_planes(subject: Subject, region: Region, reach: float, accuracy: f
     for share, dtype in [*choices, *((share, np.complex128) for share in (_BASIS_SHARE, _KERNEL_SHARE, 0.0))]:
         # Single precision may overflow in unusual units; the comparison below then fails.
         with np.errstate(all="ignore"):
-            if (planes := subject.planes(region, accuracy * min(share, _KERNEL_SHARE), accuracy * share, dtype)) is None:
+            if (
+                planes := subject.planes(region, accuracy * min(share, _KERNEL_SHARE), accuracy * share, dtype)
+            ) is None:
                 return None
             if default_device().platform != "cpu":
                 planes = jax.device_put(planes)
@@ -112,7 +116,9 @@ def _imaginary_part(table: SplitTable, region: Region) -> float:
     chart, nodes = region.chart, np.asarray(table.fermionic.nodes)
     last = np.searchsorted(nodes, chart.last_position(chart.frequency(np.asarray(table.bosonic.nodes))) + 1e-9)
     planes = np.asarray(table.values).reshape(len(table.values), 2, len(nodes), 2, len(nodes), 2)
-    return max(float(np.abs(plane[:, :stop, :, :stop, 1]).max()) for plane, stop in zip(planes, last + (last > last[0])))
+    return max(
+        float(np.abs(plane[:, :stop, :, :stop, 1]).max()) for plane, stop in zip(planes, last + (last > last[0]))
+    )
 
 
 @activity("tabulating")

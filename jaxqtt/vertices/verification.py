@@ -117,7 +117,9 @@ def peak_of(planes: Planes, region: Region, splits: Sequence[Split], constant: f
         legs, total = region.legs @ points.T, np.full(len(points), constant, complex)
         for split in splits:
             (first, second), (third, _) = split
-            found = (np.unique(own, return_inverse=True) for own in (legs[first] + legs[second], legs[first], -legs[third]))
+            found = (
+                np.unique(own, return_inverse=True) for own in (legs[first] + legs[second], legs[first], -legs[third])
+            )
             (b, x, y), places = zip(*found)
             total += exact_rows(planes, split, b, np.tile(x, (len(b), 1)), np.tile(y, (len(b), 1)))[places]
         return float(np.abs(total).max()), points[np.abs(total).argmax()]
