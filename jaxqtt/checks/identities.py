@@ -13,6 +13,7 @@ from jaxqtt.checks.vertex_identities import VertexIdentities
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.notebook import html_summary
+from jaxqtt.progress import activity
 from jaxqtt.solving.bath import Bath
 from jaxqtt.spectra.psfs import MissingSpectrum, PSFs
 from jaxqtt.vertices import constructors
@@ -39,6 +40,7 @@ class Identities:
         return html_summary("Identities", measured | {name: f"skipped: {why}" for name, why in self.skipped.items()})
 
 
+@activity("checking the identities")
 def check_identities(psfs: PSFs, *, bath: Bath | None = None, self_energy: str = "asymmetric") -> Identities:
     """The errors of the spectra themselves, from truncation, discretisation and binning, which no compression reports.
 

@@ -68,7 +68,7 @@ class VertexIdentities:
         selectors = self.formalism.selectors(None, 4)
         x, y = (np.broadcast_to(leg, (len(b), leg.shape[-1])) for leg in (x, y))
         values = np.empty(x.shape + y.shape[1:] if all_pairs else x.shape, complex)
-        for rows in row_chunks(full, b, y.shape[1]):
+        for rows in row_chunks(full, self.formalism, b, y.shape[1]):
             values[rows] = full.split_term(self.formalism, selectors, split, b[rows, None], x[rows], y[rows], all_pairs)
         return values + (full.constant(self.formalism, selectors) if split == SPLITS["t"] else 0)
 

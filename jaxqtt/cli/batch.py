@@ -1,6 +1,7 @@
-"""Commands that run many jobs: run, sweep and study."""
+"""Commands that run many jobs: run, sweep, study and paper."""
 
 import os
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,12 +11,15 @@ from typer import Argument, Option
 
 from jaxqtt.cli import options as opt
 from jaxqtt.cli.display import NOT_CONVERGED, printable, progress_bars, show
-from jaxqtt.jobs.job import BENCHMARK
+from jaxqtt.errors import InputError
+from jaxqtt.jobs.job import BENCHMARK, FORMALISMS
 from jaxqtt.jobs.jobfile import read_job_file
+from jaxqtt.jobs.paper import STUDIES, Reproduction, write_comparison
 from jaxqtt.jobs.study import PARTS, VARIED, study_settings
-from jaxqtt.jobs.sweep import TABLE, run_sweep
+from jaxqtt.jobs.sweep import TABLE, Row, run_sweep
 from jaxqtt.jobs.sweepfile import read_sweep_file
 from jaxqtt.jobs.tasks import run_task
+from jaxqtt.solving.nrg.problem import KEEP
 from jaxqtt.storage import as_written
 
 Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler whose workers see the same files.")]
@@ -60,9 +64,9 @@ def run(
         raise typer.Exit(NOT_CONVERGED)
 
 
-def _sweep(
-    settings: list[dict[str, Any]], folder: Path, scheduler: str | None, overwrite: bool, resume: bool, json: bool
-) -> None:
+def _swept(
+    settings: list[Row], folder: Path, scheduler: str | None, overwrite: bool, resume: bool, json: bool
+) -> list[Row]:
     names = dict.fromkeys(name for own in settings for name in own)
     varied = [name for name in names if len({str(own.get(name)) for own in settings}) > 1]
 
@@ -71,10 +75,17 @@ def _sweep(
             print(f"{row['status']:<13} {_line(row, [*varied, 'rank', 'error', 'message'])}", flush=True)
 
     with progress_bars() as listener:
-        rows = run_sweep(settings, folder, scheduler, overwrite, resume, listener, announce)
-    show({"table": str(folder / TABLE)} | ({"jobs": rows} if json else {}), json)
+        return run_sweep(settings, folder, scheduler, overwrite, resume, listener, announce)
+
+
+def _conclude(files: Row, rows: list[Row], json: bool) -> None:
+    show(files | ({"jobs": rows} if json else {}), json)
     statuses = {row["status"] for row in rows}
     raise typer.Exit(1 if "failed" in statuses else NOT_CONVERGED if "not converged" in statuses else 0)
+
+
+def _sweep(settings: list[Row], folder: Path, scheduler: str | None, overwrite: bool, resume: bool, json: bool) -> None:
+    _conclude({"table": str(folder / TABLE)}, _swept(settings, folder, scheduler, overwrite, resume, json), json)
 
 
 def sweep(
@@ -108,3 +119,30 @@ def study(
     parts = [name.lower() for name in part or PARTS]
     settings = study_settings(sources, formalism, parts, vary or VARIED, bits=bits, tol=tol, omega_max=omega_max)
     _sweep(settings, output or Path(f"study-{formalism.lower()}"), scheduler, overwrite, resume, json)
+
+
+def paper(
+    output: Folder = None,
+    formalism: Annotated[list[str] | None, Option(help="matsubara or keldysh; by default both.")] = None,
+    vary: Annotated[list[str] | None, Option(help=f"Repeat for more; by default {', '.join(STUDIES)}.")] = None,
+    max_bits: Annotated[int, Option(help="Use no finer grids than this.")] = 12,
+    keep: Annotated[int, Option(help="States kept by the NRG.")] = KEEP,
+    per_decade: Annotated[int | None, Option(help="Energy bins per decade.")] = None,
+    scheduler: Scheduler = None,
+    resume: opt.Resume = False,
+    overwrite: opt.Overwrite = False,
+    json: opt.Json = False,
+) -> None:
+    """Solve the paper's seven models by NRG, run its rank studies, and set the results beside its numbers."""
+    started, folder = time.perf_counter(), output or Path("paper")
+    nrg = {"keep": keep} | ({} if per_decade is None else {"per_decade": per_decade})
+    plan = Reproduction(formalism or FORMALISMS, vary or STUDIES, max_bits, nrg)
+    if not plan.settings:
+        raise InputError("Matsubara vertices have no components to vary")
+    rows = plan.compared(_swept(plan.settings, folder, scheduler, overwrite, resume, json))
+    table, *figures = map(str, write_comparison(rows, folder))
+    for row in () if json else rows:
+        if row["paper"] or row["paper_at_most"]:
+            stated = row["paper"] or f"at most {row['paper_at_most']}"
+            print(f"{_line(row, ('formalism', 'curve', row['study'], 'rank'))}  paper {stated}")
+    _conclude({"table": table, "figures": figures, "seconds": time.perf_counter() - started}, rows, json)

@@ -12,6 +12,7 @@ from rich.console import Console
 
 from jaxqtt.jobs.execute import Listener
 from jaxqtt.notebook import byte_size
+from jaxqtt.progress import hidden
 from jaxqtt.quantics.train import STAMPS
 from jaxqtt.tci.report import Progress
 
@@ -50,7 +51,7 @@ def progress_bars() -> Iterator[Listener]:
         rich.progress.TimeElapsedColumn(),
         rich.progress.TextColumn("{task.fields[detail]}"),
     )
-    with rich.progress.Progress(*columns, console=console, transient=True) as bars:
+    with rich.progress.Progress(*columns, console=console, transient=True) as bars, hidden():
         yield _Bars(bars)
 
 

@@ -27,6 +27,7 @@ for command in (
     batch.run,
     batch.sweep,
     batch.study,
+    batch.paper,
 ):
     app.command()(command)
 

@@ -23,6 +23,7 @@ from jaxqtt.compression.symmetry import INDEPENDENT, Symmetry, symmetries
 from jaxqtt.compression.targets import CHECKS, explore_frequencies, structured_points, target_of
 from jaxqtt.errors import InputError, require_choice, require_integer
 from jaxqtt.notebook import html_summary
+from jaxqtt.progress import activity
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.adaptive import Strategy, adapt, warn_unless_converged
@@ -107,8 +108,9 @@ def compress_components(
     """
     trains: dict[str, QuanticsTrain] = {}
     options = dict(tol=tol, layout=layout, max_rank=max_rank, seed=seed, strategy=strategy)
-    for component in component_order(_require_keldysh(function)):
-        trains[component] = obtain_component(function, component, trains, **options)
+    with activity("component") as shown:
+        for component in shown.counting(component_order(_require_keldysh(function))):
+            trains[component] = obtain_component(function, component, trains, **options)
     trains = dict(sorted(trains.items()))
     return trains, {name: train.report for name, train in trains.items() if train.report}
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Int
 
+from jaxqtt.progress import activity
 from jaxqtt.quantics.products import measured_contraction
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.quantics.variables import fix_variable
@@ -83,6 +84,7 @@ def _sum_of(
     return total.measured_round(tol, max_rank).after(sum(term.error for term in terms))
 
 
+@activity("loop sums")
 def loop_sums(
     terms: Mapping[str, Sequence[Loop]], tol: float | None, max_rank: int | None
 ) -> dict[str, Measured[QuanticsTrain]]:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxqtt.arrays import Array, is_traced, namespace
 from jaxqtt.diagrams.bethe_salpeter import loop_factor, matsubara_product
 from jaxqtt.errors import ConvergenceWarning, InputError, require_integer, require_tolerance
+from jaxqtt.progress import activity
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tt.train import TensorTrain, check_truncation
 
@@ -95,6 +96,7 @@ def _fixed_rank(
     return vertex, residuals
 
 
+@activity("Bethe-Salpeter equation")
 def _adaptive(
     irreducible: QuanticsTrain, bubble: QuanticsTrain, tol: float, max_rank: int | None, iterations: int
 ) -> tuple[TensorTrain, float, list[float]]:

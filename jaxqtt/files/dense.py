@@ -12,6 +12,7 @@ import numpy as np
 from jaxqtt.arrays import Array
 from jaxqtt.compression.adaptive import require_function
 from jaxqtt.errors import InputError, require_choice, require_memory
+from jaxqtt.progress import activity
 from jaxqtt.storage import PathLike, plain, read_array, read_hdf5, reading, require_writable, write_hdf5
 from jaxqtt.vertices.function import FrequencyFunction
 
@@ -154,7 +155,7 @@ def write_dense(
     shown = [position for position, variable in enumerate(range(len(axes))[::order]) if variable != form.sliced]
     shape = tuple(sizes[::order][position] for position in shown)
     name = "values" if not foreign else "V_MF" if function.formalism.name == "matsubara" else "V_KF"
-    with write_hdf5(path, overwrite, FORMAT, VERSION) as file:
+    with write_hdf5(path, overwrite, FORMAT, VERSION) as file, activity("dense values") as progress:
         file.attrs["layout"] = "tci4keldysh" if foreign else "jaxqtt"
         file.create_group("parameters").attrs.update(function.parameters)
         for variable, axis in enumerate(axes, start=1):
@@ -170,8 +171,7 @@ def write_dense(
                     own[place + indices] = values
                 file.raise_if_failed()
                 done += values.size
-                if monitor:
-                    monitor(done / (count * len(terms)))
+                (monitor or progress.advance)(done / (count * len(terms)))
         return tuple(total.shape)
 
 

@@ -129,14 +129,16 @@ def _as_text(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
 
-def _write_table(path: Path, settings: Sequence[Row], results: Sequence[Row]) -> None:
-    columns = [*dict.fromkeys(name for row in settings for name in row), "status", *_RESULTS, "file", "message"]
+def write_rows(path: Path, columns: Sequence[str], rows: Sequence[Row]) -> None:
     with atomic(path, overwrite=True) as temporary, open(temporary, "w", newline="", encoding="utf-8") as stream:
         writer = csv.DictWriter(stream, columns)
         writer.writeheader()
-        writer.writerows(
-            {name: _as_text(value) for name, value in (own | row).items()} for own, row in zip(settings, results)
-        )
+        writer.writerows({name: _as_text(value) for name, value in row.items()} for row in rows)
+
+
+def _write_table(path: Path, settings: Sequence[Row], results: Sequence[Row]) -> None:
+    columns = [*dict.fromkeys(name for row in settings for name in row), "status", *_RESULTS, "file", "message"]
+    write_rows(path, columns, [own | row for own, row in zip(settings, results)])
 
 
 def run_sweep(

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxqtt.arrays import Array, is_traced
 from jaxqtt.errors import InputError, require_indices, require_integer
+from jaxqtt.progress import activity
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.tracing import TracedFunction
 from jaxqtt.tt.train import TensorTrain
@@ -54,6 +55,7 @@ def _descend(start: Any, loss: TracedFunction, optimizer: Any, steps: int) -> tu
     return assemble(best), losses
 
 
+@activity("fitting")
 def fit(
     train: Train,
     indices: Array = None,

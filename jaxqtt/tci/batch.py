@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxqtt.errors import InputError, require_positive
+from jaxqtt.progress import activity
 from jaxqtt.tci.devices import automatic, device_count, mapped, replicate
 from jaxqtt.tci.tracing import TracedFunction
 
@@ -38,6 +39,7 @@ def _chunk_size(structure: Any, leaves: tuple[Any, ...], share: int, memory: flo
         chunk = max(1, int(chunk * memory / needed))
 
 
+@activity("compiling the batch")
 def map_batch(
     function: Callable[[Any], Any], parameters: Any, *, memory: float = DEFAULT_MEMORY, mesh: Mesh | None = None
 ) -> Any:

@@ -16,6 +16,7 @@ from jax.sharding import Mesh
 
 from jaxqtt.arrays import Array, namespace
 from jaxqtt.errors import require_indices, require_integer, require_memory
+from jaxqtt.progress import activity
 from jaxqtt.tci.adaptive import require_dims, require_pivots_for
 from jaxqtt.tci.bond import update_bond
 from jaxqtt.tci.devices import automatic, replicate
@@ -154,7 +155,8 @@ def fix_rank(
         _draw_probes(target, rank, rng) if with_error else None,
     )
     function, starts, probes = replicate(inputs, plan.mesh)
-    cores, error = _interpolate(function, starts, probes, plan)
+    with activity("compiling the interpolation"):
+        cores, error = _interpolate(function, starts, probes, plan)
     return TensorTrain(cores), error
 
 

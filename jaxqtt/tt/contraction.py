@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxqtt.arrays import Array, adjoint
 from jaxqtt.errors import available_memory, require_memory
+from jaxqtt.progress import activity
 from jaxqtt.tt.evaluation import Lookup
 from jaxqtt.tt.factors import Factors, extend, mirrored
 from jaxqtt.tt.rounding import in_double, largest_difference
@@ -108,6 +109,7 @@ def _first_rank(factors: Factors) -> int:
     return 3 * max(core.shape[-1] for cores in factors for core in cores) // 2 + 8
 
 
+@activity("multiplying")
 def contract_to_tolerance(
     first: Sequence[np.ndarray], second: Sequence[np.ndarray], tol: float, max_rank: int | None = None
 ) -> Measured[list[np.ndarray]]:

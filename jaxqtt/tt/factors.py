@@ -91,7 +91,9 @@ def extend(carry: Array, first: Array, second: Array) -> Array:
         full = xp.einsum("zms,zysn->zmyn", halfway, right).reshape(batch, count, kept, next_a, other, next_b)
         return full.transpose(1, 0, 2, 4, 3, 5).reshape(-1, next_a * next_b)
     # Matrix products straight into the result, without copies of arrays this large.
-    result = np.empty((count, batch, kept, other, next_a, next_b), np.result_type(carry, first, second))
+    result = np.empty(
+        (count, batch, kept, other, next_a, next_b), np.result_type(carry.dtype, first.dtype, second.dtype)
+    )
     for digit in range(batch):
         halfway = (left[digit] @ carry.reshape(count, a, b)).reshape(count, kept, 1, next_a, shared * b)
         np.matmul(halfway, np.ascontiguousarray(right[digit]), out=result[:, digit])

@@ -18,6 +18,7 @@ import numpy as np
 
 from jaxqtt.arrays import Array, adjoint, namespace
 from jaxqtt.errors import require_memory
+from jaxqtt.progress import activity
 from jaxqtt.tt.doubts import Doubts, has_exact_rank, has_tie, numerical_rank, with_doubts
 from jaxqtt.tt.factors import Factors, as_plain_cores, extend, mirrored
 from jaxqtt.tt.subspace import dominant_basis, left_singular, moving_basis
@@ -158,6 +159,7 @@ def _truncated(factors: Factors, max_rank: int, limit: int, guides_for: Callable
     return mirrored([*swept.cores, with_doubts(first, swept.doubts), *rest])
 
 
+@activity("rounding")
 def round_to_rank(cores: Sequence[Array], max_rank: int) -> list[Array]:
     """The TT-SVD truncation."""
     if all(core.shape[2] <= max_rank for core in cores):
@@ -182,6 +184,7 @@ def _zip_up(factors: Factors) -> _Choice:
     return choose
 
 
+@activity("multiplying")
 def contract_to_rank(first: Sequence[Array], second: Sequence[Array], max_rank: int) -> list[Array]:
     """Zip-up and one variational sweep each way, a little above `max_rank`, at O(χ⁴)."""
     factors, rank = Factors(first, second), max_rank + max_rank // 5 + 6

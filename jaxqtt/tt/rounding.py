@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
+from jaxqtt.progress import activity
 from jaxqtt.tt.evaluation import Lookup, join_all
 from jaxqtt.tt.projection import round_to_rank
 from jaxqtt.tt.search import SEARCH_MARGIN, climb, is_small, largest, random_points
@@ -47,6 +48,7 @@ def largest_difference(
     return searched_maximum(score, skeleton.worst_points(other), dims)
 
 
+@activity("rounding")
 def round_to_tolerance(
     cores: Sequence[np.ndarray], tol: float, max_rank: int | None, dtype: DTypeLike
 ) -> Measured[list[np.ndarray]]:

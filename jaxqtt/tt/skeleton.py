@@ -112,7 +112,7 @@ def _gram(matrix: np.ndarray) -> np.ndarray:
 
 
 def _largest_entry(left: np.ndarray, right: np.ndarray, singular: np.ndarray) -> float:
-    """Of `left @ right`, whose singular values are given. In a large matrix it is sought by rook moves, from the rows of the largest norms."""
+    """Of `left @ right`, with these singular values. In a large matrix it is sought from the longest rows on."""
     count = max(_ROOK_LINES, len(left) // 32)
     if 3 * count > min(len(left), right.shape[1]):
         return float(np.abs(left @ right).max())

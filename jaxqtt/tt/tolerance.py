@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 from jaxqtt.errors import ConvergenceWarning
+from jaxqtt.progress import activity
 
 Result = TypeVar("Result")
 # Double precision leaves no room to ask a step for less.
@@ -54,6 +55,7 @@ def left_of(tol: float, step: Measured[Result]) -> float:
     return 0.99 * (tol - used) if used < 0.95 * tol else min(used / 4, 0.5)
 
 
+@activity("meeting the tolerance")
 def tightened(attempt: Callable[[float], Measured[Result]], tol: float | None) -> Measured[Result]:
     """The best of `attempt(strictness)`, from 1 down, until it meets `tol` or stops gaining.
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxqtt.arrays import Array, Module, namespace
 from jaxqtt.errors import require_choice
 from jaxqtt.kernels.formalism import Formalism
+from jaxqtt.progress import activity
 from jaxqtt.spectra.operators import LEGS, MEAN, pair_legs
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.vertices.channels import SPLITS, Split
@@ -180,7 +181,8 @@ def vertex_estimator(psfs: PSFs, formalism: Formalism, part: str, spin: str, sel
         sides = ("symmetric",) * 2 if self_energy == "symmetric" else ("left", "right")
         left, right = (SelfEnergy(psfs, formalism, side, self_energy == "retarded") for side in sides)
         dressing = left, right
-    return Estimator(tuple(_piece(psfs, formalism, name, spin) for name in parts), dressing, bare)
+    with activity("reading the spectra"):
+        return Estimator(tuple(_piece(psfs, formalism, name, spin) for name in parts), dressing, bare)
 
 
 def plain_estimator(correlator: Correlator) -> Estimator:

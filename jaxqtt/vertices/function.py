@@ -16,6 +16,7 @@ from jaxqtt.arrays import Array, is_traced, namespace
 from jaxqtt.errors import InputError, require_indices, require_memory, require_tolerance
 from jaxqtt.kernels.formalism import Formalism
 from jaxqtt.notebook import html_summary
+from jaxqtt.progress import activity
 from jaxqtt.vertices.estimator import Estimator
 from jaxqtt.vertices.scattered import in_pieces, piece_size, regrouped_sum
 from jaxqtt.vertices.source import Request, TableSource, shelf_of
@@ -144,7 +145,8 @@ class FrequencyFunction:
         def evaluate(part: Array) -> Array:
             return self.rule(self.formalism, self.selectors, list(part.T))
 
-        return in_pieces(evaluate, legs, self._summed_at_once, namespace(self, legs))
+        with activity("defining sums"):
+            return in_pieces(evaluate, legs, self._summed_at_once, namespace(self, legs))
 
     @property
     def _summed_at_once(self) -> int:

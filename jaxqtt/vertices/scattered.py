@@ -66,6 +66,7 @@ def piece_size(estimator: Estimator) -> int:
     return max(1, min(4096, _WORK // (features**2 if four_point else 4 * features)))
 
 
+@activity("summing")
 def regrouped_sum(estimator: Estimator, formalism: Formalism, selectors: Array, frequencies: Sequence[Array]) -> Array:
     """A four-point estimator at one vector of frequencies per leg. On the host, points of equal `b` share `M(b)`."""
     xp = namespace(estimator, formalism, selectors, frequencies)
@@ -85,7 +86,7 @@ def regrouped_sum(estimator: Estimator, formalism: Formalism, selectors: Array, 
         if xp is np:
             tiles, values = tiles_of(points[:, 0]), np.empty(len(points), complex)
             chunks = [tiles[rows] for rows in row_chunks(estimator, formalism, points[tiles[:, 0], 0], tiles.shape[1])]
-            with activity("summing") as shown:
+            with activity("rows") as shown:
                 found = in_threads(partial(term, split), [points[chunk] for chunk in chunks])
                 for chunk, own in zip(shown.counting(chunks), found, strict=True):
                     values[chunk] = own

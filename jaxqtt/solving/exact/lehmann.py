@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 
+from jaxqtt.progress import activity
 from jaxqtt.solving.disconnected import Disconnected, products_in, subtract_disconnected
 from jaxqtt.solving.exact.diagonalisation import Eigensystem, Sector, ThermalState
 from jaxqtt.solving.operators import Operator, adjoint_of, operators_of, shifted
@@ -98,16 +99,17 @@ def binned_spectra(systems: Sequence[Eigensystem], grid: Sequence[int]) -> dict[
     size = len(bins.energies)
     totals = {key: np.zeros((size,) * (len(key[0]) - 1)) for key in independent_keys()}
     disconnected = []
-    for system in systems:
-        disconnected.append(Disconnected(system.two_point_peaks, _BINNED_PRODUCT_CUTOFF, bins, _EXACT_PAIRS))
-        at_once = max(1, _ROWS_AT_ONCE // max(map(len, system.energies.values())))
-        for start in range(0, len(system.thermal), at_once):
-            chains = _BinnedChains(system, system.thermal[start : start + at_once], bins)
-            for key in (key for key in totals if len(key[0]) > 1):
-                chains.add_to(totals[key], operators_of(key))
-            chains.release()
-        totals[MEAN, "upup"] += disconnected[-1].hartree
-        system.forget_blocks()
+    with activity("exact spectra") as shown:
+        for system in shown.counting(systems):
+            disconnected.append(Disconnected(system.two_point_peaks, _BINNED_PRODUCT_CUTOFF, bins, _EXACT_PAIRS))
+            at_once = max(1, _ROWS_AT_ONCE // max(map(len, system.energies.values())))
+            for start in range(0, len(system.thermal), at_once):
+                chains = _BinnedChains(system, system.thermal[start : start + at_once], bins)
+                for key in (key for key in totals if len(key[0]) > 1):
+                    chains.add_to(totals[key], operators_of(key))
+                chains.release()
+            totals[MEAN, "upup"] += disconnected[-1].hartree
+            system.forget_blocks()
     subtract_disconnected(totals, disconnected, Grids(bins, bins))
     return {
         key: Spectrum([bins.energies] * total.ndim, np.divide(total, len(systems), out=total))

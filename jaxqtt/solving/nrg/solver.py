@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxqtt.errors import ConvergenceWarning, require_real
+from jaxqtt.progress import activity
 from jaxqtt.solving.bath import Bath
 from jaxqtt.solving.chain import Chain
 from jaxqtt.solving.disconnected import subtract_disconnected
@@ -99,9 +100,15 @@ def solve(
             f"the bath was fitted down to ν = {problem.bath.fitted_from:.3g} and is unknown at πT = {lowest:.3g}",
             stacklevel=3,
         )
-    for chain in chains[done.shifts :]:
-        done = _with_chain(problem, chain, done, monitor)
-        after_shift(done)
+    with activity("NRG") as shown:
+
+        def advance(fraction: float) -> None:
+            shown.advance(fraction)
+            monitor(fraction)
+
+        for chain in chains[done.shifts :]:
+            done = _with_chain(problem, chain, done, advance)
+            after_shift(done)
     flow = _flow(chains[-1], diagonalise(problem.U, problem.level, chains[-1], problem.keep))
     monitor(1.0)
     return problem.without_spectra().replace(spectra=_mean_spectra(problem, done), flow=flow)
