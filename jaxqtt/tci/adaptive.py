@@ -175,8 +175,8 @@ def _run(
     best: tuple[float, list[np.ndarray], Pivots] | None = None
     for sweeps_left in range(strategy.max_sweeps - 1, -1, -1):
         backward = pivots is not None and not pivots.backward
-        settings = SweepSettings(threshold, max_rank, strategy.search)
-        swept = sweep(sampler, pivots, np.concatenate(seeds), backward, settings, rng)
+        settings = SweepSettings(threshold, max_rank, strategy.search, backward)
+        swept = sweep(sampler, pivots, np.concatenate(seeds), settings, rng)
         cores, pivots = swept.train, swept.pivots
         error, failures = checker.pool_error(cores, _UNROUNDED_SHARE * tol / 2, _NEW_SEEDS)
         passed, rank = None, max(core.shape[2] for core in cores)

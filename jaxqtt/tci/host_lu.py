@@ -51,8 +51,7 @@ def update_host_bond(block: Matrix, threshold: float, max_rank: int) -> Eliminat
     if scale <= max(threshold, np.finfo(block.dtype).tiny):
         return _single_pivot(block)
     is_coarse = block.size >= _SINGLE_SIZE and threshold >= _SINGLE_THRESHOLD * scale
-    residual = np.empty(block.shape, single_precision(block.dtype) if is_coarse else block.dtype)
-    np.multiply(block, 1 / scale, out=residual, casting="same_kind")
+    residual = np.ascontiguousarray(block * (1 / scale), single_precision(block.dtype) if is_coarse else block.dtype)
     row_maxima, threshold = row_maxima / scale, max(threshold / scale, _NOISE * float(np.finfo(residual.dtype).eps))
     solve, multiply = scipy.linalg.get_blas_funcs(("trsm", "gemm"), (residual,))
     groups, room, group_size = [], min(max_rank, *block.shape), 64 if block.size >= _LARGE_SIZE else 32

@@ -76,6 +76,9 @@ class Sampler:
     def at_points(self, points: np.ndarray) -> np.ndarray:
         return self.memory(self.packing.pack(points))
 
-    def block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The matrix of values at every prefix in `rows` joined with every suffix in `columns`."""
+    def block(self, rows: np.ndarray, columns: np.ndarray, backward: bool) -> np.ndarray:
+        """The matrix of values at every prefix in `rows` joined with every suffix in `columns`, or the reverse."""
+        if backward:
+            # Points with equal leading digits lie close together, and a table serves them from the processor's cache.
+            return self.block(columns, rows, backward=False).T
         return self.memory((rows[:, None] + columns).reshape(-1, rows.shape[1])).reshape(len(rows), len(columns))

@@ -24,6 +24,7 @@ class SweepSettings(NamedTuple):
     threshold: float  # of a bond's error, relative to the largest value
     max_rank: int
     search: str
+    backward: bool
 
 
 class Swept(NamedTuple):
@@ -57,7 +58,7 @@ def _rook_columns(
     dear = len(rows) * len(columns) > max(_FULL_SEARCH_SIZE, 1.25 * strip * (len(rows) + len(columns)))
     if settings.search == "full" or (settings.search == "auto" and not dear):
         return None
-    block = sampler.block(distinct(np.concatenate([known_rows, _some(rng, rows, extra)])), columns)
+    block = sampler.block(distinct(np.concatenate([known_rows, _some(rng, rows, extra)])), columns, settings.backward)
     found = update_host_bond(block, settings.threshold * sampler.scale / 2, settings.max_rank)
     return np.concatenate([columns[found.columns], _some(rng, columns, extra)])
 
@@ -66,12 +67,11 @@ def sweep(
     sampler: Sampler,
     previous: Pivots | None,
     seeds: np.ndarray,
-    backward: bool,
     settings: SweepSettings,
     rng: np.random.Generator,
 ) -> Swept:
     """New cores and pivots. The points `seeds` join the pivots ahead, so that the sweep has to reproduce them."""
-    packing = sampler.packing
+    packing, backward = sampler.packing, settings.backward
     sites = np.arange(len(packing.dims))[:: -1 if backward else 1]
     digits = [np.arange(packing.dims[site], dtype=packing.dtype)[:, None] * packing.strides[site] for site in sites]
     origin = np.zeros_like(packing.strides[:1])
@@ -92,14 +92,14 @@ def sweep(
         if chosen is not None:
             columns = distinct(np.concatenate([chosen, seeds_ahead[:, bond]]))
         require_memory("a two-site block", 100 * len(rows) * len(columns), "lower max_rank or use search='rook'")
-        block = sampler.block(rows, columns)
+        block = sampler.block(rows, columns, backward)
         found = update_host_bond(block, settings.threshold * sampler.scale, settings.max_rank)
         cores.append(interpolation_matrix(found.lower.T, found.rows).reshape(len(pivot_rows), -1, found.rank))
         pivot_rows = rows[found.rows]
         chosen_rows.append(found.rows)
         behind.append(pivot_rows)
         ahead.append(columns[found.columns])
-    cores.append(sampler.block(pivot_rows, digits[-1])[:, :, None])
+    cores.append(sampler.block(pivot_rows, digits[-1], backward)[:, :, None])
     dtype = np.result_type(*{core.dtype for core in cores})
     cores = [core.astype(dtype, copy=False) for core in cores]
     points = [packing.unpack(rows + columns) for rows, columns in zip(behind, ahead)]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxqtt.arrays import AnyArray
 from jaxqtt.kernels.lagrange import Axis, fitted_nodes, roughness
 from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.chart import SIGN_GAP, Chart
@@ -16,7 +17,7 @@ Positions = Float[np.ndarray, " nodes"]
 # The split's term at b, and the near legs of the first pair and of the second.
 Rows = Callable[
     [Float[np.ndarray, " rows"], Float[np.ndarray, "rows x"], Float[np.ndarray, "rows y"]],
-    Complex[np.ndarray, "rows 2*x 2*y"],
+    Complex[AnyArray, "rows 2*x 2*y"],
 ]
 
 # Nodes go on this far in position beyond what is needed, so that stencils stay centred.
@@ -24,7 +25,7 @@ _MARGIN = 0.6
 _WIDEST_SPACING = 0.5
 _OTHER_LEGS = 16
 # Planned spacings of b and of a leg, over `width * accuracy ** (1 / order)`. They suffice for discrete spectra.
-_PLANNED = {"matsubara": (1.0, 1.25), "grid": (0.34, 0.55), "continuous": (0.34, 0.6)}
+_PLANNED = {"matsubara": (0.85, 1.25), "grid": (0.34, 0.55), "continuous": (0.34, 0.6)}
 
 
 class Axes(NamedTuple):
@@ -141,9 +142,8 @@ class Scan:
         legs = (
             signs[:, None] * np.tile(near_legs(chart, sizes, own), (len(chart.signs), 1)) for own in (first, second)
         )
-        values = self._rows(signs * np.tile(sizes, len(chart.signs)), *legs).reshape(
-            -1, len(b), 2, len(first), 2, len(second)
-        )
+        values = np.asarray(self._rows(signs * np.tile(sizes, len(chart.signs)), *legs))
+        values = values.reshape(-1, len(b), 2, len(first), 2, len(second))
         last = chart.last_position(sizes)[None, :, None, None, None, None] + 2 * self._region.scan_step
         used = (first[:, None, None] <= last) & (second <= last)
         self.largest = max(self.largest, float(np.abs(values * used).max()))

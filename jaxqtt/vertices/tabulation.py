@@ -1,7 +1,8 @@
 """Building the table of a four-point function: prepare its planes, choose nodes, fill them, and verify."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -36,8 +37,8 @@ _SINGLE_PRECISION_FROM = 5e-5
 # Of the error allowed, the share for bases, curves and rounding.
 _PLANES_SHARE = 0.5
 # The scan sees only a few lines, and the errors of three axes add up.
-_SCAN_SHARE = 1 / 4.5
-_REFINEMENTS = 3
+_SCAN_SHARE = 1 / 6
+_REFINEMENTS = 2
 # The imaginary part is a little larger between the nodes than on them.
 _BETWEEN_NODES = 1.25
 _MISSED = (
@@ -92,23 +93,44 @@ def _faithful_planes(
     return None
 
 
-def _split_table(
-    planes: Planes, region: Region, split: Split, allowed: float, budget: float
-) -> tuple[SplitTable, float] | None:
-    """The first of ever finer tables that is within the `allowed` error, as long as they fit in `budget` bytes."""
-    scan = Scan(region, split, lambda *rows: np.asarray(exact_rows(planes, split, *rows)))
-    aim = _SCAN_SHARE * allowed
-    for _ in range(_REFINEMENTS if allowed >= 1e-14 * scan.largest else 0):
+class _Attempt(NamedTuple):
+    """A split's table, the error that its nodes were chosen for, and the error measured."""
+
+    table: SplitTable
+    aim: float
+    error: float
+
+
+def _split_tables(planes: Planes, region: Region, splits: Sequence[Split], allowed: float) -> list[_Attempt] | None:
+    """Tables whose errors add up to what is `allowed`. The worst is refined, as long as they fit in memory."""
+    with activity("choosing nodes"):
+        scans = [Scan(region, split, partial(exact_rows, planes, split)) for split in splits]
+    budget = memory_budget() / len(splits)
+
+    def attempt(number: int, aim: float) -> _Attempt | None:
+        scan = scans[number]
         # Single precision halves a table, where its rounding is negligible.
-        is_single = 5e-7 * scan.largest < aim and 1e-25 < scan.largest < 1e25
+        is_single = 3e-7 * scan.largest < aim and 1e-25 < scan.largest < 1e25
         axes, dtype = scan.axes(aim), np.dtype(np.complex64 if is_single else np.complex128)
-        if axes.entries(region.chart) * dtype.itemsize > budget:
+        if aim < 1e-15 * scan.largest or axes.entries(region.chart) * dtype.itemsize > budget:
+            return None
+        with activity(f"split {number + 1}/{len(splits)}"):
+            table = fill(planes, region.chart, splits[number], axes, dtype)
+            return _Attempt(table, aim, float(interpolation_error(planes, region, axes, table)))
+
+    found: list[_Attempt] = []
+    for number in range(len(splits)):
+        if (first := attempt(number, _SCAN_SHARE * allowed / len(splits))) is None:
+            return None
+        found.append(first)
+    for _ in range(_REFINEMENTS * len(splits)):
+        if sum(own.error for own in found) <= allowed:
             break
-        table = fill(planes, region.chart, split, axes, dtype)
-        if (error := float(interpolation_error(planes, region, axes, table))) <= allowed:
-            return table, error
-        aim *= 0.4 * allowed / error
-    return None
+        worst = int(np.argmax([own.error for own in found]))
+        if (finer := attempt(worst, found[worst].aim * 0.4 * allowed / len(splits) / found[worst].error)) is None:
+            break
+        found[worst] = finer
+    return found if sum(own.error for own in found) <= allowed else None
 
 
 def _imaginary_part(table: SplitTable, region: Region) -> float:
@@ -129,14 +151,10 @@ def tabulate(subject: Subject, region: Region, reach: float, accuracy: float) ->
         return Table((), region.chart, constant, *np.array([reach, 0, 0, 0], float))
     if not region.resolvable or (found := _faithful_planes(subject, region, reach, accuracy)) is None:
         return None
-    (planes, total, peak), tables = found, list[SplitTable]()
-    with activity("split") as shown:
-        for split in shown.counting(splits):
-            allowed = (VERIFIED_SHARE * accuracy * peak - total) / (len(splits) - len(tables))
-            if (built := _split_table(planes, region, split, allowed, memory_budget() / len(splits))) is None:
-                return None
-            tables.append(built[0])
-            total += built[1]
+    planes, total, peak = found
+    if (attempts := _split_tables(planes, region, splits, VERIFIED_SHARE * accuracy * peak - total)) is None:
+        return None
+    tables, total = [own.table for own in attempts], total + sum(own.error for own in attempts)
     imaginary = math.inf
     if region.chart.kind == "matsubara":
         imaginary = _BETWEEN_NODES * sum(_imaginary_part(table, region) for table in tables)
