@@ -9,21 +9,13 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import diagrams, engine, evaluators, kernels, nrg, processes
+from benchmarks import diagrams, engine, evaluators, kernels, nrg, processes, released, traced
 
 GROUPS = (
-    *(evaluators.matsubara, evaluators.keldysh, engine.table, engine.functions, engine.batch),
-    *(
-        kernels.scattered,
-        kernels.limits,
-        processes.cold,
-        processes.demo,
-        processes.growth,
-        processes.large,
-        diagrams.ladder,
-        nrg.solver,
-        nrg.convergence,
-    ),
+    *(evaluators.matsubara, evaluators.keldysh, evaluators.seeds, engine.table, engine.functions, engine.batch),
+    *(released.tables, released.interpolation, released.components, traced.gradient, traced.families),
+    *(kernels.scattered, kernels.limits, processes.cold, processes.demo, processes.growth, processes.large),
+    *(diagrams.ladder, nrg.solver, nrg.convergence),
 )
 
 

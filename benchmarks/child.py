@@ -5,12 +5,13 @@ import json
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import jaxqtt as jq
 from benchmarks.baselines import KernelSVD, read_orderings
 from benchmarks.evaluators import TOL, core_vertex
-from benchmarks.timing import Row, compile_seconds, lowering_seconds, timed
+from benchmarks.timing import Row, cold_and_warm, compile_seconds, lowering_seconds, timed
 from jaxqtt.compression.adaptive import initial_pivots
 from jaxqtt.compression.targets import grid_of, structured_points, target_of
 from jaxqtt.diagrams.bethe_salpeter import loop_factor
@@ -74,6 +75,28 @@ def one_shift(keep: str, beta: str, per_decade: str) -> Row:
     return {"solve_seconds": seconds, "sites": len(psfs.flow)}
 
 
+def traced(path: str) -> Row:
+    """Seconds, all warm and from the spectra on, and the gradient along a rescaling of the four-point spectra."""
+    psfs = jax.device_put(jq.load_psfs(path))
+
+    def train(psfs: jq.PSFs) -> jq.QuanticsTrain:
+        return jq.compress_fixed(jq.vertex(psfs, jq.Matsubara(8)), rank=100)
+
+    def rescaled(factor: float) -> jq.PSFs:
+        spectra = {key: own.with_weights(factor * own.weights) for key, own in psfs.spectra.items() if len(key[0]) == 4}
+        return jax.device_put(psfs.replace(spectra=dict(psfs.spectra) | spectra))
+
+    compiled, slopes = jax.jit(train), jax.jit(jax.grad(lambda own: train(own).norm()))
+    on_host, runs = jax.tree.map(np.asarray, psfs), {}
+    runs["ordinary"] = cold_and_warm(1, lambda: jq.compress(jq.vertex(on_host, jq.Matsubara(8)))[0])
+    runs |= {"traced": cold_and_warm(2, lambda: compiled(psfs)), "gradient": cold_and_warm(1, lambda: slopes(psfs))}
+    found = runs["gradient"][2].spectra
+    slope = sum(np.vdot(found[key].weights, own.weights) for key, own in psfs.spectra.items() if len(key[0]) == 4)
+    difference = (compiled(rescaled(1 + 1e-8)).norm() - compiled(rescaled(1 - 1e-8)).norm()) / 2e-8
+    facts = {name: run[1] for name, run in runs.items()} | {f"{name}_compiling": run[0] for name, run in runs.items()}
+    return facts | {"slope_error": float(abs(slope / difference - 1))}
+
+
 def _peak_gigabytes() -> float:
     # Unlike ru_maxrss, this does not inherit the parent's peak.
     line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
@@ -88,6 +111,7 @@ if __name__ == "__main__":
         "demo": demo,
         "product": product,
         "one_shift": one_shift,
+        "traced": traced,
     }
     facts = task[sys.argv[1]](*sys.argv[2:])
     facts |= {"compile_seconds": compile_seconds(), "lowering_seconds": lowering_seconds()}

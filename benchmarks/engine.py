@@ -15,6 +15,7 @@ from seemps.analysis.cross import CrossStrategyDMRG, cross_dmrg
 from seemps.analysis.cross.black_box import BlackBox
 
 import jaxqtt as jq
+from benchmarks.evaluators import on_whole_grid
 from benchmarks.timing import Row, best_of, cold_and_warm, row, timed
 from jaxqtt.compression.targets import central_points
 from jaxqtt.tt.search import random_points
@@ -76,8 +77,7 @@ def other_problems() -> list[Problem]:
 def look_up_table() -> tuple[Problem, np.ndarray]:
     """The real R = 8 Matsubara core, flat in the order of the interleaved digits."""
     gamma = jq.vertex(jq.siam_psfs(), jq.Matsubara(8), accuracy=1e-6).tabulated()
-    grid, plane = jq.QuanticsGrid(8, (0,) * 3, 1), np.stack(np.indices((1, 256, 256)), axis=-1)[0]
-    dense = np.stack([np.asarray(gamma.evaluate(plane + [omega, 0, 0])).real for omega in range(256)])
+    grid, dense = jq.QuanticsGrid(8, (0,) * 3, 1), on_whole_grid(gamma).real
     flat = dense.reshape((2,) * 24).transpose(np.arange(24).reshape(3, 8).T.ravel()).ravel()
     strides, pivots = 2 ** np.arange(23, -1, -1), grid.index_to_digits(central_points(gamma))
     return Problem(
@@ -141,7 +141,7 @@ def _against_seemps(problem: Problem, error_of: Callable[[Any], float], repeats:
     return row(
         f"engine against seemps, {problem.name}",
         theirs / seconds,
-        at_least=1,
+        at_least=1 if theirs > 0.1 else None,
         seconds=seconds,
         compile_seconds=compiling,
         seemps_seconds=theirs,

@@ -11,18 +11,22 @@ import numpy as np
 import jaxqtt as jq
 from benchmarks.baselines import Baseline, IntervalSVD, KernelSVD, Precontraction, read_orderings
 from benchmarks.timing import Row, cold_and_warm, row, timed
+from benchmarks.workloads import TOL
 from jaxqtt.compression.adaptive import initial_pivots
 from jaxqtt.compression.targets import grid_of, structured_points, target_of
 from jaxqtt.tci.adaptive import adapt
 from jaxqtt.tci.sampler import Sampler
-
-TOL = {"matsubara": 1e-3, "keldysh": 1e-2}
 
 
 def core_vertex(psfs: jq.PSFs, formalism: str, bits: int) -> jq.FrequencyFunction:
     if formalism == "matsubara":
         return jq.vertex(psfs, jq.Matsubara(bits))
     return jq.vertex(psfs, jq.Keldysh(bits, 0.65), component="2121")
+
+
+def on_whole_grid(fast: jq.FrequencyFunction) -> np.ndarray:
+    plane = np.stack(np.indices((1, *fast.shape[1:])), axis=-1)[0]
+    return np.stack([np.asarray(fast.evaluate(plane + [omega, 0, 0])) for omega in range(fast.shape[0])])
 
 
 def random_psfs() -> jq.PSFs:
@@ -134,9 +138,6 @@ def compare(name: str, psfs: jq.PSFs, formalism: str, bits: int, sweeps: int = 4
         compile_seconds=compiling,
         baseline_tuning_seconds=tuning,
         table_megabytes=fast.table.nbytes / 1e6,
-        table_gigabytes_per_second=sum(t.bosonic.order**3 * t.values.dtype.itemsize for t in fast.table.splits)
-        / ours
-        / 1e3,
         points=int(sizes.sum()),
     )
 
@@ -153,3 +154,15 @@ def keldysh(full: bool) -> Iterator[Row]:
         for bits in (8, 12):
             yield compare("benchmark model", jq.siam_psfs(), "keldysh", bits, sweeps=3)
         yield compare("random spectra", random_psfs(), "keldysh", 8, sweeps=1)
+
+
+def seeds(full: bool) -> Iterator[Row]:
+    """The errors of `compress` on the whole grid, against a table of its own that is three times as accurate."""
+    for formalism, count in (("matsubara", 10), ("keldysh", 3))[: 1 + full]:
+        tol, (gamma, other) = TOL[formalism], (core_vertex(jq.siam_psfs(), formalism, 8) for _ in range(2))
+        exact = on_whole_grid(other.tabulated(tol / 300))
+        trains = (jq.compress(gamma, tol=tol, seed=seed)[0] for seed in range(count))
+        errors = [float(np.abs(qtt.dense() - exact).max() / np.abs(exact).max() / tol) for qtt in trains]
+        yield row(
+            f"whole-grid error over tol, worst of {count} seeds, {formalism}", max(errors), at_most=1, each=errors
+        )

@@ -12,6 +12,7 @@ from seemps.state import MPS
 import jaxqtt as jq
 from benchmarks.timing import Row, best_of, cold_and_warm, row, timed
 from jaxqtt.tci.bond import update_bond
+from jaxqtt.tci.host_lu import update_host_bond
 
 
 def _seconds_in_best_chunks(
@@ -59,18 +60,11 @@ def limits(full: bool) -> Iterator[Row]:
     bandwidth = stream.nbytes / cold_and_warm(3, partial(jax.jit(lambda a: a @ a), stream))[1] / 1e9
     yield row("this machine", 1, complex_product_gigaflops=product_rate, read_gigabytes_per_second=bandwidth)
 
-    block = jax.device_put(np.asarray(square[:, :180]) @ np.asarray(square[:180]))
-    seconds = cold_and_warm(3, partial(update_bond, block, 1e-6, 1536, 1536))[1]
-    rate = 8 * 1536**2 * 180 / seconds / 1e9
-    yield row("LU of 1536², rank 180, over the product rate", rate / product_rate, seconds=seconds, gigaflops=rate)
-
-    gamma = jq.vertex(jq.siam_psfs(), jq.Matsubara(8))
-    split, legs = gamma.rule.splits()[0], np.tile(np.arange(-255.0, 256, 2), (16, 1))
-    term = partial(
-        gamma.rule.split_term, gamma.formalism, gamma.selectors, split, np.arange(2.0, 34, 2)[:, None], legs, legs, True
-    )
-    partial_shape = gamma.rule.pieces[0].correlator.partials[0]
-    features, middle = 4 * len(partial_shape.axes[0]), len(partial_shape.axes[1])
-    operations = 16 * (8 * features**2 * (4 * middle + 8 * 256) + 4 * 8 * features * 256**2)
-    rate = operations / best_of(3, term)[0] / 1e9
-    yield row("filling a table, over the product rate", rate / product_rate, gigaflops=rate)
+    block = np.asarray(square[:, :180]) @ np.asarray(square[:180])
+    for name, eliminate in (
+        ("compiled", partial(update_bond, jax.device_put(block), 1e-6, 1536, 1536)),
+        ("host", partial(update_host_bond, block, 1e-6, 1536)),
+    ):
+        seconds = cold_and_warm(3, eliminate)[1]
+        rate = 8 * 1536**2 * 180 / seconds / 1e9
+        yield row(f"{name} LU of 1536², rank 180, over the product rate", rate / product_rate, gigaflops=rate)

@@ -1,38 +1,35 @@
-"""Recover σ and γ_L from a Keldysh vertex by gradient descent."""
+"""Recover γ and σ from a Keldysh vertex on 256³ points, by Gauss-Newton steps through its table."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 import jaxqtt as jq
 
 psfs = jq.anderson_psfs(U=0.4, level=-0.12, beta=40.0, energies=[0.1], couplings=[0.1], bins=(-4, 0, 2))
-points = np.random.default_rng(0).integers(8, 24, (8, 3))
+points = np.random.default_rng(0).integers(0, 256, (20_000, 3))
 
 
-def vertex(gamma: float, sigma: float) -> jax.Array:
-    formalism = jq.Keldysh(bits=5, omega_max=0.8, gamma=gamma, sigma=sigma)
-    return jq.vertex(psfs, formalism, part="core", spin="updown", component="2121").evaluate(points)
+def vertex(gamma: float | jax.Array, sigma: float | jax.Array) -> jq.FrequencyFunction:
+    formalism = jq.Keldysh(bits=8, omega_max=0.8, gamma=gamma, sigma=sigma)
+    return jq.vertex(psfs, formalism, part="core", spin="updown", component="2121", accuracy=1e-3)
 
 
 truth = (0.025, 0.6)
-target = vertex(*truth)
-optimizer = optax.adam(optax.cosine_decay_schedule(0.15, 80), b1=0.7)
+target = vertex(*truth).evaluate(points)
+# The sharpest vertex that the fit may meet lends its nodes to all others.
+sharpest = vertex(0.02, 0.45)
 
 
-@jax.jit
-@jax.value_and_grad
-def misfit(logarithms: jax.Array) -> jax.Array:
-    return jnp.sum(jnp.abs(vertex(*jnp.exp(logarithms)) - target) ** 2) / jnp.sum(jnp.abs(target) ** 2)
+def misfit(logarithms: jax.Array) -> tuple[jax.Array, jax.Array]:
+    difference = vertex(*jnp.exp(logarithms)).tabulated(like=sharpest).evaluate(points) - target
+    return (jnp.concatenate([difference.real, difference.imag]),) * 2
 
 
-logarithms = jnp.log(jnp.array([0.05, 0.35]))
-state = optimizer.init(logarithms)
-for _ in range(80):
-    loss, gradient = misfit(logarithms)
-    update, state = optimizer.update(gradient, state)
-    logarithms += update
+slopes_and_misfit = jax.jit(jax.jacfwd(misfit, has_aux=True))
+logarithms = np.log([0.04, 0.5])
+for _ in range(6):
+    logarithms -= np.linalg.lstsq(*slopes_and_misfit(logarithms))[0]
 
 recovered = np.exp(logarithms)
-print(f"gamma {recovered[0]:.5f} (true {truth[0]}), sigma {recovered[1]:.4f} (true {truth[1]}), misfit {loss:.1e}")
+print(f"gamma {recovered[0]:.5f} (true {truth[0]}), sigma {recovered[1]:.4f} (true {truth[1]})")

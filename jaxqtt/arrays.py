@@ -28,12 +28,14 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_on_accelerator(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array) and any(device.platform != "cpu" for device in leaf.devices())
+
+
 def namespace(*trees: Any) -> Any:
     """`numpy` if every leaf is concrete and on the CPU, else `jax.numpy`."""
     for leaf in jax.tree.leaves(trees):
-        if isinstance(leaf, jax.core.Tracer):
-            return jnp
-        if isinstance(leaf, jax.Array) and any(device.platform != "cpu" for device in leaf.devices()):
+        if isinstance(leaf, jax.core.Tracer) or is_on_accelerator(leaf):
             return jnp
     return np
 

@@ -7,7 +7,8 @@ from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 # Each thread holds its own intermediate arrays.
 _MAX_THREADS = 8
 

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from dense import relative_error
 
 import jaxqtt as jq
 from jaxqtt.tci import memory
@@ -87,9 +88,10 @@ def test_no_point_is_evaluated_twice_beyond_63_bits():
     assert len(seen) == len(set(seen)) == report.evaluations and tt.rank == 2
 
 
-def test_memory_stays_right_when_it_fills_up(monkeypatch):
-    monkeypatch.setattr(memory, "CAPACITY", 2**15)
-    remember = memory.SampleMemory(lambda keys: keys @ np.array([1.0, 1e6]), 2, np.dtype(np.int64))
+@pytest.mark.parametrize("kind", [memory.SampleMemory, memory.SampleCache])
+def test_memory_stays_right_when_it_fills_up(kind, monkeypatch):
+    monkeypatch.setattr(memory, "CAPACITY", 2**15 if kind is memory.SampleMemory else 2**17)
+    remember = kind(lambda keys: keys @ np.array([1.0, 1e6]), 2, np.dtype(np.int64))
     for keys in np.random.default_rng(0).integers(0, 400, (30, 5000, 2)):
         assert np.array_equal(remember(keys), keys @ np.array([1.0, 1e6]))
 
@@ -132,6 +134,15 @@ def test_lu_reveals_the_rank(shape, rank, unit):
     found = update_host_bond(matrix, 1e-9, 1000)
     assert found.rank == rank
     assert np.abs(interpolation_matrix(found.lower.T, found.rows) @ matrix[found.rows] - matrix).max() < 1e-9
+
+
+@pytest.mark.parametrize("size", [1.0, 1e-150, 1e150j])
+@pytest.mark.parametrize("tol", [1e-3, 2e-5])
+def test_the_shortcuts_for_large_ranks_keep_the_tolerance(size, tol):
+    grid, k = jq.QuanticsGrid(10, (-np.pi, -np.pi), np.pi), np.linspace(-np.pi, np.pi, 1024, endpoint=False)
+    qtt, report = jq.interpolate(lambda x, y: size / (0.01 + (jnp.cos(x) + jnp.cos(y) - 0.3) ** 2), grid, tol=tol)
+    error = relative_error(qtt.dense() / size, 1 / (0.01 + (np.cos(k)[:, None] + np.cos(k) - 0.3) ** 2))
+    assert qtt.rank > 64 and qtt.train.dtype == type(size) and 0.8 * error < report.error and error <= tol
 
 
 @pytest.mark.parametrize(

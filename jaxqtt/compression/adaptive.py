@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqtt.compression.targets import central_points, grid_of, target_of
+from jaxqtt.compression.targets import central_points, grid_of, target_for_sweeps
 from jaxqtt.errors import InputError, require_memory, require_tolerance
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.train import QuanticsTrain
@@ -14,7 +14,7 @@ from jaxqtt.tci.adaptive import Strategy, adapt, require_max_rank, warn_unless_c
 from jaxqtt.tci.compiled import require_untraced
 from jaxqtt.tci.report import Pivots, Progress, Report
 from jaxqtt.tt.train import TensorTrain
-from jaxqtt.vertices.function import FrequencyFunction
+from jaxqtt.vertices.function import FrequencyFunction, with_grid_table
 
 # The share of the tolerance that the evaluator may use.
 _EVALUATOR_SHARE = 0.01
@@ -39,7 +39,7 @@ def prepared(function: FrequencyFunction, tol: float) -> tuple[FrequencyFunction
     require_one_component(function)
     if function.is_small:
         return dataclasses.replace(function, table=None), 0.0
-    fast = function.tabulated_on_grid(min(function.accuracy or 1.0, _EVALUATOR_SHARE * tol))
+    fast = with_grid_table(function, min(function.accuracy or 1.0, _EVALUATOR_SHARE * tol))
     if fast.table is not None and 0 < float(fast.table.imaginary) <= _IMAGINARY_SHARE * tol:
         fast = dataclasses.replace(fast, table=fast.table.real())
     return fast, float(fast.table_error)
@@ -96,7 +96,7 @@ def compress(
     started, grid = time.perf_counter(), checked_grid(require_function(function), layout, tol, max_rank)
     pivots = initial_pivots(pivots, function, grid)
     fast, evaluator_error = prepared(function, tol)
-    train, report = adapt(target_of(fast, grid), tol - evaluator_error, max_rank, pivots, seed, strategy)
+    train, report = adapt(target_for_sweeps(fast, grid), tol - evaluator_error, max_rank, pivots, seed, strategy)
     report = finished(report, tol, evaluator_error, started)
     warn_unless_converged(report)
     return QuanticsTrain(as_complex(train), grid, function.parameters, report), report

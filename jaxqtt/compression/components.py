@@ -20,7 +20,7 @@ from jaxqtt.compression.adaptive import (
     require_function,
 )
 from jaxqtt.compression.symmetry import INDEPENDENT, Symmetry, symmetries
-from jaxqtt.compression.targets import CHECKS, explore_frequencies, structured_points, target_of
+from jaxqtt.compression.targets import CHECKS, explore_frequencies, structured_points, target_for_sweeps
 from jaxqtt.errors import InputError, require_choice, require_integer
 from jaxqtt.notebook import html_summary
 from jaxqtt.progress import activity
@@ -166,7 +166,7 @@ def compress_combined(
         raise InputError("a combined train is for four-point functions; use compress_components")
     rng, central = np.random.default_rng(require_integer("seed", seed, 0)), initial_pivots(None, function, grid)
     functions, errors = zip(*(prepared(function.with_component(name), tol) for name in INDEPENDENT))
-    targets = [target_of(one, grid) for one in functions]
+    targets = [target_for_sweeps(one, grid) for one in functions]
     samplers = [Sampler(target, (strategy or Strategy()).mesh) for target in targets]
     anchors = [Checker(sampler, central, CHECKS, rng).anchors[:4] for sampler in samplers]
     scales = tuple(sampler.scale or 1.0 for sampler in samplers)

@@ -20,7 +20,7 @@ from jaxqtt.tci.fixed import fix_rank
 from jaxqtt.tci.rebuilding import rebuild_target, sample_count
 from jaxqtt.tci.report import Pivots, Report
 from jaxqtt.tci.sampler import Target
-from jaxqtt.vertices.function import DEFAULT_ACCURACY, FrequencyFunction
+from jaxqtt.vertices.function import DEFAULT_ACCURACY, FrequencyFunction, with_grid_table
 
 # What `compress` asks of a table at the usual tolerances. Planned nodes for more would cost many times as much.
 _TRACED_ACCURACY = {"matsubara": 1e-5, "keldysh": 1e-4}
@@ -40,7 +40,7 @@ def _traceable_target(function: FrequencyFunction, grid: QuanticsGrid, samples: 
     """The target for a run that takes so many `samples`, and the error of its table."""
     require_one_component(function)
     default = _TRACED_ACCURACY[function.formalism.name] if is_traced(function) else DEFAULT_ACCURACY
-    function = function.tabulated_on_grid(function.accuracy or default, min(samples, math.prod(function.shape)))
+    function = with_grid_table(function, function.accuracy or default, min(samples, math.prod(function.shape)))
     explore = partial(explore_frequencies, function, grid)
     target = partial(Target, dims=grid.dims, explore=explore, chunk=function.points_at_once, analytic=True)
     if function.table is None:

@@ -1,20 +1,23 @@
 """A frequency function as the cross engine needs it: on digits, with hints on where its structure lies."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from jaxqtt.arrays import Array, is_traced
+from jaxqtt.arrays import Array, default_device, is_traced
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.interpolate import explore_around, offsets_at_all_scales
 from jaxqtt.tci.sampler import Sampler, Target
+from jaxqtt.vertices.expansion import on_whole_grid
 from jaxqtt.vertices.function import FrequencyFunction
 from jaxqtt.vertices.table import Table
 
 # Ridges make these functions harder to check than most.
 CHECKS = 16384
+_EXPANDED_BITS = 8
 
 
 def grid_of(function: FrequencyFunction, layout: str | None = None, step: float | None = None) -> QuanticsGrid:
@@ -98,6 +101,20 @@ def target_of(function: FrequencyFunction, grid: QuanticsGrid) -> Target:
     if function.table is None:
         return target(partial(at_digits, grid), args=(function,), batched=True)
     return target(from_table(function, grid), args=(function.table,), is_table=True)
+
+
+def target_for_sweeps(function: FrequencyFunction, grid: QuanticsGrid) -> Target:
+    """`target_of`, for an adaptive run. That samples a fifth of a small Keldysh grid, so a CPU computes it whole."""
+    target, formalism = target_of(function, grid), function.formalism
+    is_small = formalism.name == "keldysh" and formalism.bits <= _EXPANDED_BITS and default_device().platform == "cpu"
+    if function.table is None or not function.table.splits or not is_small:
+        return target
+
+    def from_array(digits: Array, values: Array) -> Array:
+        return values[tuple(grid.digits_to_index(digits))].astype(complex)
+
+    values = on_whole_grid(function.table, np.array(function.legs), function.shape[0], formalism.step / 2)
+    return dataclasses.replace(target, function=from_array, args=(values,))
 
 
 def as_sampled(function: FrequencyFunction, grid: QuanticsGrid) -> Callable[..., np.ndarray]:

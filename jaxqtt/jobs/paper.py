@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxqtt.compression.symmetry import INDEPENDENT
 from jaxqtt.errors import require_choice, require_integer
@@ -73,7 +73,7 @@ class Curve(NamedTuple):
     study: str
     label: str
     base: Case
-    values: Sequence[object]
+    values: Sequence[Any]
 
     def cases(self, max_bits: int) -> list[Case]:
         cases = [Case(**self.base._asdict() | {self.study: value}) for value in self.values]

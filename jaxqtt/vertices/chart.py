@@ -73,7 +73,7 @@ class Chart(Module):
     def frequency(self, position: Float[np.ndarray, "*points"]) -> Float[np.ndarray, "*points"]:
         if self.discrete:
             return np.sign(position) * np.exp(np.abs(position) - SIGN_GAP)
-        return self.scale * np.sinh(position)
+        return np.asarray(self.scale) * np.sinh(position)
 
     def locate(self, b: Reals, x: Reals) -> tuple[Bool[AnyArray, "..."], Reals]:
         """Whether the near leg of the pair (x, b - x) is the second, and its position. Negative `b` is mirrored."""
@@ -85,7 +85,7 @@ class Chart(Module):
     def last_position(self, b: Float[np.ndarray, "*rows"]) -> Float[np.ndarray, "*rows"]:
         """That of the largest near leg, `b / 2`."""
         b = np.maximum(b, 0)
-        return self.position(self.stretch(b / 2, b))
+        return np.asarray(self.position(self.stretch(b / 2, b)))
 
     def snap(self, frequencies: Float[np.ndarray, "*points"], fermionic: bool) -> Float[np.ndarray, "*points"]:
         """The nearest frequencies that exist."""

@@ -19,9 +19,12 @@ _BEYOND = 1.4
 _GAUSSIAN_ERROR, _WIDEST_PEAK = 150.0, 0.5
 
 
-def curve_axis(chart: Chart, reach: float, width: float, tolerance: float) -> Axis:
-    """Even nodes, symmetric about 0, on which a peak of this `width` in position is interpolated to `tolerance`."""
-    spacing = min(width, _WIDEST_PEAK) * (tolerance / _GAUSSIAN_ERROR) ** (1 / _ORDER)
+def curve_axis(chart: Chart, reach: float, width: float, tolerance: float, density: int) -> Axis:
+    """Even nodes, symmetric about 0, on which a peak of this `width` in position is interpolated to `tolerance`.
+
+    Or `density` times as many.
+    """
+    spacing = min(width, _WIDEST_PEAK) * (tolerance / _GAUSSIAN_ERROR) ** (1 / _ORDER) / density
     first = SIGN_GAP - _BEYOND if chart.discrete else spacing / 2
     count = math.ceil((float(chart.position(np.array(reach))) + _BEYOND - first) / spacing) + _ORDER // 2
     half = first + spacing * np.arange(count)

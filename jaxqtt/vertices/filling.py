@@ -100,7 +100,7 @@ def fill(planes: Planes, chart: Chart, split: Split, axes: Axes, dtype: DTypeLik
     b = np.concatenate([sign * sizes for sign in chart.signs])
     near = np.concatenate([sign * near_legs(chart, sizes, np.asarray(axes.fermionic.nodes)) for sign in chart.signs])
     if namespace(planes) is not np:
-        values = exact_rows(planes, split, b, near, near).astype(dtype)
+        values = exact_rows(planes, split, b, near, near).astype(np.dtype(dtype))
         return SplitTable(jnp.stack([values.real, values.imag], axis=-1).reshape(len(b), 2 * count, -1), *axes, split)
     table, needed = np.zeros((len(b), 2, count, 2, count), dtype), np.tile(_needed_nodes(chart, axes), len(chart.signs))
 

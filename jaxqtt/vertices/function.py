@@ -24,7 +24,6 @@ from jaxqtt.vertices.table import Table, look_up
 from jaxqtt.vertices.tabulation import Subject
 
 DEFAULT_ACCURACY = 1e-6
-_NEIGHBOUR_SHARE = 0.2
 _LOOK_UP_CHUNK = 4096
 _STATIC = {"static": True}
 
@@ -166,7 +165,7 @@ class FrequencyFunction:
     def _box(self) -> float:
         return self.formalism.from_half_steps(2**self.formalism.bits)
 
-    def _evaluator(self) -> TableSource:
+    def _tables(self) -> TableSource:
         return TableSource(Subject(self.rule, self.formalism, self.selectors), np.array(self.legs), shelf_of(self))
 
     def _at_indices(self, indices: Array) -> Array:
@@ -174,9 +173,9 @@ class FrequencyFunction:
         if self.ndim < 3:
             return self._defining_sums(indices)
         request = Request(self.accuracy or DEFAULT_ACCURACY, self._box, on_grid=True)
-        table = self.table or self._evaluator().known(request)
+        table = self.table or self._tables().known(request)
         if table is None and (is_traced(self, indices) or not self.is_small):
-            table = self._evaluator().if_it_pays(request, self.leg_frequencies(indices))
+            table = self._tables().if_it_pays(request, self.leg_frequencies(indices))
         if table is None:
             return self._regrouped(self.leg_frequencies(indices))
         frame = dataclasses.replace(self, rule=None, table=table, labels=(), accuracy=None)
@@ -187,10 +186,10 @@ class FrequencyFunction:
         if self.ndim < 3:
             return self._summed(legs)
         table = self.table if self.table is not None and self.table.chart.kind != "grid" else None
-        if not is_traced(self, sizes):
+        if not is_traced(sizes) and not (table is not None and is_traced(self)):
             request = Request(self.accuracy or DEFAULT_ACCURACY, max(self._box, float(sizes.max())), on_grid=False)
-            table = table if table is not None and request.is_met_by(table) else self._evaluator().known(request)
-            table = table or self._evaluator().if_it_pays(request, legs)
+            if table is None or not request.is_met_by(table):
+                table = self._tables().known(request) or self._tables().if_it_pays(request, legs)
         if table is None:
             return self._regrouped(legs)
         values = _in_chunks(partial(look_up, table), legs, is_traced(table, legs))
@@ -221,18 +220,8 @@ class FrequencyFunction:
         _require_neighbour(self, like)
         accuracy = require_tolerance("accuracy", accuracy or self.accuracy or like.accuracy or DEFAULT_ACCURACY)
         request = Request(accuracy, self._farthest(reach), on_grid=reach is None)
-        # A neighbour's own nodes leave no room for a rougher function.
-        model = like.table or like._evaluator().built(request._replace(accuracy=accuracy * _NEIGHBOUR_SHARE))
-        table = None if model is None else self._evaluator().on_nodes_of(model, request)
+        table = self._tables().on_nodes_of(like._tables(), like.table, request)
         return dataclasses.replace(self, table=table, accuracy=accuracy)
-
-    def tabulated_on_grid(self, accuracy: float, samples: float = math.inf) -> "FrequencyFunction":
-        """With a table that has to serve the grid only. If traced, only if that pays for so many `samples`."""
-        if self.ndim < 3 or self.selectors is None or (self.table is not None and is_traced(self)):
-            return self
-        if is_traced(self) and not self._evaluator().pays_when_traced(Request(accuracy, self._box, True), samples):
-            return self
-        return self._with_table(accuracy, None, on_grid=True)
 
     def _farthest(self, reach: float | None) -> float:
         if not reach:
@@ -244,7 +233,7 @@ class FrequencyFunction:
     def _with_table(self, accuracy: float, reach: float | None, on_grid: bool) -> "FrequencyFunction":
         request = Request(require_tolerance("accuracy", accuracy), self._farthest(reach), on_grid)
         is_kept = self.table is not None and not is_traced(self) and request.is_met_by(self.table)
-        table = self.table if is_kept else self._evaluator().built(request)
+        table = self.table if is_kept else self._tables().built(request)
         return dataclasses.replace(self, table=table, accuracy=request.accuracy)
 
     def _repr_html_(self) -> str:
@@ -253,6 +242,17 @@ class FrequencyFunction:
     def __repr__(self) -> str:
         described = ", ".join(f"{name}={value!r}" for name, value in self.parameters.items())
         return f"FrequencyFunction(shape={self.shape}, {described})"
+
+
+def with_grid_table(function: FrequencyFunction, accuracy: float, samples: float = math.inf) -> FrequencyFunction:
+    """With a table that has to serve the grid only. A traced function gets one if that pays for so many `samples`."""
+    if function.ndim < 3 or function.selectors is None:
+        return function
+    if is_traced(function):
+        request = Request(accuracy, function._box, on_grid=True)
+        if function.table is not None or not function._tables().pays_when_traced(request, samples):
+            return function
+    return function._with_table(accuracy, None, on_grid=True)
 
 
 def _require_neighbour(function: FrequencyFunction, like: FrequencyFunction) -> None:

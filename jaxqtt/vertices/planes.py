@@ -119,7 +119,7 @@ class Planes(Module):
         xp = namespace(list(on_sides.values()))
         swapped = {name: xp.roll(values, values.shape[1] // 2, axis=1) for name, values in on_sides.items()}
         return {
-            (leg,): _KnownLeg(self.formalism, known, sign, known.get((leg, sign)))
+            (leg,): _KnownLeg(self.formalism, known, sign, known[leg, sign])
             for leg, known in zip(pair, (on_sides, swapped))
         }
 
@@ -245,7 +245,7 @@ def prepare_planes(
 
     None if the spectra in their bases take more than `budget` bytes.
     """
-    frequencies, real = chart.unit * sampled_frequencies(chart, axis), np.finfo(np.dtype(dtype)).dtype
+    frequencies, real = float(chart.unit) * sampled_frequencies(chart, axis), np.zeros(0, dtype).real.dtype
     bases = _bases(estimator, formalism, frequencies, tolerance)
     if _spectra_entries(estimator, bases) * real.itemsize > budget:
         return None

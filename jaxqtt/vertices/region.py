@@ -55,9 +55,9 @@ def region_of(
     # Higher orders cost more per point, and need fewer nodes.
     order = 6 if accuracy >= 5e-6 else 8 if accuracy >= 5e-9 else 10
     if formalism.name == "matsubara":
-        return Region(Chart("matsubara", np.float64(0), np.float64(1)), legs, max(reach, 16.0), width, order)
+        return Region(Chart("matsubara", np.array(0.0), np.array(1.0)), legs, max(reach, 16.0), width, order)
     # A coarse grid steps over the finest structure, and its own points are then the fewest nodes.
     if scale == 0 or (on_grid and half_step > scale / 4):
-        chart = Chart("grid", np.float64(0), np.float64(half_step))
+        chart = Chart("grid", np.array(0.0), np.array(half_step))
         return Region(chart, legs, max(reach / half_step, 16.0), width, order + 2)
-    return Region(Chart("continuous", np.float64(scale), np.float64(1)), legs, reach, width, order + 2)
+    return Region(Chart("continuous", np.array(scale), np.array(1.0)), legs, reach, width, order + 2)

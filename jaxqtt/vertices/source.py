@@ -17,6 +17,8 @@ from jaxqtt.vertices.tabulation import Subject, tabulate, tabulate_on
 
 # Compiling a traced table takes long, so a sum that is done in this many seconds stays.
 _QUICK_TRACED_SUM = 5.0
+# A function may be somewhat rougher than the neighbour that lends it its nodes.
+_SPARE_ACCURACY, _SPARE_WIDTH = 0.2, 0.7
 
 
 class Request(NamedTuple):
@@ -82,11 +84,15 @@ class TableSource(NamedTuple):
             self.shelf.refused = request
         return self.shelf.table
 
-    def on_nodes_of(self, model: Table, request: Request) -> Table | None:
-        chart, reach = jax.tree.map(np.asarray, model.chart), float(np.asarray(model.reach))
-        region = self._region(request)._replace(chart=chart, reach=reach / float(chart.unit))
-        if not region.resolvable:
+    def on_nodes_of(self, neighbour: "TableSource", model: Table | None, request: Request) -> Table | None:
+        """A table on the nodes of the neighbour's `model`, or of one that it builds now with some room to spare."""
+        model = model or neighbour.built(request._replace(accuracy=_SPARE_ACCURACY * request.accuracy))
+        if model is None:
             return None
+        chart, reach = jax.tree.map(np.asarray, model.chart), float(np.asarray(model.reach))
+        region = neighbour._region(request)
+        covered = max(reach / float(chart.unit), region.reach if chart.kind == region.chart.kind else 0)
+        region = region._replace(chart=chart, reach=covered, width=_SPARE_WIDTH * region.width)
         axes = {own.split: jax.tree.map(np.asarray, Axes(own.bosonic, own.fermionic)) for own in model.splits}
         for split in self.subject.splits():
             axes.setdefault(split, planned_axes(region, split, request.accuracy))
@@ -95,6 +101,8 @@ class TableSource(NamedTuple):
     def pays_when_traced(self, request: Request, count: float) -> bool:
         """Whether a table costs less than the sum at `count` unrelated points."""
         region, estimator = self._region(request), self.subject.estimator
+        if region.chart.kind == "grid" and not request.on_grid:
+            return False
         seconds = traced_sum_seconds(estimator, region, count)
         return seconds > _QUICK_TRACED_SUM and seconds > table_seconds(estimator, region, request.accuracy)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Inexact, Int
 
-from jaxqtt.arrays import AnyArray, Module
+from jaxqtt.arrays import AnyArray, Module, namespace
 from jaxqtt.kernels.lagrange import Axis
 from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.chart import Chart
@@ -39,6 +39,14 @@ class SplitTable(Module):
 
     def real(self) -> "SplitTable":
         return dataclasses.replace(self, values=self.values[:, :, :: self.parts].copy())
+
+    def plane(self, chart: Chart, b: Float[AnyArray, ""]) -> Float[AnyArray, "first second"]:
+        """The values at one `b` of a sign that the table holds, interpolated along `b` alone."""
+        xp, order = namespace(self, b), self.bosonic.order
+        row, weights = self.bosonic.stencil(chart.position(xp.abs(b)))
+        row = row + (b < 0) * len(self.bosonic.nodes)
+        slab = self.values[row : row + order] if xp is np else jax.lax.dynamic_slice_in_dim(self.values, row, order)
+        return (weights.astype(slab.dtype) @ slab.reshape(order, -1)).reshape(slab.shape[1:])
 
     def __call__(self, chart: Chart, legs: Float[jax.Array, "4"]) -> Float[jax.Array, " parts"]:
         (first, second), (third, _) = self.split
@@ -96,7 +104,7 @@ class Table(Module):
         """The value at one point, given as its four leg frequencies; real if the table is. For `vmap`."""
         legs = jnp.round(legs / self.chart.unit) if self.chart.kind == "grid" else legs.astype(float)
         total = sum((table(self.chart, legs) for table in self.splits), jnp.zeros(1))
-        return self.constant + (total[0] if len(total) == 1 else jax.lax.complex(*total))
+        return (total[0] if len(total) == 1 else jax.lax.complex(*total)) + self.constant
 
     def real(self) -> "Table":
         """Without its imaginary part, which counts as an error."""
@@ -115,4 +123,4 @@ class Table(Module):
 
 @jax.jit
 def look_up(table: Table, legs: Float[AnyArray, "points 4"]) -> Inexact[jax.Array, " points"]:
-    return jax.vmap(table)(legs)
+    return jax.vmap(table)(jnp.asarray(legs))

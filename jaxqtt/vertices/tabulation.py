@@ -15,9 +15,10 @@ from jaxqtt.alarms import alarm
 from jaxqtt.arrays import AnyArray, default_device, is_traced
 from jaxqtt.errors import ConvergenceWarning, available_memory
 from jaxqtt.kernels.formalism import Formalism
+from jaxqtt.kernels.lagrange import Axis
 from jaxqtt.progress import activity
 from jaxqtt.vertices.channels import Split
-from jaxqtt.vertices.curves import curve_axis
+from jaxqtt.vertices.curves import curve_axis, curve_error, sampled_frequencies
 from jaxqtt.vertices.estimator import Estimator
 from jaxqtt.vertices.filling import exact_rows, fill
 from jaxqtt.vertices.nodes import Axes, Scan
@@ -32,7 +33,8 @@ _CANCELLATION = 1e3
 _KERNEL_SHARE = 1e-4
 # The error of a basis mostly averages out in the sum over energies. Where that can be checked, this is tried first.
 _BASIS_SHARE = 0.1
-_FINEST_KERNELS = 1e-15
+_FINEST_KERNELS, _KERNEL_NOISE = 1e-15, 1e-10
+_CURVE_DENSITIES = (1, 2, 4, 8)
 _SINGLE_PRECISION_FROM = 5e-5
 # Of the error allowed, the share for bases, curves and rounding.
 _PLANES_SHARE = 0.5
@@ -58,10 +60,21 @@ class Subject(NamedTuple):
         vanishes = not is_traced(self.selectors) and self.estimator.vanishes(self.formalism, self.selectors)
         return [] if vanishes else self.estimator.splits()
 
+    def _curve_axis(self, region: Region, tolerance: float) -> Axis:
+        """Where G nearly vanishes, Σ is sharper than any kernel. If that can be seen, the nodes get denser."""
+        chart, farthest = region.chart, max(map(region.bosonic_reach, self.splits())) + region.leg_reach
+        for density in _CURVE_DENSITIES:
+            axis = curve_axis(chart, farthest, region.width, tolerance, density)
+            if is_traced(self):
+                break
+            weights, _ = self.estimator.leg_weights(*self[1:], float(chart.unit) * sampled_frequencies(chart, axis))
+            if max(map(curve_error, weights)) <= max(10 * tolerance, _KERNEL_NOISE):
+                break
+        return axis
+
     def planes(self, region: Region, of_curves: float, of_bases: float, dtype: DTypeLike) -> Planes | None:
         """With these two tolerances for its kernels. None if the planes do not fit in memory."""
-        farthest = max(map(region.bosonic_reach, self.splits())) + region.leg_reach
-        axis = curve_axis(region.chart, farthest, region.width, max(of_curves, _FINEST_KERNELS))
+        axis = self._curve_axis(region, max(of_curves, _FINEST_KERNELS))
         return prepare_planes(*self, region.chart, axis, max(of_bases, _FINEST_KERNELS), dtype, memory_budget())
 
 
@@ -84,8 +97,6 @@ def _faithful_planes(
                 planes := subject.planes(region, accuracy * min(share, _KERNEL_SHARE), accuracy * share, dtype)
             ) is None:
                 return None
-            if default_device().platform != "cpu":
-                planes = jax.device_put(planes)
             peak = peak_of(planes, region, subject.splits(), constant, reach)
             error = sum(planes_error(planes, subject.estimator, region, split) for split in subject.splits())
         if error <= _PLANES_SHARE * VERIFIED_SHARE * accuracy * peak < math.inf:
@@ -106,6 +117,7 @@ def _split_tables(planes: Planes, region: Region, splits: Sequence[Split], allow
     with activity("choosing nodes"):
         scans = [Scan(region, split, partial(exact_rows, planes, split)) for split in splits]
     budget = memory_budget() / len(splits)
+    on_device = planes if default_device().platform == "cpu" else jax.device_put(planes)
 
     def attempt(number: int, aim: float) -> _Attempt | None:
         scan = scans[number]
@@ -115,7 +127,7 @@ def _split_tables(planes: Planes, region: Region, splits: Sequence[Split], allow
         if aim < 1e-15 * scan.largest or axes.entries(region.chart) * dtype.itemsize > budget:
             return None
         with activity(f"split {number + 1}/{len(splits)}"):
-            table = fill(planes, region.chart, splits[number], axes, dtype)
+            table = jax.tree.map(np.asarray, fill(on_device, region.chart, splits[number], axes, dtype))
             return _Attempt(table, aim, float(interpolation_error(planes, region, axes, table)))
 
     found: list[_Attempt] = []
@@ -146,7 +158,10 @@ def _imaginary_part(table: SplitTable, region: Region) -> float:
 @activity("tabulating")
 def tabulate(subject: Subject, region: Region, reach: float, accuracy: float) -> Table | None:
     """A table verified to `accuracy` times the largest value, or None if no table of bounded size is that good."""
-    splits, constant = subject.splits(), np.float64(subject.estimator.constant(subject.formalism, subject.selectors))
+    splits, constant = (
+        subject.splits(),
+        np.array(subject.estimator.constant(subject.formalism, subject.selectors), float),
+    )
     if not splits:
         return Table((), region.chart, constant, *np.array([reach, 0, 0, 0], float))
     if not region.resolvable or (found := _faithful_planes(subject, region, reach, accuracy)) is None:
@@ -184,4 +199,4 @@ def tabulate_on(
     total = sum(interpolation_error(planes, region, axes[table.split], table) for table in fixed.splits)
     error = jnp.where(total == 0, 0, total / peak) + _CANCELLATION * planes.kernel_error
     constant = constant * alarm(~(error <= VERIFIED_SHARE * accuracy), _MISSED, ConvergenceWarning)
-    return Table(tables, region.chart, constant, np.float64(reach), error, peak, np.float64(math.inf))
+    return Table(tables, region.chart, constant, np.array(reach), error, peak, np.array(math.inf))

@@ -50,11 +50,8 @@ def between_nodes(region: Region, split: Split, axes: Axes) -> Sample:
 
 def _interpolated(table: SplitTable, chart: Chart, row: Sample) -> Complex[AnyArray, "2*legs 2*legs"]:
     """The table on one row of a sample."""
-    xp, order, count = namespace(table, row), table.bosonic.order, len(table.fermionic.nodes)
-    start, weights = table.bosonic.stencil(chart.position(xp.abs(row.b)))
-    start, sign = start + (row.b < 0) * len(table.bosonic.nodes), xp.where(row.b < 0, -1, 1)
-    slab = table.values[start : start + order] if xp is np else jax.lax.dynamic_slice_in_dim(table.values, start, order)
-    plane = (weights.astype(slab.dtype) @ slab.reshape(order, -1)).reshape(2, count, -1)
+    count, sign = len(table.fermionic.nodes), namespace(row).where(row.b < 0, -1, 1)
+    plane = table.plane(chart, row.b).reshape(2, count, -1)
     first, second = (
         table.fermionic.dense_matrix(chart.position(chart.stretch(sign * legs, sign * row.b))) for legs in row[1:]
     )
@@ -71,7 +68,8 @@ def interpolation_error(planes: Planes, region: Region, axes: Axes, table: Split
     else:
         found = jax.lax.map(lambda row: _interpolated(table, region.chart, row), sample)
     # The look-up also sums in the table's precision.
-    return abs(found - exact).max() + 2 * np.finfo(table.values.dtype).eps * abs(exact).max()
+    xp = namespace(found, exact)
+    return xp.abs(found - exact).max() + 2 * np.finfo(table.values.dtype).eps * xp.abs(exact).max()
 
 
 def _at_all_scales(region: Region, split: Split) -> Sample:

@@ -1,0 +1,78 @@
+"""This checkout against the first release, which is taken from the history of the clone."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+import jaxqtt as jq
+from benchmarks.evaluators import TOL, core_vertex, on_whole_grid
+from benchmarks.timing import Row, row
+
+RELEASE = "4d5d16f"
+_ROOT = Path(__file__).parents[1]
+
+
+class _Sides:
+    """Runs one workload on both sides, with the spectra of the benchmark model at `data`."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.data = folder, folder / "psfs.h5"
+        archive = subprocess.run(["git", "archive", RELEASE, "jaxqtt"], cwd=_ROOT, stdout=subprocess.PIPE, check=True)
+        subprocess.run(["tar", "x", "-C", folder], input=archive.stdout, check=True)
+        jq.save_psfs(self.data, jq.siam_psfs())
+
+    def __call__(self, *arguments: object) -> dict[str, Row]:
+        line, found = [sys.executable, Path(__file__).with_name("workloads.py"), *map(str, arguments)], {}
+        for side, package in (("ours", _ROOT), ("released", self.folder)):
+            environment = os.environ | {"PYTHONPATH": str(package)}
+            done = subprocess.run(line, env=environment, stdout=subprocess.PIPE, check=True)
+            found[side] = json.loads(done.stdout.splitlines()[-1])
+        return found
+
+
+@contextmanager
+def _both_sides() -> Iterator[_Sides]:
+    with tempfile.TemporaryDirectory() as folder:
+        yield _Sides(Path(folder))
+
+
+def _gain(name: str, runs: dict[str, Row], quantity: str, at_least: float | None, tol: float = np.inf) -> Row:
+    if runs["ours"].get("error", 0) > tol:
+        raise RuntimeError(f"{name}: the error is above {tol}: {runs}")
+    return row(f"against the release: {name}", runs["released"][quantity] / runs["ours"][quantity], at_least, **runs)
+
+
+def tables(full: bool) -> Iterator[Row]:
+    with _both_sides() as sides:
+        for formalism in ("matsubara", "keldysh") if full else ("matsubara",):
+            runs, accuracy = sides("table", sides.data, formalism), TOL[formalism] / 100
+            yield _gain(f"set-up, {formalism}", runs, "seconds", 4 if formalism == "keldysh" else None, accuracy)
+            yield _gain(f"look-up, {formalism}", runs, "microseconds", 2, accuracy)
+        if full:
+            yield _gain("a 64 × 64 slice, keldysh", sides("first_look", sides.data), "seconds", 10)
+
+
+def components(full: bool) -> Iterator[Row]:
+    if full:
+        with _both_sides() as sides:
+            yield _gain("all 16 components", sides("components", sides.data), "seconds", 5, TOL["keldysh"])
+
+
+def interpolation(full: bool) -> Iterator[Row]:
+    with _both_sides() as sides:
+        for formalism, seeds in (("matsubara", 20), ("keldysh", 3))[: 1 + full]:
+            dense = on_whole_grid(core_vertex(jq.siam_psfs(), formalism, 8).tabulated(TOL[formalism] / 100))
+            # The order of the digits: in the fused layout, the first variable is the least significant bit.
+            dense, variables = (dense.real, [0, 1, 2]) if formalism == "matsubara" else (dense, [2, 1, 0])
+            flat = dense.reshape((2,) * 24).transpose(np.arange(24).reshape(3, 8)[variables].T.ravel()).ravel()
+            np.save(sides.folder / "values.npy", flat)
+            runs = sides("engine", sides.folder / "values.npy", formalism, seeds)
+            yield _gain(f"warm engine, {formalism}", runs, "seconds", 2.5, TOL[formalism])
+            yield _gain(f"first call, {formalism}", runs, "first_seconds", 4, TOL[formalism])
