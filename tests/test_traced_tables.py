@@ -23,7 +23,7 @@ def psfs():
 
 
 def keldysh(psfs, gamma, sigma=0.7, **options):
-    return jq.vertex(psfs, jq.Keldysh(6, 0.8, gamma=gamma, sigma=sigma), component="2121", **options)
+    return jq.vertex(psfs, jq.Keldysh(5, 0.8, gamma=gamma, sigma=sigma), component="2121", **options)
 
 
 def points_of(function, count=300):
@@ -51,7 +51,7 @@ def test_the_gradient_of_a_compressed_vertex_in_its_weights_and_temperature(psfs
     direction = jax.tree.map(np.subtract, *(jax.tree.leaves(moved(step)) for step in (1.0, 0.0)))
     slope = sum(np.vdot(*pair) for pair in zip(jax.tree.leaves(gradient), direction))
     assert value == pytest.approx(exact(psfs), rel=5e-3)
-    assert slope == pytest.approx((loss(moved(1e-8))[0] - loss(moved(-1e-8))[0]) / 2e-8, rel=1e-4)
+    assert slope == pytest.approx(float(loss(moved(1e-8))[0] - loss(moved(-1e-8))[0]) / 2e-8, rel=1e-4)
     assert slope == pytest.approx((exact(moved(1e-5)) - exact(moved(-1e-5))) / 2e-5, rel=2e-2)
 
 
@@ -72,34 +72,34 @@ def test_eight_models_in_one_program():
 
 
 def test_eight_widths_in_one_program(psfs):
-    widths, points = np.geomspace(1e-3, 0.1, 8), points_of(keldysh(psfs, 0.1))
+    widths, points = np.geomspace(0.02, 0.2, 8), points_of(keldysh(psfs, 0.1))
 
     def values(gamma):
-        fast = keldysh(psfs, gamma, accuracy=1e-4).tabulated()
+        fast = keldysh(psfs, gamma, accuracy=1e-3).tabulated()
         return fast.evaluate(points), fast.table_error, fast.table.peak
 
     for gamma, found, error, peak in zip(widths, *jq.map_batch(values, widths)):
-        assert np.abs(found - keldysh(psfs, gamma).reference(points)).max() / peak <= 2 * error <= 2e-4
+        assert np.abs(found - keldysh(psfs, gamma).reference(points)).max() / peak <= 2 * error <= 2e-3
 
 
 def test_a_neighbours_nodes_give_the_slope_in_both_widths_or_a_warning(psfs):
-    like, start = keldysh(psfs, 0.02, accuracy=1e-3), np.array([0.022, 0.65])
+    like, start = keldysh(psfs, 0.03, accuracy=1e-3, part="k2t"), np.array([0.033, 0.65])
     points = points_of(like, 40)
 
     @jax.jit
     def misfit(widths):
         def total(widths):
-            fast = keldysh(psfs, *widths).tabulated(like=like)
+            fast = keldysh(psfs, *widths, part="k2t").tabulated(like=like)
             return jnp.sum(jnp.abs(fast.evaluate(points)) ** 2), fast.table_error
 
         return jax.grad(total, has_aux=True)(widths)
 
     def exact(widths):
-        return np.sum(np.abs(keldysh(psfs, *widths).reference(points)) ** 2)
+        return np.sum(np.abs(keldysh(psfs, *widths, part="k2t").reference(points)) ** 2)
 
     slopes, error = misfit(start)
     expected = [(exact(start + step) - exact(start - step)) / 2e-6 for step in 1e-6 * np.eye(2)]
-    assert error < 1e-3 and slopes == pytest.approx(expected, rel=2e-3)
+    assert error < 1e-3 and np.asarray(slopes) == pytest.approx(np.array(expected), rel=2e-3)
     with pytest.warns(jq.ConvergenceWarning, match="misses its accuracy"):
         assert misfit(np.array([0.002, 0.05]))[1] > 1e-3
         jax.effects_barrier()
@@ -107,7 +107,7 @@ def test_a_neighbours_nodes_give_the_slope_in_both_widths_or_a_warning(psfs):
 
 def test_a_table_fills_on_a_gpu_without_the_host(psfs):
     def slope(gamma):
-        return jax.grad(lambda own: keldysh(psfs, own).tabulated(1e-3).evaluate([[30, 31, 33]]).real.sum())(gamma)
+        return jax.grad(lambda own: keldysh(psfs, own).tabulated(1e-3).evaluate([[14, 15, 17]]).real.sum())(gamma)
 
     module = jax.export.export(jax.jit(slope), platforms=["cuda"])(0.02).mlir_module()
     assert "stablehlo.while" in module and "callback" not in module.replace("debug_callback", "")

@@ -55,17 +55,16 @@ class Estimator(Module):
     dressing: tuple[SelfEnergy, SelfEnergy] | None = None
     bare: Array = None
 
-    def _leg(self, formalism: Formalism, selectors: Array, leg: int, frequency: Array) -> Leg:
+    def _sigma(self, formalism: Formalism, leg: int, frequency: Array) -> Array:
+        """The self-energy that dresses a leg: Σ_L for an annihilator and Σ_R for a creator. None without dressing."""
         if self.dressing is None:
-            return Leg(formalism, frequency, (formalism.roles @ selectors[leg])[None])
+            return None
         if leg % 2 == 0:
-            sigma = self.dressing[0].matrix(formalism, frequency)
-        else:
-            sigma = self.dressing[1].matrix(formalism, -frequency).swapaxes(-1, -2)
-        xp = namespace(sigma, selectors)
-        plain = -xp.einsum("...ab,abr->...r", sigma, selectors[leg][:, None, None] * formalism.roles.T)
-        composite = xp.broadcast_to(formalism.roles @ formalism.flip @ selectors[leg], plain.shape)
-        return Leg(formalism, frequency, xp.stack([plain, composite], axis=-2))
+            return self.dressing[0].matrix(formalism, frequency)
+        return self.dressing[1].matrix(formalism, -frequency).swapaxes(-1, -2)
+
+    def _leg(self, formalism: Formalism, selectors: Array, leg: int, frequency: Array) -> Leg:
+        return Leg(formalism, frequency, _weights(formalism, selectors[leg], self._sigma(formalism, leg, frequency)))
 
     def _legs(
         self, formalism: Formalism, selectors: Array, frequencies: Sequence[Array], pieces: Sequence[Piece]
@@ -78,9 +77,10 @@ class Estimator(Module):
 
         The weights are those of the operators `d` and `q - Σ₀ d`, where Σ₀ is Re Σ at the first frequency.
         """
-        weights, constant = [self._leg(formalism, selectors, leg, frequencies).weights for leg in range(4)], 0.0
+        sigmas, constant = [self._sigma(formalism, leg, frequencies) for leg in range(2)], 0.0
+        weights = [_weights(formalism, selectors[leg], sigmas[leg % 2]) for leg in range(4)]
         if self.dressing is not None:
-            constant = self.dressing[0].matrix(formalism, frequencies)[0, 0, -1].real
+            constant = sigmas[0][0, 0, -1].real
             weights = [(np.eye(2) + constant * np.eye(2, k=1)) @ own for own in weights]
         return [namespace(own).broadcast_to(own, (len(frequencies), *own.shape[-2:])) for own in weights], constant
 
@@ -133,6 +133,15 @@ class Estimator(Module):
                     values = values[:, None, :] if piece.operators[0] == split[0] else values[:, :, None]
             total = total + values
         return total
+
+
+def _weights(formalism: Formalism, selector: Array, sigma: Array) -> Array:
+    """Of one leg, with shape (..., choices, roles): `-Σ` for its operator d and `X` for q, or 1 without `sigma`."""
+    if sigma is None:
+        return (formalism.roles @ selector)[None]
+    xp = namespace(sigma, selector)
+    plain = -xp.einsum("...ab,abr->...r", sigma, selector[:, None, None] * formalism.roles.T)
+    return xp.stack([plain, xp.broadcast_to(formalism.roles @ formalism.flip @ selector, plain.shape)], axis=-2)
 
 
 def _merged(formalism: Formalism, selectors: Array, pair: tuple[int, ...]) -> Array:
