@@ -135,3 +135,15 @@ def test_an_accelerator_would_fill_the_same_table(psfs, monkeypatch):
 def test_a_neighbour_must_be_alike(psfs, like, message):
     with pytest.raises(jq.InputError, match=message):
         jq.vertex(psfs, jq.Matsubara(6)).tabulated(like=like(psfs))
+
+
+def test_a_compression_lets_go_of_its_spectra_at_once(psfs):
+    gc.disable()
+    try:
+        gamma = jq.vertex(psfs, jq.Matsubara(6), part="k2t")
+        spectra = weakref.ref(gamma.rule)
+        jq.compress(gamma, tol=1e-2)
+        del gamma
+        assert spectra() is None
+    finally:
+        gc.enable()

@@ -40,18 +40,15 @@ class Target:
     is_table: bool = False
 
 
-class Sampler:
-    """Values of a target at points or packed keys. `scale` is the largest magnitude seen so far."""
+class _CheckedFunction:
+    """The target at packed keys. It refuses values that are not finite, and keeps the largest magnitude as `scale`.
 
-    def __init__(self, target: Target, mesh: Mesh | None = None) -> None:
-        self.target = target
-        self.packing = Packing.for_dims(target.dims)
-        self.scale = 0.0
-        self._evaluate = (
-            self._call_batched if target.batched else CompiledFunction(target.function, target.args, self.packing, mesh)
-        )
-        memory = SampleMemory if target.batched else SampleCache
-        self.memory = memory(self._checked, self.packing.strides.shape[1], self.packing.dtype)
+    It does not refer back to its `Sampler`: a cycle would keep gigabytes of spectra alive after a run.
+    """
+
+    def __init__(self, target: Target, packing: Packing, mesh: Mesh | None) -> None:
+        self.target, self.packing, self.scale = target, packing, 0.0
+        self._compiled = None if target.batched else CompiledFunction(target.function, target.args, packing, mesh)
 
     def _call_batched(self, keys: np.ndarray) -> np.ndarray:
         values = self.target.function(self.packing.unpack(keys), *self.target.args)
@@ -61,8 +58,8 @@ class Sampler:
             raise InputError(f"a batched function must return shape ({len(keys)},) here; got {np.shape(values)}")
         return np.asarray(values)
 
-    def _checked(self, keys: np.ndarray) -> np.ndarray:
-        values = self._evaluate(keys)
+    def __call__(self, keys: np.ndarray) -> np.ndarray:
+        values = self._call_batched(keys) if self._compiled is None else self._compiled(keys)
         dtype = float if values.dtype.kind in "biu" else np.promote_types(values.dtype, np.float32)
         values = values.astype(jax.dtypes.canonicalize_dtype(dtype), copy=False)
         peak = float(np.abs(values).max())
@@ -72,6 +69,21 @@ class Sampler:
             raise InputError(f"the function returned {values[position]} at {point}")
         self.scale = max(self.scale, peak)
         return values
+
+
+class Sampler:
+    """Values of a target at points or packed keys."""
+
+    def __init__(self, target: Target, mesh: Mesh | None = None) -> None:
+        self.target, self.packing = target, Packing.for_dims(target.dims)
+        self._function = _CheckedFunction(target, self.packing, mesh)
+        memory = SampleMemory if target.batched else SampleCache
+        self.memory = memory(self._function, self.packing.strides.shape[1], self.packing.dtype)
+
+    @property
+    def scale(self) -> float:
+        """The largest magnitude seen so far."""
+        return self._function.scale
 
     def at_points(self, points: np.ndarray) -> np.ndarray:
         return self.memory(self.packing.pack(points))
