@@ -147,3 +147,14 @@ def test_a_compression_lets_go_of_its_spectra_at_once(psfs):
         assert spectra() is None
     finally:
         gc.enable()
+
+
+def test_rounding_noise_leads_to_double_precision_and_not_to_the_slow_sum(psfs, monkeypatch):
+    measure = tabulation.interpolation_error
+
+    def noisy(planes, *others):
+        return 1e9 if planes.fermionic.samples.dtype == np.complex64 else measure(planes, *others)
+
+    monkeypatch.setattr(tabulation, "interpolation_error", noisy)
+    gamma = jq.vertex(psfs, jq.Keldysh(6, 0.8, gamma=0.05), part="k2t", component="2121")
+    assert error_of(gamma.tabulated(1e-3), gamma) <= 1e-3

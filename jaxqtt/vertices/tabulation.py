@@ -1,7 +1,7 @@
 """Building the table of a four-point function: prepare its planes, choose nodes, fill them, and verify."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -37,7 +37,7 @@ _FINEST_KERNELS, _KERNEL_NOISE = 1e-15, 1e-10
 _CURVE_DENSITIES = (1, 2, 4, 8)
 _SINGLE_PRECISION_FROM = 5e-5
 # Of the error allowed, the share for bases, curves and rounding.
-_PLANES_SHARE = 0.5
+_PLANES_SHARE = 0.3
 # The scan sees only a few lines, and the errors of three axes add up.
 _SCAN_SHARE = 1 / 6
 _REFINEMENTS = 2
@@ -84,8 +84,8 @@ def memory_budget() -> float:
 
 def _faithful_planes(
     subject: Subject, region: Region, reach: float, accuracy: float
-) -> tuple[Planes, float, float] | None:
-    """The cheapest planes that are good enough, with their error and the function's peak."""
+) -> Iterator[tuple[Planes, float, float]]:
+    """Planes that are good enough, with their error and the function's peak: in single precision, then in double."""
     constant = float(subject.estimator.constant(subject.formalism, subject.selectors))
     # Anomalous terms cancel too many digits for single precision.
     tries_single = accuracy >= _SINGLE_PRECISION_FROM and not subject.formalism.anomalous_kernels
@@ -93,15 +93,15 @@ def _faithful_planes(
     for share, dtype in [*choices, *((share, np.complex128) for share in (_BASIS_SHARE, _KERNEL_SHARE, 0.0))]:
         # Single precision may overflow in unusual units; the comparison below then fails.
         with np.errstate(all="ignore"):
-            if (
-                planes := subject.planes(region, accuracy * min(share, _KERNEL_SHARE), accuracy * share, dtype)
-            ) is None:
-                return None
+            planes = subject.planes(region, accuracy * min(share, _KERNEL_SHARE), accuracy * share, dtype)
+            if planes is None:
+                return
             peak = peak_of(planes, region, subject.splits(), constant, reach)
             error = sum(planes_error(planes, subject.estimator, region, split) for split in subject.splits())
         if error <= _PLANES_SHARE * VERIFIED_SHARE * accuracy * peak < math.inf:
-            return planes, error, peak
-    return None
+            yield planes, error, peak
+            if dtype is np.complex128:
+                return
 
 
 class _Attempt(NamedTuple):
@@ -141,7 +141,10 @@ def _split_tables(planes: Planes, region: Region, splits: Sequence[Split], allow
         worst = int(np.argmax([own.error for own in found]))
         if (finer := attempt(worst, found[worst].aim * 0.4 * allowed / len(splits) / found[worst].error)) is None:
             break
+        is_noise = planes.fermionic.samples.dtype == np.complex64 and finer.error > 0.8 * found[worst].error
         found[worst] = finer
+        if is_noise:
+            break
     return found if sum(own.error for own in found) <= allowed else None
 
 
@@ -164,10 +167,11 @@ def tabulate(subject: Subject, region: Region, reach: float, accuracy: float) ->
     )
     if not splits:
         return Table((), region.chart, constant, *np.array([reach, 0, 0, 0], float))
-    if not region.resolvable or (found := _faithful_planes(subject, region, reach, accuracy)) is None:
-        return None
-    planes, total, peak = found
-    if (attempts := _split_tables(planes, region, splits, VERIFIED_SHARE * accuracy * peak - total)) is None:
+    # Rounding noise that no finer nodes can remove sends the search on to double precision.
+    for planes, total, peak in _faithful_planes(subject, region, reach, accuracy) if region.resolvable else ():
+        if attempts := _split_tables(planes, region, splits, VERIFIED_SHARE * accuracy * peak - total):
+            break
+    else:
         return None
     tables, total = [own.table for own in attempts], total + sum(own.error for own in attempts)
     imaginary = math.inf
