@@ -32,7 +32,7 @@ def _draw_study(plot: Axes, study: str, rows: Rows) -> None:
     if study in ("tol", "beta"):
         plot.set_xscale("log")
     plot.tick_params(axis="x", labelsize=8, labelrotation=30 if study == "component" else 0)
-    plot.set(xlabel=_SYMBOLS.get(study, study), ylabel="rank", ylim=(0, 1.25 * plot.get_ylim()[1]))
+    plot.set(xlabel=_SYMBOLS.get(study, study), ylabel="rank", ylim=(0, 1.4 * plot.get_ylim()[1]))
     plot.legend(fontsize=7, ncols=3, loc="upper center", columnspacing=0.8, handletextpad=0.3)
 
 
