@@ -32,7 +32,7 @@ def points_of(function, count=300):
 
 def test_the_gradient_of_a_compressed_vertex_in_its_weights_and_temperature(psfs):
     grid = whole_grid((64, 64, 64))[::7, ::5, ::5].reshape(-1, 3)
-    weights = np.random.default_rng(0).normal(size=len(grid))
+    weights = np.asarray(jq.vertex(psfs, jq.Matsubara(6)).reference(grid).real)
 
     @jax.jit
     @jax.value_and_grad
@@ -50,7 +50,7 @@ def test_the_gradient_of_a_compressed_vertex_in_its_weights_and_temperature(psfs
     value, gradient = loss(psfs)
     direction = jax.tree.map(np.subtract, *(jax.tree.leaves(moved(step)) for step in (1.0, 0.0)))
     slope = sum(np.vdot(*pair) for pair in zip(jax.tree.leaves(gradient), direction))
-    assert value == pytest.approx(exact(psfs), rel=5e-3)
+    assert float(value) == pytest.approx(exact(psfs), rel=5e-3)
     assert slope == pytest.approx(float(loss(moved(1e-8))[0] - loss(moved(-1e-8))[0]) / 2e-8, rel=1e-4)
     assert slope == pytest.approx((exact(moved(1e-5)) - exact(moved(-1e-5))) / 2e-5, rel=2e-2)
 

@@ -51,6 +51,17 @@ class _Probes(NamedTuple):
     sources: Array
 
 
+def _tie_breakers(points: Array) -> Array:
+    """A factor near 1 for each point, which changes no rank.
+
+    Without it, rounding would choose among the equal entries of a symmetric function, and the train would jump
+    under the smallest change of a parameter.
+    """
+    multipliers = np.random.default_rng(0).integers(1, 2**31, points.shape[1], np.uint32)
+    mixed = (points.astype(jnp.uint32) * multipliers).sum(axis=1, dtype=jnp.uint32)
+    return 1 + 0.02 * (mixed >> 8) / 2**24
+
+
 def _search(evaluate: Evaluate, plan: _Plan, starts: Array) -> tuple[Array, Array, Array]:
     """Pivots, their number on each bond, and whether all samples were finite. The last sweep runs forward."""
     bonds, rank, sites = starts.shape
@@ -70,6 +81,7 @@ def _search(evaluate: Evaluate, plan: _Plan, starts: Array) -> tuple[Array, Arra
         rows = extended(points[jnp.maximum(bond - 1, 0)], position < bond, bond)
         columns = extended(points[jnp.minimum(bond + 1, bonds - 1)], position > bond + 1, bond + 1)
         block = jax.lax.stop_gradient(evaluate((rows[:, None] + columns).reshape(-1, sites))).reshape(len(rows), -1)
+        block = block * (_tie_breakers(rows)[:, None] * _tie_breakers(columns)).astype(block.real.dtype)
         found = update_bond(block, _NOISE * jnp.finfo(block.dtype).eps * jnp.abs(block).max(), ranks[bond], rank)
         # Spare slots go back to the starting points, so that later bonds keep exploring.
         chosen = jnp.where(

@@ -26,6 +26,8 @@ _WIDEST_SPACING = 0.5
 _OTHER_LEGS = 16
 # Planned spacings of b and of a leg, over `width * accuracy ** (1 / order)`. They suffice for discrete spectra.
 _PLANNED = {"matsubara": (0.85, 1.25), "grid": (0.34, 0.55), "continuous": (0.34, 0.6)}
+# However broad the peaks are, the line shape and the self-energy leave structure of about this width.
+_SMOOTHEST_KELDYSH = 0.45
 
 
 class Axes(NamedTuple):
@@ -100,8 +102,9 @@ def _axes(region: Region, segments: list[_Segment], nodes: list[Positions]) -> A
 def planned_axes(region: Region, split: Split, accuracy: float) -> Axes:
     """Evenly spaced nodes, for when the function cannot be looked at."""
     segments, nodes = _segments(region, split), []
+    width = region.width if region.chart.kind == "matsubara" else min(region.width, _SMOOTHEST_KELDYSH)
     for number, (_, _, even) in enumerate(segments):
-        spacing = _PLANNED[region.chart.kind][number > 0] * min(region.width, 1) * accuracy ** (1 / region.order)
+        spacing = _PLANNED[region.chart.kind][number > 0] * width * accuracy ** (1 / region.order)
         count = math.ceil((even[-1] - even[0]) / min(spacing, _WIDEST_SPACING)) + 1
         nodes.append(np.linspace(even[0], even[-1], max(region.order, count)))
     return _axes(region, segments, nodes)

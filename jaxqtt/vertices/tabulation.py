@@ -63,10 +63,10 @@ class Subject(NamedTuple):
     def _curve_axis(self, region: Region, tolerance: float) -> Axis:
         """Where G nearly vanishes, Σ is sharper than any kernel. If that can be seen, the nodes get denser."""
         chart, farthest = region.chart, max(map(region.bosonic_reach, self.splits())) + region.leg_reach
+        if is_traced(self):
+            return curve_axis(chart, farthest, region.width, tolerance, 1 if chart.kind == "matsubara" else 2)
         for density in _CURVE_DENSITIES:
             axis = curve_axis(chart, farthest, region.width, tolerance, density)
-            if is_traced(self):
-                break
             weights, _ = self.estimator.leg_weights(*self[1:], float(chart.unit) * sampled_frequencies(chart, axis))
             if max(map(curve_error, weights)) <= max(10 * tolerance, _KERNEL_NOISE):
                 break
