@@ -14,7 +14,7 @@ from jaxqtt.cli.display import NOT_CONVERGED, printable, progress_bars, show
 from jaxqtt.errors import InputError
 from jaxqtt.jobs.job import BENCHMARK, FORMALISMS
 from jaxqtt.jobs.jobfile import read_job_file
-from jaxqtt.jobs.paper import STUDIES, Reproduction, write_comparison
+from jaxqtt.jobs.paper import Reproduction, write_comparison
 from jaxqtt.jobs.study import PARTS, VARIED, study_settings
 from jaxqtt.jobs.sweep import TABLE, Row, run_sweep
 from jaxqtt.jobs.sweepfile import read_sweep_file
@@ -124,7 +124,7 @@ def study(
 def paper(
     output: Folder = None,
     formalism: Annotated[list[str] | None, Option(help="matsubara or keldysh; by default both.")] = None,
-    vary: Annotated[list[str] | None, Option(help=f"Repeat for more; by default {', '.join(STUDIES)}.")] = None,
+    vary: Annotated[list[str] | None, Option(help=f"Repeat for more; by default {', '.join(VARIED)}.")] = None,
     max_bits: Annotated[int, Option(help="Use no finer grids than this.")] = 12,
     keep: Annotated[int, Option(help="States kept by the NRG.")] = KEEP,
     per_decade: Annotated[int | None, Option(help="Energy bins per decade.")] = None,
@@ -136,7 +136,7 @@ def paper(
     """Solve the paper's seven models by NRG, run its rank studies, and set the results beside its numbers."""
     started, folder = time.perf_counter(), output or Path("paper")
     nrg = {"keep": keep} | ({} if per_decade is None else {"per_decade": per_decade})
-    plan = Reproduction(formalism or FORMALISMS, vary or STUDIES, max_bits, nrg)
+    plan = Reproduction(formalism or FORMALISMS, vary or VARIED, max_bits, nrg)
     if not plan.settings:
         raise InputError("Matsubara vertices have no components to vary")
     rows = plan.compared(_swept(plan.settings, folder, scheduler, overwrite, resume, json))

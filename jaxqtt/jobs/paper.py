@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 from jaxqtt.compression.symmetry import INDEPENDENT
 from jaxqtt.errors import require_choice, require_integer
 from jaxqtt.jobs.job import FORMALISMS
+from jaxqtt.jobs.study import VARIED
 from jaxqtt.jobs.sweep import Row, write_rows
 from jaxqtt.plots.figures import save_figure
 from jaxqtt.plots.studies import plot_sizes, plot_studies
 from jaxqtt.solving.exact.benchmark import PAPER_U
 
-STUDIES = ("bits", "tol", "beta", "u", "channel", "spin", "component")
 COMPARISON, RANK_FIGURE, SIZE_FIGURE = "paper.csv", "ranks.png", "sizes.png"
 _STRONGER = (1.0, 1.5, 3.0, 5.0)
 # The vertex shrinks at strong coupling, and the paper's box with it.
@@ -107,7 +107,7 @@ class Reproduction:
         self, formalisms: Sequence[str], studies: Sequence[str], max_bits: int, nrg: Mapping[str, object]
     ) -> None:
         formalisms = [require_choice("formalism", name, FORMALISMS) for name in formalisms]
-        studies = [require_choice("study", name, STUDIES) for name in studies]
+        studies = [require_choice("study", name, VARIED) for name in studies]
         require_integer("max_bits", max_bits, 1)
         self._points = [
             (curve, case)

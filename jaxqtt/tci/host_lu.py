@@ -56,7 +56,7 @@ def update_host_bond(block: Matrix, threshold: float, max_rank: int) -> Eliminat
     solve, multiply = scipy.linalg.get_blas_funcs(("trsm", "gemm"), (residual,))
     groups, room, group_size = [], min(max_rank, *block.shape), 64 if block.size >= _LARGE_SIZE else 32
     while room and (unfinished := np.count_nonzero(row_maxima > threshold)):
-        # Under a cap on the rank, every pivot has to be the best one left.
+        # Under a cap on the rank, groups shrink as the room does, so that the last pivots are well chosen.
         size = min(group_size, unfinished, room if max_rank >= min(block.shape) else 1 + room // 4)
         rows, columns, lower = _pivot_group(residual, np.argsort(-row_maxima, kind="stable")[:size], threshold)
         groups.append((rows, columns, lower.T))

@@ -9,7 +9,6 @@ CAPACITY = 2**23
 _BATCH = 2**18
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_SLOTS, _CACHE_BATCH = 2**16, 2**15
-_SLOTS_PER_SAMPLE = 1
 
 
 def _slots(keys: np.ndarray, count: int) -> np.ndarray:
@@ -107,7 +106,7 @@ class SampleCache:
         if len(keys) > _CACHE_BATCH or not len(keys):
             parts = [self(keys[start : start + _CACHE_BATCH]) for start in range(0, len(keys), _CACHE_BATCH)]
             return np.concatenate(parts) if parts else self._values[:0]
-        if _SLOTS_PER_SAMPLE * (self.evaluations + len(keys)) > len(self._keys) < CAPACITY:
+        if len(self._keys) < min(self.evaluations + len(keys), CAPACITY):
             self._grow()
         slots = _slots(keys, len(self._keys))
         is_new = self._keys.take(slots, axis=0) != keys

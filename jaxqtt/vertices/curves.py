@@ -62,7 +62,7 @@ class Curves(Module):
         self.chart, self.axis = chart, axis
         self.shapes = tuple((name, samples.shape[1:]) for name, samples in named.items())
         columns = [samples.reshape(len(samples), -1) for samples in named.values()]
-        self.samples = namespace(columns).hstack([np.zeros((len(axis.nodes) + 1, 0)), *columns]).astype(dtype)
+        self.samples = namespace(columns).hstack(columns).astype(dtype)
 
     def __call__(self, frequency: Float[AnyArray, "*points"]) -> dict[Hashable, Complex[AnyArray, "..."]]:
         xp, flat, nodes = namespace(self, frequency), frequency.ravel(), self.axis.nodes

@@ -1,4 +1,4 @@
-"""A table on every point of a small grid. Plane by plane, a point costs a tenth of a look-up."""
+"""A table on every point of a small grid. Whole planes share the work that a look-up repeats for each point."""
 
 from functools import partial
 

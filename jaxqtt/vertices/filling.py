@@ -5,7 +5,6 @@ NumPy, with nothing to compile.
 """
 
 import math
-from collections.abc import Iterator
 from functools import partial
 
 import jax
@@ -21,6 +20,7 @@ from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.chart import Chart
 from jaxqtt.vertices.nodes import Axes, near_legs
 from jaxqtt.vertices.planes import Planes
+from jaxqtt.vertices.scattered import row_groups
 from jaxqtt.vertices.table import SplitTable
 
 # Complex numbers in the largest intermediate array of a group of rows.
@@ -31,14 +31,6 @@ _LEAST_ROWS = 8
 
 def _group_size(planes: Planes, width: int) -> int:
     return max(_LEAST_ROWS, _WORK // max(planes.feature_count, width) ** 2)
-
-
-def _groups(planes: Planes, b: Float[np.ndarray, " rows"], size: int) -> Iterator[tuple[Int[np.ndarray, " own"], bool]]:
-    """The rows in groups of at most `size`, and whether a group needs the anomalous terms of `b = 0`."""
-    special = (b == 0) & bool(planes.formalism.anomalous_kernels)
-    for at_zero in (True, False):
-        if len(rows := np.flatnonzero(special == at_zero)):
-            yield from ((group, at_zero) for group in np.array_split(rows, math.ceil(len(rows) / size)))
 
 
 @partial(jax.jit, static_argnames=("split", "at_zero"))
@@ -75,10 +67,10 @@ def exact_rows(
 ) -> Complex[AnyArray, "rows 2*x 2*y"]:
     """`planes` at any number of rows, in bounded memory."""
     if namespace(planes) is np:
-        groups = list(_groups(planes, b, _group_size(planes, 2 * max(first.shape[1], second.shape[1]))))
+        groups = list(row_groups(planes.formalism, b, _group_size(planes, 2 * max(first.shape[1], second.shape[1]))))
         parts = list(in_threads(lambda own: planes(split, b[own[0]], first[own[0]], second[own[0]], own[1]), groups))
     else:
-        groups = list(_groups(planes, b, len(b)))
+        groups = list(row_groups(planes.formalism, b, len(b)))
         parts = [
             _compiled_rows(planes, split, at_zero, b[rows], first[rows], None if second is first else second[rows])
             for rows, at_zero in groups
@@ -109,7 +101,7 @@ def fill(planes: Planes, chart: Chart, split: Split, axes: Axes, dtype: DTypeLik
         legs = near[rows, : (used := needed[rows].max())]
         table[rows, :, :used, :, :used] = planes(split, b[rows], legs, legs, at_zero).reshape(-1, 2, used, 2, used)
 
-    groups = list(_groups(planes, b, _group_size(planes, 2 * count)))
+    groups = list(row_groups(planes.formalism, b, _group_size(planes, 2 * count)))
     with activity("filling") as shown:
         for done, _ in enumerate(in_threads(fill_group, groups), start=1):
             shown.advance(done / len(groups))

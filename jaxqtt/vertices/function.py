@@ -174,10 +174,12 @@ class FrequencyFunction:
             return self._defining_sums(indices)
         request = Request(self.accuracy or DEFAULT_ACCURACY, self._box, on_grid=True)
         table = self.table or self._tables().known(request)
-        if table is None and (is_traced(self, indices) or not self.is_small):
-            table = self._tables().if_it_pays(request, self.leg_frequencies(indices))
         if table is None:
-            return self._regrouped(self.leg_frequencies(indices))
+            legs = self.leg_frequencies(indices)
+            if is_traced(self, indices) or not self.is_small:
+                table = self._tables().if_it_pays(request, legs)
+            if table is None:
+                return self._regrouped(legs)
         frame = dataclasses.replace(self, rule=None, table=table, labels=(), accuracy=None)
         return _in_chunks(partial(_at_grid_points, frame), indices, is_traced(frame, indices))
 

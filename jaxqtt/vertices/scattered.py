@@ -6,6 +6,7 @@ from functools import partial
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxqtt.arrays import Array, namespace
 from jaxqtt.kernels.formalism import Formalism
@@ -26,14 +27,21 @@ def feature_count(estimator: Estimator) -> int:
     return max([4 * max(len(own[0]), len(own[-1])) for own in axes], default=4)
 
 
+def row_groups(
+    formalism: Formalism, b: Float[np.ndarray, " rows"], size: int
+) -> Iterator[tuple[Int[np.ndarray, " own"], bool]]:
+    """Positions in `b` in groups of at most `size`, and whether a group needs the anomalous terms of `b = 0`."""
+    special = (b == 0) & bool(formalism.anomalous_kernels)
+    for at_zero in (True, False):
+        if len(rows := np.flatnonzero(special == at_zero)):
+            yield from ((group, at_zero) for group in np.array_split(rows, math.ceil(len(rows) / size)))
+
+
 def row_chunks(estimator: Estimator, formalism: Formalism, b: np.ndarray, width: int) -> Iterator[np.ndarray]:
-    """Groups of positions in `b`, for rows of `width` points. Rows at 0 go apart: only they need anomalous terms."""
+    """The `row_groups` that keep the regrouped sum in bounded memory, for rows of `width` points."""
     features = feature_count(estimator)
     size = max(1, _WORK // max(features**2, features * width, width**2))
-    special = (b == 0) & bool(formalism.anomalous_kernels)
-    for rows in (np.flatnonzero(special), np.flatnonzero(~special)):
-        if len(rows):
-            yield from np.array_split(rows, math.ceil(len(rows) / size))
+    return (rows for rows, _ in row_groups(formalism, b, size))
 
 
 def tiles_of(b: np.ndarray) -> np.ndarray:
