@@ -100,7 +100,7 @@ def _starting_state(pivots: Any, dims: tuple[int, ...], tol: float) -> tuple[np.
 def _skeleton_of(swept: Swept, scale: float, tol: float) -> tuple[Skeleton, float]:
     """The skeleton of the train, in the order of the sweep, and the unit in which it counts its entries."""
     if tol < _COARSE_TOL or not scale or max(map(len, swept.cores)) < LARGE_RANK:
-        return Skeleton(swept.cores), 1.0
+        return Skeleton(swept.cores, swept.rows), 1.0
     dtype = single_precision(swept.cores[0].dtype) if tol >= SINGLE_TOL else swept.cores[0].dtype
     cores = [core.astype(dtype) for core in (*swept.cores[:-1], swept.cores[-1] / scale)]
     return Skeleton(cores, swept.rows, coarse=True), scale

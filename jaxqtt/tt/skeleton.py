@@ -7,12 +7,12 @@ others follow with coefficients of order one. An error on that matrix is then ab
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Inexact, Int
+from jaxtyping import Bool, Inexact, Int
 from numpy.typing import DTypeLike
 
 from jaxqtt.arrays import adjoint
@@ -39,6 +39,12 @@ def row_order(swaps: Int[np.ndarray, " pivots"], count: int) -> Int[np.ndarray, 
     return scipy.linalg.lapack.dlaswp(np.arange(count, dtype=float)[:, None], swaps)[:, 0].astype(np.intp)
 
 
+@lru_cache(maxsize=128)
+def _triangle(size: int) -> tuple[Bool[np.ndarray, "size size"], Bool[np.ndarray, "size size"]]:
+    """Masks of the entries below the diagonal and on it. Making them takes longer than a small decomposition."""
+    return np.tri(size, k=-1, dtype=bool), np.eye(size, dtype=bool)
+
+
 def unit_lower(
     packed: Inexact[np.ndarray, "rows columns"], order: Int[np.ndarray, " rows"]
 ) -> Inexact[np.ndarray, "rows pivots"]:
@@ -46,8 +52,8 @@ def unit_lower(
     rank = min(packed.shape)
     lower = np.empty((len(packed), rank), packed.dtype)
     lower[order[rank:]] = packed[rank:, :rank]
-    lower[order[:rank]] = np.tril(packed[:rank, :rank], -1)
-    lower[order[:rank], np.arange(rank)] = 1
+    is_below, identity = _triangle(rank)
+    lower[order[:rank]] = np.where(is_below, packed[:rank, :rank], identity)
     return lower
 
 
@@ -146,7 +152,7 @@ class Skeleton:
         for core in self.cores[-2::-1]:
             matrix = core.reshape(-1, core.shape[2])
             # The matrix holds the identity among its rows, so its Gram matrix is well conditioned.
-            triangle = scipy.linalg.cholesky(_gram(matrix), check_finite=False)
+            triangle = scipy.linalg.cholesky(_gram(matrix), overwrite_a=True, check_finite=False)
             weighted = triangle @ entries
             if coarse:
                 # Squaring loses half of the digits, so this step is in double precision.
@@ -222,6 +228,8 @@ class Skeleton:
             magnitude = np.abs(np.hstack(halves) @ right)
             worst = largest(magnitude.max(axis=1), max(8, min(_BEAM, 4 * _BEAM // size)))
             points.append(np.hstack([prefixes[worst[:8]], suffixes[magnitude[worst[:8]].argmax(axis=1)]]))
-            kept = np.concatenate([pivots, np.setdiff1d(worst, pivots, assume_unique=True)])
+            is_other = np.ones(len(prefixes), bool)
+            is_other[pivots] = False
+            kept = np.concatenate([pivots, worst[is_other[worst]]])
             prefixes, halves = prefixes[kept], [half[kept] for half in halves]
         return np.concatenate(points)

@@ -25,6 +25,8 @@ from jaxqtt.vertices.tabulation import Subject
 
 DEFAULT_ACCURACY = 1e-6
 _LOOK_UP_CHUNK = 4096
+# Many points go in larger chunks, which spread better over the cores.
+_LARGE_CHUNK, _MANY_POINTS = 2**14, 2**18
 _STATIC = {"static": True}
 
 
@@ -275,9 +277,10 @@ def _at_grid_points(function: FrequencyFunction, indices: Array) -> Array:
 
 
 def _in_chunks(evaluate: Callable[[Array], Array], points: Array, traced: bool) -> Array:
-    """A compiled look-up, always on chunks of one size. The values are complex, also from a real table."""
+    """A compiled look-up, on chunks of a fixed size. The values are complex, also from a real table."""
     if traced:
         return in_pieces(evaluate, points, _LOOK_UP_CHUNK, jnp).astype(complex)
-    padded = np.pad(np.asarray(points), [(0, -len(points) % _LOOK_UP_CHUNK), (0, 0)], mode="edge")
-    parts = [evaluate(part) for part in padded.reshape(-1, _LOOK_UP_CHUNK, points.shape[1])]
+    size = _LARGE_CHUNK if len(points) >= _MANY_POINTS else _LOOK_UP_CHUNK
+    padded = np.pad(np.asarray(points), [(0, -len(points) % size), (0, 0)], mode="edge")
+    parts = [evaluate(part) for part in padded.reshape(-1, size, points.shape[1])]
     return np.concatenate(parts, dtype=complex)[: len(points)]

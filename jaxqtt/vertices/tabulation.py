@@ -121,8 +121,8 @@ def _split_tables(planes: Planes, region: Region, splits: Sequence[Split], allow
 
     def attempt(number: int, aim: float) -> _Attempt | None:
         scan = scans[number]
-        # Single precision halves a table, where its rounding is negligible.
-        is_single = 3e-7 * scan.largest < aim and 1e-25 < scan.largest < 1e25
+        # Single precision halves a table, where its rounding is no more than the errors of the three axes.
+        is_single = 3e-7 * scan.largest < 3 * aim and 1e-25 < scan.largest < 1e25
         axes, dtype = scan.axes(aim), np.dtype(np.complex64 if is_single else np.complex128)
         if aim < 1e-15 * scan.largest or axes.entries(region.chart) * dtype.itemsize > budget:
             return None
