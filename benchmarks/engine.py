@@ -190,7 +190,8 @@ def functions(full: bool) -> Iterator[Row]:
     for problem in other_problems():
         points = random_points(np.random.default_rng(1), problem.dims, 100_000)
         error_of = partial(_sampled_error, points, problem.function(np, points))
-        yield (result := _against_seemps(problem, error_of, 5))
+        result = _against_seemps(problem, error_of, 5)
+        yield result | ({"met": result["met"] and result["error"] <= problem.tol} if "met" in result else {})
         # Its convergence test takes the fourth power of the rank in memory, and minutes from about rank 50.
         if result["rank"] < 20:
             with warnings.catch_warnings():

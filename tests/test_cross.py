@@ -162,3 +162,13 @@ def test_the_shortcuts_for_large_ranks_keep_the_tolerance(size, tol):
 def test_bad_arguments(call, message):
     with pytest.raises(jq.InputError, match=message):
         call()
+
+
+def test_spikes_of_error_that_a_first_sweep_leaves_do_not_pass():
+    def chirp(xp, x):
+        return xp.cos(2e4 * x) * xp.cos(300 * x * x) * xp.exp(-x * x) + 2 * xp.exp(-x)
+
+    places, points = 3 * 0.5 ** np.arange(1, 41), np.random.default_rng(1).integers(0, 2, (100_000, 40))
+    for seed in range(3):
+        train, _ = jq.cross(lambda digits: chirp(jnp, digits @ places), [2] * 40, tol=1e-8, seed=seed)
+        assert np.abs(train.evaluate(points) - chirp(np, points @ places)).max() <= 3e-8

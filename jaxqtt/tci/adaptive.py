@@ -37,6 +37,8 @@ MAX_SITE_SIZE = 2**20
 # Shares of the tolerance: what one bond may lose, and what the whole train may have lost before it is rounded.
 _BOND_SHARE = 0.15
 _UNROUNDED_SHARE = 0.6
+# The first sweep chooses its rows against random columns. Its errors have rare spikes, which a search can miss.
+_FIRST_SWEEP_SHARE = 0.15
 _NEW_SEEDS = 12
 _FIRST_COLUMNS = 112
 _PATIENCE = 8
@@ -180,7 +182,7 @@ def _run(
         cores, pivots = swept.train, swept.pivots
         error, failures = checker.pool_error(cores, _UNROUNDED_SHARE * tol / 2, _NEW_SEEDS)
         passed, rank = None, max(core.shape[2] for core in cores)
-        if error <= _UNROUNDED_SHARE * tol:
+        if error <= (_UNROUNDED_SHARE if history or checker.exhaustive else _FIRST_SWEEP_SHARE) * tol:
             with blas().limit(limits=threads if rank >= _THREADED_RANK else None):
                 passed = _rounded_and_checked(swept, checker, tol)
             if passed is None:
