@@ -12,7 +12,7 @@ from seemps.state import MPS
 import jaxqtt as jq
 from benchmarks.timing import Row, best_of, cold_and_warm, row, timed
 from jaxqtt.tci.bond import update_bond
-from jaxqtt.tci.host_lu import update_host_bond
+from jaxqtt.tt.elimination import update_host_bond
 
 
 def _seconds_in_best_chunks(

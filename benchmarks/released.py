@@ -28,6 +28,11 @@ class _Sides:
         subprocess.run(["tar", "x", "-C", folder], input=archive.stdout, check=True)
         jq.save_psfs(self.data, jq.siam_psfs())
 
+    def best_of(self, rounds: int, *arguments: object) -> dict[str, Row]:
+        """The quickest run of each side. They take turns, so that a slow spell of the machine hits both."""
+        runs = [self(*arguments) for _ in range(rounds)]
+        return {side: min((run[side] for run in runs), key=lambda run: run["seconds"]) for side in runs[0]}
+
     def __call__(self, *arguments: object) -> dict[str, Row]:
         line, found = [sys.executable, Path(__file__).with_name("workloads.py"), *map(str, arguments)], {}
         for side, package in (("ours", _ROOT), ("released", self.folder)):
@@ -67,12 +72,23 @@ def components(full: bool) -> Iterator[Row]:
 
 def interpolation(full: bool) -> Iterator[Row]:
     with _both_sides() as sides:
-        for formalism, seeds in (("matsubara", 20), ("keldysh", 3))[: 1 + full]:
+        for formalism, seeds, rounds in (("matsubara", 10, 4), ("keldysh", 3, 1))[: 1 + full]:
             dense = on_whole_grid(core_vertex(jq.siam_psfs(), formalism, 8).tabulated(TOL[formalism] / 100))
             # The order of the digits: in the fused layout, the first variable is the least significant bit.
             dense, variables = (dense.real, [0, 1, 2]) if formalism == "matsubara" else (dense, [2, 1, 0])
             flat = dense.reshape((2,) * 24).transpose(np.arange(24).reshape(3, 8)[variables].T.ravel()).ravel()
             np.save(sides.folder / "values.npy", flat)
-            runs = sides("engine", sides.folder / "values.npy", formalism, seeds)
+            runs = sides.best_of(rounds, "engine", sides.folder / "values.npy", formalism, seeds)
             yield _gain(f"warm engine, {formalism}", runs, "seconds", 2.5, TOL[formalism])
             yield _gain(f"first call, {formalism}", runs, "first_seconds", 4, TOL[formalism])
+
+
+def blocks(full: bool) -> Iterator[Row]:
+    if not full:
+        return
+    with _both_sides() as sides:
+        psfs, tol, files = jq.siam_psfs(), TOL["matsubara"], [sides.folder / name for name in ("core.h5", "bubble.h5")]
+        jq.save(files[0], jq.compress(core_vertex(psfs, "matsubara", 8), tol=tol)[0])
+        jq.save(files[1], jq.bubble(jq.correlator(psfs, jq.Matsubara(8)), "p", tol=1e-6))
+        yield _gain("Bethe-Salpeter product", sides("product", *files), "seconds", 8, tol)
+        yield _gain("change of channel", sides("channel_change", files[0]), "seconds", 8, tol)

@@ -70,6 +70,33 @@ def engine(values: str, formalism: str, seeds: str) -> dict[str, float]:
     }
 
 
+def _error_at(result: jq.QuanticsTrain, exact: Callable[[int], np.ndarray]) -> float:
+    """On the whole grid. `exact` gives the plane of one ω."""
+    values = np.asarray(result.dense())
+    return float(max(np.abs(plane - exact(omega)).max() for omega, plane in enumerate(values)) / np.abs(values).max())
+
+
+def product(vertex_file: str, bubble_file: str) -> dict[str, float]:
+    vertex, bubble = jq.load(vertex_file), jq.load(bubble_file)
+    seconds, result = _timed(lambda: jq.bse_product(vertex, bubble, vertex, tol=TOL["matsubara"]))
+    values, lines = np.asarray(vertex.dense()), np.asarray(bubble.dense()) / (2 * vertex.parameters["beta"])
+    error = _error_at(result, lambda omega: values[omega] * lines[omega] @ values[omega])
+    return {"seconds": seconds, "rank": result.rank, "error": error}
+
+
+def channel_change(vertex_file: str) -> dict[str, float]:
+    vertex = jq.load(vertex_file)
+    seconds, result = _timed(lambda: jq.change_channel(vertex, "p", "t", tol=TOL["matsubara"]))
+    values, size = np.asarray(vertex.dense()), vertex.grid.shape[0]
+    nu, nu_prime = np.indices((size, size))
+
+    def exact(omega: int) -> np.ndarray:
+        source = omega + nu + nu_prime + 1 - size
+        return np.where((source >= 0) & (source < size), values[source % size, nu, nu_prime], 0)
+
+    return {"seconds": seconds, "rank": result.rank, "error": _error_at(result, exact)}
+
+
 if __name__ == "__main__":
-    tasks = {task.__name__: task for task in (table, first_look, components, engine)}
+    tasks = {task.__name__: task for task in (table, first_look, components, engine, product, channel_change)}
     print(json.dumps(tasks[sys.argv[1]](*sys.argv[2:])))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
 
@@ -23,6 +24,16 @@ def blas() -> ThreadpoolController:
 
 def blas_threads() -> int:
     return max((library["num_threads"] for library in blas().info()), default=1)
+
+
+@contextmanager
+def one_pool() -> Iterator[None]:
+    """For work that alternates between NumPy and SciPy. Where each brings its own BLAS, the idle threads of one spin
+    on the cores of the other, so SciPy's gets none.
+    """
+    others = [library["filepath"] for library in blas().info() if "numpy" not in library["filepath"]]
+    with blas().select(filepath=others).limit(limits=1 if len(others) < len(blas()) else None):
+        yield
 
 
 def in_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:

@@ -6,7 +6,7 @@ from dense import relative_error
 
 import jaxqtt as jq
 from jaxqtt.tci import memory
-from jaxqtt.tci.host_lu import update_host_bond
+from jaxqtt.tt.elimination import update_host_bond
 from jaxqtt.tt.skeleton import interpolation_matrix
 
 LINE = jq.QuanticsGrid(bits=20)

@@ -11,17 +11,22 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Int
 
+from jaxqtt.arrays import on_host
 from jaxqtt.progress import activity
 from jaxqtt.quantics.products import measured_contraction
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.quantics.variables import fix_variable
+from jaxqtt.tt.real import real_within
 from jaxqtt.tt.tolerance import Measured, share_of, tightened
+from jaxqtt.tt.train import TensorTrain
 
 _CHECKED_OMEGAS, _CHECKED_LINES, _FEWEST_LINES = 6, 12, 2
 # Up to this many bits, a line of frequencies is summed point by point.
 _DENSE_BITS = 18
 # Shares of the tolerance: the bubble times the right vertex; the sum over x; and what the sampled error may reach.
 _DRESSING_SHARE, _SUM_SHARE, _SAMPLED_SHARE = 1 / 8, 0.6, 0.7
+# An imaginary part below this share is dropped. The sampled error includes what that changes.
+_IMAGINARY_SHARE = 0.01
 
 
 class Loop(NamedTuple):
@@ -91,6 +96,13 @@ def loop_sums(
     """For each name, the sum of its loops. Loops of one name with the same left vertex share the sum over x."""
 
     @functools.cache
+    def real(qtt: QuanticsTrain, allowed: float | None) -> QuanticsTrain:
+        """Real cores if that changes the train by no more than is allowed, as at half filling."""
+        if allowed is None:
+            return qtt
+        return qtt.with_train(TensorTrain(real_within(on_host(qtt.train.cores), allowed).result))
+
+    @functools.cache
     def dressed(pairs: tuple[tuple[QuanticsTrain, QuanticsTrain], ...], fine: float | None) -> QuanticsTrain:
         return _sum_of(
             [measured_contraction("wx,wxb->wxb", *pair, fine, max_rank) for pair in pairs], fine, max_rank
@@ -99,7 +111,8 @@ def loop_sums(
     def attempt(name: str, strictness: float) -> Measured[QuanticsTrain]:
         by_left: dict[QuanticsTrain, list[tuple[QuanticsTrain, QuanticsTrain]]] = {}
         for loop in terms[name]:
-            by_left.setdefault(loop.left, []).append(loop[1:])
+            left, bubble, right = (real(qtt, share_of(tol, _IMAGINARY_SHARE * strictness)) for qtt in loop)
+            by_left.setdefault(left, []).append((bubble, right))
         # Several terms may cancel, and leave most of the tolerance to the rounding of their sum.
         alone = len(terms[name]) == 1
         fine = share_of(tol, _DRESSING_SHARE * strictness / (1 if alone else 16))
@@ -111,6 +124,10 @@ def loop_sums(
         total = _sum_of(sums, share_of(tol, 0.5), max_rank)
         if tol is None:
             return total
-        return total._replace(error=max(total.error, sampled_error(total.result, terms[name]) / _SAMPLED_SHARE))
+        dtype = np.result_type(*(qtt.train.dtype for loop in terms[name] for qtt in loop))
+        result = total.result.with_train(
+            TensorTrain([core.astype(dtype) for core in on_host(total.result.train.cores)])
+        )
+        return Measured(result, max(total.error, sampled_error(result, terms[name]) / _SAMPLED_SHARE), total.peak)
 
     return {name: tightened(functools.partial(attempt, name), tol) for name in terms}

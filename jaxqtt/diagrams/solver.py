@@ -47,26 +47,11 @@ class _History(NamedTuple):
         return sum(terms[1:], terms[0]).measured_round(tol, max_rank).result
 
 
-def _padded(train: TensorTrain, rank: int) -> TensorTrain:
-    """Equal shapes for every iteration, as a scan needs."""
-    bonds = [
-        min(rank, int(np.prod(train.dims[:b], dtype=float)), int(np.prod(train.dims[b:], dtype=float)))
-        for b in range(len(train.dims) + 1)
-    ]
-    xp, cores = train.operands()
-    return TensorTrain(
-        [
-            xp.pad(c.astype(complex), [(0, a - len(c)), (0, 0), (0, b - c.shape[2])])
-            for c, a, b in zip(cores, bonds, bonds[1:])
-        ]
-    )
-
-
 def _fixed_rank(
     irreducible: QuanticsTrain, bubble: QuanticsTrain, rank: int, iterations: int
 ) -> tuple[TensorTrain, Array]:
     def settled(train: TensorTrain) -> TensorTrain:
-        return _padded(train.round(max_rank=rank), rank)
+        return train.round(max_rank=rank).padded(rank)
 
     def iterate(
         state: tuple[TensorTrain, TensorTrain, _History], number: Array

@@ -48,7 +48,7 @@ class QuanticsOperator(Module):
         return QuanticsOperator(self._contract(other.kernel, other.inputs, tol, max_rank), other.inputs)
 
 
-def _affine_cores(matrix: np.ndarray, offset: np.ndarray, bits: int, new_bits: int, periodic: bool) -> list[np.ndarray]:
+def affine_cores(matrix: np.ndarray, offset: np.ndarray, bits: int, new_bits: int, periodic: bool) -> list[np.ndarray]:
     """Cores (rank, digit of i, digit of j, rank) of `j == matrix @ i + offset`; `i` has only `new_bits` bits.
 
     This is long addition from the least significant bit, and the bond holds the carries.
@@ -100,7 +100,7 @@ def affine_operator(
 
     An index outside the grid gives zero, or with `periodic` wraps around.
     """
-    cores = _affine_cores(*_checked_map(matrix, offset, grid, grid), grid.bits, grid.bits, periodic)
+    cores = affine_cores(*_checked_map(matrix, offset, grid, grid), grid.bits, grid.bits, periodic)
     return QuanticsOperator(
         from_scale_cores(cores, grid.with_variables(list(zip(grid.lower, grid.upper)) * 2), {}), grid.ndim
     )
@@ -134,11 +134,11 @@ def measured_affine_map(
     extra = qtt.grid.bits - target.bits
     if extra < 0:
         raise InputError(f"the result cannot have more bits than the train: {target.bits} and {qtt.grid.bits}")
-    operator = _affine_cores(*_checked_map(matrix, offset, qtt.grid, target), qtt.grid.bits, target.bits, periodic)
+    operator = affine_cores(*_checked_map(matrix, offset, qtt.grid, target), qtt.grid.bits, target.bits, periodic)
     real = np.finfo(qtt.train.dtype).dtype
-    function = [core.reshape(len(core), 1, -1, 1, core.shape[-1]) for core in scale_cores(qtt)]
+    function = [core.reshape(len(core), 1, 1, -1, core.shape[-1]) for core in scale_cores(qtt)]
 
     def finish(cores: list[Array]) -> QuanticsTrain:
         return from_scale_cores([join_all(cores[: extra + 1]), *cores[extra + 1 :]], target, qtt.parameters)
 
-    return contracted([core[:, None].astype(real) for core in operator], function, finish, tol, max_rank)
+    return contracted(function, [core.swapaxes(1, 2)[:, None].astype(real) for core in operator], finish, tol, max_rank)

@@ -10,17 +10,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxqtt.arrays import Array
+from jaxqtt.tt.elimination import Elimination
 
 _FULL_PIVOTING_SIZE = 64 * 64
-
-
-class Elimination(NamedTuple):
-    """`rank` pivots at (`rows`, `columns`). `lower[k]` is the k-th column of L. Entries past `rank` mean nothing."""
-
-    rank: Array
-    rows: Array
-    columns: Array
-    lower: Array
 
 
 def _magnitude(values: Array) -> Array:

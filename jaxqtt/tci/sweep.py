@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqtt.errors import require_memory
-from jaxqtt.tci.host_lu import update_host_bond
 from jaxqtt.tci.keys import distinct
 from jaxqtt.tci.report import Pivots
 from jaxqtt.tci.sampler import Sampler
+from jaxqtt.tt.elimination import update_host_bond
 from jaxqtt.tt.factors import mirrored
 from jaxqtt.tt.skeleton import interpolation_matrix
 

@@ -32,6 +32,11 @@ class Factors(NamedTuple):
         """A single train, as its product with 1."""
         return cls([core[:, None, :, None] for core in cores], [np.ones((1,) * 5, cores[0].dtype)] * len(cores))
 
+    @property
+    def is_single_train(self) -> bool:
+        """Whether this came from `of_one`."""
+        return all(isinstance(core, np.ndarray) and core.size == 1 and core.item() == 1 for core in self.second)
+
     def mirrored(self) -> "Factors":
         return Factors(*(mirrored(cores) for cores in self))
 
@@ -54,11 +59,7 @@ class Factors(NamedTuple):
 
     def ranks(self, limit: float) -> list[int]:
         """The result's ranks under a limit; without one, those at which it is exact."""
-        dims = self.dims
-        return [
-            int(min(limit, bond, math.prod(dims[:b]), math.prod(dims[b:])))
-            for b, bond in enumerate(self.bonds, start=1)
-        ]
+        return _ranks(self.dims, self.bonds, limit)
 
     def working_memory(self, rank: int) -> float:
         sizes = [r * d * a.shape[-1] * b.shape[-1] for r, d, a, b in zip([1, *self.ranks(rank)], self.dims, *self)]
@@ -68,7 +69,7 @@ class Factors(NamedTuple):
         """Exact entries of the product, on the host."""
         values = []
         for point in points:
-            carry: Array = np.ones((1, 1))
+            carry: Array = np.ones((1, 1), np.float32)
             for first, second, digit in zip(*self, point):
                 batch, kept, other = np.unravel_index(digit, (*first.shape[1:3], second.shape[3]))
                 carry = sum(
@@ -76,6 +77,63 @@ class Factors(NamedTuple):
                 )
             values.append(carry[0, 0])
         return np.array(values)
+
+    def flat(self) -> np.ndarray:
+        """All entries of the product, exactly and on the host. Two halves meet in the middle."""
+        middle, halves = len(self.first) // 2, []
+        for factors, count in ((self, middle), (self.mirrored(), len(self.first) - middle)):
+            carry = np.ones((1, 1))
+            for first, second in zip(factors.first[:count], factors.second):
+                carry = extend(carry, first, second)
+            halves.append(carry)
+        behind = halves[1].reshape(*self.dims[middle:][::-1], -1).T
+        return (halves[0] @ behind.reshape(len(behind), -1)).ravel()
+
+
+class Terms(NamedTuple):
+    """A sum of products with equal digits. Its carry holds theirs side by side."""
+
+    products: Sequence[Factors]
+
+    def each(self, change: Callable[[Factors], Factors]) -> "Terms":
+        return Terms([change(product) for product in self.products])
+
+    def mirrored(self) -> "Terms":
+        return self.each(Factors.mirrored)
+
+    @property
+    def dims(self) -> list[int]:
+        return self.products[0].dims
+
+    @property
+    def bonds(self) -> list[int]:
+        return [sum(sizes) for sizes in zip(*(product.bonds for product in self.products))]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*(cores[0].dtype for product in self.products for cores in product))
+
+    def ranks(self, limit: float) -> list[int]:
+        return _ranks(self.dims, self.bonds, limit)
+
+    def working_memory(self, rank: int) -> float:
+        return sum(product.working_memory(rank) for product in self.products)
+
+    def entries(self, points: np.ndarray) -> np.ndarray:
+        return np.sum([product.entries(points) for product in self.products], axis=0)
+
+    def extend(self, carry: np.ndarray, site: int) -> np.ndarray:
+        """See `extend`. Before the first site and after the last, the carry has one column for each product."""
+        parts, start = [], 0
+        for first, second in self.products:
+            stop = start + len(first[site]) * len(second[site])
+            parts.append(extend(carry[:, start:stop], first[site], second[site]))
+            start = stop
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
+def _ranks(dims: Sequence[int], bonds: Sequence[int], limit: float) -> list[int]:
+    return [int(min(limit, bond, math.prod(dims[:b]), math.prod(dims[b:]))) for b, bond in enumerate(bonds, start=1)]
 
 
 def extend(carry: Array, first: Array, second: Array) -> Array:

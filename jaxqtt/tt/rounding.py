@@ -1,4 +1,4 @@
-"""Lowering the ranks of a train to a tolerance in the maximum norm. It runs on the host, in double precision."""
+"""Lowering the ranks of a train to a tolerance in the maximum norm. It runs on the host."""
 
 from collections.abc import Callable, Sequence
 
@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxqtt.progress import activity
+from jaxqtt.threads import one_pool
 from jaxqtt.tt.evaluation import Lookup, join_all
 from jaxqtt.tt.projection import round_to_rank
 from jaxqtt.tt.search import SEARCH_MARGIN, climb, is_small, largest, random_points
@@ -21,6 +22,13 @@ def in_double(cores: Sequence[np.ndarray]) -> list[np.ndarray]:
     return [np.asarray(core, np.promote_types(core.dtype, float)) for core in cores]
 
 
+def real_if_exactly(cores: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Real cores, if no core has an imaginary part."""
+    if any(np.iscomplexobj(core) and core.imag.any() for core in cores):
+        return list(cores)
+    return [np.ascontiguousarray(core.real) for core in cores]
+
+
 def searched_maximum(
     score: Callable[[np.ndarray], np.ndarray], suspects: np.ndarray, dims: Sequence[int], count: int = 1024
 ) -> float:
@@ -31,11 +39,15 @@ def searched_maximum(
 
 
 def largest_difference(
-    skeleton: Skeleton, other: Sequence[np.ndarray] | None = None, original: Sequence[np.ndarray] | None = None
+    skeleton: Skeleton,
+    other: Sequence[np.ndarray] | None = None,
+    original: Sequence[np.ndarray] | None = None,
+    suspects: np.ndarray | None = None,
 ) -> float:
     """The largest entry of a train, less `other`: exact for a small tensor, else the best that a search finds.
 
     The `original` cores of the skeleton also show what its change of gauge has lost to rounding errors.
+    `suspects` are its `worst_points`, if the caller has them.
     """
     dims, cores = [core.shape[1] for core in skeleton.cores], original or skeleton.cores
     if is_small(dims):
@@ -45,19 +57,22 @@ def largest_difference(
     def score(points: np.ndarray) -> np.ndarray:
         return np.abs(exact(points) - (0 if rounded is None else rounded(points)))
 
-    return searched_maximum(score, skeleton.worst_points(other), dims)
+    return searched_maximum(score, skeleton.worst_points(other) if suspects is None else suspects, dims)
 
 
 @activity("rounding")
+@one_pool()
 def round_to_tolerance(
-    cores: Sequence[np.ndarray], tol: float, max_rank: int | None, dtype: DTypeLike
+    cores: Sequence[np.ndarray], tol: float, max_rank: int | None, dtype: DTypeLike, skeleton: Skeleton | None = None
 ) -> Measured[list[np.ndarray]]:
     """Low-rank cores, with values that `dtype` holds, whose largest deviation is within `tol` of the largest entry.
 
     If rounding errors alone exceed that, only they are cut off. The error says so, as it does if `max_rank` binds.
+    `skeleton` is that of the cores, if the caller has one.
     """
-    cores = in_double(cores)
-    skeleton = Skeleton(cores)
+    cores = in_double(real_if_exactly(cores))
+    dtype = dtype if np.iscomplexobj(cores[0]) else np.finfo(np.result_type(dtype)).dtype
+    skeleton = skeleton or Skeleton.good_for(tol, cores)
     margin = 1 if is_small([core.shape[1] for core in cores]) else SEARCH_MARGIN
 
     def measured(rounded: Sequence[np.ndarray]) -> Measured[list[np.ndarray]]:
@@ -68,6 +83,8 @@ def round_to_tolerance(
     threshold = _BOND_SHARE * margin * limit
     while (best := measured(skeleton.truncate(threshold))).error > limit:
         retries += 1
+        if retries == _RETRIES_BEFORE_NOISE and skeleton.is_coarse:
+            return round_to_tolerance(cores, tol, max_rank, dtype, Skeleton(cores))
         if retries == _RETRIES_BEFORE_NOISE:
             noise = measured(skeleton.cores).error + float(np.finfo(np.result_type(dtype)).eps) * skeleton.peak
         if retries >= _RETRIES_BEFORE_NOISE and (noise > limit or threshold <= noise / 8):

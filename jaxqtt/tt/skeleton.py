@@ -22,6 +22,11 @@ _BEAM = 128
 _ROOK_LINES = 32
 # In rounding errors.
 _NOISE = 8
+# From these tolerances on, large trains are decomposed through Gram matrices, and held in single precision.
+COARSE_TOL, _SINGLE_TOL = 1e-5, 5e-5
+_LARGE_RANK = 32
+# Outside these magnitudes, squares would leave the range of single precision.
+_MODERATE = 1e-12, 1e12
 
 
 def interpolation_matrix(lower: np.ndarray, pivots: np.ndarray) -> np.ndarray:
@@ -32,6 +37,18 @@ def interpolation_matrix(lower: np.ndarray, pivots: np.ndarray) -> np.ndarray:
 
 def single_precision(dtype: DTypeLike) -> type[np.inexact]:
     return np.complex64 if np.dtype(dtype).kind == "c" else np.float32
+
+
+def allows_single_precision(tol: float, *magnitudes: float) -> bool:
+    return tol >= _SINGLE_TOL and all(_MODERATE[0] < magnitude < _MODERATE[1] for magnitude in magnitudes)
+
+
+def in_single(cores: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Entries far below a core's precision become zero. Their products would be subnormal, which is very slow."""
+    return [
+        np.where(np.abs(core) > 1e-14 * np.abs(core).max(), core, 0).astype(single_precision(core.dtype))
+        for core in cores
+    ]
 
 
 def row_order(swaps: Int[np.ndarray, " pivots"], count: int) -> Int[np.ndarray, " rows"]:
@@ -138,7 +155,18 @@ class Skeleton:
         self, cores: Sequence[np.ndarray], rows: Sequence[np.ndarray] | None = None, coarse: bool = False
     ) -> None:
         self.cores, self.rows = left_interpolative(cores) if rows is None else (list(cores), list(rows))
+        self.is_coarse = coarse
         self.bonds = self._decompose_bonds(coarse)
+
+    @classmethod
+    def good_for(cls, tol: float, cores: Sequence[np.ndarray], rows: Sequence[np.ndarray] | None = None) -> "Skeleton":
+        """The quickest skeleton that resolves `tol` of the largest entry."""
+        if rows is None:
+            cores, rows = left_interpolative(cores)
+        magnitude = float(np.abs(cores[-1]).max())
+        if tol < COARSE_TOL or max(map(len, cores)) < _LARGE_RANK or not _MODERATE[0] < magnitude < _MODERATE[1]:
+            return cls(cores, rows)
+        return cls(in_single(cores) if allows_single_precision(tol) else cores, rows, coarse=True)
 
     @cached_property
     def peak(self) -> float:
@@ -192,8 +220,17 @@ class Skeleton:
         for rank, bond in sorted(zip(careful, self.bonds), key=lambda pair: -pair[0]):
             if rank > cap:
                 cap = max(cap, self._rank_for(bond, threshold))
+        return self.cut_to(np.minimum(careful, cap))
+
+    def ranks_above(self, threshold: float) -> list[int]:
+        """For each bond, how many directions reach to the last that alone moves a sampled entry by `threshold`."""
+        sizes = (np.abs(bond.left).max(axis=0) * np.abs(bond.right).max(axis=1) for bond in self.bonds)
+        return [1 + int(np.flatnonzero(own > threshold).max(initial=0)) for own in sizes]
+
+    def cut_to(self, ranks: Int[np.ndarray, " bonds"]) -> list[np.ndarray]:
+        """Cores that keep the most important directions of each bond."""
         cores, back = [], np.ones((1, 1), self.cores[0].dtype)
-        for core, bond, rank in zip(self.cores, self.bonds, np.minimum(careful, cap)):
+        for core, bond, rank in zip(self.cores, self.bonds, ranks):
             narrowed = core.reshape(-1, core.shape[2]) @ bond.into[:, :rank]
             cores.append((back @ narrowed.reshape(len(core), -1)).reshape(len(back), -1, rank))
             back = bond.back[:rank]

@@ -208,6 +208,13 @@ class TensorTrain(eqx.Module):
         cores, error, peak = rounding.round_to_tolerance(on_host(self.cores), tol, max_rank, dtype)
         return Measured(TensorTrain([core.astype(dtype, copy=False) for core in cores]), error, peak)
 
+    def padded(self, rank: int) -> "TensorTrain":
+        """With complex cores of the largest shapes that `rank` allows, as the iterates of a `scan` need them."""
+        dims, (xp, cores) = self.dims, self.operands()
+        bonds = [min(rank, math.prod(dims[:b]), math.prod(dims[b:])) for b in range(len(dims) + 1)]
+        widths = [[(0, a - len(core)), (0, 0), (0, b - core.shape[2])] for core, a, b in zip(cores, bonds, bonds[1:])]
+        return TensorTrain([xp.pad(core.astype(complex), width) for core, width in zip(cores, widths)])
+
     def conj(self) -> "TensorTrain":
         return TensorTrain([core.conj() for core in self.operands()[1]])
 

@@ -1,14 +1,16 @@
-"""Partial rank-revealing LU on the host, for the adaptive driver. It runs in LAPACK, so nothing has to be compiled.
+"""Partial rank-revealing LU on the host. It runs in LAPACK, so nothing has to be compiled.
 
 Pivots are found in groups, by one rook move: the rows with the largest residuals choose columns, and these choose
 rows among all. The residual is updated once per group, and the search stops on its true largest entry.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 from jaxtyping import Inexact, Int
 
-from jaxqtt.tci.lu import Elimination
+from jaxqtt.arrays import Array
 from jaxqtt.tt.skeleton import row_order, single_precision, unit_lower
 
 # In rounding errors of the largest entry.
@@ -18,6 +20,15 @@ _SINGLE_SIZE, _SINGLE_THRESHOLD = 2**14, 5e-5
 _LARGE_SIZE = 2**18
 
 Matrix = Inexact[np.ndarray, "rows columns"]
+
+
+class Elimination(NamedTuple):
+    """`rank` pivots at (`rows`, `columns`). `lower[k]` is the k-th column of L. Entries past `rank` mean nothing."""
+
+    rank: Array
+    rows: Array
+    columns: Array
+    lower: Array
 
 
 def _pivot_group(

@@ -1,0 +1,40 @@
+"""Complex trains whose values are real. Real arithmetic is four times cheaper."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxqtt.tt.evaluation import Lookup
+from jaxqtt.tt.rounding import in_double, largest_difference, real_if_exactly
+from jaxqtt.tt.search import SEARCH_MARGIN, random_points
+from jaxqtt.tt.skeleton import Skeleton, left_interpolative
+from jaxqtt.tt.tolerance import Measured
+
+_PROBES = 256
+
+
+def real_part(cores: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Real cores of the real part, exactly. Complex ones double their ranks."""
+    if not np.iscomplexobj(cores[0]):
+        return list(cores)
+    doubled = [
+        np.concatenate([np.dstack([core.real, core.imag]), np.dstack([-core.imag, core.real])]) for core in cores
+    ]
+    doubled[0] = doubled[0][:1]
+    doubled[-1] = doubled[-1][:, :, :1]
+    return doubled
+
+
+def real_within(cores: Sequence[np.ndarray], tol: float) -> Measured[list[np.ndarray]]:
+    """Real cores of the same ranks if that changes no entry by more than `tol` of the largest, else the given ones."""
+    given = real_if_exactly(cores)
+    if not np.iscomplexobj(given[0]):
+        return Measured(given)
+    probes = Lookup(given, _PROBES)(random_points(np.random.default_rng(0), [core.shape[1] for core in given], _PROBES))
+    if np.abs(probes.imag).max() > 0.1 * np.abs(probes).max():
+        return Measured(given)
+    # In this gauge the cores follow from entries alone, so no arbitrary phase is left in them.
+    skeleton = Skeleton(*left_interpolative(in_double(given)))
+    real = [np.ascontiguousarray(core.real) for core in skeleton.cores]
+    found = Measured(real, largest_difference(skeleton, real, given) / SEARCH_MARGIN, skeleton.peak)
+    return found if found.relative_error <= tol else Measured(given)
