@@ -9,13 +9,21 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import diagrams, engine, evaluators, kernels, nrg, processes, released, traced
+from benchmarks import diagrams, engine, evaluators, kernels, nrg, parquet, processes, released, traced
 
 GROUPS = (
     *(evaluators.matsubara, evaluators.keldysh, evaluators.seeds, engine.table, engine.functions, engine.batch),
     *(released.tables, released.interpolation, released.components, traced.gradient, traced.families),
     *(kernels.scattered, kernels.limits, processes.cold, processes.demo, processes.growth, processes.large),
-    *(diagrams.ladder, nrg.solver, nrg.convergence),
+    *(
+        diagrams.ladder,
+        released.blocks,
+        parquet.reference_values,
+        parquet.round_trip,
+        parquet.low_temperature,
+        nrg.solver,
+        nrg.convergence,
+    ),
 )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import jaxqtt as jq
 from benchmarks.baselines import KernelSVD, read_orderings
 from benchmarks.evaluators import TOL, core_vertex
+from benchmarks.parquet import COLD_MODEL, facts_of
 from benchmarks.timing import Row, cold_and_warm, compile_seconds, lowering_seconds, timed
 from jaxqtt.compression.adaptive import initial_pivots
 from jaxqtt.compression.targets import grid_of, structured_points, target_of
@@ -68,6 +69,11 @@ def product(path: str, option: str, value: str) -> Row:
     return {"product_seconds": seconds, "error": error, **ranks}
 
 
+def parquet(bits: str) -> Row:
+    result, lowest = jq.solve_parquet(**COLD_MODEL, bits=int(bits)), np.pi / COLD_MODEL["beta"]
+    return facts_of(result) | {"Z": 1 / (1 - float(result.self_energy(lowest).imag) / lowest)}
+
+
 def one_shift(keep: str, beta: str, per_decade: str) -> Row:
     """Of the paper's model."""
     settings = {"keep": int(keep), "shifts": 1, "per_decade": int(per_decade)}
@@ -110,6 +116,7 @@ if __name__ == "__main__":
         "baseline": baseline,
         "demo": demo,
         "product": product,
+        "parquet": parquet,
         "one_shift": one_shift,
         "traced": traced,
     }

@@ -21,9 +21,15 @@ from jaxqtt.files.baths import load_bath
 from jaxqtt.files.benchmark_cache import siam_psfs
 from jaxqtt.files.dense import save_dense
 from jaxqtt.files.psfs import load_psfs, load_spectrum, save_psfs
-from jaxqtt.files.trains import load, save
+from jaxqtt.files.results import load, save
 from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.kernels.matsubara import Matsubara
+from jaxqtt.parquet.equations import ParquetEquations
+from jaxqtt.parquet.inversion import IrreducibleVertices, irreducible_vertices
+from jaxqtt.parquet.result import ParquetReport, ParquetResult
+from jaxqtt.parquet.solver import solve_parquet
+from jaxqtt.parquet.state import ParquetState
+from jaxqtt.plots.parquet import plot_parquet
 from jaxqtt.plots.spectra import plot_spectra
 from jaxqtt.plots.trains import plot_convergence, plot_ranks, plot_slice
 from jaxqtt.quantics.fitting import fit
@@ -56,9 +62,14 @@ __all__ = [
     "FrequencyFunction",
     "Identities",
     "InputError",
+    "IrreducibleVertices",
     "Keldysh",
     "Matsubara",
     "PSFs",
+    "ParquetEquations",
+    "ParquetReport",
+    "ParquetResult",
+    "ParquetState",
     "Pivots",
     "Progress",
     "QuanticsGrid",
@@ -94,6 +105,7 @@ __all__ = [
     "fourier",
     "interpolate",
     "interpolate_fixed",
+    "irreducible_vertices",
     "load",
     "load_bath",
     "load_psfs",
@@ -105,6 +117,7 @@ __all__ = [
     "partial_integral",
     "partial_sum",
     "plot_convergence",
+    "plot_parquet",
     "plot_ranks",
     "plot_slice",
     "plot_spectra",
@@ -116,6 +129,7 @@ __all__ = [
     "self_energy",
     "siam_psfs",
     "solve_bse",
+    "solve_parquet",
     "spin_combination",
     "stack",
     "susceptibility",

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import Phase, settings
 
 import jaxqtt as jq
+from jaxqtt.cli.main import run
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, phases=[Phase.explicit, Phase.generate]
@@ -44,3 +45,15 @@ def one_level():
 def atom():
     psfs = jq.anderson_psfs(U=1.0, level=-0.5, beta=4.0)
     return psfs.replace(spectra=dict(psfs.spectra))
+
+
+@pytest.fixture
+def jaxqtt(tmp_path, monkeypatch, capsys):
+    """Runs a command line in an empty folder. Gives exit code, output and errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(line):
+        capsys.readouterr()
+        return run(line.split()), *capsys.readouterr()
+
+    return call

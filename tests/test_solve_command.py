@@ -13,7 +13,6 @@ from distributed import LocalCluster
 from models import DATA
 
 import jaxqtt as jq
-from jaxqtt.cli.main import run
 from jaxqtt.files.shift_checkpoints import load_shifts
 from jaxqtt.jobs import solving
 from jaxqtt.plots.spectra import RealAxis
@@ -22,17 +21,6 @@ from jaxqtt.solving.nrg import solver
 SOLVE = "solve -U 0.5 --level -0.15 -T 0.1 --flat 0.1 --keep 40 --per-decade 2"
 SWEEP = 'U = [0.3, 0.5]\nbeta = 10\nbath = "Delta.dat"\nkeep = 40\nper_decade = 2\n'
 SWEEP += 'part = "k1t"\nnative = true\nbits = [3, 4]'
-
-
-@pytest.fixture
-def jaxqtt(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def call(line):
-        capsys.readouterr()
-        return run(line.split()), *capsys.readouterr()
-
-    return call
 
 
 @pytest.fixture

@@ -14,8 +14,8 @@ from jaxqtt.errors import InputError, require_choice
 from jaxqtt.files.benchmark_cache import siam_psfs
 from jaxqtt.files.dense import DenseForm, extent, read_frequency_grid
 from jaxqtt.files.psfs import save_psfs
+from jaxqtt.files.results import load, save
 from jaxqtt.files.summary import summary
-from jaxqtt.files.trains import load, save
 from jaxqtt.jobs.execute import compress_to_file, dense_to_file
 from jaxqtt.jobs.job import BENCHMARK, Job
 from jaxqtt.plots.figures import save_figure

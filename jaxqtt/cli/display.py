@@ -33,8 +33,13 @@ class _Bars(Listener):
 
     def sweep(self, progress: Progress, tol: float) -> None:
         rank, error = progress.history[-1]
+        self._approach(error, tol, f"sweep {len(progress.history)}, rank {rank}, error {error:.1e}")
+
+    def iteration(self, number: int, rank: int, residual: float, tol: float) -> None:
+        self._approach(residual, tol, f"iteration {number}, rank {rank}, residual {residual:.1e}")
+
+    def _approach(self, error: float, tol: float, detail: str) -> None:
         digits = math.log(min(max(error, tol), 1)) / math.log(tol)
-        detail = f"sweep {len(progress.history)}, rank {rank}, error {error:.1e}"
         self.bars.update(self.task, total=1, completed=0.95 * digits, detail=detail)
 
 

@@ -12,10 +12,12 @@ from jaxqtt.compression.components import CombinedTrain
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.files import dense
 from jaxqtt.files import psfs as spectra_files
+from jaxqtt.files.results import load
 from jaxqtt.files.summary import summary
-from jaxqtt.files.trains import load
 from jaxqtt.jobs.execute import reference_for
 from jaxqtt.jobs.job import Job
+from jaxqtt.parquet.result import ParquetResult
+from jaxqtt.plots import parquet as parquet_plots
 from jaxqtt.plots import spectra as spectra_plots
 from jaxqtt.plots import trains as plots
 from jaxqtt.plots.figures import save_figure
@@ -23,7 +25,8 @@ from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.storage import format_of, require_writable
 
 _KINDS = (
-    "Of a result: slice (the default), ranks or convergence. Of spectra: spectral, self-energy or flow; by default all."
+    "Of a train: slice (the default), ranks or convergence. Of spectra: spectral, self-energy or flow; by default all. "
+    "Of a parquet solution: self-energy, susceptibilities or convergence, by default all; or a slice of its vertex."
 )
 
 
@@ -53,6 +56,11 @@ def _plot_spectra(path: Path, output: Path | None, kind: str | None, overwrite: 
     print(output)
 
 
+def _plot_parquet(result: ParquetResult, output: Path, kind: str | None, overwrite: bool) -> None:
+    save_figure(parquet_plots.plot_parquet(result, kind), output, overwrite)
+    print(output)
+
+
 def plot(
     path: Annotated[Path, Argument(help="A result, or spectra in either format.")],
     output: Annotated[Path | None, Option("--output", "-o", help="A .png, .pdf or .svg file.")] = None,
@@ -67,12 +75,20 @@ def plot(
     show: Annotated[str | None, Option(help="real, imag or abs.")] = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
-    """Draw a slice, the ranks or the convergence of a result; or the spectral function, Σ and flow of spectra."""
+    """Draw a train, spectra or a solution of the parquet equations."""
     if path.is_dir() or format_of(path) == spectra_files.FORMAT:
         if any(option is not None for option in (data, component, omega, nu, nu_prime, window, show)):
             raise InputError(f"{path} holds spectra, whose picture takes only --kind")
         return _plot_spectra(path, output, kind, overwrite)
-    kind, result = require_choice("kind", kind or "slice", ("slice", "ranks", "convergence")), load(path)
+    result = load(path)
+    if isinstance(result, ParquetResult):
+        kind = kind and require_choice("kind", kind, (*parquet_plots.KINDS, "slice"))
+        if kind != "slice":
+            if any(option is not None for option in (data, component, omega, nu, nu_prime, window, show)):
+                raise InputError(f"{path} holds a parquet solution, whose picture takes options only with --kind slice")
+            return _plot_parquet(result, output or Path(f"{path.stem}-{kind or 'overview'}.png"), kind, overwrite)
+        result = result.vertex()
+    kind = require_choice("kind", kind or "slice", ("slice", "ranks", "convergence"))
     output = require_writable(output or Path(f"{path.stem}-{kind}.png"), overwrite)
     if kind == "slice" or not isinstance(result, CombinedTrain):
         result = _component_of(result, component)

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxqtt.cli import batch, compute, inspect, solve
+from jaxqtt.cli import batch, compute, inspect, parquet, solve
 from jaxqtt.cli.display import printable
 from jaxqtt.compilation import enable_compilation_cache
 from jaxqtt.errors import InputError
@@ -22,6 +22,7 @@ for command in (
     compute.compress,
     compute.dense,
     compute.model,
+    parquet.parquet,
     inspect.info,
     inspect.plot,
     batch.run,

@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from jaxqtt.errors import InputError, require_positive
 from jaxqtt.jobs.job import Job
+from jaxqtt.jobs.model import MODEL_SETTINGS, Model
 
 Data = Annotated[str, Argument(help='A MuNRG folder, a file from "jaxqtt solve" or "model", or "benchmark".')]
 Output = Annotated[Path, Option("--output", "-o", help="The file to write.")]
@@ -42,6 +43,35 @@ Temperature = Annotated[float | None, Option("--temperature", "-T", help="T.", r
 Beta = Annotated[float | None, Option(help="1/T.", rich_help_panel=_DATA)]
 Interaction = Annotated[float | None, Option("--interaction", "-U", help="U.", rich_help_panel=_DATA)]
 Coupling = Annotated[float | None, Option("--u", help="U/(πΔ) of the benchmark model.", rich_help_panel=_DATA)]
+
+ModelInteraction = Annotated[float, Option("--interaction", "-U", help="U.")]
+ModelBeta = Annotated[float | None, Option(help="1/T.")]
+ModelTemperature = Annotated[float | None, Option("--temperature", "-T", help="T.")]
+Level = Annotated[float | None, Option(help="The impurity level; -U/2 by default.")]
+
+BATH_PANEL = "The bath: give one"
+Flat = Annotated[float | None, Option(help="A flat band with this -Im Δ.", rich_help_panel=BATH_PANEL)]
+Semicircle = Annotated[float | None, Option(help="A semicircular band with this -Im Δ(0).", rich_help_panel=BATH_PANEL)]
+HalfWidth = Annotated[float | None, Option(help="Of either band; 1 by default.", rich_help_panel=BATH_PANEL)]
+BathFile = Annotated[str | None, Option(help="A text file with the hybridisation.", rich_help_panel=BATH_PANEL)]
+BathAxis = Annotated[
+    str | None, Option(help="real or matsubara, if the file does not tell.", rich_help_panel=BATH_PANEL)
+]
+FitTol = Annotated[
+    float | None, Option(help="Of the fit to Matsubara values; 1e-3 by default.", rich_help_panel=BATH_PANEL)
+]
+Energies = Annotated[
+    list[float] | None, Option("--energy", help="A bath level. Repeat for more.", rich_help_panel=BATH_PANEL)
+]
+Couplings = Annotated[
+    list[float] | None, Option("--coupling", help="That level's coupling.", rich_help_panel=BATH_PANEL)
+]
+
+
+def model_from(options: dict[str, object], **changes: object) -> Model:
+    """The model for a command's arguments, which are named like its settings."""
+    given = {name: options[name] for name in MODEL_SETTINGS if name in options} | changes
+    return Model(**{name: tuple(value) if isinstance(value, list) else value for name, value in given.items()})  # type: ignore[arg-type]
 
 
 def inverse_temperature(temperature: float | None, beta: float | None) -> float | None:

@@ -12,29 +12,13 @@ from jaxqtt.cli.display import progress_bars, show
 from jaxqtt.files.summary import summary
 from jaxqtt.jobs.execute import Listener
 from jaxqtt.jobs.job import Job
-from jaxqtt.jobs.model import MODEL_SETTINGS, Model
+from jaxqtt.jobs.model import Model
 from jaxqtt.jobs.solving import solve_to_file
 from jaxqtt.solving.nrg.problem import KEEP, RATIO, SHIFTS
 from jaxqtt.spectra.psfs import MissingSpectrum, PSFs
 
-_BATH, _NRG = "The bath: give one", "NRG"
+_NRG = "NRG"
 _SHARPEN = "Remove the bias of binning; on by default below 8 bins per decade."
-Flat = Annotated[float | None, Option(help="A flat band with this -Im Δ.", rich_help_panel=_BATH)]
-Semicircle = Annotated[float | None, Option(help="A semicircular band with this -Im Δ(0).", rich_help_panel=_BATH)]
-HalfWidth = Annotated[float | None, Option(help="Of either band; 1 by default.", rich_help_panel=_BATH)]
-BathFile = Annotated[str | None, Option(help="A text file with the hybridisation.", rich_help_panel=_BATH)]
-BathAxis = Annotated[str | None, Option(help="real or matsubara, if the file does not tell.", rich_help_panel=_BATH)]
-FitTol = Annotated[float | None, Option(help="Of the fit to Matsubara values; 1e-3 by default.", rich_help_panel=_BATH)]
-Energies = Annotated[
-    list[float] | None, Option("--energy", help="A bath level. Repeat for more.", rich_help_panel=_BATH)
-]
-Couplings = Annotated[list[float] | None, Option("--coupling", help="That level's coupling.", rich_help_panel=_BATH)]
-
-
-def _model_from(options: dict[str, object], **changes: object) -> Model:
-    """The model for a command's arguments, which are named like its settings."""
-    given = {name: options[name] for name in MODEL_SETTINGS if name in options} | changes
-    return Model(**{name: tuple(value) if isinstance(value, list) else value for name, value in given.items()})  # type: ignore[arg-type]
 
 
 def _physics(psfs: PSFs, listener: Listener) -> dict[str, object]:
@@ -50,18 +34,18 @@ def _physics(psfs: PSFs, listener: Listener) -> dict[str, object]:
 
 def solve(
     output: opt.Output,
-    interaction: Annotated[float, Option("--interaction", "-U", help="U.")],
-    beta: Annotated[float | None, Option(help="1/T.")] = None,
-    temperature: Annotated[float | None, Option("--temperature", "-T", help="T.")] = None,
-    level: Annotated[float | None, Option(help="The impurity level; -U/2 by default.")] = None,
-    flat: Flat = None,
-    semicircle: Semicircle = None,
-    half_width: HalfWidth = None,
-    bath: BathFile = None,
-    bath_axis: BathAxis = None,
-    fit_tol: FitTol = None,
-    energies: Energies = None,
-    couplings: Couplings = None,
+    interaction: opt.ModelInteraction,
+    beta: opt.ModelBeta = None,
+    temperature: opt.ModelTemperature = None,
+    level: opt.Level = None,
+    flat: opt.Flat = None,
+    semicircle: opt.Semicircle = None,
+    half_width: opt.HalfWidth = None,
+    bath: opt.BathFile = None,
+    bath_axis: opt.BathAxis = None,
+    fit_tol: opt.FitTol = None,
+    energies: opt.Energies = None,
+    couplings: opt.Couplings = None,
     keep: Annotated[int, Option(help="States kept per shell.", rich_help_panel=_NRG)] = KEEP,
     ratio: Annotated[float, Option(help="Λ, the ratio between the cuts of the band.", rich_help_panel=_NRG)] = RATIO,
     shifts: Annotated[int, Option(help="Discretisations to average over.", rich_help_panel=_NRG)] = SHIFTS,
@@ -72,7 +56,7 @@ def solve(
     json: opt.Json = False,
 ) -> None:
     """Solve an Anderson model by NRG, write its spectra, and check them."""
-    model = _model_from(dict(locals()), beta=opt.inverse_temperature(temperature, beta))
+    model = opt.model_from(dict(locals()), beta=opt.inverse_temperature(temperature, beta))
     model.require_apart_from_bath(output)
     started = time.perf_counter()
     with progress_bars() as listener:
@@ -84,14 +68,14 @@ def solve(
 
 def check(
     data: opt.Data,
-    flat: Flat = None,
-    semicircle: Semicircle = None,
-    half_width: HalfWidth = None,
-    bath: BathFile = None,
-    bath_axis: BathAxis = None,
-    fit_tol: FitTol = None,
-    energies: Energies = None,
-    couplings: Couplings = None,
+    flat: opt.Flat = None,
+    semicircle: opt.Semicircle = None,
+    half_width: opt.HalfWidth = None,
+    bath: opt.BathFile = None,
+    bath_axis: opt.BathAxis = None,
+    fit_tol: opt.FitTol = None,
+    energies: opt.Energies = None,
+    couplings: opt.Couplings = None,
     temperature: opt.Temperature = None,
     beta: opt.Beta = None,
     interaction: opt.Interaction = None,
@@ -102,7 +86,7 @@ def check(
 
     The Ward identity needs a bath, unless the spectra remember theirs.
     """
-    described = _model_from(dict(locals()), beta=None, interaction=None)
+    described = opt.model_from(dict(locals()), beta=None, interaction=None)
     given = None if described == Model() else described.hybridisation()
     with progress_bars() as listener:
         listener.stage("reading the spectra")

@@ -1,6 +1,5 @@
 """Loading and saving spectra, and jaxqtt's own HDF5 form of them."""
 
-import dataclasses
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 
 from jaxqtt.errors import InputError, require_choice, require_positive
 from jaxqtt.files import munrg
-from jaxqtt.solving.bath import KINDS, Bath
+from jaxqtt.files.bath_groups import read_bath, write_bath
 from jaxqtt.spectra.operators import SPINS, Key, conjugate_tuple
 from jaxqtt.spectra.psfs import PARAMETERS, LazySpectra, PSFs
 from jaxqtt.spectra.spectrum import Spectrum, in_single_precision
@@ -18,7 +17,6 @@ from jaxqtt.storage import PathLike, plain, read_array, read_hdf5, write_hdf5
 
 FORMAT = "jaxqtt-psfs"
 VERSION = 2
-_FIT_ATTRIBUTES = ("fit_error", "fitted_from")
 
 
 def _signature(path: Path) -> tuple[int, int] | None:
@@ -44,16 +42,6 @@ def _fetch(path: Path, signature: tuple[int, int] | None, key: Key) -> Spectrum:
             raise InputError(f"{group.name}: {error}") from None
 
 
-def _read_bath(group: h5py.Group) -> Bath:
-    kind = require_choice("the bath's kind", plain(group.attrs["kind"]), KINDS)
-    arrays = read_array(group["energies"]), read_array(group["strengths"])
-    if kind == "levels" and not arrays[1].any():
-        return Bath(kind, arrays[0], np.zeros(len(arrays[0])))
-    checked = Bath.levels(*arrays) if kind == "levels" else Bath.tabulated(*arrays)
-    fit = {name: require_positive(name, group.attrs[name], True) for name in _FIT_ATTRIBUTES if name in group.attrs}
-    return dataclasses.replace(checked, kind=kind, **fit)
-
-
 def _read_file(path: Path, overrides: dict[str, Any]) -> PSFs:
     with read_hdf5(path, FORMAT, VERSION) as file:
         parameters = {name: plain(file.attrs[name]) for name in PARAMETERS if name in file.attrs} | overrides
@@ -65,7 +53,7 @@ def _read_file(path: Path, overrides: dict[str, Any]) -> PSFs:
         if "unusable" in file:
             psfs = psfs.replace(unusable=tuple((name, plain(why)) for name, why in file["unusable"].attrs.items()))
         if "bath" in file:
-            psfs = psfs.replace(bath=_read_bath(file["bath"]))
+            psfs = psfs.replace(bath=read_bath(file["bath"]))
         if "settings" in file:
             settings = {name: np.asarray(value).tolist() for name, value in file["settings"].attrs.items()}
             psfs = psfs.replace(settings={name: tuple(v) if isinstance(v, list) else v for name, v in settings.items()})
@@ -147,9 +135,7 @@ def save_psfs(path: PathLike, psfs: PSFs, *, format: str = "hdf5", overwrite: bo
         if psfs.unusable:
             file.create_group("unusable").attrs.update(psfs.unusable)
         if psfs.bath is not None:
-            group, fit = file.create_group("bath"), {name: getattr(psfs.bath, name) for name in _FIT_ATTRIBUTES}
-            group.update(energies=psfs.bath.energies, strengths=psfs.bath.strengths)
-            group.attrs.update({name: value for name, value in fit.items() if value is not None}, kind=psfs.bath.kind)
+            write_bath(file.create_group("bath"), psfs.bath)
         if psfs.settings is not None:
             file.create_group("settings").attrs.update(psfs.settings)
         if psfs.flow is not None:

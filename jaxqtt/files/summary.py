@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxqtt.compression.components import CombinedTrain
+from jaxqtt.parquet.result import ParquetResult
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.tci.report import Report
 from jaxqtt.tt.train import TensorTrain
@@ -36,7 +37,24 @@ def _components_summary(members: dict[str, dict[str, Any]]) -> dict[str, Any]:
     return totals | ({"reason": failures[0]} if failures else {}) | {"components": brief}
 
 
+def _parquet_summary(result: ParquetResult) -> dict[str, Any]:
+    lowest = math.pi / result.parameters["beta"]
+    names = ("converged", "reason", "residual", "tol", "box_error", "edge_error", "iterations", "rank", "seconds")
+    return {
+        "kind": "parquet solution",
+        **result.parameters,
+        "bath": str(result.bath or "none"),
+        "irreducible": "bare" if result.equations.beyond_bare is None else "given",
+        "occupation": result.occupation,
+        "quasiparticle_weight": 1 / (1 - float(result.self_energy(lowest).imag) / lowest),
+        "susceptibilities": {name: float(result.susceptibility(name, 0).real) for name in result.susceptibilities},
+        **{name: getattr(result.report, name) for name in names},
+    }
+
+
 def summary(content: Any) -> dict[str, Any]:
+    if isinstance(content, ParquetResult):
+        return _parquet_summary(content)
     if isinstance(content, PSFs):
         return {"kind": "spectra", "origin": content.origin, "spectra": len(content.spectra), **content.description}
     if isinstance(content, Mapping):

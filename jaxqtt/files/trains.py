@@ -6,13 +6,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from jaxqtt.arrays import is_traced
 from jaxqtt.compression.components import CombinedTrain
 from jaxqtt.errors import InputError
 from jaxqtt.files.reports import read_report, write_report
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.storage import PathLike, plain, read_array, read_hdf5, write_hdf5
+from jaxqtt.storage import plain, read_array
 from jaxqtt.tt.train import TensorTrain
 
 FORMAT = "jaxqtt-train"
@@ -93,20 +92,3 @@ def read_result(group: h5py.Group) -> Any:
     if kind == "components":
         return {name: read_result(member) for name, member in group["components"].items()}
     raise InputError(f"the kind of content {kind!r} is not known")
-
-
-def save(path: PathLike, result: Any, *, overwrite: bool = False) -> None:
-    """Write a train, a stack, a combined train or a dictionary of components, with grid, parameters and report.
-
-    The write is atomic, and an existing file is replaced only with `overwrite`.
-    """
-    if is_traced(result):
-        raise InputError("a train cannot be saved under jit, vmap or grad; return it and save it outside")
-    with write_hdf5(path, overwrite, FORMAT, VERSION) as file:
-        write_result(file, result)
-
-
-def load(path: PathLike) -> Any:
-    """Read what `save` wrote."""
-    with read_hdf5(path, FORMAT, VERSION) as file:
-        return read_result(file)

@@ -15,8 +15,8 @@ from jaxqtt.compression.components import component_order, compress_combined, ob
 from jaxqtt.errors import ConvergenceWarning, InputError
 from jaxqtt.files.checkpoints import Checkpoint, data_digest
 from jaxqtt.files.dense import DenseForm, describe, require_disk_space, write_dense
+from jaxqtt.files.results import load, save
 from jaxqtt.files.summary import summary
-from jaxqtt.files.trains import load, save
 from jaxqtt.jobs.job import BENCHMARK, SEVERAL_COMPONENTS, Job
 from jaxqtt.jobs.signals import Interrupted, uninterrupted
 from jaxqtt.quantics.train import QuanticsTrain
@@ -35,6 +35,9 @@ class Listener:
         pass
 
     def sweep(self, progress: Progress, tol: float) -> None:
+        pass
+
+    def iteration(self, number: int, rank: int, residual: float, tol: float) -> None:
         pass
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from jaxqtt.files.checkpoints import Checkpoint
 from jaxqtt.files.dense import DenseForm
-from jaxqtt.files.trains import load
+from jaxqtt.files.results import load
 from jaxqtt.jobs.execute import Listener, checkpoint_of, compress_to_file, dense_to_file
 from jaxqtt.jobs.job import Job
 from jaxqtt.storage import atomic

@@ -1,0 +1,77 @@
+"""The command that solves the parquet equations."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Exit, Option, echo
+
+from jaxqtt.cli import options as opt
+from jaxqtt.cli.display import NOT_CONVERGED, progress_bars, show
+from jaxqtt.errors import InputError
+from jaxqtt.files.parquet import load_parquet
+from jaxqtt.files.results import load
+from jaxqtt.files.summary import summary
+from jaxqtt.jobs.model import Model
+from jaxqtt.jobs.parquet import parquet_to_file
+from jaxqtt.parquet import solver
+from jaxqtt.parquet.equations import ParquetEquations
+from jaxqtt.parquet.iteration import Settings
+
+_ITERATION = "The iteration"
+Irreducible = Annotated[Path | None, Option(help="A saved fully irreducible vertex; by default the bare one.")]
+Start = Annotated[Path | None, Option(help="An earlier result to start from.", rich_help_panel=_ITERATION)]
+MaxRank = Annotated[int, Option(help="Stop if a train needs more.", rich_help_panel=_ITERATION)]
+Iterations = Annotated[int, Option(help="At most this many.", rich_help_panel=_ITERATION)]
+Memory = Annotated[int, Option(help="Iterations that Anderson mixing combines.", rich_help_panel=_ITERATION)]
+Damping = Annotated[float, Option(help="The share of the old state that is kept.", rich_help_panel=_ITERATION)]
+
+
+def parquet(
+    output: opt.Output,
+    interaction: opt.ModelInteraction,
+    bits: opt.Bits,
+    beta: opt.ModelBeta = None,
+    temperature: opt.ModelTemperature = None,
+    level: opt.Level = None,
+    flat: opt.Flat = None,
+    semicircle: opt.Semicircle = None,
+    half_width: opt.HalfWidth = None,
+    bath: opt.BathFile = None,
+    bath_axis: opt.BathAxis = None,
+    fit_tol: opt.FitTol = None,
+    energies: opt.Energies = None,
+    couplings: opt.Couplings = None,
+    atom: Annotated[bool, Option("--atom", help="No bath.", rich_help_panel=opt.BATH_PANEL)] = False,
+    tol: Annotated[float, Option(help="The residual at which to stop.")] = solver.TOL,
+    irreducible: Irreducible = None,
+    start: Start = None,
+    max_rank: MaxRank = solver.MAX_RANK,
+    iterations: Iterations = solver.ITERATIONS,
+    memory: Memory = solver.MEMORY,
+    damping: Damping = solver.DAMPING,
+    resume: opt.Resume = False,
+    overwrite: opt.Overwrite = False,
+    json: opt.Json = False,
+) -> None:
+    """Solve the parquet equations of an Anderson model, for Σ, the vertices and the susceptibilities."""
+    model = opt.model_from(dict(locals()), interaction=None, beta=None, level=None)
+    beta, settings = opt.inverse_temperature(temperature, beta), Settings(tol, max_rank, iterations, memory, damping)
+    if beta is None:
+        raise InputError("the model needs beta or the temperature")
+    if atom and model != Model():
+        raise InputError("give --atom or a bath, not both")
+    model.require_apart_from_bath(output)
+    if irreducible is not None and irreducible.resolve() == output.resolve():
+        raise InputError(f"{output} is the irreducible vertex, which is never written; choose another name")
+    hybridisation, given = None if atom else model.hybridisation(), None if irreducible is None else load(irreducible)
+    equations = ParquetEquations(
+        U=interaction, level=level, beta=beta, bath=hybridisation, bits=bits, irreducible=given
+    )
+    earlier = None if start is None else load_parquet(start)
+    with progress_bars() as listener:
+        result = parquet_to_file(equations, hybridisation, settings, earlier, output, overwrite, resume, listener)
+    show({"file": str(output), **summary(result)}, json)
+    solver.warn_of_box(result.report)
+    if not result.report.converged:
+        echo(f"not converged: {result.report.reason}. The best state found is saved.", err=True)
+        raise Exit(NOT_CONVERGED)

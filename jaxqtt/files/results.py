@@ -1,0 +1,31 @@
+"""Saving and loading any result, in the format that suits it."""
+
+from typing import Any
+
+from jaxqtt.arrays import is_traced
+from jaxqtt.errors import InputError
+from jaxqtt.files import parquet, trains
+from jaxqtt.parquet.result import ParquetResult
+from jaxqtt.storage import PathLike, format_of, read_hdf5, write_hdf5
+
+
+def save(path: PathLike, result: Any, *, overwrite: bool = False) -> None:
+    """Write a train, a stack, a combined train or a dictionary of components, with grid, parameters and report; or a
+    solution of the parquet equations.
+
+    The write is atomic, and an existing file is replaced only with `overwrite`.
+    """
+    if is_traced(result.state if isinstance(result, ParquetResult) else result):
+        raise InputError("a train cannot be saved under jit, vmap or grad; return it and save it outside")
+    if isinstance(result, ParquetResult):
+        return parquet.save_parquet(path, result, overwrite)
+    with write_hdf5(path, overwrite, trains.FORMAT, trains.VERSION) as file:
+        trains.write_result(file, result)
+
+
+def load(path: PathLike) -> Any:
+    """Read what `save` wrote."""
+    if format_of(path) == parquet.FORMAT:
+        return parquet.load_parquet(path)
+    with read_hdf5(path, trains.FORMAT, trains.VERSION) as file:
+        return trains.read_result(file)

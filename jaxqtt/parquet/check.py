@@ -1,0 +1,69 @@
+"""The Bethe-Salpeter equations at sample points, summed frequency by frequency and without any truncation."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Inexact, Int
+
+from jaxqtt.diagrams.bubbles import LINES
+from jaxqtt.parquet.box import Box
+from jaxqtt.parquet.channels import LADDERS, Term
+from jaxqtt.parquet.propagator import OnBox
+from jaxqtt.quantics.operators import affine_cores
+from jaxqtt.tt.evaluation import Lookup
+from jaxqtt.tt.factors import Factors
+from jaxqtt.tt.train import TensorTrain
+
+_OMEGAS, _LINES = 4, 5
+# A vertex at all values of the variable with this position. The other two are those of a point of the box.
+Along = Callable[[int, Int[np.ndarray, "3"]], Inexact[np.ndarray, " size"]]
+
+
+def along(
+    box: Box,
+    terms: Sequence[Term],
+    sources: Mapping[str, TensorTrain],
+    constant: float,
+    variable: int,
+    point: Int[np.ndarray, "3"],
+) -> Inexact[np.ndarray, " size"]:
+    """A constant plus the terms whose sources are given, as an `Along`."""
+    values = np.full(box.size, constant)
+    for weight, source, entries in terms:
+        if source in sources:
+            matrix = np.array(entries)
+            offset = matrix @ np.where(np.arange(3) == variable, 0, point) + box.offset(matrix)
+            line = affine_cores(matrix[:, [variable]], offset, box.bits, box.bits, periodic=True)
+            vertex = [core[:, None, None] for core in sources[source].operands()[1]]
+            values = values + weight * Factors(vertex, [core.swapaxes(1, 2)[:, None] for core in line]).flat()
+    return values
+
+
+def bubble_at(box: Box, green: OnBox, channel: str, omega: int) -> OnBox:
+    line, (_, second) = box.tail_weights * green, np.array(LINES[channel])
+    return (
+        line[::-1] * line[(second[0] * omega + second[1] * np.arange(box.size) + box.offset(second[None])) % box.size]
+    )
+
+
+def ladder_residual(
+    box: Box, name: str, green: OnBox, reducible: TensorTrain, irreducible: Along, full: Along
+) -> float:
+    """The largest `|Φ - c T Σ I G G F|` at ω = 0 and some other ω, for the lowest ν and some on all scales.
+
+    The product is averaged with its transpose, as in the iteration.
+    """
+    rng, ladder, worst = np.random.default_rng(0), LADDERS[name], 0.0
+
+    def some(count: int) -> Int[np.ndarray, " count"]:
+        return np.unique([box.size // 2, *box.at_all_scales(rng, count - 1)])
+
+    for omega in some(_OMEGAS):
+        rows = some(_LINES)
+        left = np.array([irreducible(2, np.array([omega, nu, 0])) for nu in rows])
+        right = np.array([full(1, np.array([omega, 0, nu_prime])) for nu_prime in rows])
+        exact = ladder.sign / box.beta * (left * bubble_at(box, green, ladder.combination.channel, omega)) @ right.T
+        points = np.stack(np.broadcast_arrays(omega, rows[:, None], rows), axis=-1).reshape(-1, 3)
+        stored = Lookup(reducible.operands()[1], len(points))(box.digits(points))
+        worst = max(worst, float(np.abs(stored - (exact + exact.T).ravel() / 2).max()))
+    return worst
