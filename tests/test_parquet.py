@@ -86,8 +86,8 @@ def first_row():
 
 @pytest.mark.slow
 def test_the_values_of_fdDGAsolver_are_met_and_the_box_error_is_honest(first_row):
-    nu = np.pi / 10 * np.array([1, 3])
-    errors = {bits: np.abs(-own.self_energy(nu).imag / [0.03839, 0.05214] - 1).max() for bits, own in first_row.items()}
+    nu, published = np.pi / 10 * np.array([1, 3]), np.array([0.03839, 0.05214])
+    errors = {bits: np.abs(-own.self_energy(nu).imag / published - 1).max() for bits, own in first_row.items()}
     assert all(own.report.converged for own in first_row.values())
     assert errors[7] < 5e-3 and errors[7] < errors[5] / 5 < errors[4] / 15
     assert all(errors[bits] < first_row[bits].report.box_error < 3 * errors[bits] for bits in (4, 5))
