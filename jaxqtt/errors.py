@@ -16,6 +16,10 @@ class InputError(ValueError):
     """An argument, a file or a function value that cannot be used. The message names the cause."""
 
 
+class MemoryShortage(InputError):
+    """The work would need more memory than is free."""
+
+
 class ConvergenceWarning(UserWarning):
     """The result is the best one found, but misses the tolerance."""
 
@@ -87,6 +91,6 @@ def usable_cores() -> int:
 def require_memory(what: str, size: float, advice: str) -> None:
     """Refuse work that needs `size` bytes if the machine does not have them."""
     if size > 2**26 and size > available_memory():
-        raise InputError(
+        raise MemoryShortage(
             f"{what} needs {size / 1e9:.3g} GB, and {available_memory() / 1e9:.3g} GB of memory are free; {advice}"
         )

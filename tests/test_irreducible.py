@@ -25,13 +25,13 @@ def errors_at_low_frequencies(result, psfs):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
-    [{"level": -0.5, "beta": 1.0}, {"level": -0.2, "beta": 2.0, "energies": [0.3], "couplings": [0.4]}],
+    [{"level": -0.5, "beta": 1.0}, {"level": -0.2, "beta": 1.0, "energies": [0.3], "couplings": [0.4]}],
     ids=["atom", "one level"],
 )
 def test_the_exact_irreducible_vertex_gives_the_exact_solution(model):
     psfs = jq.anderson_psfs(U=1.0, **model)
-    found = jq.irreducible_vertices(psfs, bits=5, tol=5e-4)
-    result = solved_with(psfs, found, 5, 5e-4)
+    found = jq.irreducible_vertices(psfs, bits=5, tol=4e-4)
+    result = solved_with(psfs, found, 5, 4e-4)
     assert found.converged and result.report.converged and not found.near_divergence
     assert max(errors_at_low_frequencies(result, psfs)) < 1e-3
     for spin, irreducible in found.channels.items():

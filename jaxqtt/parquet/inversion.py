@@ -139,9 +139,8 @@ def irreducible_vertices(
             message = f"the {name} channel is near a vertex divergence: I is {factor:.2g} times as large as F"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
     reducible = {name: arithmetic.added([full[name], -irreducible[name]]) for name in full}
-    gathered = partial(
-        checked_sum, box, tol=tol, size=max(own.max_abs() for own in (*full.values(), *irreducible.values()))
-    )
+    size = max(own.max_abs() for own in (*full.values(), *irreducible.values()))
+    gathered = partial(checked_sum, box, tol=tol, size=size)
     model: dict[str, str | float] = {
         name: float(psfs.parameters[name]) for name in ("U", "level") if name in psfs.parameters
     }
@@ -154,11 +153,10 @@ def irreducible_vertices(
         for spin, terms in _FROM_LADDERS.items()
     }
     subtracted = [term._replace(weight=-term.weight) for term in terms_of(Combination(1, 0, "t"))]
-    fully = publish(
-        gathered([*subtracted, Term(1, "full", SAME_FREQUENCIES)], reducible | {"full": direct}),
-        part=FULLY_IRREDUCIBLE,
-        spin="updown",
-        channel="t",
-    )
+    # Λ is the small difference of five terms, each with errors of the size tol. Keeping those would multiply its rank.
+    fully = Arithmetic(box, tol, None, size).gathered(subtracted, reducible, direct)
+    fully_irreducible = publish(fully, part=FULLY_IRREDUCIBLE, spin="updown", channel="t")
     residual = max(own.residual for own in found.values())
-    return IrreducibleVertices(channels, fully, all(compressed) and residual <= tol, residual, eigenvalues, near)
+    return IrreducibleVertices(
+        channels, fully_irreducible, all(compressed) and residual <= tol, residual, eigenvalues, near
+    )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqtt.errors import InputError, require_integer, require_real, require_tolerance
+from jaxqtt.errors import InputError, MemoryShortage, require_integer, require_real, require_tolerance
 from jaxqtt.parquet.arithmetic import Arithmetic
 from jaxqtt.parquet.box import Box
 from jaxqtt.parquet.mixing import Anderson
@@ -148,7 +148,10 @@ class _Run:
     def advance(self) -> str | None:
         """One iteration. Gives the reason to stop, if there is one."""
         started, tol, arithmetic, state = time.perf_counter(), self.settings.tol, self._arithmetic(), self.state
-        image = self.problem.step(state, arithmetic)
+        try:
+            image = self.problem.step(state, arithmetic)
+        except MemoryShortage as shortage:
+            return str(shortage)
         residual, size = _residual(self.problem, state, image, self.finest)
         self.size = size
         is_fine, is_capped = arithmetic.tol == self.finest, bool(arithmetic.capped)

@@ -63,7 +63,8 @@ class Factors(NamedTuple):
 
     def working_memory(self, rank: int) -> float:
         sizes = [r * d * a.shape[-1] * b.shape[-1] for r, d, a, b in zip([1, *self.ranks(rank)], self.dims, *self)]
-        return 16.0 * (3 * max(sizes) + 2 * sum(size / d for size, d in zip(sizes, self.dims)))
+        itemsize = np.result_type(self.first[0].dtype, self.second[0].dtype).itemsize
+        return itemsize * (3.0 * max(sizes) + 2 * sum(size / d for size, d in zip(sizes, self.dims)))
 
     def entries(self, points: np.ndarray) -> np.ndarray:
         """Exact entries of the product, on the host."""

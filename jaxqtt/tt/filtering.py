@@ -8,20 +8,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxqtt.arrays import adjoint
 from jaxqtt.errors import require_memory
 from jaxqtt.progress import activity
 from jaxqtt.threads import one_pool
 from jaxqtt.tt.contraction import cheapest_precision, prepared, zip_up_ranks
+from jaxqtt.tt.elimination import update_host_bond
 from jaxqtt.tt.factors import Terms, mirrored
-from jaxqtt.tt.fitting_sweep import sweep
+from jaxqtt.tt.fitting_sweep import Matrix, sweep
 from jaxqtt.tt.rounding import in_double
-from jaxqtt.tt.skeleton import Skeleton
+from jaxqtt.tt.skeleton import COARSE_TOL, Skeleton
 
 # A direction is kept if it changes some entry by more than this share of the error that is aimed at.
 _DIRECTION_SHARE = 0.25
 # The fit has this many times more pivots than the result needs, so that cutting it down averages the noise out.
 _OVERSAMPLING, _LEAST_OVERSAMPLING = 2.0, 1.5
 _SPARE_PIVOTS = 16
+# During the fit, a row becomes a pivot and a direction is kept from these shares on.
+_PIVOT_SHARE, _FITTED_SHARE = 0.05, 0.1
 
 
 class Filtered(NamedTuple):
@@ -29,6 +33,55 @@ class Filtered(NamedTuple):
 
     cores: list[np.ndarray]
     is_capped: bool
+
+
+class _Fit(NamedTuple):
+    """`is_saturated` says that some bond has used all the pivots that it was allowed."""
+
+    skeleton: Skeleton
+    is_saturated: bool
+
+
+def _standing_out(entries: Matrix, threshold: float, limit: int) -> Matrix:
+    """Left singular vectors, up to the last whose term reaches `threshold` somewhere. At least one, at most `limit`."""
+    entries = entries / (size := float(np.abs(entries).max()) or 1.0)
+    precise = entries.astype(np.promote_types(entries.dtype, float))
+    squares, vectors = (found[..., ::-1][..., :limit] for found in np.linalg.eigh(adjoint(precise) @ precise))
+    left = precise @ vectors
+    reaches = np.abs(left).max(axis=0) * np.abs(vectors).max(axis=0) > threshold / size
+    if not reaches.any():
+        return left[:, :1] if squares[0] > 0 else np.eye(len(entries), 1)
+    count = 1 + np.flatnonzero(reaches)[-1]
+    return left[:, :count] / np.sqrt(squares[:count])
+
+
+def _least_squares_fit(terms: Terms, ranks: list[int], guides: list[np.ndarray], tol: float, floor: float) -> _Fit:
+    """A guided sweep that fits the directions that stand out to all pivot rows, which are more than these.
+
+    Interpolating through pivots that the noise has chosen would amplify it tenfold, and more on a long train.
+    """
+    cores, used = [], 0
+    carry, from_rows = np.ones((1, len(terms.products)), terms.dtype), np.ones((1, 1))
+    for site, rank in enumerate(ranks):
+        matrix = terms.extend(carry, site)
+        entries = matrix @ guides.pop().T
+        allowed = tol * max(floor, float(np.abs(entries).max()))
+        rows = update_host_bond(entries, _PIVOT_SHARE * allowed, rank).rows
+        basis = _standing_out(entries, _FITTED_SHARE * allowed, len(rows))
+        cores.append((from_rows @ basis.reshape(len(carry), -1)).reshape(len(from_rows), -1, basis.shape[1]))
+        carry, from_rows, used = matrix[rows], np.linalg.pinv(basis[rows]), max(used, len(rows))
+    last = terms.extend(carry, len(ranks)).sum(axis=1).reshape(len(carry), -1)
+    return _Fit(Skeleton.good_for(tol, [*cores, (from_rows @ last)[:, :, None]]), used >= max(ranks, default=2))
+
+
+def _fitted(terms: Terms, pivots: int, tol: float, floor: float) -> _Fit:
+    """Zip-up and one sweep back. The result has its sites in reverse order."""
+    guides = sweep(terms, zip_up_ranks(terms, pivots), None, tol).carries
+    backward, ranks = terms.mirrored(), terms.ranks(pivots)[::-1]
+    if tol >= COARSE_TOL:
+        return _least_squares_fit(backward, ranks, guides, tol, floor)
+    swept = sweep(backward, ranks, guides, tol, floor)
+    return _Fit(Skeleton.good_for(tol, swept.cores, swept.rows), max(map(len, swept.cores)) >= pivots)
 
 
 @activity("multiplying")
@@ -39,12 +92,12 @@ def filtered_sum(terms: Terms, tol: float, floor: float, likely_rank: int, max_r
     while True:
         pivots = int(_OVERSAMPLING * rank) + _SPARE_PIVOTS
         require_memory(f"a product at rank {rank}", working.working_memory(pivots), "raise tol or lower max_rank")
-        guides = sweep(working, zip_up_ranks(working, pivots), None, tol).carries
-        fit = sweep(working.mirrored(), working.ranks(pivots)[::-1], guides, tol, floor)
-        skeleton = Skeleton.good_for(tol, fit.cores, fit.rows)
+        skeleton, is_saturated = _fitted(working, pivots, tol, floor)
         ranks = skeleton.ranks_above(_DIRECTION_SHARE * tol * max(skeleton.peak, floor))
-        needed, used = max(ranks, default=1), max(map(len, fit.cores))
-        is_resolved = used < pivots or _LEAST_OVERSAMPLING * needed <= pivots or pivots >= max(working.bonds, default=1)
+        needed = max(ranks, default=1)
+        is_resolved = (
+            not is_saturated or _LEAST_OVERSAMPLING * needed <= pivots or pivots >= max(working.bonds, default=1)
+        )
         if is_resolved or rank == max_rank:
             cores = in_double(skeleton.cut_to(np.minimum(ranks, max_rank)))
             return Filtered(mirrored(cores), needed > max_rank)
