@@ -7,7 +7,7 @@ import jax
 from jaxqtt.checks.identities import Identities, check_identities
 from jaxqtt.compilation import enable_compilation_cache
 from jaxqtt.compression.adaptive import compress
-from jaxqtt.compression.components import CombinedTrain, compress_combined, compress_components
+from jaxqtt.compression.components import compress_combined, compress_components
 from jaxqtt.compression.fixed import compress_fixed, rebuild
 from jaxqtt.compression.stacking import stack
 from jaxqtt.diagrams.assembly import assemble_vertex, spin_combination
@@ -20,8 +20,11 @@ from jaxqtt.errors import ConvergenceWarning, DerivativeWarning, InputError
 from jaxqtt.files.baths import load_bath
 from jaxqtt.files.benchmark_cache import siam_psfs
 from jaxqtt.files.dense import save_dense
+from jaxqtt.files.itensor import load_itensor, save_itensor
 from jaxqtt.files.psfs import load_psfs, load_spectrum, save_psfs
 from jaxqtt.files.results import load, save
+from jaxqtt.files.triqs.reading import load_triqs
+from jaxqtt.files.triqs.writing import save_triqs
 from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.parquet.equations import ParquetEquations
@@ -32,6 +35,8 @@ from jaxqtt.parquet.state import ParquetState
 from jaxqtt.plots.parquet import plot_parquet
 from jaxqtt.plots.spectra import plot_spectra
 from jaxqtt.plots.trains import plot_convergence, plot_ranks, plot_slice
+from jaxqtt.quantics.combined import CombinedTrain
+from jaxqtt.quantics.elementwise import elementwise
 from jaxqtt.quantics.fitting import fit
 from jaxqtt.quantics.fourier import fourier
 from jaxqtt.quantics.grid import QuanticsGrid
@@ -46,13 +51,15 @@ from jaxqtt.solving.exact.anderson import anderson_psfs
 from jaxqtt.solving.nrg.solver import nrg_psfs
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.spectra.spectrum import Spectrum
-from jaxqtt.tci.adaptive import Strategy, cross
+from jaxqtt.tci.adaptive import Strategy
 from jaxqtt.tci.batch import map_batch
+from jaxqtt.tci.cross import cross
 from jaxqtt.tci.fixed import cross_fixed
 from jaxqtt.tci.report import Pivots, Progress, Report
 from jaxqtt.tt.train import TensorTrain
 from jaxqtt.vertices.constructors import asymptotic, correlator, partial_correlator, self_energy, vertex
 from jaxqtt.vertices.function import FrequencyFunction
+from jaxqtt.vertices.measurement import Measurement
 
 __all__ = [
     "Bath",
@@ -65,6 +72,7 @@ __all__ = [
     "IrreducibleVertices",
     "Keldysh",
     "Matsubara",
+    "Measurement",
     "PSFs",
     "ParquetEquations",
     "ParquetReport",
@@ -99,6 +107,7 @@ __all__ = [
     "correlator",
     "cross",
     "cross_fixed",
+    "elementwise",
     "enable_compilation_cache",
     "fit",
     "fix_variable",
@@ -108,8 +117,10 @@ __all__ = [
     "irreducible_vertices",
     "load",
     "load_bath",
+    "load_itensor",
     "load_psfs",
     "load_spectrum",
+    "load_triqs",
     "map_batch",
     "multiply",
     "nrg_psfs",
@@ -124,7 +135,9 @@ __all__ = [
     "rebuild",
     "save",
     "save_dense",
+    "save_itensor",
     "save_psfs",
+    "save_triqs",
     "schwinger_dyson",
     "self_energy",
     "siam_psfs",

@@ -111,15 +111,22 @@ class Output(h5py.File):
 
 
 @contextmanager
-def write_hdf5(path: PathLike, overwrite: bool, kind: str, version: int) -> Iterator[Output]:
+def new_hdf5(path: PathLike, overwrite: bool) -> Iterator[Output]:
     with atomic(path, overwrite) as temporary, _Stream(temporary, "w+") as stream:
         file = Output(stream)
         try:
             with file:
-                file.attrs.update(format=kind, format_version=version)
                 yield file
         finally:
             file.raise_if_failed()
+
+
+@contextmanager
+def write_hdf5(path: PathLike, overwrite: bool, kind: str, version: int) -> Iterator[Output]:
+    """A new file in one of jaxqtt's own formats."""
+    with new_hdf5(path, overwrite) as file:
+        file.attrs.update(format=kind, format_version=version)
+        yield file
 
 
 @contextmanager
@@ -147,12 +154,13 @@ def read_hdf5(path: PathLike, kind: str, newest: int) -> Iterator[h5py.File]:
         found = plain(file.attrs.get("format", "none"))
         if found != kind:
             raise InputError(f"expected the format {kind!r}, and found {found!r}")
-        version = int(file.attrs["format_version"])
-        if not 1 <= version <= newest:
-            raise InputError(
-                f"format version {version} is not known here, where the newest is {newest}; upgrade jaxqtt"
-            )
+        require_version(int(file.attrs["format_version"]), newest)
         yield file
+
+
+def require_version(version: int, newest: int) -> None:
+    if not 1 <= version <= newest:
+        raise InputError(f"format version {version} is not known here, where the newest is {newest}; upgrade jaxqtt")
 
 
 def format_of(path: PathLike) -> str:
@@ -166,11 +174,28 @@ def plain(value: Any) -> Any:
     return value.decode() if isinstance(value, bytes) else value
 
 
-def read_array(dataset: h5py.Dataset) -> np.ndarray:
-    """The values of a data set, after checking that its declared size is believable."""
+def member(group: h5py.Group, name: str) -> Any:
+    """A group or data set of another program's file, which has to be in that file."""
+    if isinstance(group.get(name, getlink=True), h5py.ExternalLink):
+        raise InputError(f"{name} in {group.name} refers to other files, which are not followed")
+    if name not in group:
+        raise InputError(f"{name} is missing from the group {group.name}")
+    return group[name]
+
+
+def read_scalar(group: h5py.Group, name: str) -> str | float:
+    """A data set of one text or number."""
+    dataset = member(group, name)
+    if not isinstance(dataset, h5py.Dataset) or dataset.size != 1:
+        raise InputError(f"{dataset.name} must be a single value")
+    return plain(read_array(dataset).ravel()[0])
+
+
+def read_array(dataset: h5py.Dataset, part: tuple[slice | int, ...] = ()) -> np.ndarray:
+    """The values of a data set or a part of it, after checking that its declared size is believable."""
     if dataset.external or dataset.is_virtual:
         raise InputError(f"{dataset.name} refers to other files, which are not followed")
     if dataset.nbytes > min(MAX_ARRAY_BYTES, max(2**27, _MAX_COMPRESSION * dataset.id.get_storage_size())):
         raise InputError(f"{dataset.name} declares the absurd shape {dataset.shape}")
     require_memory(dataset.name, dataset.nbytes, "use a larger machine")
-    return np.asarray(dataset[()])
+    return np.asarray(dataset[part])

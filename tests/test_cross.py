@@ -148,9 +148,9 @@ def test_the_shortcuts_for_large_ranks_keep_the_tolerance(size, tol):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: jq.cross(lambda i: i, [2, 2]), "one number per point"),
+        (lambda: jq.cross(lambda i: [i[0], i[1]], [2, 2]), "one number per point"),
         (lambda: jq.cross(lambda i: np.sin(i[0]), [2, 2]), "batched=True"),
-        (lambda: jq.cross(lambda i: i, [2, 2], batched=True), "must return shape"),
+        (lambda: jq.cross(lambda i: i[0], [2, 2], batched=True), "must return shape"),
         (lambda: jq.cross(lambda i: i[0], []), "dims"),
         (lambda: jq.cross(lambda i: i[0], [2, 0]), "dims"),
         (lambda: jq.cross(lambda i: i[0], [2], tol=0), "tol"),

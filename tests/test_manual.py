@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -46,6 +47,11 @@ def test_examples_and_links_of_a_page(page, tmp_path, monkeypatch):
             for line in re.findall(r"^\$ jaxqtt (.*)", code.replace("\\\n", ""), re.M):
                 assert run(shlex.split(line)) == 0, line
     assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
+
+
+@pytest.mark.parametrize("name", ["quimb_round_trip.py"])
+def test_an_example_runs(name):
+    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
 
 
 def test_the_manual_names_every_export_and_command():

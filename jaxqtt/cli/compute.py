@@ -1,4 +1,4 @@
-"""Commands that compute: compress, dense, demo and model."""
+"""Commands that compute: compress, dense, triqs, demo and model."""
 
 import contextlib
 from pathlib import Path
@@ -16,6 +16,7 @@ from jaxqtt.files.dense import DenseForm, extent, read_frequency_grid
 from jaxqtt.files.psfs import save_psfs
 from jaxqtt.files.results import load, save
 from jaxqtt.files.summary import summary
+from jaxqtt.files.triqs.writing import require_mesh_sizes, save_triqs
 from jaxqtt.jobs.execute import compress_to_file, dense_to_file
 from jaxqtt.jobs.job import BENCHMARK, Job
 from jaxqtt.plots.figures import save_figure
@@ -29,13 +30,14 @@ from jaxqtt.vertices.constructors import own_variables, vertex
 
 
 def compress(
-    data: opt.Data,
+    data: opt.VertexData,
     output: opt.Output,
     formalism: opt.FormalismName = "matsubara",
-    part: opt.Part = "core",
-    channel: opt.Channel = "p",
+    part: opt.Part = None,
+    channel: opt.Channel = None,
     spin: opt.Spin = "upup",
-    bits: opt.Bits = 8,
+    bits: opt.VertexBits = None,
+    bosonic_bits: opt.BosonicBits = None,
     native: opt.Native = False,
     tol: Annotated[float, Option(help="The largest error over the largest value.")] = 1e-3,
     accuracy: opt.Accuracy = None,
@@ -52,6 +54,9 @@ def compress(
     beta: opt.Beta = None,
     interaction: opt.Interaction = None,
     u: opt.Coupling = None,
+    group: opt.Group = None,
+    green: opt.Green = None,
+    noise: opt.Noise = None,
     device: opt.Device = None,
     resume: opt.Resume = False,
     overwrite: opt.Overwrite = False,
@@ -65,7 +70,7 @@ def compress(
 
 
 def dense(
-    data: opt.Data,
+    data: opt.VertexData,
     output: opt.Output,
     omega: Annotated[float | None, Option(help="Only the slice at this ω.")] = None,
     nu: Annotated[float | None, Option(help="Only the slice at this ν.")] = None,
@@ -73,10 +78,11 @@ def dense(
     grid: Annotated[Path | None, Option(help="An HDF5 file with the frequencies om1, om2, om3.")] = None,
     file_layout: Annotated[str, Option(help="jaxqtt or tci4keldysh.")] = "jaxqtt",
     formalism: opt.FormalismName = "matsubara",
-    part: opt.Part = "core",
-    channel: opt.Channel = "p",
+    part: opt.Part = None,
+    channel: opt.Channel = None,
     spin: opt.Spin = "upup",
-    bits: opt.Bits = 8,
+    bits: opt.VertexBits = None,
+    bosonic_bits: opt.BosonicBits = None,
     native: opt.Native = False,
     accuracy: opt.Accuracy = None,
     component: opt.Component = None,
@@ -88,13 +94,16 @@ def dense(
     beta: opt.Beta = None,
     interaction: opt.Interaction = None,
     u: opt.Coupling = None,
+    group: opt.Group = None,
+    green: opt.Green = None,
+    noise: opt.Noise = None,
     device: opt.Device = None,
     overwrite: opt.Overwrite = False,
     json: opt.Json = False,
 ) -> None:
     """Write a vertex uncompressed: on the whole grid, a slice or a grid of your own."""
     options = dict(locals())
-    variables = own_variables(part.lower()) if native else (0, 1, 2)
+    variables = own_variables(str(part).lower()) if native else (0, 1, 2)
     axes: list[Any] = read_frequency_grid(grid, len(variables)) if grid else [None] * len(variables)
     if grid and omega_max is None and formalism.lower() == "keldysh":
         options["omega_max"] = extent(axes)
@@ -105,6 +114,39 @@ def dense(
     with job.on_device(), progress_bars() as listener:
         facts = dense_to_file(job, output, axes, DenseForm(file_layout), overwrite, listener=listener)
     show(facts, json)
+
+
+def triqs(
+    data: opt.Data,
+    output: opt.Output,
+    bosonic: Annotated[int, Option(help="The number of frequencies ω of G2: odd, both signs counted.")] = 5,
+    fermionic: Annotated[int, Option(help="The number of frequencies ν: even, both signs counted.")] = 30,
+    accuracy: opt.Accuracy = None,
+    temperature: opt.Temperature = None,
+    beta: opt.Beta = None,
+    interaction: opt.Interaction = None,
+    u: opt.Coupling = None,
+    overwrite: opt.Overwrite = False,
+    json: opt.Json = False,
+) -> None:
+    """Write G and the particle-hole G2 of spectra into a TRIQS archive."""
+    job = Job(data, channel="t", beta=opt.inverse_temperature(temperature, beta), interaction=interaction, u=u)
+    sizes = require_mesh_sizes(bosonic, fermionic)
+    job.require_output(output, overwrite)
+    with progress_bars() as listener:
+        listener.stage("reading the spectra")
+        psfs = job.psfs()
+        listener.stage("writing G2")
+        save_triqs(
+            output,
+            psfs,
+            bosonic=bosonic,
+            fermionic=fermionic,
+            accuracy=accuracy,
+            overwrite=overwrite,
+            monitor=listener.advance,
+        )
+    show({"file": str(output), "groups": ["G_iw", "G2_iw_ph"], "shape": list(sizes), "beta": psfs.beta}, json)
 
 
 def _is_demo_result(path: Path) -> bool:

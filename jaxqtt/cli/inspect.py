@@ -8,12 +8,14 @@ from typer import Argument, Option
 
 from jaxqtt.cli import display
 from jaxqtt.cli import options as opt
-from jaxqtt.compression.components import CombinedTrain
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.files import dense
 from jaxqtt.files import psfs as spectra_files
+from jaxqtt.files.itensor import is_itensor_file, load_itensor
 from jaxqtt.files.results import load
 from jaxqtt.files.summary import summary
+from jaxqtt.files.triqs.archive import is_archive
+from jaxqtt.files.triqs.reading import load_triqs
 from jaxqtt.jobs.execute import reference_for
 from jaxqtt.jobs.job import Job
 from jaxqtt.parquet.result import ParquetResult
@@ -21,6 +23,7 @@ from jaxqtt.plots import parquet as parquet_plots
 from jaxqtt.plots import spectra as spectra_plots
 from jaxqtt.plots import trains as plots
 from jaxqtt.plots.figures import save_figure
+from jaxqtt.quantics.combined import CombinedTrain
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.storage import format_of, require_writable
 
@@ -30,15 +33,26 @@ _KINDS = (
 )
 
 
+def _result_in(path: Path) -> Any:
+    return load_itensor(path) if is_itensor_file(path) else load(path)
+
+
 def info(
-    path: Annotated[Path, Argument(help="A result, or spectra in either format.")], json: opt.Json = False
+    path: Annotated[Path, Argument(help="A result, spectra in either format, a TRIQS archive or an ITensor file.")],
+    group: opt.Group = None,
+    green: opt.Green = None,
+    json: opt.Json = False,
 ) -> None:
     """Show what a file or data folder holds."""
+    if is_archive(path):
+        return display.show({"file": str(path), **summary(load_triqs(path, group=group, green=green))}, json)
     kind = spectra_files.FORMAT if path.is_dir() else format_of(path)
     if kind == dense.FORMAT:
         return display.show({"file": str(path), "kind": "dense values", **dense.describe(path)}, json)
     is_spectra = kind == spectra_files.FORMAT
-    display.show({"file": str(path), **summary(spectra_files.load_psfs(path) if is_spectra else load(path))}, json)
+    display.show(
+        {"file": str(path), **summary(spectra_files.load_psfs(path) if is_spectra else _result_in(path))}, json
+    )
 
 
 def _component_of(result: Any, component: str | None) -> Any:
@@ -80,7 +94,7 @@ def plot(
         if any(option is not None for option in (data, component, omega, nu, nu_prime, window, show)):
             raise InputError(f"{path} holds spectra, whose picture takes only --kind")
         return _plot_spectra(path, output, kind, overwrite)
-    result = load(path)
+    result = _result_in(path)
     if isinstance(result, ParquetResult):
         kind = kind and require_choice("kind", kind, (*parquet_plots.KINDS, "slice"))
         if kind != "slice":

@@ -21,6 +21,7 @@ for command in (
     solve.check,
     compute.compress,
     compute.dense,
+    compute.triqs,
     compute.model,
     parquet.parquet,
     inspect.info,

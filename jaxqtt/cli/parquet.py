@@ -38,6 +38,7 @@ def parquet(
     half_width: opt.HalfWidth = None,
     bath: opt.BathFile = None,
     bath_axis: opt.BathAxis = None,
+    bath_group: opt.BathGroup = None,
     fit_tol: opt.FitTol = None,
     energies: opt.Energies = None,
     couplings: opt.Couplings = None,

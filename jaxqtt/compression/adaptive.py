@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxqtt.compression.measured import compress_measured
 from jaxqtt.compression.targets import central_points, grid_of, target_for_sweeps
 from jaxqtt.errors import InputError, require_memory, require_tolerance
 from jaxqtt.quantics.grid import QuanticsGrid
@@ -59,7 +60,7 @@ def checked_grid(function: FrequencyFunction, layout: str | None, tol: float, ma
     grid = grid_of(function, layout)
     require_tolerance("tol", tol)
     if max_rank is not None:
-        rank = min(require_max_rank(max_rank), 2 ** (grid.ndim * grid.bits // 2))
+        rank = min(require_max_rank(max_rank), 2 ** (sum(grid.variable_bits) // 2))
         require_memory(f"a train with max_rank = {max_rank}", 48.0 * sum(grid.dims) * rank**2, "lower max_rank")
     return grid
 
@@ -91,9 +92,14 @@ def compress(
     The layout is interleaved in Matsubara and fused in Keldysh unless given. `pivots` are grid indices to add to
     the central ones, or the `report.pivots` of a similar run. `report.error` includes the evaluator's error.
 
+    A function from a `Measurement` is compressed whole, and no further than its noise. The train is unknown where the
+    grid reaches beyond the measured box.
+
         qtt, report = compress(vertex(psfs, Matsubara(bits=8)), tol=1e-3)
     """
     started, grid = time.perf_counter(), checked_grid(require_function(function), layout, tol, max_rank)
+    if function.measured is not None:
+        return compress_measured(function, grid, tol, max_rank)
     pivots = initial_pivots(pivots, function, grid)
     fast, evaluator_error = prepared(function, tol)
     train, report = adapt(target_for_sweeps(fast, grid), tol - evaluator_error, max_rank, pivots, seed, strategy)

@@ -3,13 +3,10 @@
 import dataclasses
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxqtt.arrays import Array
 from jaxqtt.compression.adaptive import (
     as_complex,
     checked_grid,
@@ -20,17 +17,14 @@ from jaxqtt.compression.adaptive import (
     require_function,
 )
 from jaxqtt.compression.symmetry import INDEPENDENT, Symmetry, symmetries
-from jaxqtt.compression.targets import CHECKS, explore_frequencies, structured_points, target_for_sweeps
-from jaxqtt.errors import InputError, require_choice, require_integer
-from jaxqtt.notebook import html_summary
+from jaxqtt.compression.targets import structured_points, target_for_sweeps
+from jaxqtt.errors import InputError
 from jaxqtt.progress import activity
-from jaxqtt.quantics.grid import QuanticsGrid
+from jaxqtt.quantics.combined import CombinedTrain
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.tci.adaptive import Strategy, adapt, warn_unless_converged
-from jaxqtt.tci.check import Checker
+from jaxqtt.tci.adaptive import Strategy, warn_unless_converged
+from jaxqtt.tci.components import adapt_components
 from jaxqtt.tci.report import Pivots, Progress, Report
-from jaxqtt.tci.sampler import Sampler, Target
-from jaxqtt.tt.train import TensorTrain
 from jaxqtt.vertices.function import FrequencyFunction
 
 _SYMMETRY_CHECKS = 128
@@ -81,6 +75,8 @@ def obtain_component(
     labels = function.parameters
     if function.ndim == 3 and labels["quantity"] == "vertex":
         for symmetry in symmetries(labels["part"], labels["channel"], labels["spin"]):
+            if tuple(function.shape[variable] for variable in symmetry.variables) != function.shape:
+                continue
             source = known.get(symmetry.source(component))
             if source and (derived := _derived(function, component, symmetry, source, options.get("seed", 0))):
                 return derived
@@ -115,41 +111,6 @@ def compress_components(
     return trains, {name: train.report for name, train in trains.items() if train.report}
 
 
-@jax.tree_util.register_pytree_node_class
-@dataclass(frozen=True, eq=False)
-class CombinedTrain:
-    """Several components in one train. Its first site runs over `components`, each divided by its entry of `scales`.
-
-    `combined["2121"]` is that component as a `QuanticsTrain`, at its true scale.
-    """
-
-    train: TensorTrain
-    components: tuple[str, ...]
-    scales: tuple[float, ...]
-    grid: QuanticsGrid
-    parameters: Mapping[str, Any]
-    report: Report | None = None
-
-    def tree_flatten(self) -> tuple[tuple[TensorTrain], Any]:
-        return (self.train,), (self.components, self.scales, self.grid, tuple(self.parameters.items()))
-
-    @classmethod
-    def tree_unflatten(cls, static: Any, children: tuple[TensorTrain]) -> "CombinedTrain":
-        return cls(children[0], static[0], static[1], static[2], dict(static[3]))
-
-    def __getitem__(self, component: str) -> QuanticsTrain:
-        position = self.components.index(require_choice("component", component, self.components))
-        xp, (leg, first, *rest) = self.train.operands()
-        first = xp.tensordot(self.scales[position] * leg[:, position], first, 1)
-        return QuanticsTrain(TensorTrain([first, *rest]), self.grid, {**self.parameters, "component": str(component)})
-
-    def _repr_html_(self) -> str:
-        return html_summary("CombinedTrain", {"components": ", ".join(self.components), **self.train._facts()})
-
-    def __repr__(self) -> str:
-        return f"CombinedTrain(components={self.components}, bits={self.grid.bits}, rank={self.train.rank})"
-
-
 def compress_combined(
     function: FrequencyFunction,
     *,
@@ -164,29 +125,9 @@ def compress_combined(
     started, grid = time.perf_counter(), checked_grid(_require_keldysh(function), layout, tol, max_rank)
     if len(function.legs) != 4:
         raise InputError("a combined train is for four-point functions; use compress_components")
-    rng, central = np.random.default_rng(require_integer("seed", seed, 0)), initial_pivots(None, function, grid)
     functions, errors = zip(*(prepared(function.with_component(name), tol) for name in INDEPENDENT))
-    targets = [target_for_sweeps(one, grid) for one in functions]
-    samplers = [Sampler(target, (strategy or Strategy()).mesh) for target in targets]
-    anchors = [Checker(sampler, central, CHECKS, rng).anchors[:4] for sampler in samplers]
-    scales = tuple(sampler.scale or 1.0 for sampler in samplers)
-
-    def normalised(points: np.ndarray) -> Array:
-        values = np.empty(len(points), complex)
-        for position, (sampler, scale) in enumerate(zip(samplers, scales)):
-            if (own := points[:, 0] == position).any():
-                values[own] = sampler.memory.evaluate(sampler.packing.pack(points[own, 1:])) / scale
-        return values
-
-    def explore(rng: np.random.Generator, around: np.ndarray, count: int) -> np.ndarray:
-        points = explore_frequencies(function, grid, rng, around[:, 1:], count)
-        return np.column_stack([rng.integers(len(INDEPENDENT), size=count), points])
-
-    starts = np.concatenate([np.insert(points, 0, position, axis=1) for position, points in enumerate(anchors)])
-    target = Target(
-        normalised, (len(INDEPENDENT), *grid.dims), batched=True, explore=explore, checks=CHECKS, analytic=True
-    )
-    train, report = adapt(target, tol - max(errors), max_rank, pivots or starts, seed, strategy)
+    targets, central = [target_for_sweeps(one, grid) for one in functions], initial_pivots(None, function, grid)
+    train, scales, report = adapt_components(targets, tol - max(errors), max_rank, central, pivots, seed, strategy)
     report = finished(report, tol, max(errors), started)
     warn_unless_converged(report)
     parameters = {name: value for name, value in function.parameters.items() if name != "component"}

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from jaxqtt.arrays import Array, is_traced
 from jaxqtt.compression.adaptive import as_complex, require_function, require_one_component
+from jaxqtt.compression.measured import measured_at_rank
 from jaxqtt.compression.targets import at_digits, central_points, explore_frequencies, from_table, grid_of
 from jaxqtt.errors import InputError, require_integer
 from jaxqtt.quantics.grid import QuanticsGrid
@@ -66,6 +67,8 @@ def compress_fixed(
     to its `accuracy`: by default 1e-5 in Matsubara and 1e-4 in Keldysh. The error returned includes the table's.
     """
     grid, parameters = _description(require_function(function), layout)
+    if function.measured is not None:
+        return measured_at_rank(function, grid, require_integer("rank", rank, 1), return_error)
     if pivots is None:
         central = central_points(function)
         nearest = np.argsort(np.abs(function.half_steps(central)).sum(axis=1), kind="stable")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxqtt.errors import InputError
-from jaxqtt.quantics.train import QuanticsTrain, require_same_grid, shared_parameters
+from jaxqtt.quantics.train import QuanticsTrain, shared_grid, shared_parameters
 from jaxqtt.spectra.alignment import stack_psfs
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.tt.train import TensorTrain
@@ -25,6 +25,5 @@ def stack(members: Sequence[Any]) -> Any:
             f"stack takes trains or spectra, all of one kind; got {sorted(kind.__name__ for kind in kinds)}"
         )
     parameters = shared_parameters(*members)
-    for member in members:
-        require_same_grid(members[0].grid, member.grid)
-    return QuanticsTrain(TensorTrain.stack([member.train for member in members]), members[0].grid, parameters)
+    grid = shared_grid(*members)
+    return QuanticsTrain(TensorTrain.stack([member.train for member in members]), grid, parameters)

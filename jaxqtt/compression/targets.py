@@ -22,16 +22,16 @@ _EXPANDED_BITS = 8
 
 def grid_of(function: FrequencyFunction, layout: str | None = None, step: float | None = None) -> QuanticsGrid:
     """The quantics grid whose coordinates are the function's frequencies, or those for another `step`."""
-    size, step = function.shape[0], float(function.formalism.step) if step is None else step
-    lower, upper = ([(edge * size + fermionic) * step / 2 for fermionic in function.fermionic] for edge in (-1, 1))
-    return QuanticsGrid(function.formalism.bits, lower, upper, layout or function.formalism.default_layout)
+    step, sizes = float(function.formalism.step) if step is None else step, np.array(function.shape)
+    lower, upper = (function.half_steps(index) * step / 2 for index in (0 * sizes, sizes))
+    return QuanticsGrid(function.variable_bits, lower, upper, layout or function.formalism.default_layout)
 
 
 def central_points(function: FrequencyFunction) -> np.ndarray:
     """Grid indices of the five frequencies per variable around ω = 0 and the first negative ν."""
-    size = function.shape[0]
     axes = [
-        np.unique(np.clip(size // 2 - fermionic + np.arange(-2, 3), 0, size - 1)) for fermionic in function.fermionic
+        np.unique(np.clip(size // 2 - fermionic + np.arange(-2, 3), 0, size - 1))
+        for size, fermionic in zip(function.shape, function.fermionic)
     ]
     return np.array(list(itertools.product(*axes)))
 
@@ -50,14 +50,14 @@ def _in_variables(bases: np.ndarray, chosen: np.ndarray, offsets: np.ndarray) ->
 
 def structured_points(function: FrequencyFunction, rng: np.random.Generator, count: int) -> np.ndarray:
     """Grid indices at all distances from the origin, axes and diagonals, where a leg or a pair has frequency 0."""
-    bases, size = _bases(function), function.shape[0]
+    bases, sizes = _bases(function), np.array(function.shape)
     chosen = rng.integers(len(bases), size=count)
-    wanted = offsets_at_all_scales(rng, function.formalism.bits, (count, function.ndim))
+    wanted = offsets_at_all_scales(rng, function.formalism.most_bits, (count, function.ndim))
     offsets = _in_variables(bases, chosen, wanted - (bases @ np.array(function.fermionic, int) + 1)[chosen] // 2)
     # Halving brings a point into the box and keeps it near its diagonal.
-    while (outside := (np.abs(offsets + 0.5) > size / 2).any(axis=1)).any():
+    while (outside := (np.abs(offsets + 0.5) > sizes.max() / 2).any(axis=1)).any():
         offsets[outside] //= 2
-    return offsets + size // 2
+    return (offsets + sizes // 2) % sizes
 
 
 def explore_frequencies(
@@ -65,16 +65,16 @@ def explore_frequencies(
 ) -> np.ndarray:
     """Digits of check points: structured ones, the anchors moved along ridges, and points around the anchors."""
     bases, moved, structured = _bases(function), count // 3, count // 2
-    steps = offsets_at_all_scales(rng, grid.bits, (moved, 1))
+    steps = offsets_at_all_scales(rng, grid.scales, (moved, 1))
     steps = np.where(
-        rng.random((moved, 1)) < 0.5, steps, rng.choice([-1, 1], (moved, 1)) << rng.integers(0, grid.bits, (moved, 1))
+        rng.random((moved, 1)) < 0.5, steps, rng.choice([-1, 1], (moved, 1)) << rng.integers(0, grid.scales, (moved, 1))
     )
     along = _in_variables(
         bases,
         rng.integers(len(bases), size=moved),
         steps * np.eye(grid.ndim, dtype=int)[rng.integers(grid.ndim, size=moved)],
     )
-    ridges = (grid.digits_to_index(anchors)[rng.integers(len(anchors), size=moved)] + along) % 2**grid.bits
+    ridges = (grid.digits_to_index(anchors)[rng.integers(len(anchors), size=moved)] + along) % np.array(grid.shape)
     indices = np.concatenate([structured_points(function, rng, structured), ridges])
     return np.concatenate([grid.index_to_digits(indices), explore_around(grid, rng, anchors, count - len(indices))])
 
@@ -106,8 +106,10 @@ def target_of(function: FrequencyFunction, grid: QuanticsGrid) -> Target:
 def target_for_sweeps(function: FrequencyFunction, grid: QuanticsGrid) -> Target:
     """`target_of`, for an adaptive run. That samples a fifth of a small Keldysh grid, so a CPU computes it whole."""
     target, formalism = target_of(function, grid), function.formalism
-    is_small = formalism.name == "keldysh" and formalism.bits <= _EXPANDED_BITS and default_device().platform == "cpu"
-    if function.table is None or not function.table.splits or not is_small:
+    is_small = (
+        formalism.name == "keldysh" and formalism.most_bits <= _EXPANDED_BITS and default_device().platform == "cpu"
+    )
+    if function.table is None or not function.table.splits or not is_small or len(set(function.shape)) > 1:
         return target
 
     def from_array(digits: Array, values: Array) -> Array:

@@ -57,17 +57,18 @@ def _require_fits(part: str, qtt: QuanticsTrain, core: QuanticsTrain) -> None:
     variables = list(own_variables(part))
     if (
         qtt.grid.ndim != len(variables)
-        or qtt.grid.bits < core.grid.bits
+        or qtt.grid.scales < core.grid.scales
         or not math.isclose(qtt.grid.steps[0], core.grid.steps[0])
     ):
         raise InputError(
             f"{part} needs its own frequencies, with the core's step and at least its bits: {qtt.grid} and {core.grid}"
         )
     matrix = variable_map(part[2], core.parameters["channel"])[variables]
-    needed = core.grid.bits + math.ceil(math.log2(np.abs(matrix).sum(axis=1).max()))
-    if qtt.grid.bits < needed:
+    needed = np.ceil(np.log2(np.abs(matrix) @ core.grid.shape)).astype(int)
+    if (qtt.grid.variable_bits < needed).any():
         warnings.warn(
-            f"{part} has {qtt.grid.bits} bits and needs {needed} to cover the box; it is zero outside", stacklevel=3
+            f"{part} has {qtt.grid.bits} bits and needs {needed.max()} to cover the box; it is zero outside",
+            stacklevel=3,
         )
 
 

@@ -30,9 +30,9 @@ def loop_factor(vertices: Sequence[QuanticsTrain], bubble: QuanticsTrain) -> flo
     if bubble.grid.ndim != 2 or channel not in LINES:
         raise InputError(f"expected a bubble of two frequencies in the channel t, a or p; got {bubble!r}")
     shared_parameters(*map(require_vertex, vertices), bubble)
-    omega, nu = zip(bubble.grid.lower, bubble.grid.upper)
+    omega, nu = bubble.grid.axes
     for vertex in vertices:
-        require_same_grid(vertex.grid, bubble.grid.with_variables([omega, nu, nu]))
+        require_same_grid(vertex.grid, bubble.grid.with_axes([omega, nu, nu]))
     if bubble.parameters.get("frequency_unit"):
         raise InputError("these trains count frequencies in units of an unknown T, which the loop sum needs")
     spins = [vertex.parameters.get("spin") for vertex in vertices]

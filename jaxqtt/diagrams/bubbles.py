@@ -1,5 +1,6 @@
 """Pairs of propagators."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -40,9 +41,14 @@ def line_product(green: FrequencyFunction, lines: Sequence[Sequence[int]], **lab
     legs = tuple(tuple(sign * entry for entry in line) for line in lines for sign in (1, -1))
     kept = [label for label in green.labels if label[0] not in ("quantity", "operators", "spin", "component")]
     selectors = np.ones((len(legs), 1)) if green.formalism.name == "matsubara" else None
-    return FrequencyFunction(
+    product = FrequencyFunction(
         _Lines(green.rule), green.formalism, selectors, legs, (False, True), (*kept, *labels.items())
     )
+    if green.measured is None:
+        return product
+    # A line carries ν + ω, which has to stay within the measured frequencies of G.
+    bosonic = min(green.measured[0], product.shape[0] + 1)
+    return dataclasses.replace(product, measured=(bosonic, green.measured[1] - bosonic + 1))
 
 
 def compressed(

@@ -38,7 +38,9 @@ def at_frequencies(
     max_rank: int | None,
 ) -> Measured[QuanticsTrain]:
     """`f(matrix @ (ω, ν, ν'))` on `grid`, for `f` with variables of these statistics and the same step."""
-    offset = (matrix @ (FERMIONIC - 2**grid.bits) + 2**qtt.grid.bits - fermionic) // 2
+    # In half steps, index i stands for the frequency 2 (i - size // 2) + fermionic.
+    lowest, own_lowest = FERMIONIC - np.array(grid.shape) // 2 * 2, fermionic - np.array(qtt.grid.shape) // 2 * 2
+    offset = (matrix @ lowest - own_lowest) // 2
     return measured_affine_map(qtt, matrix, offset, False, grid, tol, max_rank)
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Complex, Int
 
 from jaxqtt.arrays import on_host
 from jaxqtt.progress import activity
+from jaxqtt.quantics.axis import Axis
 from jaxqtt.quantics.products import measured_contraction
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.quantics.variables import fix_variable
@@ -51,11 +52,12 @@ def _exact_sums(
 ) -> Complex[np.ndarray, "count count"]:
     """At one ω and all pairs of some ν and ν′, which are grid indices."""
     left, bubble, right = (fix_variable(qtt, 0, omega) for qtt in loop)
-    if bubble.grid.bits <= _DENSE_BITS:
-        x = np.arange(2**bubble.grid.bits)
+    summed = bubble.grid.axes[0].known_to_both(left.grid.axes[1]).known_to_both(right.grid.axes[0])
+    if summed.bits <= _DENSE_BITS or any(summed.margins):
+        x = np.array(summed.known)
         first = np.asarray(left.evaluate(np.stack(np.broadcast_arrays(nu[:, None], x), axis=-1)))
         last = np.asarray(right.evaluate(np.stack(np.broadcast_arrays(x[:, None], nu_prime), axis=-1)))
-        return first * bubble.train.flat() @ last
+        return first * bubble.train.flat()[x] @ last
     lowest, step = bubble.grid.lower[0], bubble.grid.steps[0]
     lefts, rights = (
         [fix_variable(qtt, v, lowest + i * step) for i in own] for qtt, v, own in ((left, 0, nu), (right, 1, nu_prime))
@@ -66,14 +68,15 @@ def _exact_sums(
 def sampled_error(product: QuanticsTrain, loops: Sequence[Loop]) -> float:
     """The largest difference of a product from the sum of its loops, at frequencies on all scales."""
     grid, rng, worst = product.grid, np.random.default_rng(0), 0.0
-    size = 2**grid.bits
+    size = grid.shape[1]
 
-    def indices(count: int) -> np.ndarray:
-        return size // 2 + np.floor(rng.uniform(-0.5, 0.5, count) * 2 ** rng.uniform(1, grid.bits, count)).astype(int)
+    def indices(axis: Axis, count: int) -> np.ndarray:
+        offsets = np.floor(rng.uniform(-0.5, 0.5, count) * 2 ** rng.uniform(1, max(axis.bits, 1), count)).astype(int)
+        return np.clip(axis.size // 2 + offsets, axis.known[0], axis.known[-1])
 
     count = max(_FEWEST_LINES, min(_CHECKED_LINES, 2**_DENSE_BITS // size, size))
-    for omega in np.unique([size // 2, *indices(_CHECKED_OMEGAS - 1)]):
-        rows, columns = indices(count), indices(count)
+    for omega in np.unique([grid.shape[0] // 2, *indices(grid.axes[0], _CHECKED_OMEGAS - 1)]):
+        rows, columns = indices(grid.axes[1], count), indices(grid.axes[2], count)
         exact = sum(_exact_sums(loop, grid.lower[0] + omega * grid.steps[0], rows, columns) for loop in loops)
         points = np.stack(np.broadcast_arrays(omega, rows[:, None], columns), axis=-1)
         worst = max(worst, float(np.abs(np.asarray(product.evaluate(points)) - exact).max()))

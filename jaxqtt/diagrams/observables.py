@@ -17,6 +17,7 @@ from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.tt.tolerance import share_of
 from jaxqtt.tt.train import TensorTrain, check_truncation
 from jaxqtt.vertices.constructors import correlator
+from jaxqtt.vertices.measurement import Measurement
 
 # Shares of the tolerance: the inner steps at first, how much finer they are in each repeat, and the last rounding.
 _INNER_SHARE, _REFINEMENT, _FINAL_SHARE = 1 / 30, 1 / 30, 0.5
@@ -87,7 +88,7 @@ def susceptibility(
 
 
 def schwinger_dyson(
-    vertex: QuanticsTrain, psfs: PSFs, *, tol: float | None = None, max_rank: int | None = None
+    vertex: QuanticsTrain, psfs: PSFs | Measurement, *, tol: float | None = None, max_rank: int | None = None
 ) -> QuanticsTrain:
     """The self-energy Σ(ν) from the full `updown` vertex in the channel t, and the propagator of `psfs`.
 
@@ -97,12 +98,16 @@ def schwinger_dyson(
     check_truncation(tol, max_rank, vertex, psfs.beta)
     for name, wanted in (("formalism", "matsubara"), ("channel", "t"), ("spin", "updown"), ("part", "full")):
         require_parameter(require_vertex(vertex), name, wanted, "the Schwinger-Dyson equation")
-    if psfs.U is None:
-        raise InputError("the Schwinger-Dyson equation needs U, which the spectra do not record; give it to load_psfs")
-    grid, green = vertex.grid, correlator(psfs, Matsubara(vertex.grid.bits))
+    if (U := psfs.U) is None:
+        raise InputError("the Schwinger-Dyson equation needs U, which the data do not record; give it when loading")
+    grid, bits = vertex.grid, vertex.grid.variable_bits[:2]
+    if isinstance(psfs, Measurement):
+        green, hartree = psfs.propagator(bits), U * psfs.occupation / 2
+    else:
+        green, hartree = correlator(psfs, Matsubara(bits)), psfs.spectrum(MEAN).weights
 
     # The errors of the propagators are summed over the whole box, so these start finer than the products.
-    share = min(_INNER_SHARE, 2.0**-grid.bits)
+    share = min(_INNER_SHARE, 2.0**-grid.scales)
     coarser = 1.0 if tol is None else max(1.0, _INNER_SHARE * tol / _first_inner(share, tol))
 
     def compute(tol: float | None, max_rank: int | None) -> QuanticsTrain:
@@ -117,7 +122,7 @@ def schwinger_dyson(
         loops = _contract("wa,wa->a", single, half, share_of(tol, coarser), max_rank)
         # Flipping every bit of a fermionic index turns ν into -ν.
         loops = loops.with_train(TensorTrain([core[:, ::-1] for core in loops.train.operands()[1]]))
-        return constant(psfs.spectrum(MEAN).weights, loops) - loops * (psfs.U / psfs.beta**2)
+        return constant(hartree, loops) - loops * (U / psfs.beta**2)
 
     sigma = _converged("the self-energy", compute, tol, max_rank, share)
     return sigma.with_parameters(quantity="self-energy", channel=None)

@@ -10,6 +10,7 @@ from jaxqtt.arrays import Array, is_traced, namespace
 from jaxqtt.diagrams.bethe_salpeter import loop_factor, matsubara_product
 from jaxqtt.errors import ConvergenceWarning, InputError, require_integer, require_tolerance
 from jaxqtt.progress import activity
+from jaxqtt.quantics.axis import Axis
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tt.train import TensorTrain, check_truncation
 
@@ -119,6 +120,11 @@ def solve_bse(
     """
     check_truncation(tol, max_rank, irreducible, bubble)
     loop_factor([irreducible], bubble)
+    if bubble.grid.margins:
+        # The solution is known only where the bubble is.
+        limits = [bubble.grid.axes[variable] for variable in (0, 1, 1)]
+        grid = irreducible.grid.with_axes(map(Axis.known_to_both, irreducible.grid.axes, limits))
+        irreducible = QuanticsTrain(irreducible.train, grid, irreducible.parameters)
     channel, iterations = bubble.parameters["channel"], require_integer("iterations", iterations, 1)
     if irreducible.parameters.get("spin", _CLOSED[channel][0]) not in _CLOSED[channel]:
         raise InputError(

@@ -1,4 +1,4 @@
-"""Hybridisation functions in text files."""
+"""Hybridisation functions in text files and TRIQS archives."""
 
 import re
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxqtt.errors import InputError, require_choice, require_tolerance
 from jaxqtt.files.columns import read_columns
+from jaxqtt.files.triqs.hybridisation import read_hybridisation
 from jaxqtt.solving.bath import FIT_TOLERANCE, Bath
 from jaxqtt.storage import PathLike
 
@@ -80,15 +81,19 @@ def _bath(columns: Float[np.ndarray, "columns rows"], axis: str | None, tol: flo
     )
 
 
-def load_bath(path: PathLike, *, axis: str | None = None, tol: float = FIT_TOLERANCE) -> Bath:
-    """A bath from a text file: ω and -Im Δ; frequency, Re Δ and Im Δ; or the `deltaiw` of w2dynamics.
+def load_bath(path: PathLike, *, axis: str | None = None, tol: float = FIT_TOLERANCE, group: str | None = None) -> Bath:
+    """A bath from a TRIQS archive, or from a text file.
 
+    The columns of text are ω and -Im Δ; frequency, Re Δ and Im Δ; or those of `deltaiw` in w2dynamics.
     `axis` is "real" or "matsubara", for files that do not tell. Matsubara values are fitted to `tol`; see `Bath.fit`.
+    `group` names the hybridisation in an archive, if that has several or none called like `Delta`.
     """
     path, tol = Path(path).expanduser(), require_tolerance("tol", tol)
     axis = None if axis is None else require_choice("axis", axis, AXES)
     if path.is_file() and h5py.is_hdf5(path):
-        raise InputError(f"{path}: this is an HDF5 file, and a bath is read from columns of text")
+        return read_hybridisation(path, group, axis, tol)
+    if group is not None and path.is_file():
+        raise InputError(f"{path}: group is for TRIQS archives, and this is no HDF5 file")
     columns = read_columns(path, _by_name)
     try:
         return _bath(columns, axis, tol)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxqtt.files.reports import read_history, read_pivots, write_history, write_pivots
-from jaxqtt.files.trains import read_result, write_result
+from jaxqtt.files.trains import read_result, version_for, write_result
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.storage import plain, read_hdf5, write_hdf5
 from jaxqtt.tci.report import Progress
@@ -17,7 +17,8 @@ from jaxqtt.vertices.estimator import Estimator
 from jaxqtt.vertices.function import FrequencyFunction
 
 FORMAT = "jaxqtt-checkpoint"
-VERSION = 1
+# The versions differ as those of the trains in it do.
+VERSION = 2
 
 
 def data_digest(function: FrequencyFunction, *more: np.ndarray) -> str:
@@ -26,7 +27,7 @@ def data_digest(function: FrequencyFunction, *more: np.ndarray) -> str:
     parts = jax.tree.leaves(rule, is_leaf=lambda node: hasattr(node, "axes")) if isinstance(rule, Estimator) else []
     energies = [axis.array for part in parts for axis in getattr(part, "axes", ())]
     for array in (*jax.tree.leaves((rule, function.formalism)), *energies, *more):
-        digest.update(np.ascontiguousarray(array, float).data)
+        digest.update(np.ascontiguousarray(array, complex if np.iscomplexobj(array) else float).data)
     return digest.hexdigest()
 
 
@@ -40,7 +41,7 @@ class Checkpoint:
     finished: dict[str, QuanticsTrain] = field(default_factory=dict)
 
     def save(self, path: Path) -> None:
-        with write_hdf5(path, True, FORMAT, VERSION) as file:
+        with write_hdf5(path, True, FORMAT, version_for(self.finished)) as file:
             file.attrs.update(settings=self.settings, data_digest=self.data_digest)
             write_result(file.create_group("finished"), self.finished)
             if self.progress is not None:

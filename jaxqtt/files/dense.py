@@ -44,7 +44,7 @@ def extent(axes: Sequence[np.ndarray]) -> float:
     return max(float(np.abs(axis).max()) for axis in axes) or 1.0
 
 
-def _blocks(shape: Sequence[int]) -> Iterator[tuple[slice, ...]]:
+def blocks_of(shape: Sequence[int]) -> Iterator[tuple[slice, ...]]:
     """Contiguous pieces of an array, none larger than `_POINTS_AT_ONCE`."""
     steps = [max(1, _POINTS_AT_ONCE // math.prod(shape[axis + 1 :])) for axis in range(len(shape))]
     for corner in np.ndindex(*(-(-size // step) for size, step in zip(shape, steps))):
@@ -59,7 +59,9 @@ def _sizes(function: FrequencyFunction, frequencies: Sequence[Array], symmetric:
     for given in frequencies:
         if given is not None and (np.ndim(given) > 1 or not np.size(given)):
             raise InputError(f"each entry of frequencies is None, a number or a vector; got shape {np.shape(given)}")
-    own = [size + (symmetric and not fermionic) for size, fermionic in zip(function.shape, function.fermionic)]
+    own = [
+        size + (symmetric and not fermionic and size > 1) for size, fermionic in zip(function.shape, function.fermionic)
+    ]
     return [size if given is None else np.size(given) for size, given in zip(own, frequencies)]
 
 
@@ -103,10 +105,10 @@ class DenseForm(NamedTuple):
 def _axes(function: FrequencyFunction, frequencies: Sequence[Array], sizes: Sequence[int]) -> list[np.ndarray]:
     require_memory("the frequency axes", 32 * sum(sizes), "take fewer bits")
     axes = [
-        (np.arange(size) - function.shape[0] // 2 + fermionic / 2) * function.formalism.step
+        (np.arange(size) - own_size // 2 + fermionic / 2) * function.formalism.step
         if given is None
         else np.atleast_1d(given)
-        for size, fermionic, given in zip(sizes, function.fermionic, frequencies)
+        for size, own_size, fermionic, given in zip(sizes, function.shape, function.fermionic, frequencies)
     ]
     for variable, axis in enumerate(axes):
         function.variables([axis if other == variable else axes[other][0] for other in range(len(axes))])
@@ -126,9 +128,9 @@ def _values(
         one = function.with_component(component) if component else function
         if math.prod(sizes) > _TABLE_FROM:
             one = one.tabulated(reach=extent(axes))
-        for block in _blocks(sizes[::order]):
+        for block in blocks_of(sizes[::order]):
             values = np.asarray(one(*np.ix_(*(axis[part] for axis, part in zip(axes[::order], block)))[::order]))
-            if not np.isfinite(values).all():
+            if function.measured is None and not np.isfinite(values).all():
                 raise InputError("the function is not finite on this grid; check the spectra and the broadening")
             yield tuple(int(index) - 1 for index in component[::order]), block, values
 

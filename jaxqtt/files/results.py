@@ -19,7 +19,7 @@ def save(path: PathLike, result: Any, *, overwrite: bool = False) -> None:
         raise InputError("a train cannot be saved under jit, vmap or grad; return it and save it outside")
     if isinstance(result, ParquetResult):
         return parquet.save_parquet(path, result, overwrite)
-    with write_hdf5(path, overwrite, trains.FORMAT, trains.VERSION) as file:
+    with write_hdf5(path, overwrite, trains.FORMAT, trains.version_for(result)) as file:
         trains.write_result(file, result)
 
 

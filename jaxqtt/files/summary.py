@@ -4,11 +4,12 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from jaxqtt.compression.components import CombinedTrain
 from jaxqtt.parquet.result import ParquetResult
+from jaxqtt.quantics.combined import CombinedTrain
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.tci.report import Report
 from jaxqtt.tt.train import TensorTrain
+from jaxqtt.vertices.measurement import Measurement
 
 
 def report_summary(report: Report) -> dict[str, Any]:
@@ -55,6 +56,8 @@ def _parquet_summary(result: ParquetResult) -> dict[str, Any]:
 def summary(content: Any) -> dict[str, Any]:
     if isinstance(content, ParquetResult):
         return _parquet_summary(content)
+    if isinstance(content, Measurement):
+        return {"kind": "measured vertex", **content.description}
     if isinstance(content, PSFs):
         return {"kind": "spectra", "origin": content.origin, "spectra": len(content.spectra), **content.description}
     if isinstance(content, Mapping):
@@ -63,8 +66,11 @@ def summary(content: Any) -> dict[str, Any]:
     facts: dict[str, Any] = {"kind": "train"}
     if train is not content:
         grid = content.grid
-        facts = {**content.parameters, "kind": "quantics train", "bits": grid.bits, "layout": grid.layout}
+        bits = grid.bits if isinstance(grid.bits, int) else list(grid.bits)
+        facts = {**content.parameters, "kind": "quantics train", "bits": bits, "layout": grid.layout}
         facts |= {"lower": list(grid.lower), "upper": list(grid.upper)}
+        facts |= {"include_upper": [axis.include_upper for axis in grid.axes]} if grid.include_upper else {}
+        facts |= {"known_points": [len(own) for own in grid.known]} if grid.margins else {}
     if isinstance(content, CombinedTrain):
         facts |= {"kind": "combined train", "components": list(content.components)}
     dense = math.prod(train.batch_shape + train.dims) * train.dtype.itemsize

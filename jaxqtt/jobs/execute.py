@@ -148,7 +148,9 @@ def dense_to_file(
     listener = listener or Listener()
     job.require_output(output, overwrite or resume)
     finished = output.exists() and not overwrite
-    count = math.prod(2**job.bits if axis is None else np.size(axis) for axis in frequencies)
+    bosonic, fermionic = job.grid().both_bits
+    own_sizes = 2**bosonic, 2**fermionic, 2**fermionic
+    count = math.prod(size if axis is None else np.size(axis) for size, axis in zip(own_sizes, frequencies))
     require_disk_space(output, 0 if finished else count * (16 if job.component in SEVERAL_COMPONENTS else 1))
     listener.stage("reading the spectra")
     function = job.function()
@@ -176,12 +178,14 @@ def reference_for(qtt: QuanticsTrain, data: str, output: Path) -> FrequencyFunct
     if data == BENCHMARK:
         settings["u"] = json.loads(stored.get("settings", "{}")).get("u")
     else:
-        settings["interaction"] = stored.get("U")
+        made_with = json.loads(stored.get("settings", "{}"))
+        settings |= {"interaction": stored.get("U"), "group": made_with.get("group"), "green": made_with.get("green")}
     accuracy = qtt.report.tol / 100 if qtt.report else None
     job = Job(
         data,
         part=stored.get("part", "correlator"),
-        bits=qtt.grid.bits,
+        bits=qtt.grid.variable_bits[-1],
+        bosonic_bits=qtt.grid.variable_bits[0],
         native=qtt.grid.ndim < 3,
         accuracy=accuracy,
         **settings,

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,8 @@ import jax
 from jaxqtt.errors import InputError, require_choice, require_integer, require_positive, require_real, require_tolerance
 from jaxqtt.files.benchmark_cache import siam_psfs
 from jaxqtt.files.psfs import load_psfs
+from jaxqtt.files.triqs.archive import is_archive
+from jaxqtt.files.triqs.reading import load_triqs
 from jaxqtt.kernels.formalism import Formalism
 from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.kernels.matsubara import Matsubara
@@ -24,6 +27,7 @@ from jaxqtt.vertices import constructors
 from jaxqtt.vertices.channels import CHANNELS
 from jaxqtt.vertices.estimator import ASYMPTOTIC, PARTS, SELF_ENERGIES
 from jaxqtt.vertices.function import FrequencyFunction
+from jaxqtt.vertices.measurement import Measurement
 
 BENCHMARK = "benchmark"
 FORMALISMS = ("matsubara", "keldysh")
@@ -46,6 +50,8 @@ class Job:
 
     `part` may also be "correlator", the connected four-point one. With `native`, an asymptotic class is taken in its
     own one or two frequencies. `component` may also be "all" (separate trains) or "combined".
+
+    If `data` is a TRIQS archive, `group`, `green` and `noise` are those of `load_triqs`.
     """
 
     data: str
@@ -71,6 +77,10 @@ class Job:
     seed: int = 0
     device: str | None = None
     self_energy: str | None = None
+    bosonic_bits: int | None = None
+    group: str | None = None
+    green: str | None = None
+    noise: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -110,11 +120,10 @@ class Job:
                 grid.selectors(self.component, 4)
 
     def grid(self) -> Formalism:
+        bits = self.bits if self.bosonic_bits is None else (self.bosonic_bits, self.bits)
         if self.omega_max is None:
-            return Matsubara(self.bits)
-        return Keldysh(
-            self.bits, self.omega_max, gamma=self.gamma, sigma=self.sigma, line_shape=self.line_shape or "fermi"
-        )
+            return Matsubara(bits)
+        return Keldysh(bits, self.omega_max, gamma=self.gamma, sigma=self.sigma, line_shape=self.line_shape or "fermi")
 
     def on_device(self) -> AbstractContextManager[Any]:
         """A context in which JAX works on the chosen device."""
@@ -129,7 +138,28 @@ class Job:
                 f"there is no device {self.device}; JAX sees {present}. A GPU needs the cuda extra"
             ) from None
 
+    @property
+    def is_measured(self) -> bool:
+        return self.data != BENCHMARK and is_archive(Path(self.data).expanduser())
+
+    def measurement(self) -> Measurement:
+        return load_triqs(self.data, group=self.group, green=self.green, U=self.interaction, noise=self.noise)
+
+    def _measured_vertex(self) -> FrequencyFunction:
+        for name, wanted in (("formalism", "matsubara"), ("part", "full"), ("self_energy", None)):
+            if getattr(self, name) != wanted:
+                raise InputError(f"{self.data} gives only the full Matsubara vertex; {name} is {getattr(self, name)}")
+        measured = self.measurement()
+        if self.beta is not None and not math.isclose(self.beta, measured.beta, rel_tol=1e-6):
+            raise InputError(f"{self.data} was measured at beta = {measured.beta:g}, and beta is {self.beta:g}")
+        return measured.vertex(self.spin, self.grid().bits, channel=self.channel)
+
     def psfs(self) -> PSFs:
+        if self.is_measured:
+            raise InputError(f"{self.data} is a TRIQS archive, which holds no spectra; compress and dense take it")
+        for name in ("group", "green", "noise"):
+            if getattr(self, name) is not None:
+                raise InputError(f"{name} is for TRIQS archives, and {self.data} is none")
         if self.data != BENCHMARK:
             return load_psfs(
                 self.data, beta=self.beta, U=self.interaction, gamma=self.gamma, sigma=self.sigma, channel=self.channel
@@ -139,6 +169,8 @@ class Job:
         return siam_psfs(self.u or 0.5, self.beta or 2000.0)
 
     def function(self) -> FrequencyFunction:
+        if self.is_measured:
+            return self._measured_vertex()
         psfs, formalism = self.psfs(), self.grid()
         options: dict[str, Any] = {
             "spin": self.spin,

@@ -24,6 +24,7 @@ class Model:
     half_width: float | None = None
     bath: str | None = None
     bath_axis: str | None = None
+    bath_group: str | None = None
     fit_tol: float | None = None
     energies: tuple[float, ...] | None = None
     couplings: tuple[float, ...] | None = None
@@ -42,6 +43,7 @@ class Model:
         owners = {
             "half_width": ("flat", "semicircle"),
             "bath_axis": ("bath",),
+            "bath_group": ("bath",),
             "fit_tol": ("bath",),
             "couplings": ("energies",),
         }
@@ -54,9 +56,8 @@ class Model:
         if self.semicircle is not None:
             return Bath.semicircle(self.semicircle, half_width)
         if self.bath is not None:
-            return load_bath(
-                self.bath, axis=self.bath_axis, tol=FIT_TOLERANCE if self.fit_tol is None else self.fit_tol
-            )
+            tol = FIT_TOLERANCE if self.fit_tol is None else self.fit_tol
+            return load_bath(self.bath, axis=self.bath_axis, tol=tol, group=self.bath_group)
         return Bath.levels(self.energies or (), self.couplings or ())
 
     def problem(self) -> Problem:

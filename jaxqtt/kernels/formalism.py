@@ -12,6 +12,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxqtt.arrays import Array, Frozen, Module
+from jaxqtt.errors import InputError, require_integer
 
 MAX_BITS = 40
 
@@ -52,10 +53,21 @@ class StandIn(NamedTuple):
     unit: Callable[[Kernel], Array]
 
 
+def require_bits(bits: int | Sequence[int]) -> int | tuple[int, int]:
+    """One number for all frequencies, or a pair for the bosonic and the fermionic ones. With 0 bits, ω is 0."""
+    if not isinstance(bits, Sequence) or isinstance(bits, str):
+        return require_integer("bits", bits, 1, MAX_BITS)
+    if len(bits) != 2:
+        raise InputError(f"bits must be one integer, or the pair (bosonic, fermionic); got {bits!r}")
+    bosonic = require_integer("the bosonic bits", bits[0], 0, MAX_BITS)
+    fermionic = require_integer("the fermionic bits", bits[1], 1, MAX_BITS)
+    return bosonic if bosonic == fermionic else (bosonic, fermionic)
+
+
 class Formalism(Module):
     """A frequency grid of `2**bits` points per variable, and the kernels on it."""
 
-    bits: eqx.AbstractVar[int]
+    bits: eqx.AbstractVar[int | tuple[int, int]]
 
     name: ClassVar[str]
     default_layout: ClassVar[str]
@@ -67,6 +79,16 @@ class Formalism(Module):
     merge: ClassVar[np.ndarray]
     # The kernels that vanish unless their frequency is 0.
     anomalous_kernels: ClassVar[tuple[Kernel, ...]] = ()
+
+    @property
+    def most_bits(self) -> int:
+        """Those of the larger box."""
+        return max(self.both_bits)
+
+    @property
+    def both_bits(self) -> tuple[int, int]:
+        """The bosonic and the fermionic ones."""
+        return self.bits if isinstance(self.bits, tuple) else (self.bits, self.bits)
 
     def for_many_grid_points(self) -> Self:
         """This formalism, told that traced code will ask for many frequencies, all on the grid."""

@@ -13,7 +13,7 @@ import numpy as np
 from jaxqtt.arrays import Array, Frozen, is_traced, namespace
 from jaxqtt.errors import InputError, require_choice, require_integer, require_positive
 from jaxqtt.kernels.broadening import LINE_SHAPES, host_kernel, retarded_kernel
-from jaxqtt.kernels.formalism import MAX_BITS, Formalism, Kernel, Smoothness, Term
+from jaxqtt.kernels.formalism import Formalism, Kernel, Smoothness, Term, require_bits
 
 MAX_SIGMA = 2.0
 # Up to this size, traced code computes the kernel once for every frequency of the grid.
@@ -28,6 +28,9 @@ _traced_kernel = jax.jit(retarded_kernel, static_argnames="line_shape")
 class Keldysh(Formalism):
     """`N = 2**bits` real frequencies with step `h = 2 omega_max / N`: `ω = (i - N/2) h`, `ν = (i - N/2 + ½) h`.
 
+    A pair of `bits` gives the bosonic frequency the first, and the fermionic ones the second. All share the step,
+    and `omega_max` belongs to the larger box.
+
     Each peak is broadened by a log-Gaussian of width `sigma` (0 for none), and then by `line_shape` ("fermi",
     "lorentzian" or "gaussian") with a multiple of the width `gamma`. Both default to the data's; without one there,
     `gamma` is the temperature. `k1_widths` are those multiples for the two operators of K1.
@@ -35,7 +38,7 @@ class Keldysh(Formalism):
         Keldysh(bits=10, omega_max=0.65, sigma=0.4)
     """
 
-    bits: int = eqx.field(static=True)
+    bits: int | tuple[int, int] = eqx.field(static=True)
     omega_max: float = eqx.field(static=True)
     gamma: Any
     sigma: Any
@@ -51,7 +54,7 @@ class Keldysh(Formalism):
 
     def __init__(
         self,
-        bits: int,
+        bits: int | Sequence[int],
         omega_max: float,
         *,
         gamma: Any = None,
@@ -62,7 +65,7 @@ class Keldysh(Formalism):
         if is_traced(omega_max):
             raise InputError("omega_max sets the grid, and cannot be traced")
         self._on_grid = False
-        self.bits = require_integer("bits", bits, 1, MAX_BITS)
+        self.bits = require_bits(bits)
         self.omega_max = require_positive("omega_max", omega_max)
         self.gamma = None if gamma is None else require_positive("gamma", gamma)
         self.sigma = None if sigma is None else require_positive("sigma", sigma, or_zero=True)
@@ -75,7 +78,7 @@ class Keldysh(Formalism):
 
     def for_many_grid_points(self) -> "Keldysh":
         gridded = copy.copy(self)
-        object.__setattr__(gridded, "_on_grid", self.bits <= _GRIDDED_BITS)
+        object.__setattr__(gridded, "_on_grid", self.most_bits <= _GRIDDED_BITS)
         return gridded
 
     def widths_of_k1(self) -> tuple[int, int]:
@@ -100,7 +103,7 @@ class Keldysh(Formalism):
 
     @property
     def step(self) -> float:
-        return 2 * self.omega_max / 2**self.bits
+        return 2 * self.omega_max / 2**self.most_bits
 
     def from_half_steps(self, half_steps: Array) -> Array:
         return half_steps * (self.step / 2)
@@ -136,7 +139,7 @@ class Keldysh(Formalism):
         evaluate = retarded_kernel if not is_traced(self.sigma) and self.sigma == 0 else _traced_kernel
         if not self._on_grid:
             return evaluate(frequency, energies.array, gamma, self.sigma, self.line_shape)
-        reach = 3 * 2**self.bits
+        reach = 3 * 2**self.most_bits
         table = evaluate(
             self.from_half_steps(np.arange(-reach, reach + 1)), energies.array, gamma, self.sigma, self.line_shape
         )

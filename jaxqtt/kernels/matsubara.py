@@ -9,8 +9,8 @@ import equinox as eqx
 import numpy as np
 
 from jaxqtt.arrays import Array, Frozen, is_traced, namespace
-from jaxqtt.errors import InputError, require_integer, require_positive
-from jaxqtt.kernels.formalism import MAX_BITS, Formalism, Kernel, Smoothness, StandIn, Term
+from jaxqtt.errors import InputError, require_positive
+from jaxqtt.kernels.formalism import Formalism, Kernel, Smoothness, StandIn, Term, require_bits
 
 # Powers of 1 / (iω - ε).
 _POWERS = (Kernel("regular"), Kernel("squared"), Kernel("cubed"))
@@ -24,12 +24,14 @@ _WINDOW_EDGE = 0.04
 class Matsubara(Formalism):
     """The `N = 2**bits` Matsubara frequencies around 0: `ω = (i - N/2) 2πT` and `ν = (i - N/2 + ½) 2πT`.
 
+    A pair of `bits` gives the bosonic frequency the first, and the fermionic ones the second.
+
     The kernel is `1 / (iω - ε)` per axis, with the anomalous term where a bosonic ω and its ε both vanish.
     Near ε = 0 the terms in 1/ε of two permutations cancel, and a series in βε takes their place.
     Frequencies are handled as multiples of πT, so that zero is decided on integers. `beta` comes from the data.
     """
 
-    bits: int = eqx.field(static=True)
+    bits: int | tuple[int, int] = eqx.field(static=True)
     beta: Any
 
     name: ClassVar[str] = "matsubara"
@@ -39,8 +41,8 @@ class Matsubara(Formalism):
     merge: ClassVar[np.ndarray] = np.ones((1, 1, 1))
     anomalous_kernels: ClassVar[tuple[Kernel, ...]] = (_ZERO, _WINDOW, _SLOPE)
 
-    def __init__(self, bits: int, *, beta: Any = None) -> None:
-        self.bits = require_integer("bits", bits, 1, MAX_BITS)
+    def __init__(self, bits: int | Sequence[int], *, beta: Any = None) -> None:
+        self.bits = require_bits(bits)
         self.beta = None if beta is None else require_positive("beta", beta)
 
     def completed(self, parameters: Mapping[str, Any]) -> "Matsubara":

@@ -26,6 +26,9 @@ def beyond_bare(vertex: QuanticsTrain, U: Scalar, box: Box) -> TensorTrain:
     U = float(U)
     for name, wanted in (("formalism", "matsubara"), ("channel", "t"), ("spin", "updown"), ("part", FULLY_IRREDUCIBLE)):
         require_parameter(require_vertex(vertex), name, wanted, "the argument irreducible")
+    vertex.grid.require_all_known("a fully irreducible vertex")
+    if not isinstance(vertex.grid.bits, int):
+        raise InputError(f"irreducible needs the same bits for all frequencies; it has {vertex.grid.bits}")
     own = Box(vertex.grid.bits, box.beta)
     if not np.allclose(vertex.grid.steps, own.step, rtol=1e-9, atol=0):
         raise InputError(f"irreducible is for beta = {2 * math.pi / vertex.grid.steps[0]:g}, and beta is {box.beta:g}")

@@ -22,6 +22,11 @@ _VIEWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {"real": np.real, "imag"
 _VIEW_NAMES = {"real": "real part", "imag": "imaginary part", "abs": "magnitude"}
 
 
+def _peak(values: np.ndarray) -> float:
+    """The largest known magnitude."""
+    return float(np.nanmax(np.abs(values), initial=0))
+
+
 def _variable_names(qtt: QuanticsTrain) -> Sequence[str]:
     if "formalism" not in qtt.parameters or qtt.grid.ndim > 3:
         return "xyz" if qtt.grid.ndim <= 3 else [f"x{variable}" for variable in range(qtt.grid.ndim)]
@@ -32,7 +37,7 @@ def _variable_names(qtt: QuanticsTrain) -> Sequence[str]:
 
 def _pixel_indices(qtt: QuanticsTrain, variable: int, window: Sequence[float] | None, pixels: int) -> np.ndarray:
     """At most `pixels` grid indices, evenly over the part of the window that lies on the grid."""
-    low, step, last = qtt.grid.lower[variable], qtt.grid.steps[variable], 2**qtt.grid.bits - 1
+    low, step, last = qtt.grid.lower[variable], qtt.grid.steps[variable], qtt.grid.shape[variable] - 1
     first, final = (
         (0, last) if window is None else (np.ceil((window[0] - low) / step), np.floor((window[1] - low) / step))
     )
@@ -64,10 +69,12 @@ def plot_slice(
     `window` zooms to (low, high), for all shown variables or for each; only the pixels shown are evaluated. `show`
     is "real", "imag" or "abs"; by default the larger of the first two.
     """
+    if not isinstance(qtt, QuanticsTrain):
+        raise InputError(f"plot_slice takes a QuanticsTrain, such as one component; got {type(qtt).__name__}")
     grid, names = qtt.grid, _variable_names(qtt)
     if qtt.train.batch_shape:
         raise InputError("this is a stack of trains; plot one of them, taken with member")
-    middle = grid.index_to_coordinate(np.full(grid.ndim, 2 ** (grid.bits - 1)))
+    middle = grid.index_to_coordinate(np.array(grid.shape) // 2)
     at = {variable: middle[variable] for variable in range(grid.ndim - 2)} if at is None else at
     shown = [variable for variable in range(grid.ndim) if variable not in at]
     if len(shown) not in (1, 2) or len(shown) + len(at) != grid.ndim:
@@ -81,17 +88,19 @@ def plot_slice(
     indices[..., shown] = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
 
     values = np.asarray(qtt.evaluate(indices))
-    larger = "imag" if np.abs(values.imag).max() > np.abs(values.real).max() else "real"
+    if np.isnan(values).all():
+        raise InputError("the train is unknown on this slice, which lies outside its measured box")
+    larger = "imag" if _peak(values.imag) > _peak(values.real) else "real"
     view = require_choice("show", show or larger, _VIEWS)
     panels = {f"train, rank {qtt.rank}": _VIEWS[view](values)}
     if reference is not None:
         exact = _reference_values(reference, qtt, indices)
-        peak = (qtt.report.max_abs if qtt.report else np.abs(exact).max()) or 1.0
+        peak = (qtt.report.max_abs if qtt.report else _peak(exact)) or 1.0
         panels = {"reference": _VIEWS[view](exact), **panels, "error / largest value": np.abs(values - exact) / peak}
 
     figure = new_figure(0.9 + 3.9 * len(panels))
     coordinates = [grid.lower[variable] + axis * grid.steps[variable] for variable, axis in zip(shown, axes)]
-    limit = np.abs(next(iter(panels.values()))).max() or 1.0
+    limit = _peak(next(iter(panels.values()))) or 1.0
     for position, (plot, (title, data)) in enumerate(
         zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items())
     ):
@@ -103,6 +112,8 @@ def plot_slice(
         style: Any = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
         if position == 2 or view == "abs":
             style = {"cmap": "magma", "vmin": 0, "vmax": None if position == 2 else limit}
+        # Unknown values leave the background bare, and white would pass for zero.
+        plot.set_facecolor("grey")
         mesh = plot.pcolormesh(*coordinates, data.T, shading="nearest", rasterized=True, **style)
         figure.colorbar(mesh, ax=plot).formatter.set_powerlimits((-2, 3))  # type: ignore[attr-defined]
         plot.set(ylabel=names[shown[1]])

@@ -1,21 +1,27 @@
 """The discrete Fourier transform of a quantics train.
 
 With the output bits in reverse order, the transform is an operator of low rank. Its cores come in closed form from
-Chebyshev interpolation (Chen and Lindsey, arXiv:2404.03182).
+Chebyshev interpolation (Chen and Lindsey, arXiv:2404.03182). Afterwards the bits are put back in order: by reading the
+train from its other end, and by moving those that this leaves out of place.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Int
+from jaxtyping import Complex, Float, Inexact, Int
 
-from jaxqtt.arrays import Array
+from jaxqtt.errors import InputError
+from jaxqtt.quantics.axis import Axis
+from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.interpolate import explore_around
 from jaxqtt.quantics.layout import from_scale_cores, require_single, scale_cores
+from jaxqtt.quantics.regrouping import Bit, LabelledTrain, bits_by_scale
 from jaxqtt.quantics.train import QuanticsTrain
+from jaxqtt.quantics.variables import variable_positions
 from jaxqtt.tt.contraction import contract_to_tolerance
 from jaxqtt.tt.evaluation import Lookup
-from jaxqtt.tt.factors import as_plain_cores, mirrored
+from jaxqtt.tt.factors import as_plain_cores
 from jaxqtt.tt.projection import contract_to_rank, round_to_rank
 from jaxqtt.tt.rounding import in_double, round_to_tolerance, searched_maximum
 from jaxqtt.tt.search import SEARCH_MARGIN, largest
@@ -26,10 +32,12 @@ from jaxqtt.tt.train import check_truncation
 _CHECKS = 512
 # Enough for double precision.
 _NODES = 20
+# Shares of the tolerance: the transform of the last variable, all moves of bits together, and the last rounding.
+_TRANSFORM_SHARE, _MOVES_SHARE, _FINAL_SHARE = 0.5, 0.2, 0.25
 
 
-def _operator_cores(bits: int, inverse: bool) -> list[np.ndarray]:
-    """Shape (rank, output bit, input bit, rank). Input bits run from the most significant, output from the least."""
+def _operator_cores(bits: int, inverse: bool) -> list[Complex[np.ndarray, "_left 2 2 _right"]]:
+    """Shape (rank, input bit, output bit, rank). Input bits run from the most significant, output from the least."""
     nodes = (1 - np.cos(np.pi * np.arange(_NODES) / (_NODES - 1))) / 2
     shifted = np.arange(2)[:, None] + nodes
     chebyshev = np.polynomial.chebyshev.chebvander
@@ -38,69 +46,141 @@ def _operator_cores(bits: int, inverse: bool) -> list[np.ndarray]:
     cores = [cardinal.transpose(2, 0, 1)[:, None] * phases / (2 if inverse else 1)] * bits
     cores[0] = cores[0].sum(axis=0, keepdims=True)
     cores[-1] = cores[-1][..., :1]
-    return cores
+    return [core.swapaxes(1, 2) for core in cores]
 
 
-def _one_variable(
-    cores: Sequence[Array], operator: Sequence[np.ndarray], tol: float | None, max_rank: int | None
-) -> Measured[list[Array]]:
-    """Transform the first variable and put it last, so that after all of them the order is back."""
-    moved = [core.reshape(len(core), 2, -1, core.shape[-1]).swapaxes(1, 2)[:, None] for core in cores]
-    transform = [core.swapaxes(1, 2)[:, None] for core in operator]
+def _rounded(train: LabelledTrain, tol: float | None, max_rank: int | None) -> Measured[LabelledTrain]:
     if tol is None:
-        return Measured(round_to_rank(contract_to_rank(moved, transform, max_rank or 1), max_rank or 1))
-    product = contract_to_tolerance(moved, transform, tol / 2, max_rank)
-    return round_to_tolerance(product.result, left_of(tol, product), max_rank, complex).after(product.error)
+        return Measured(train._replace(cores=round_to_rank(train.cores, max_rank or 1)))
+    cores, error, peak = round_to_tolerance(train.cores, tol, max_rank, complex)
+    return Measured(train._replace(cores=cores), error, peak)
 
 
-def _defining_sums(
-    cores: Sequence[np.ndarray], indices: Int[np.ndarray, "points variables"], inverse: bool
-) -> Complex[np.ndarray, " points"]:
-    """The transform at single points. A plane wave is a product over the bits, with phases reduced on integers."""
-    vectors = np.ones((len(indices), 1), complex)
-    for scale, core in enumerate(as_plain_cores(cores), start=1):
-        waves = np.ones((len(indices), 1))
-        for turns in (indices % 2**scale / 2**scale).T:
-            pair = np.stack([np.ones(len(turns)), np.exp((2j if inverse else -2j) * np.pi * turns)], axis=1)
-            waves = (waves[:, :, None] * pair[:, None] / (2 if inverse else 1)).reshape(len(indices), -1)
-        moved = (vectors @ core.reshape(len(core), -1)).reshape(len(indices), *core.shape[1:])
-        vectors = np.einsum("pd,pdr->pr", waves, moved)
-    return vectors[:, 0]
+class _Transform(NamedTuple):
+    """The transform of some `variables` of a function on `grid`."""
+
+    grid: QuanticsGrid
+    variables: list[int]
+    inverse: bool
+
+    @property
+    def new_grid(self) -> QuanticsGrid:
+        return self.grid.with_axes(
+            Axis(axis.bits, 0.0, 1 / axis.step) if variable in self.variables else axis
+            for variable, axis in enumerate(self.grid.axes)
+        )
+
+    def of_variable(
+        self, train: LabelledTrain, variable: int, tol: float | None, max_rank: int | None
+    ) -> Measured[LabelledTrain]:
+        """Each bit of the variable gives way to the output bit from the other end, which comes last in its digit."""
+        count, function, bits = self.grid.variable_bits[variable], [], []
+        for site, (core, own) in enumerate(zip(*train)):
+            shift = len(train.cores) - 1 - site
+            others = [bit for bit in own if bit.variable != variable]
+            if shift < count:
+                core = core.reshape(len(core), 2 ** own.index(Bit(variable, shift)), 2, -1, core.shape[-1])
+                core = core.swapaxes(2, 3)
+            function.append(core.reshape(len(core), 1, 2 ** len(others), -1, core.shape[-1]))
+            bits.append([*others, Bit(variable, count - 1 - shift)] if shift < count else others)
+        operator = [np.ones((1, 1, 1, 1))] * (len(function) - count) + _operator_cores(count, self.inverse)
+        operator = [core[:, None].astype(np.promote_types(function[0].dtype, np.complex64)) for core in operator]
+        if tol is None:
+            return _rounded(LabelledTrain(contract_to_rank(function, operator, max_rank or 1), bits), None, max_rank)
+        product = contract_to_tolerance(function, operator, tol / 2, max_rank)
+        return _rounded(LabelledTrain(product.result, bits), left_of(tol, product), max_rank).after(product.error)
+
+    def of_all(self, train: LabelledTrain, tol: float | None, max_rank: int | None) -> Measured[LabelledTrain]:
+        step, bits = Measured(train), self.grid.variable_bits
+        pending = [variable for variable in self.variables if bits[variable]]
+        while pending:
+            variable = pending.pop(0)
+            # Each transform still to come can gather the error of a whole axis in one point.
+            share = 2.0 ** -sum(bits[later] for later in pending)
+            step = self.of_variable(step.result, variable, share_of(tol, share), max_rank)
+        return step
+
+    def defining_sums(
+        self, cores: Sequence[Inexact[np.ndarray, "_left _digit _right"]], indices: Int[np.ndarray, "points variables"]
+    ) -> Inexact[np.ndarray, " points"]:
+        """The transform at single points. A plane wave is a product over the bits, with phases reduced on integers."""
+        vectors = np.ones((len(indices), 1))
+        for core, bits in zip(cores, bits_by_scale(self.grid)):
+            weights = np.ones((len(indices), 1))
+            for bit in bits:
+                pair = self._weights_of(bit, indices[:, bit.variable])
+                weights = (weights[:, :, None] * pair[:, None]).reshape(len(indices), -1)
+            moved = (vectors @ core.reshape(len(core), -1)).reshape(len(indices), *core.shape[1:])
+            vectors = np.einsum("pd,pdr->pr", weights, moved)
+        return vectors[:, 0]
+
+    def _weights_of(self, bit: Bit, index: Int[np.ndarray, " points"]) -> Inexact[np.ndarray, "points 2"]:
+        """With which the two values of an input bit enter the result at this index."""
+        if bit.variable not in self.variables:
+            return np.eye(2)[index >> bit.shift & 1]
+        period = 2 ** (self.grid.variable_bits[bit.variable] - bit.shift)
+        phases = np.exp((2j if self.inverse else -2j) * np.pi * (index % period / period))
+        return np.stack([np.ones(len(index)), phases], axis=1) / (2 if self.inverse else 1)
 
 
-def _searched_error(result: QuanticsTrain, source: Sequence[np.ndarray], inverse: bool) -> float:
+def _in_order(train: LabelledTrain, tol: float | None, max_rank: int | None) -> Measured[LabelledTrain]:
+    step = Measured(min(train, train.mirrored(), key=lambda candidate: len(candidate.misplaced())))
+    misplaced = step.result.misplaced()
+    for bit in misplaced:
+        moved = step.result.with_bit_at_home(bit)
+        step = _rounded(moved, share_of(tol, 1 / len(misplaced)), max_rank).after(step.error)
+    return step
+
+
+def _searched_error(result: QuanticsTrain, source: LabelledTrain, transform: _Transform) -> float:
     """Against the defining sums, around the peaks and the origin, where the errors of a sum gather."""
     grid, cores = result.grid, in_double(result.train.cores)
     lookup, peaks = Lookup(cores, 4 * _CHECKS), Skeleton(cores).worst_points()
     anchors = np.concatenate([peaks[largest(np.abs(lookup(peaks)), 4)], 0 * peaks[:1]])
     suspects = np.concatenate([anchors, explore_around(grid, np.random.default_rng(0), anchors, _CHECKS)])
 
-    def error_at(digits: np.ndarray) -> np.ndarray:
-        return np.abs(lookup(digits) - _defining_sums(source, grid.digits_to_index(digits), inverse))
+    def error_at(digits: Int[np.ndarray, "points sites"]) -> Float[np.ndarray, " points"]:
+        return np.abs(lookup(digits) - transform.defining_sums(source.cores, grid.digits_to_index(digits)))
 
     return searched_maximum(error_at, suspects, grid.dims, _CHECKS) / SEARCH_MARGIN
 
 
 def fourier(
-    qtt: QuanticsTrain, *, inverse: bool = False, tol: float | None = None, max_rank: int | None = None
+    qtt: QuanticsTrain,
+    *,
+    variables: int | Sequence[int] | None = None,
+    inverse: bool = False,
+    tol: float | None = None,
+    max_rank: int | None = None,
 ) -> QuanticsTrain:
-    """`numpy.fft.fftn`, or `ifftn`, over all variables. Each new variable runs from 0 to one over the old step."""
+    """`numpy.fft.fftn`, or `ifftn`, over the variables at these positions; by default over all.
+
+    Each new variable runs from 0 to one over the old step. Transforming only some variables pairs their coarse scales
+    with the fine ones of the others, which can raise the rank a lot.
+    """
     check_truncation(tol, max_rank, qtt)
     grid, dtype = require_single(qtt).grid, np.promote_types(qtt.train.dtype, np.complex64)
-    source = scale_cores(qtt) if tol is None else in_double(scale_cores(qtt))
-    operator = [core.astype(dtype if tol is None else complex) for core in _operator_cores(grid.bits, inverse)]
-    new_grid = grid.with_variables([(0, 1 / step) for step in grid.steps])
+    chosen = list(range(grid.ndim)) if variables is None else variable_positions(qtt, variables)
+    if len(set(chosen)) < len(chosen) or not chosen:
+        raise InputError(f"variables must name at least one variable, and none twice; got {variables}")
+    if any(any(grid.axes[variable].margins) for variable in chosen):
+        grid.require_all_known("the Fourier transform")
+    cores = as_plain_cores(scale_cores(qtt))
+    source = LabelledTrain(cores if tol is None else in_double(cores), bits_by_scale(grid))
+    transform = _Transform(grid, chosen, inverse)
 
     def attempt(strictness: float) -> Measured[QuanticsTrain]:
-        step: Measured[list[Array]] = Measured(source)
-        for still_to_come in reversed(range(grid.ndim)):
-            # Each transform still to come can gather the error of a whole axis in one point.
-            share = strictness / 2.0 ** (1 + grid.bits * still_to_come)
-            step = _one_variable(step.result, operator, share_of(tol, share), max_rank)
-        result = from_scale_cores(mirrored(step.result), new_grid, {})
-        rounded = result.measured_round(share_of(tol, 1 / 4), max_rank, dtype).after(step.error)
+        transformed = transform.of_all(source, share_of(tol, _TRANSFORM_SHARE * strictness), max_rank)
+        ordered = _in_order(transformed.result, share_of(tol, _MOVES_SHARE * strictness), max_rank)
+        result = from_scale_cores(
+            [core.astype(dtype) if tol is None else core for core in ordered.result.scale_cores()],
+            transform.new_grid,
+            {},
+        )
+        rounded = result.measured_round(share_of(tol, _FINAL_SHARE), max_rank, dtype)
+        rounded = rounded.after(transformed.error + ordered.error)
         if tol is None:
             return rounded
-        return rounded._replace(error=max(rounded.error, _searched_error(rounded.result, source, inverse)))
+        return rounded._replace(error=max(rounded.error, _searched_error(rounded.result, source, transform)))
 
     return tightened(attempt, tol).promised("the Fourier transform", tol, max_rank)

@@ -9,12 +9,15 @@ from jax.sharding import Mesh
 
 from jaxqtt.arrays import Array, namespace
 from jaxqtt.errors import InputError
+from jaxqtt.quantics.combined import CombinedTrain
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.adaptive import Strategy, adapt, warn_unless_converged
+from jaxqtt.tci.components import adapt_array
 from jaxqtt.tci.fixed import fix_rank
 from jaxqtt.tci.report import Pivots, Progress, Report
 from jaxqtt.tci.sampler import Target
+from jaxqtt.tci.tracing import ArrayValued
 
 
 def offsets_at_all_scales(rng: np.random.Generator, bits: int, shape: tuple[int, int]) -> np.ndarray:
@@ -28,13 +31,13 @@ def offsets_at_all_scales(rng: np.random.Generator, bits: int, shape: tuple[int,
 def explore_around(grid: QuanticsGrid, rng: np.random.Generator, anchors: np.ndarray, count: int) -> np.ndarray:
     """Digits of points at all distances from the anchors. Neighbours on the grid can differ in every digit."""
     centres = grid.digits_to_index(anchors)[rng.integers(len(anchors), size=count)]
-    points = centres + offsets_at_all_scales(rng, grid.bits, centres.shape)
+    points = centres + offsets_at_all_scales(rng, grid.scales, centres.shape)
     # The tail of a peak is most easily lost just across a boundary between cells, at any scale.
-    scale, above = rng.integers(0, grid.bits, (count, 1)), rng.integers(0, 2, centres.shape)
+    scale, above = rng.integers(0, grid.scales, (count, 1)), rng.integers(0, 2, centres.shape)
     across = np.where(
         rng.random(centres.shape) < 1 / grid.ndim, (((centres >> scale) + above) << scale) + above - 1, centres
     )
-    return grid.index_to_digits(np.where(rng.random((count, 1)) < 0.3, across, points) % 2**grid.bits)
+    return grid.index_to_digits(np.where(rng.random((count, 1)) < 0.3, across, points) % np.array(grid.shape))
 
 
 def on_digits(f: Callable[..., Array], grid: QuanticsGrid) -> Callable[..., Array]:
@@ -57,6 +60,11 @@ def pivot_digits(pivots: Any, grid: QuanticsGrid) -> Any:
     return grid.index_to_digits(grid.coordinate_to_index(coordinates.reshape(-1, 1) if grid.ndim == 1 else coordinates))
 
 
+def describe_point(grid: QuanticsGrid, digits: np.ndarray) -> str:
+    index = grid.digits_to_index(digits)
+    return f"{tuple(grid.index_to_coordinate(index).tolist())}, grid index {index.tolist()}"
+
+
 def interpolate(
     f: Callable[..., Array],
     grid: QuanticsGrid,
@@ -68,22 +76,26 @@ def interpolate(
     args: tuple[Any, ...] = (),
     batched: bool = False,
     strategy: Strategy | None = None,
-) -> tuple[QuanticsTrain, Report]:
+) -> tuple[QuanticsTrain | CombinedTrain, Report]:
     """Interpolate `f(x, y, .., *args)` on `grid`. The options are those of `cross`; `pivots` are coordinates.
 
-    With `batched`, `f` takes one NumPy vector per variable.
+    With `batched`, `f` takes one NumPy vector per variable. If `f` returns an array, the result is a `CombinedTrain`
+    of its entries, each within `tol` of its own largest value.
 
         qtt, report = interpolate(lambda x: jnp.sin(10 * x), QuanticsGrid(bits=30), tol=1e-10)
     """
-
-    def describe(digits: np.ndarray) -> str:
-        index = grid.digits_to_index(digits)
-        return f"{tuple(grid.index_to_coordinate(index).tolist())}, grid index {index.tolist()}"
-
-    target = Target(on_digits(f, grid), grid.dims, args, batched, partial(explore_around, grid), describe=describe)
-    train, report = adapt(target, tol, max_rank, pivot_digits(pivots, grid), seed, strategy)
+    explore, describe = partial(explore_around, grid), partial(describe_point, grid)
+    target = Target(on_digits(f, grid), grid.dims, args, batched, explore, describe=describe)
+    options = tol, max_rank, pivot_digits(pivots, grid), seed, strategy
+    result: QuanticsTrain | CombinedTrain
+    try:
+        train, report = adapt(target, *options)
+        result = QuanticsTrain(train, grid, report=report)
+    except ArrayValued as values:
+        train, scales, report = adapt_array(target, values.shape, *options)
+        result = CombinedTrain(train, tuple(map(str, range(len(scales)))), scales, grid, {}, report, values.shape)
     warn_unless_converged(report)
-    return QuanticsTrain(train, grid, report=report), report
+    return result, report
 
 
 def interpolate_fixed(

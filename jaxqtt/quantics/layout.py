@@ -12,8 +12,10 @@ import numpy as np
 from jaxqtt.arrays import Array
 from jaxqtt.errors import InputError
 from jaxqtt.quantics.grid import MAX_FUSED_VARIABLES, QuanticsGrid
+from jaxqtt.quantics.known import indicator_cores
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tt.evaluation import join_all
+from jaxqtt.tt.factors import as_plain_cores
 from jaxqtt.tt.train import TensorTrain
 
 
@@ -29,18 +31,25 @@ def _reversed_bits(core: Array) -> Array:
     return core.transpose(0, *range(core.ndim - 2, 0, -1), core.ndim - 1)
 
 
-def scale_cores(qtt: QuanticsTrain, *others: Any) -> list[Array]:
-    """One core per scale, of shape (left rank, 2, .., 2, right rank) with the variables in order."""
+def scale_cores(qtt: QuanticsTrain, *others: Any, scales: int = 0) -> list[Array]:
+    """One core per scale, of shape (left rank, 2, .., 2, right rank) with the variables in order.
+
+    A variable that has no bit at a scale has an axis of length 1. Trivial cores in front make up `scales`.
+    """
     ndim, cores = require_single(qtt).grid.ndim, qtt.train.operands(others)[1]
     if ndim > MAX_FUSED_VARIABLES:
         raise InputError(f"this operation takes at most {MAX_FUSED_VARIABLES} variables; got {ndim}")
+    shapes = [qtt.grid.scale_shape(scale) for scale in range(qtt.grid.scales)]
     if qtt.grid.layout == "interleaved":
-        cores = [join_all(cores[site : site + ndim]) for site in range(0, len(cores), ndim)]
-    cores = [core.reshape(len(core), *(2,) * ndim, -1) for core in cores]
-    return cores if qtt.grid.layout == "interleaved" else [_reversed_bits(core) for core in cores]
+        ends = np.cumsum([shape.count(2) for shape in shapes]).tolist()
+        cores = [join_all(cores[start:end]) for start, end in zip([0, *ends], ends)]
+        cores = [core.reshape(len(core), *shape, -1) for core, shape in zip(cores, shapes)]
+    else:
+        cores = [_reversed_bits(core.reshape(len(core), *shape[::-1], -1)) for core, shape in zip(cores, shapes)]
+    return [np.ones((1,) * (ndim + 2), cores[0].dtype)] * (scales - len(cores)) + cores
 
 
-def _split_bits(core: Array) -> list[Array]:
+def split_bits(core: Array) -> list[Array]:
     """One core per bit, exactly. Identities do it, so derivatives pass through whatever the ranks."""
     xp, count = np if isinstance(core, np.ndarray) else jax.numpy, core.ndim - 2
     left, right = core.shape[0], core.shape[-1]
@@ -55,12 +64,26 @@ def _split_bits(core: Array) -> list[Array]:
 
 def from_scale_cores(cores: Sequence[Array], grid: QuanticsGrid, parameters: Mapping[str, Any]) -> QuanticsTrain:
     """The inverse of `scale_cores`. Exact, so bonds within a scale of an interleaved train are not minimal."""
-    cores = [core.reshape(len(core), *(2,) * grid.ndim, -1) for core in cores]
+    leading = len(cores) - grid.scales + 1
+    cores = [join_all(as_plain_cores(cores[:leading])), *cores[leading:]]
+    cores = [core.reshape(len(core), *(2,) * grid.scale_shape(scale).count(2), -1) for scale, core in enumerate(cores)]
     if grid.layout == "fused":
-        sites = [_reversed_bits(core).reshape(len(core), 2**grid.ndim, -1) for core in cores]
+        sites = [_reversed_bits(core).reshape(len(core), -1, core.shape[-1]) for core in cores]
     else:
-        sites = [site for core in cores for site in _split_bits(core)]
+        sites = [site for core in cores for site in split_bits(core)]
     return QuanticsTrain(TensorTrain(sites), grid, parameters)
+
+
+def zero_where_unknown(qtt: QuanticsTrain, variables: Sequence[int]) -> QuanticsTrain:
+    """For a sum over these variables. Exact, so each one with unknown points can triple the rank."""
+    if not any(any(qtt.grid.axes[variable].margins) for variable in variables):
+        return qtt
+    xp, cores = qtt.train.operands()
+    cores = [
+        xp.einsum("adb,cde->acdbe", core, mask.astype(core.dtype)).reshape(len(core) * len(mask), core.shape[1], -1)
+        for core, mask in zip(cores, indicator_cores(qtt.grid, variables))
+    ]
+    return qtt.with_train(TensorTrain(cores))
 
 
 def rounded_if_asked(qtt: QuanticsTrain, tol: float | None, max_rank: int | None) -> QuanticsTrain:
@@ -80,7 +103,7 @@ def to_layout(
 def permute_variables(qtt: QuanticsTrain, order: Sequence[int]) -> QuanticsTrain:
     """`g(x) = f(x[order[0]], x[order[1]], ..)`, exactly."""
     inverse = np.argsort(order)
-    grid = qtt.grid.with_variables([(qtt.grid.lower[v], qtt.grid.upper[v]) for v in inverse])
+    grid = qtt.grid.with_axes(qtt.grid.axes[variable] for variable in inverse)
     return from_scale_cores(
         [core.transpose(0, *(inverse + 1), core.ndim - 1) for core in scale_cores(qtt)], grid, qtt.parameters
     )

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Int
 
 from jaxqtt.arrays import Array, Module
 from jaxqtt.errors import InputError
@@ -13,7 +14,6 @@ from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.layout import from_scale_cores, require_single, scale_cores
 from jaxqtt.quantics.products import contract, contracted
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.tt.evaluation import join_all
 from jaxqtt.tt.tolerance import Measured
 
 _MAX_CARRIES = 512
@@ -48,26 +48,36 @@ class QuanticsOperator(Module):
         return QuanticsOperator(self._contract(other.kernel, other.inputs, tol, max_rank), other.inputs)
 
 
-def affine_cores(matrix: np.ndarray, offset: np.ndarray, bits: int, new_bits: int, periodic: bool) -> list[np.ndarray]:
-    """Cores (rank, digit of i, digit of j, rank) of `j == matrix @ i + offset`; `i` has only `new_bits` bits.
+def affine_cores(
+    matrix: Int[np.ndarray, "old new"],
+    offset: Int[np.ndarray, " old"],
+    old_bits: int | Sequence[int],
+    new_bits: int | Sequence[int],
+    periodic: bool,
+) -> list[np.ndarray]:
+    """Cores (rank, digit of i, digit of j, rank) of `j == matrix @ i + offset`.
 
+    j has the `old_bits` and i the `new_bits`.
     This is long addition from the least significant bit, and the bond holds the carries.
     """
-    place = 2 ** np.arange(len(matrix) - 1, -1, -1)
-    carries, steps = [tuple(offset.tolist())], []
-    for scale in range(bits):
-        digits = np.array(list(itertools.product(range(2 if scale < new_bits else 1), repeat=matrix.shape[1])))
-        totals = np.array(carries)[:, None] + digits @ matrix.T
+    old, new = np.broadcast_to(old_bits, len(matrix)), np.broadcast_to(new_bits, matrix.shape[1])
+    carries, steps, bits = [tuple(offset.tolist())], [], int(max(*old, *new))
+    for shift in range(bits):
+        digits = np.array(list(itertools.product(*(range(1 + (shift < own)) for own in new))))
+        totals, has_bit = np.array(carries)[:, None] + digits @ matrix.T, shift < old
+        # Beyond its last bit, an index wraps around or has to stay zero.
+        totals = totals * has_bit if periodic else totals
+        is_inside = ~(totals & 1)[..., ~has_bit].any(axis=-1)
         following, which = np.unique((totals >> 1).reshape(-1, len(matrix)), axis=0, return_inverse=True)
         if len(following) > _MAX_CARRIES:
             raise InputError(f"the map needs a rank above {_MAX_CARRIES}; its matrix entries are too large")
-        core = np.zeros((len(following), len(digits), 2 ** len(matrix), len(carries)))
+        core = np.zeros((len(following), len(digits), 2 ** has_bit.sum(), len(carries)))
         core[
             which.reshape(totals.shape[:2]),
             np.arange(len(digits)),
-            (totals & 1) @ place,
+            (totals & 1)[..., has_bit] @ 2 ** np.arange(has_bit.sum())[::-1],
             np.arange(len(carries))[:, None],
-        ] = 1
+        ] = is_inside
         steps.append(core)
         carries = list(map(tuple, following.tolist()))
     allowed = np.array([periodic or not any(carry) for carry in carries], float)
@@ -82,6 +92,7 @@ def affine_cores(matrix: np.ndarray, offset: np.ndarray, bits: int, new_bits: in
 def _checked_map(
     matrix: Array, offset: Array, source: QuanticsGrid, grid: QuanticsGrid
 ) -> tuple[np.ndarray, np.ndarray]:
+    source.require_all_known("an affine map")
     matrix, offset = np.atleast_2d(matrix), np.atleast_1d(offset)
     if matrix.dtype.kind not in "iu" or offset.dtype.kind not in "iu":
         raise InputError("the matrix and the offset of an affine map must be integers")
@@ -101,9 +112,7 @@ def affine_operator(
     An index outside the grid gives zero, or with `periodic` wraps around.
     """
     cores = affine_cores(*_checked_map(matrix, offset, grid, grid), grid.bits, grid.bits, periodic)
-    return QuanticsOperator(
-        from_scale_cores(cores, grid.with_variables(list(zip(grid.lower, grid.upper)) * 2), {}), grid.ndim
-    )
+    return QuanticsOperator(from_scale_cores(cores, grid.with_axes(grid.axes * 2), {}), grid.ndim)
 
 
 def affine_map(
@@ -131,14 +140,13 @@ def measured_affine_map(
 ) -> Measured[QuanticsTrain]:
     """`affine_map` as a step of another operation."""
     target = require_single(qtt).grid if grid is None else grid
-    extra = qtt.grid.bits - target.bits
-    if extra < 0:
+    if target.scales > qtt.grid.scales:
         raise InputError(f"the result cannot have more bits than the train: {target.bits} and {qtt.grid.bits}")
     operator = affine_cores(*_checked_map(matrix, offset, qtt.grid, target), qtt.grid.bits, target.bits, periodic)
     real = np.finfo(qtt.train.dtype).dtype
     function = [core.reshape(len(core), 1, 1, -1, core.shape[-1]) for core in scale_cores(qtt)]
 
     def finish(cores: list[Array]) -> QuanticsTrain:
-        return from_scale_cores([join_all(cores[: extra + 1]), *cores[extra + 1 :]], target, qtt.parameters)
+        return from_scale_cores(cores, target, qtt.parameters)
 
     return contracted(function, [core.swapaxes(1, 2)[:, None].astype(real) for core in operator], finish, tol, max_rank)

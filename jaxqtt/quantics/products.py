@@ -1,5 +1,6 @@
 """Products of quantics trains."""
 
+import math
 import re
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -8,8 +9,9 @@ import numpy as np
 
 from jaxqtt.arrays import Array, on_host
 from jaxqtt.errors import InputError
-from jaxqtt.quantics.layout import from_scale_cores, require_single, scale_cores
-from jaxqtt.quantics.train import QuanticsTrain, require_same_grid, shared_parameters
+from jaxqtt.quantics.axis import Axis
+from jaxqtt.quantics.layout import from_scale_cores, require_single, scale_cores, zero_where_unknown
+from jaxqtt.quantics.train import QuanticsTrain, require_same_layout, shared_grid, shared_parameters
 from jaxqtt.tt.contraction import contract_to_tolerance
 from jaxqtt.tt.projection import contract_to_rank
 from jaxqtt.tt.tolerance import Measured, left_of
@@ -44,7 +46,9 @@ def multiply(first: Train, second: Train, *, tol: float | None = None, max_rank:
         return contracted(next(cores), next(cores), TensorTrain, tol, max_rank).promised("the product", tol, max_rank)
     left, right = require_single(first), require_single(second)
     parameters = left.parameters_with(right)
-    product: Any = QuanticsTrain(multiply(left.train, right.train, tol=tol, max_rank=max_rank), left.grid, parameters)
+    product: Any = QuanticsTrain(
+        multiply(left.train, right.train, tol=tol, max_rank=max_rank), shared_grid(left, right), parameters
+    )
     return product
 
 
@@ -65,8 +69,12 @@ def _parse(subscripts: str, first: QuanticsTrain, second: QuanticsTrain) -> tupl
 def grouped(cores: Sequence[Array], names: str, *groups: str) -> list[Array]:
     """Scale cores whose variables are called `names`, with one axis for each group of them."""
     order = [1 + names.index(name) for name in "".join(groups)]
-    shape = [2 ** len(group) for group in groups]
-    return [core.transpose(0, *order, core.ndim - 1).reshape(len(core), *shape, core.shape[-1]) for core in cores]
+
+    def regrouped(core: Array) -> Array:
+        shape = [math.prod(core.shape[1 + names.index(name)] for name in group) for group in groups]
+        return core.transpose(0, *order, core.ndim - 1).reshape(len(core), *shape, core.shape[-1])
+
+    return [regrouped(core) for core in cores]
 
 
 def contract(
@@ -84,29 +92,45 @@ def contract(
     return measured_contraction(subscripts, first, second, tol, max_rank).promised("the product", tol, max_rank)
 
 
+def _axes_by_name(left: str, first: QuanticsTrain, right: str, second: QuanticsTrain) -> dict[str, Axis]:
+    require_same_layout(first.grid, second.grid)
+    axes = dict(zip(left, first.grid.axes))
+    for name, axis in zip(right, second.grid.axes):
+        if not axes.setdefault(name, axis).has_points_of(axis):
+            raise InputError(f"the trains differ in grid, in the variable {name}: {first.grid} and {second.grid}")
+        axes[name] = axes[name].known_to_both(axis)
+    return axes
+
+
+def _limited(qtt: QuanticsTrain, names: str, axes: dict[str, Axis], summed: str) -> QuanticsTrain:
+    if not any(any(axes[name].margins) for name in summed):
+        return qtt
+    qtt = QuanticsTrain(qtt.train, qtt.grid.with_axes(axes[name] for name in names), qtt.parameters)
+    return zero_where_unknown(qtt, [names.index(name) for name in summed])
+
+
 def measured_contraction(
     subscripts: str, first: QuanticsTrain, second: QuanticsTrain, tol: float | None, max_rank: int | None
 ) -> Measured[QuanticsTrain]:
     """`contract` as a step of another operation."""
     left, right, result = _parse(subscripts, require_single(first), require_single(second))
     parameters = shared_parameters(first, second)
-    bounds = [dict(zip(names, zip(qtt.grid.lower, qtt.grid.upper))) for names, qtt in ((left, first), (right, second))]
-    common = [name for name in left if name in right]
-    require_same_grid(
-        *(
-            qtt.grid.with_variables([own[name] for name in common] or [(0, 1)])
-            for qtt, own in zip((first, second), bounds)
-        )
-    )
+    axes, common = _axes_by_name(left, first, right, second), [name for name in left if name in right]
     batch, shared = ("".join(name for name in common if (name in result) == kept) for kept in (True, False))
     only_left, only_right = ("".join(name for name in names if name not in common) for names in (left, right))
-    grid = first.grid.with_variables([(bounds[1] | bounds[0])[name] for name in result])
+    grid, scales = first.grid.with_axes(axes[name] for name in result), max(first.grid.scales, second.grid.scales)
+    # Sums run over the points that both trains know. Cutting off the one of lower rank is enough.
+    if first.rank <= second.rank:
+        first = _limited(first, left, axes, shared)
+    else:
+        second = _limited(second, right, axes, shared)
 
     def finish(cores: list[Array]) -> QuanticsTrain:
-        cores = [core.reshape(len(core), *(2,) * len(result), -1) for core in cores]
-        return from_scale_cores(grouped(cores, batch + only_left + only_right, result), grid, parameters)
+        names = batch + only_left + only_right
+        shapes = [[1 + (axes[name].bits > shift) for name in names] for shift in reversed(range(scales))]
+        cores = [core.reshape(len(core), *shape, -1) for core, shape in zip(cores, shapes)]
+        return from_scale_cores(grouped(cores, names, result), grid, parameters)
 
-    first_cores = grouped(scale_cores(first, second), left, batch, only_left, shared)
-    return contracted(
-        first_cores, grouped(scale_cores(second, first), right, batch, shared, only_right), finish, tol, max_rank
-    )
+    first_cores = grouped(scale_cores(first, second, scales=scales), left, batch, only_left, shared)
+    second_cores = grouped(scale_cores(second, first, scales=scales), right, batch, shared, only_right)
+    return contracted(first_cores, second_cores, finish, tol, max_rank)

@@ -14,7 +14,9 @@ from numpy.typing import DTypeLike
 from jaxqtt.arrays import Array, is_traced, namespace
 from jaxqtt.errors import InputError, require_indices
 from jaxqtt.notebook import html_summary
+from jaxqtt.quantics.axis import Axis
 from jaxqtt.quantics.grid import QuanticsGrid
+from jaxqtt.quantics.known import indicator_cores
 from jaxqtt.tci.report import Report
 from jaxqtt.tt.tolerance import Measured
 from jaxqtt.tt.train import TensorTrain
@@ -44,12 +46,25 @@ def _same(first: Any, second: Any) -> bool:
     return bool(first == second)
 
 
-def require_same_grid(first: QuanticsGrid, second: QuanticsGrid) -> None:
+def require_same_layout(first: QuanticsGrid, second: QuanticsGrid) -> None:
     if first.layout != second.layout:
         raise InputError(f"the trains differ in layout: {first.layout} and {second.layout}; convert with to_layout")
-    bounds = zip(first.lower + first.upper, second.lower + second.upper)
-    if first.shape != second.shape or any(abs(a - b) > 1e-9 * min(first.steps) + 1e-14 * abs(a) for a, b in bounds):
+
+
+def require_same_grid(first: QuanticsGrid, second: QuanticsGrid) -> None:
+    require_same_layout(first, second)
+    if first.ndim != second.ndim or not all(map(Axis.has_points_of, first.axes, second.axes)):
         raise InputError(f"the trains differ in grid: {first} and {second}")
+
+
+def shared_grid(*trains: "QuanticsTrain") -> QuanticsGrid:
+    """The grid of a pointwise result, which is known where all trains are."""
+    grid = trains[0].grid
+    for train in trains[1:]:
+        require_same_grid(grid, train.grid)
+        if train.grid.margins:
+            grid = grid.with_axes(map(Axis.known_to_both, grid.axes, train.grid.axes))
+    return grid
 
 
 @jax.tree_util.register_pytree_node_class
@@ -98,7 +113,7 @@ class QuanticsTrain:
         array = namespace(array).asarray(array)
         if array.shape != grid.shape:
             raise InputError(f"the array has shape {array.shape} and the grid {grid.shape}")
-        bits = array.reshape((2,) * (grid.bits * grid.ndim)).transpose(_bit_order(grid))
+        bits = array.reshape((2,) * sum(grid.variable_bits)).transpose(_bit_order(grid))
         return cls(TensorTrain.from_dense(bits.reshape(grid.dims), tol=tol, max_rank=max_rank), grid)
 
     def with_train(self, train: TensorTrain) -> "QuanticsTrain":
@@ -123,13 +138,14 @@ class QuanticsTrain:
         return self.with_train(self.train.member(position))
 
     def evaluate(self, indices: Array) -> Array:
-        """Values at grid indices of shape (..., ndim). Under tracing, an index out of range gives NaN."""
+        """Values at grid indices of shape (..., ndim). NaN marks an unknown value, and under tracing an index out of
+        range.
+        """
         indices = require_indices(indices, self.grid.shape)
-        digits = self.grid.index_to_digits(indices)
-        if is_traced(indices):
-            inside = ((indices >= 0) & (indices < 2**self.grid.bits)).all(axis=-1, keepdims=True)
-            digits = jax.numpy.where(inside, digits, -1)
-        return self.train.evaluate(digits)
+        values = self.train.evaluate(self.grid.index_to_digits(indices))
+        if not (is_traced(indices) or self.grid.margins):
+            return values
+        return jax.device_put(namespace(indices, values).where(self.grid.is_known(indices), values, np.nan))
 
     def _stacked(self, coordinates: Sequence[Array]) -> Array:
         if len(coordinates) != self.grid.ndim:
@@ -144,36 +160,51 @@ class QuanticsTrain:
     def interpolate(self, *coordinates: Array) -> Array:
         """Multilinear interpolation between grid points. The last cell, up to `upper`, is extrapolated."""
         position = self.grid.position(self._stacked(coordinates))
-        xp, size = namespace(position, self.train), 2**self.grid.bits
-        cell = xp.clip(xp.floor(position), 0, size - 2).astype(int)[..., None, :]
-        corners = np.array(list(itertools.product((0, 1), repeat=self.grid.ndim)))
-        fraction = xp.where((position >= -1e-9) & (position <= size), position, np.nan)[..., None, :] - cell
+        xp, sizes = namespace(position, self.train), np.array(self.grid.shape)
+        cell = xp.clip(xp.floor(position), 0, np.maximum(sizes - 2, 0)).astype(int)[..., None, :]
+        corners = np.array(list(itertools.product(*(range(min(2, size)) for size in sizes))))
+        fraction = (xp.where(self.grid.is_inside(position), position, np.nan)[..., None, :] - cell) * (sizes > 1)
         weights = xp.where(corners == 1, fraction, 1 - fraction).prod(axis=-1)
-        return jax.device_put((xp.asarray(self.evaluate(cell + corners)) * weights).sum(axis=-1))
+        values = xp.asarray(self.evaluate(cell + corners))
+        # On a known point, an unknown neighbour has no weight and must not spoil the value.
+        values = xp.where(xp.abs(weights) < 1e-9, 0, values) if self.grid.margins else values
+        return jax.device_put((values * weights).sum(axis=-1))
 
     def dense(self) -> Array:
-        """All values, one axis per variable."""
+        """All values, one axis per variable. NaN marks unknown ones."""
         flat, batch = self.train.flat(), self.train.batch_shape
         order = np.argsort(_bit_order(self.grid)) + 1
-        return jax.device_put(
-            flat.reshape(-1, *(2,) * len(order)).transpose(0, *order).reshape(batch + self.grid.shape)
-        )
+        values = flat.reshape(-1, *(2,) * len(order)).transpose(0, *order).reshape(batch + self.grid.shape)
+        if self.grid.margins:
+            known = values[(..., *(slice(own.start, own.stop) for own in self.grid.known))]
+            values = namespace(values).pad(
+                known, [(0, 0)] * len(batch) + list(self.grid.margins), constant_values=np.nan
+            )
+        return jax.device_put(values)
 
     def sum(self) -> Array:
-        return self.train.sum()
+        """Over all known points."""
+        if not self.grid.margins:
+            return self.train.sum()
+        known = TensorTrain(indicator_cores(self.grid, range(self.grid.ndim)))
+        return (jax.vmap(known.inner) if self.train.batch_shape else known.inner)(self.train)
 
     def integral(self) -> Array:
-        """The Riemann sum over the box."""
+        """The Riemann sum over the box: `sum` times the steps. An included upper end counts like any other point."""
+        if self.grid.margins:
+            return self.sum() * math.prod(self.grid.steps)
         steps = math.prod(self.grid.steps) ** (1 / len(self.train.cores))
         # Weighting each site keeps the partial products near the size of the result.
         return TensorTrain([core * steps for core in self.train.operands()[1]]).sum()
 
     def norm(self) -> Array:
+        self.grid.require_all_known("the norm")
         return self.train.norm()
 
     def inner(self, other: "QuanticsTrain") -> Array:
         """The sum of `conj(self) * other` over the grid."""
         self.parameters_with(other)
+        shared_grid(self, other).require_all_known("an inner product")
         return self.train.inner(other.train)
 
     def round(self, *, tol: float | None = None, max_rank: int | None = None) -> "QuanticsTrain":
@@ -200,7 +231,7 @@ class QuanticsTrain:
         if not isinstance(other, QuanticsTrain):
             return NotImplemented
         parameters = self.parameters_with(other)
-        return QuanticsTrain(self.train + other.train, self.grid, parameters)
+        return QuanticsTrain(self.train + other.train, shared_grid(self, other), parameters)
 
     def __mul__(self, factor: Any) -> "QuanticsTrain":
         return self.with_train(self.train * (factor.train if isinstance(factor, QuanticsTrain) else factor))
@@ -218,8 +249,10 @@ class QuanticsTrain:
         return self + -other
 
     def _repr_html_(self) -> str:
-        box = " × ".join(f"[{low:.4g}, {high:.4g})" for low, high in zip(self.grid.lower, self.grid.upper))
+        box = " × ".join(map(str, self.grid.axes))
         facts = {"grid": f"{box}, {self.grid.bits} bits, {self.grid.layout}", **self.train._facts()}
+        if self.grid.margins:
+            facts["known indices"] = " × ".join(f"{own.start} to {own.stop - 1}" for own in self.grid.known)
         if self.report:
             facts["checked error"] = (
                 f"{self.report.error:.2g}, {'within' if self.report.converged else 'NOT within'} {self.report.tol:.2g}"
@@ -238,5 +271,4 @@ class QuanticsTrain:
 
 def _bit_order(grid: QuanticsGrid) -> list[int]:
     """For each bit of the flattened train, its place among the bits of the flattened dense array."""
-    variables = range(grid.ndim)[:: -1 if grid.layout == "fused" else 1]
-    return [variable * grid.bits + scale for scale in range(grid.bits) for variable in variables]
+    return (np.cumsum(grid.variable_bits)[grid.places.variable] - 1 - grid.places.shift).tolist()

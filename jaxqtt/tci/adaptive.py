@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxqtt.arrays import Array
 from jaxqtt.errors import (
     ConvergenceWarning,
     InputError,
@@ -22,7 +21,7 @@ from jaxqtt.errors import (
 from jaxqtt.progress import Activity, activity
 from jaxqtt.tci.check import LARGE_RANK, SINGLE_TOL, Checker
 from jaxqtt.tci.compiled import require_untraced
-from jaxqtt.tci.report import Pivots, Progress, Report
+from jaxqtt.tci.report import Pivots, Progress, Report, Start
 from jaxqtt.tci.sampler import Sampler, Target
 from jaxqtt.tci.sweep import SweepSettings, Swept, sweep
 from jaxqtt.threads import blas, blas_threads
@@ -87,16 +86,19 @@ def require_pivots_for(pivots: Pivots, dims: tuple[int, ...]) -> Pivots:
     return pivots
 
 
-def _starting_state(pivots: Any, dims: tuple[int, ...], tol: float) -> tuple[np.ndarray, Progress | None]:
-    nowhere = np.zeros((0, len(dims)), np.int64)
-    if isinstance(pivots, Pivots):
-        pivots = Progress((), 0, _BOND_SHARE * tol, pivots)
-    if isinstance(pivots, Progress):
-        require_pivots_for(pivots.pivots, dims)
-        return nowhere, pivots
-    if pivots is None or not np.size(pivots):
-        return nowhere, None
-    return np.asarray(require_indices(pivots, dims), np.int64).reshape(-1, len(dims)), None
+def given_points(start: Start, dims: tuple[int, ...]) -> np.ndarray:
+    """The points that a user has named, if `start` is such a list."""
+    if start is None or isinstance(start, Pivots | Progress) or not np.size(start):
+        return np.zeros((0, len(dims)), np.int64)
+    return np.asarray(require_indices(start, dims), np.int64).reshape(-1, len(dims))
+
+
+def _earlier_progress(start: Start, dims: tuple[int, ...], tol: float) -> Progress | None:
+    progress = Progress((), 0, _BOND_SHARE * tol, start) if isinstance(start, Pivots) else start
+    if not isinstance(progress, Progress):
+        return None
+    require_pivots_for(progress.pivots, dims)
+    return progress
 
 
 def _skeleton_of(swept: Swept, scale: float, tol: float) -> tuple[Skeleton, float]:
@@ -166,9 +168,9 @@ def _run(
     shown: Activity,
 ) -> tuple[TensorTrain, Report]:
     started = time.perf_counter()
-    given, state = _starting_state(start, target.dims, tol)
-    sampler = Sampler(target, strategy.mesh)
+    given, sampler = given_points(start, target.dims), Sampler(target, strategy.mesh)
     checker = Checker(sampler, given, strategy.checks or target.checks, rng, tol)
+    state = _earlier_progress(start, target.dims, tol)
     pivots, threshold = (state.pivots, state.threshold) if state else (None, _BOND_SHARE * tol)
     history, earlier_evaluations = (list(state.history), state.evaluations) if state else ([], 0)
     # A sweep can only find as many pivots as it has columns. Random ones let the first sweep reach a useful rank.
@@ -227,29 +229,3 @@ def warn_unless_converged(report: Report) -> None:
     if not report.converged:
         message = f"not converged: the error is {report.error:.2g} and tol is {report.tol:.2g}; {report.reason}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-
-
-def cross(
-    f: Callable[..., Array],
-    dims: Sequence[int],
-    *,
-    tol: float = 1e-8,
-    max_rank: int | None = None,
-    pivots: Array | Pivots | Progress | None = None,
-    seed: int = 0,
-    args: tuple[Any, ...] = (),
-    batched: bool = False,
-    strategy: Strategy | None = None,
-) -> tuple[TensorTrain, Report]:
-    """Interpolate the tensor `f(index, *args)` of shape `dims`, to a largest error of `tol` times its largest value.
-
-    `f` takes one index vector and is vmapped and jitted here. With `batched` it takes a NumPy array of shape
-    (count, sites) and need not be traceable. `pivots` are points known to matter, or the `report.pivots` of a
-    similar function. If `tol` is missed, the best train comes back with a `ConvergenceWarning`.
-
-        tt, report = cross(lambda i: 1 / (1 + i.sum()), [10] * 6, tol=1e-8)
-    """
-    target = Target(f, require_dims(dims), args, batched)
-    train, report = adapt(target, tol, max_rank, pivots, seed, strategy)
-    warn_unless_converged(report)
-    return train, report

@@ -45,10 +45,15 @@ class CompiledFunction:
     """Maps host keys of shape (count, words) to host values, in chunks of two fixed sizes, optionally over a mesh."""
 
     def __init__(
-        self, function: Callable[..., Array], args: tuple[Any, ...], packing: Packing, mesh: Mesh | None
+        self,
+        function: Callable[..., Array],
+        args: tuple[Any, ...],
+        packing: Packing,
+        mesh: Mesh | None,
+        shape: tuple[int, ...] = (),
     ) -> None:
         traced = TracedFunction(function, jax.ShapeDtypeStruct((len(packing.dims),), packing.dtype), args)
-        require_untraced(traced.require_scalar())
+        require_untraced(traced.require_shape(shape))
         self.mesh = automatic(mesh)
         self.chunks = _CHUNKS if traced.program.length < _LONG_PROGRAM else _CHUNKS[1:] * 2
         self.leaves, structure = jax.tree.flatten(replicate(traced, self.mesh))

@@ -1,8 +1,10 @@
 """What an adaptive run tells about itself."""
 
 from dataclasses import dataclass, field, fields
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxqtt.notebook import html_summary
 from jaxqtt.tci.keys import Packing
@@ -44,6 +46,10 @@ class Progress:
     evaluations: int
     threshold: float
     pivots: Pivots
+
+
+# What a run may start from: points that are known to matter, or an earlier run.
+Start: TypeAlias = ArrayLike | Pivots | Progress | None
 
 
 @dataclass(frozen=True)

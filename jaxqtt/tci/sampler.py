@@ -13,6 +13,7 @@ from jaxqtt.errors import InputError
 from jaxqtt.tci.compiled import TRACED_MESSAGE, CompiledFunction
 from jaxqtt.tci.keys import Packing
 from jaxqtt.tci.memory import SampleCache, SampleMemory
+from jaxqtt.tci.tracing import ArrayValued
 
 Explorer = Callable[[np.random.Generator, np.ndarray, int], np.ndarray]
 
@@ -39,6 +40,19 @@ class Target:
     analytic: bool = False
     is_table: bool = False
 
+    def at_batch(self, points: np.ndarray, shape: tuple[int, ...] = ()) -> np.ndarray:
+        """The values of a batched function, which should have this shape at each point."""
+        values, expected = self.function(points, *self.args), (len(points), *shape)
+        if is_traced(values):
+            raise InputError(TRACED_MESSAGE)
+        if np.shape(values) == expected:
+            return np.asarray(values)
+        if not shape and np.shape(values)[:1] == expected:
+            raise ArrayValued(np.shape(values)[1:])
+        raise InputError(
+            f"a batched function must return shape {expected} here, the points first; got {np.shape(values)}"
+        )
+
 
 class _CheckedFunction:
     """The target at packed keys. It refuses values that are not finite, and keeps the largest magnitude as `scale`.
@@ -50,16 +64,8 @@ class _CheckedFunction:
         self.target, self.packing, self.scale = target, packing, 0.0
         self._compiled = None if target.batched else CompiledFunction(target.function, target.args, packing, mesh)
 
-    def _call_batched(self, keys: np.ndarray) -> np.ndarray:
-        values = self.target.function(self.packing.unpack(keys), *self.target.args)
-        if is_traced(values):
-            raise InputError(TRACED_MESSAGE)
-        if np.shape(values) != (len(keys),):
-            raise InputError(f"a batched function must return shape ({len(keys)},) here; got {np.shape(values)}")
-        return np.asarray(values)
-
     def __call__(self, keys: np.ndarray) -> np.ndarray:
-        values = self._call_batched(keys) if self._compiled is None else self._compiled(keys)
+        values = self.target.at_batch(self.packing.unpack(keys)) if self._compiled is None else self._compiled(keys)
         dtype = float if values.dtype.kind in "biu" else np.promote_types(values.dtype, np.float32)
         values = values.astype(jax.dtypes.canonicalize_dtype(dtype), copy=False)
         peak = float(np.abs(values).max())
@@ -87,6 +93,10 @@ class Sampler:
 
     def at_points(self, points: np.ndarray) -> np.ndarray:
         return self.memory(self.packing.pack(points))
+
+    def at_new_points(self, points: np.ndarray) -> np.ndarray:
+        """For a caller that remembers the values itself."""
+        return self._function(self.packing.pack(points))
 
     def block(self, rows: np.ndarray, columns: np.ndarray, backward: bool) -> np.ndarray:
         """The matrix of values at every prefix in `rows` joined with every suffix in `columns`, or the reverse."""

@@ -22,6 +22,17 @@ _UNTRACEABLE = (
 )
 
 
+class ArrayValued(InputError):
+    """The function returns an array of this `shape` per point. The drivers that can use that catch this."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        super().__init__(shape)
+        self.shape = shape
+
+    def __str__(self) -> str:
+        return f"the function must return one number per point; got shape {self.shape}"
+
+
 def _hidden_values(jaxpr: Any) -> Iterator[Hashable]:
     """What the printed form of a trace leaves out or abbreviates: literals, inner constants and callbacks."""
     for variable in [*jaxpr.outvars, *(variable for equation in jaxpr.eqns for variable in equation.invars)]:
@@ -81,11 +92,16 @@ class TracedFunction(Module):
         self.constants, self.inputs = list(trace.consts), jax.tree.leaves(inputs)
         self.program = _Program(trace.jaxpr, jax.tree.structure(results))
 
-    def require_scalar(self) -> "TracedFunction":
+    def require_shape(self, shape: tuple[int, ...]) -> "TracedFunction":
         shapes = [variable.aval.shape for variable in self.program.jaxpr.outvars]
-        if shapes != [()]:
-            raise InputError(f"the function must return one number per point; got shapes {shapes}")
+        if not jax.tree_util.treedef_is_leaf(self.program.results) or not shapes:
+            raise InputError(f"the function must return one number per point, or one array; got shapes {shapes}")
+        if shapes != [shape]:
+            raise ArrayValued(shapes[0])
         return self
+
+    def require_scalar(self) -> "TracedFunction":
+        return self.require_shape(())
 
     def __call__(self, x: Any) -> Any:
         results = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *self.inputs, *jax.tree.leaves(x))

@@ -48,6 +48,8 @@ class FrequencyFunction:
     labels: tuple[tuple[str, Any], ...] = field(metadata=_STATIC)
     accuracy: float | None = field(default=None, metadata=_STATIC)
     table: Table | None = None
+    # Of measured data: the numbers of bosonic and fermionic frequencies around 0 on which it is known.
+    measured: tuple[int, int] | None = field(default=None, metadata=_STATIC)
 
     @property
     def ndim(self) -> int:
@@ -55,7 +57,16 @@ class FrequencyFunction:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (2**self.formalism.bits,) * self.ndim
+        return tuple(2**bits for bits in self.variable_bits)
+
+    @property
+    def variable_bits(self) -> tuple[int, ...]:
+        return tuple(self.formalism.both_bits[is_fermionic] for is_fermionic in self.fermionic)
+
+    @property
+    def has_tables(self) -> bool:
+        """Whether this is one component of a four-point function of spectra, which a table can speed up."""
+        return self.ndim == 3 and self.selectors is not None and self.measured is None
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -65,7 +76,7 @@ class FrequencyFunction:
     @property
     def is_small(self) -> bool:
         """Whether the exact sum on the whole grid costs less than building a table."""
-        return self.formalism.bits <= 5
+        return self.formalism.most_bits <= 5
 
     @property
     def components(self) -> list[str]:
@@ -87,7 +98,7 @@ class FrequencyFunction:
 
     def half_steps(self, indices: Array) -> Array:
         """Grid indices as integer multiples of half the grid's step."""
-        return 2 * indices.astype(int) - 2**self.formalism.bits + np.array(self.fermionic, int)
+        return 2 * (indices.astype(int) - np.array(self.shape) // 2) + np.array(self.fermionic, int)
 
     def frequencies(self, indices: Array) -> Array:
         """The frequencies at grid indices of shape (..., ndim)."""
@@ -114,7 +125,7 @@ class FrequencyFunction:
         values = method(self, indices.reshape(-1, self.ndim)) if indices.size else np.empty(0, complex)
         values = values.reshape(indices.shape[:-1])
         if is_traced(indices):
-            return jnp.where(((indices >= 0) & (indices < self.shape[0])).all(axis=-1), values, jnp.nan)
+            return jnp.where(((indices >= 0) & (indices < np.array(self.shape))).all(axis=-1), values, jnp.nan)
         return jax.device_put(values)
 
     def __call__(self, *frequencies: Array) -> Array:
@@ -165,14 +176,14 @@ class FrequencyFunction:
 
     @property
     def _box(self) -> float:
-        return self.formalism.from_half_steps(2**self.formalism.bits)
+        return self.formalism.from_half_steps(2**self.formalism.most_bits)
 
     def _tables(self) -> TableSource:
         return TableSource(Subject(self.rule, self.formalism, self.selectors), np.array(self.legs), shelf_of(self))
 
     def _at_indices(self, indices: Array) -> Array:
         """Through a table if one is there or pays, else by the sum."""
-        if self.ndim < 3:
+        if not self.has_tables:
             return self._defining_sums(indices)
         request = Request(self.accuracy or DEFAULT_ACCURACY, self._box, on_grid=True)
         table = self.table or self._tables().known(request)
@@ -187,7 +198,7 @@ class FrequencyFunction:
 
     def _at_legs(self, legs: Array, sizes: Array) -> Array:
         """The same at any frequencies. `sizes` are the largest variable of each point."""
-        if self.ndim < 3:
+        if not self.has_tables:
             return self._summed(legs)
         table = self.table if self.table is not None and self.table.chart.kind != "grid" else None
         if not is_traced(sizes) and not (table is not None and is_traced(self)):
@@ -215,7 +226,7 @@ class FrequencyFunction:
         `accuracy`, or are those of `like`, a similar function that is not traced; `table_error` is measured on them.
         If no table is possible, `table` is None.
         """
-        if self.ndim < 3 or self.selectors is None:
+        if not self.has_tables:
             return self
         if like is None and self.table is not None and is_traced(self):
             return self
@@ -232,7 +243,7 @@ class FrequencyFunction:
             return float(self._box)
         if is_traced(self.formalism.step):
             raise InputError("reach is a frequency, which a traced temperature leaves open; take more bits instead")
-        return float(self._box) * max(1.0, 2 * reach / float(self.formalism.step) / self.shape[0])
+        return float(self._box) * max(1.0, 2 * reach / float(self.formalism.step) / 2**self.formalism.most_bits)
 
     def _with_table(self, accuracy: float, reach: float | None, on_grid: bool) -> "FrequencyFunction":
         request = Request(require_tolerance("accuracy", accuracy), self._farthest(reach), on_grid)
@@ -250,7 +261,7 @@ class FrequencyFunction:
 
 def with_grid_table(function: FrequencyFunction, accuracy: float, samples: float = math.inf) -> FrequencyFunction:
     """With a table that has to serve the grid only. A traced function gets one if that pays for so many `samples`."""
-    if function.ndim < 3 or function.selectors is None:
+    if not function.has_tables:
         return function
     if is_traced(function):
         request = Request(accuracy, function._box, on_grid=True)
@@ -263,7 +274,7 @@ def _require_neighbour(function: FrequencyFunction, like: FrequencyFunction) -> 
     if not isinstance(like, FrequencyFunction) or is_traced(like) or like.selectors is None:
         raise InputError("like must be a function of one component that is not traced; make it outside of jit")
     settings = [
-        {"formalism": one.formalism.name, "bits": one.formalism.bits, "channel": one.legs, "omega_max": one._box}
+        {"formalism": one.formalism.name, "bits": one.formalism.most_bits, "channel": one.legs, "omega_max": one._box}
         | {"part": one.rule.splits() if one.ndim == 3 else None}
         for one in (function, like)
     ]

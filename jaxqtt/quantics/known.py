@@ -1,0 +1,38 @@
+"""The points of a grid at which values are known, as a train of zeros and ones."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxqtt.quantics.grid import QuanticsGrid
+
+
+def _step(known: range, shift: int) -> Float[np.ndarray, "4 2 4"]:
+    """Compares one more bit of an index with the first and the last known one. The bond says with which of the two the
+    leading bits have agreed so far, as 2 (first) + 1 (last). An index that falls outside has no state.
+    """
+    core, first, last = np.zeros((4, 2, 4)), known.start >> shift & 1, known[-1] >> shift & 1
+    for at_first, at_last, bit in np.ndindex(2, 2, 2):
+        if not (at_first and bit < first or at_last and bit > last):
+            core[2 * at_first + at_last, bit, 2 * (at_first and bit == first) + (at_last and bit == last)] = 1
+    return core
+
+
+def indicator_cores(grid: QuanticsGrid, variables: Iterable[int]) -> list[np.ndarray]:
+    """Cores of the function that is 1 where these variables are known, and else 0."""
+    limited = [variable for variable in variables if any(grid.axes[variable].margins)]
+    cores, reached = [np.zeros(0)] * len(grid.dims), np.array([4 ** len(limited) - 1])
+    for variable, shift, site in zip(*grid.places):
+        step: np.ndarray = np.eye(4 ** len(limited))[:, None].repeat(2, axis=1)
+        if variable in limited:
+            before, after = (
+                np.eye(4**count)[:, None] for count in (limited.index(variable), limited[::-1].index(variable))
+            )
+            step = np.kron(np.kron(before, _step(grid.known[variable], shift)), after)
+        step, reached = step[reached], np.flatnonzero(step[reached].any(axis=(0, 1)))
+        step = step[:, :, reached]
+        cores[site] = (
+            np.tensordot(cores[site], step, 1).reshape(len(cores[site]), -1, len(reached)) if cores[site].size else step
+        )
+    return [*cores[:-1], cores[-1].sum(axis=-1, keepdims=True)]
