@@ -15,7 +15,7 @@ from benchmarks.parquet import COLD_MODEL, facts_of
 from benchmarks.timing import Row, cold_and_warm, compile_seconds, lowering_seconds, timed
 from jaxqtt.compression.adaptive import initial_pivots
 from jaxqtt.compression.targets import grid_of, structured_points, target_of
-from jaxqtt.diagrams.bethe_salpeter import loop_factor
+from jaxqtt.diagrams.loop_factor import loop_factor
 from jaxqtt.diagrams.loops import Loop, sampled_error
 from jaxqtt.solving.exact.benchmark import PAPER_U, paper_bath
 from jaxqtt.tci.adaptive import adapt

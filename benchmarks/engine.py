@@ -97,7 +97,7 @@ class _Box(BlackBox):
         return self.func(np, digits, *self.args)
 
 
-def _seemps(problem: Problem, setting: tuple[float, int, bool], seen: list[np.ndarray] | None = None) -> Any:
+def _seemps(problem: Problem, setting: tuple[float, int, bool], seen: list[np.ndarray] | None = None) -> Any:  # noqa: ANN401
     truncation, sweeps, given = setting
     default = CrossStrategyDMRG()
     svd = default.strategy.replace(tolerance=truncation**2, simplification_tolerance=truncation**2)
@@ -202,10 +202,10 @@ def functions(full: bool) -> Iterator[Row]:
 def batch(full: bool) -> Iterator[Row]:
     grid, widths, tol = jq.QuanticsGrid(20), np.linspace(0.05, 0.5, 32), 1e-8
 
-    def f(x: Any, width: Any) -> Any:
+    def f(x: jax.Array, width: jax.Array) -> jax.Array:
         return jnp.cos(20 * x) / (1 + ((x - 0.4) / width) ** 2)
 
-    def fixed(width: Any) -> Any:
+    def fixed(width: jax.Array) -> jq.QuanticsTrain:
         return jq.interpolate_fixed(f, grid, rank=12, args=(width,), return_error=True)
 
     loop_compiling, loop, trains = cold_and_warm(

@@ -11,7 +11,7 @@ Row = dict[str, Any]
 _seconds: collections.Counter[str] = collections.Counter()
 
 
-def _listen(event: str, seconds: float, **_: Any) -> None:
+def _listen(event: str, seconds: float, **_: object) -> None:
     _seconds[event.rpartition("/")[2]] += seconds
 
 
@@ -45,7 +45,7 @@ def cold_and_warm(repeats: int, call: Callable[[], Any]) -> tuple[float, float, 
     return compile_seconds() - before, *best_of(repeats, call)
 
 
-def row(name: str, ratio: float, at_least: float | None = None, at_most: float | None = None, **details: Any) -> Row:
+def row(name: str, ratio: float, at_least: float | None = None, at_most: float | None = None, **details: object) -> Row:
     if at_least is not None:
         details = {"target": f">= {at_least}", "met": bool(ratio >= at_least), **details}
     if at_most is not None:

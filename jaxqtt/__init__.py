@@ -5,7 +5,6 @@ import os
 import jax
 
 from jaxqtt.checks.identities import Identities, check_identities
-from jaxqtt.compilation import enable_compilation_cache
 from jaxqtt.compression.adaptive import compress
 from jaxqtt.compression.components import compress_combined, compress_components
 from jaxqtt.compression.fixed import compress_fixed, rebuild
@@ -19,6 +18,7 @@ from jaxqtt.diagrams.solver import SolveReport, solve_bse
 from jaxqtt.errors import ConvergenceWarning, DerivativeWarning, InputError
 from jaxqtt.files.baths import load_bath
 from jaxqtt.files.benchmark_cache import siam_psfs
+from jaxqtt.files.compilation_cache import enable_compilation_cache
 from jaxqtt.files.dense import save_dense
 from jaxqtt.files.itensor import load_itensor, save_itensor
 from jaxqtt.files.psfs import load_psfs, load_spectrum, save_psfs
@@ -51,11 +51,11 @@ from jaxqtt.solving.exact.anderson import anderson_psfs
 from jaxqtt.solving.nrg.solver import nrg_psfs
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.spectra.spectrum import Spectrum
-from jaxqtt.tci.adaptive import Strategy
 from jaxqtt.tci.batch import map_batch
 from jaxqtt.tci.cross import cross
 from jaxqtt.tci.fixed import cross_fixed
 from jaxqtt.tci.report import Pivots, Progress, Report
+from jaxqtt.tci.strategy import Strategy
 from jaxqtt.tt.train import TensorTrain
 from jaxqtt.vertices.constructors import asymptotic, correlator, partial_correlator, self_energy, vertex
 from jaxqtt.vertices.function import FrequencyFunction

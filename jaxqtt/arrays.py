@@ -1,20 +1,39 @@
 """One code path for NumPy and JAX arrays.
 
 Ranks and bin counts change from call to call, and eager JAX compiles every operation anew for every shape. So
-concrete arrays on the CPU go through NumPy, and traced or accelerator arrays through `jax.numpy`.
+concrete arrays on the CPU go through NumPy, and traced or accelerator arrays through `jax.numpy`. By convention, `xp`
+is whichever of the two modules applies. An array is *traced* while `jit`, `vmap` or `grad` follows it, and on the
+*host* if it is a NumPy array.
+
+Annotations name the axes, as in `Float[Array, "rows columns"]`. Axes of one name have one size within a call, unless
+the name starts with an underscore.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable, Sequence
+from types import ModuleType
+from typing import TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Float, Inexact, Integer, Num, PyTree, Real, Shaped
+from numpy.typing import ArrayLike
 
-Array: TypeAlias = Any
-AnyArray: TypeAlias = np.ndarray | jax.Array
+Array: TypeAlias = np.ndarray | jax.Array
+# Single numbers, which may be traced.
+RealScalar: TypeAlias = float | Float[Array, ""]
+Scalar: TypeAlias = complex | Num[Array, ""]
+Matrix: TypeAlias = Inexact[Array, "_rows _columns"]
+HostMatrix: TypeAlias = Inexact[np.ndarray, "_rows _columns"]
+TracedMatrix: TypeAlias = Inexact[jax.Array, "_rows _columns"]
+# Any number of points with one entry per variable, and what a user may give for them.
+Indices: TypeAlias = Integer[Array, "*_points _variables"]
+IndicesLike: TypeAlias = Indices | Sequence[int] | Sequence[Sequence[int]]
+RealsLike: TypeAlias = Real[Array, "*_points"] | float | Sequence[float] | Sequence[Sequence[float]]
+# Stands for NumPy or JAX arrays, the same throughout a call.
+SameArray = TypeVar("SameArray", bound=Array)
+Result = TypeVar("Result")
 
 
 class Module(eqx.Module):
@@ -23,7 +42,7 @@ class Module(eqx.Module):
     __getattribute__ = object.__getattribute__
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is being traced by `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
@@ -32,7 +51,7 @@ def is_on_accelerator(leaf: object) -> bool:
     return isinstance(leaf, jax.Array) and any(device.platform != "cpu" for device in leaf.devices())
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: PyTree) -> ModuleType:
     """`numpy` if every leaf is concrete and on the CPU, else `jax.numpy`."""
     for leaf in jax.tree.leaves(trees):
         if isinstance(leaf, jax.core.Tracer) or is_on_accelerator(leaf):
@@ -45,17 +64,17 @@ def default_device() -> jax.Device:
         return next(iter(jax.device_put(0).devices()))
 
 
-def on_host(arrays: Any) -> list[np.ndarray]:
-    """NumPy views or copies of a sequence of concrete arrays."""
+def on_host(arrays: Iterable[Shaped[Array, "..."]]) -> list[Shaped[np.ndarray, "..."]]:
+    """NumPy views or copies of concrete arrays."""
     return [np.asarray(array) for array in arrays]
 
 
-def adjoint(matrix: Array) -> Array:
+def adjoint(matrix: Inexact[SameArray, "rows columns"]) -> Inexact[SameArray, "columns rows"]:
     """The conjugate transpose."""
-    return matrix.conj().T
+    return cast(SameArray, matrix.conj().T)
 
 
-def unbatched_on_cpu(factorise: Callable[..., Any], *matrices: Array) -> Any:
+def unbatched_on_cpu(factorise: Callable[..., Result], *matrices: Inexact[Array, "..."]) -> Result:
     """A traced LAPACK call that `vmap` turns into a loop on the CPU. It is not differentiable in reverse mode.
 
     jaxlib's batched calls wait for the thread pool that they run in, and hang if as many run at once as it has threads.
@@ -63,24 +82,26 @@ def unbatched_on_cpu(factorise: Callable[..., Any], *matrices: Array) -> Any:
     return jax.lax.platform_dependent(*matrices, cpu=jax.custom_batching.sequential_vmap(factorise), default=factorise)
 
 
-def times_real(values: Array, matrix: Array) -> Array:
+def times_real(
+    values: Inexact[Array, "*batch inner"], matrix: Float[Array, "inner columns"]
+) -> Inexact[Array, "*batch columns"]:
     """`values @ matrix` for complex values and a real matrix, in real arithmetic."""
     xp = namespace(values, matrix)
     if not xp.iscomplexobj(values):
         return values @ matrix
     rows = values.reshape(-1, values.shape[-1])
     parts = xp.concatenate([rows.real, rows.imag]) @ matrix
-    if xp is np:
-        product: Array = np.empty((len(rows), matrix.shape[1]), np.result_type(parts, np.complex64))
-        product.real, product.imag = parts[: len(rows)], parts[len(rows) :]
-    else:
-        product = jax.lax.complex(parts[: len(rows)], parts[len(rows) :])
-    return product.reshape(*values.shape[:-1], matrix.shape[1])
+    real, imaginary, shape = parts[: len(rows)], parts[len(rows) :], (*values.shape[:-1], matrix.shape[1])
+    if xp is not np:
+        return jax.lax.complex(real, imaginary).reshape(shape)
+    product = np.empty(real.shape, np.result_type(parts, np.complex64))
+    product.real, product.imag = real, imaginary
+    return product.reshape(shape)
 
 
 def complex_product(
-    first: Complex[AnyArray, "*batch rows inner"], second: Complex[AnyArray, "*batch inner columns"]
-) -> Complex[AnyArray, "*batch rows columns"]:
+    first: Inexact[Array, "*batch rows inner"], second: Inexact[Array, "*batch inner columns"]
+) -> Inexact[Array, "*batch rows columns"]:
     """`first @ second`. Compiled code takes three real products, which on a CPU is twice as fast as a complex one."""
     if namespace(first, second) is np:
         return first @ second
@@ -92,7 +113,7 @@ def complex_product(
 class Frozen:
     """A NumPy array that compares by value, for the static part of a pytree."""
 
-    def __init__(self, array: Any) -> None:
+    def __init__(self, array: ArrayLike) -> None:
         self.array = np.array(array)
         self.array.flags.writeable = False
         self._hash = hash((self.array.shape, self.array.tobytes()))
@@ -104,7 +125,7 @@ class Frozen:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Frozen) and self._hash == other._hash and np.array_equal(self.array, other.array)
+        return isinstance(other, Frozen) and hash(self) == hash(other) and np.array_equal(self.array, other.array)
 
     def __repr__(self) -> str:
         return f"Frozen(shape={self.array.shape})"

@@ -4,12 +4,15 @@ import math
 import numbers
 import os
 from collections.abc import Collection
-from typing import Any
+from typing import overload
 
+import jax
 import numpy as np
 import psutil
+from jaxtyping import Integer
+from numpy.typing import ArrayLike
 
-from jaxqtt.arrays import Array, is_traced, namespace
+from jaxqtt.arrays import Array, RealScalar, is_traced, namespace
 
 
 class InputError(ValueError):
@@ -28,7 +31,7 @@ class DerivativeWarning(UserWarning):
     """A derivative may be wrong at this point, because a fixed rank cannot follow every change there."""
 
 
-def require_choice(name: str, value: Any, choices: Collection[str]) -> str:
+def require_choice(name: str, value: object, choices: Collection[str]) -> str:
     """The choice that `value` spells, in any letter case."""
     for choice in choices:
         if str(value).lower() == choice.lower():
@@ -36,48 +39,56 @@ def require_choice(name: str, value: Any, choices: Collection[str]) -> str:
     raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
 
 
-def require_integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
+def require_integer(name: str, value: object, low: int, high: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
         allowed = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
         raise InputError(f"{name} must be an integer {allowed}; got {value!r}")
     return int(value)
 
 
-def require_real(name: str, value: Any) -> Any:
+@overload
+def require_real(name: str, value: float | str) -> float: ...
+@overload
+def require_real(name: str, value: RealScalar) -> RealScalar: ...
+def require_real(name: str, value: RealScalar | str) -> RealScalar:
     """`value` as a finite float. A traced value cannot be inspected and passes as it is."""
-    if is_traced(value):
+    if isinstance(value, jax.core.Tracer):
         return value
-    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf" or not math.isfinite(value):
+    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf" or not np.isfinite(value):
         raise InputError(f"{name} must be a finite real number; got {value!r}")
     return float(value)
 
 
-def require_positive(name: str, value: Any, or_zero: bool = False) -> Any:
-    value = require_real(name, value)
-    if not is_traced(value) and (value < 0 or (value == 0 and not or_zero)):
-        raise InputError(f"{name} must be {'zero or ' if or_zero else ''}positive; got {value!r}")
-    return value
+@overload
+def require_positive(name: str, value: float | str, or_zero: bool = False) -> float: ...
+@overload
+def require_positive(name: str, value: RealScalar, or_zero: bool = False) -> RealScalar: ...
+def require_positive(name: str, value: RealScalar | str, or_zero: bool = False) -> RealScalar:
+    number = require_real(name, value)
+    if isinstance(number, float) and (number < 0 or (number == 0 and not or_zero)):
+        raise InputError(f"{name} must be {'zero or ' if or_zero else ''}positive; got {number!r}")
+    return number
 
 
-def require_tolerance(name: str, value: Any) -> float:
+def require_tolerance(name: str, value: float) -> float:
     if is_traced(value) or not 0 < require_real(name, value) < 1:
         raise InputError(f"{name} must be a plain number between 0 and 1; got {value!r}")
     return float(value)
 
 
-def require_indices(indices: Any, sizes: Collection[int]) -> Array:
+def require_indices(indices: ArrayLike, sizes: Collection[int]) -> Integer[Array, "*points variables"]:
     """`indices` as an integer array of shape (..., len(sizes)), within range if that can be seen."""
-    indices = namespace(indices).asarray(indices)
-    if indices.ndim == 0 or indices.shape[-1] != len(sizes):
-        raise InputError(f"indices must have shape (..., {len(sizes)}); got {indices.shape}")
-    if indices.dtype.kind not in "iu":
-        raise InputError(f"indices must be integers; got {indices.dtype}")
-    if not is_traced(indices) and indices.size and (indices.min() < 0 or indices.max() >= min(sizes)):
-        outside = np.asarray((indices < 0) | (indices >= np.asarray(list(sizes)))).any(axis=-1)
+    array = namespace(indices).asarray(indices)
+    if array.ndim == 0 or array.shape[-1] != len(sizes):
+        raise InputError(f"indices must have shape (..., {len(sizes)}); got {array.shape}")
+    if array.dtype.kind not in "iu":
+        raise InputError(f"indices must be integers; got {array.dtype}")
+    if not is_traced(array) and array.size and (array.min() < 0 or array.max() >= min(sizes)):
+        outside = np.asarray((array < 0) | (array >= np.asarray(list(sizes)))).any(axis=-1)
         if outside.any():
-            point = np.asarray(indices)[outside][0].tolist()
+            point = np.asarray(array)[outside][0].tolist()
             raise InputError(f"index {point} is out of range: indices start at 0 and the sizes are {tuple(sizes)}")
-    return indices
+    return array
 
 
 def available_memory() -> int:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from html import escape
-from typing import Any
 
 
 def byte_size(count: float) -> str:
@@ -10,7 +9,7 @@ def byte_size(count: float) -> str:
     return f"{min(count, 10**300) / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
 
 
-def html_summary(title: str, facts: Mapping[str, Any]) -> str:
+def html_summary(title: str, facts: Mapping[str, object]) -> str:
     """A table of two columns. Everything is escaped, since names and values may come from files."""
     texts = {name: f"{value:.4g}" if isinstance(value, float) else str(value) for name, value in facts.items()}
     rows = "".join(

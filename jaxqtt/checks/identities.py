@@ -90,6 +90,6 @@ def occupation(psfs: PSFs) -> float:
 
 def quasiparticle_weight(psfs: PSFs) -> float:
     """`Z = 1 / (1 - Im Σ(iπT) / πT)`, which is the true weight at temperatures far below the Kondo scale."""
-    lowest = math.pi / psfs.beta
+    lowest = math.pi / float(psfs.beta)
     sigma = complex(constructors.self_energy(psfs, Matsubara(1), estimator="symmetric")(lowest))
     return 1 / (1 - sigma.imag / lowest)

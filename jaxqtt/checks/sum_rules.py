@@ -28,12 +28,12 @@ def two_point_error(psfs: PSFs) -> float:
         return weight(first, second) + weight(second, first)
 
     errors = [anticommutator("F1", "F1dag") - 1]
-    if psfs.U:
+    if U := float(psfs.U or 0.0):
         in_units_of_u = (
-            weight(*MEAN) / psfs.U,
-            anticommutator("Q1", "F1dag") / psfs.U,
-            anticommutator("F1", "Q1dag") / psfs.U,
-            anticommutator("Q1", "Q1dag") / psfs.U**2,
+            weight(*MEAN) / U,
+            anticommutator("Q1", "F1dag") / U,
+            anticommutator("F1", "Q1dag") / U,
+            anticommutator("Q1", "Q1dag") / U**2,
         )
         errors += [value - weight("F1dag", "F1") for value in in_units_of_u]
     return max(map(abs, errors))
@@ -44,7 +44,7 @@ def four_point_error(psfs: PSFs) -> float:
 
     The outer axes are folded with the kernel at πT, and the error is relative to the size of all terms.
     """
-    z, worst = 1j * math.pi / psfs.beta, 0.0
+    z, worst = 1j * math.pi / float(psfs.beta), 0.0
     for spin in SPINS:
         for first, last in (("F3", "F3dag"), ("F3dag", "F3"), ("Q3", "Q3dag"), ("Q3dag", "Q3")):
             values, sizes = zip(

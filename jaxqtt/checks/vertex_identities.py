@@ -5,7 +5,6 @@ summed in its own variables, in which its structure lies on the axes. Frequencie
 """
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +12,7 @@ from jaxtyping import Complex, Float
 
 from jaxqtt.checks.quadrature import bosonic_half, fermionic_pair, joined
 from jaxqtt.kernels.matsubara import Matsubara
+from jaxqtt.solving.bath import Bath
 from jaxqtt.spectra.operators import MEAN
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.vertices.channels import SPLITS, Split
@@ -28,7 +28,9 @@ TRANSFER = 2.0
 _FAR = 1e3
 
 
-def relative_error(expected: np.ndarray, found: np.ndarray, noise: float) -> float:
+def relative_error(
+    expected: Complex[np.ndarray, " frequencies"], found: Complex[np.ndarray, " frequencies"], noise: float
+) -> float:
     """The largest difference over the largest expected value, or over `noise` if that vanishes."""
     difference = float(np.abs(found - expected).max())
     return difference / max(float(np.abs(expected).max()), noise) if difference else 0.0
@@ -43,27 +45,37 @@ class VertexIdentities:
         self.far = _FAR * max(1.0, np.abs(psfs.spectrum(("F1", "F1dag")).energies[0]).max() / self.unit)
         self._green = correlator(psfs, self.formalism)
         self._sigma = self_energy(psfs, self.formalism, estimator="symmetric")
-        self._noise = 1e-12 * abs(psfs.U)
+        self._U = float(psfs.U or 0.0)
+        self._noise = 1e-12 * abs(self._U)
 
-    def _two_point(self, function: FrequencyFunction, frequencies: np.ndarray) -> np.ndarray:
+    def _two_point(
+        self, function: FrequencyFunction, frequencies: Float[np.ndarray, "*points"]
+    ) -> Complex[np.ndarray, "*points"]:
         flat = frequencies.ravel()
-        values = [function.rule(self.formalism, function.selectors, [part, -part]) for part in np.array_split(flat, 16)]
+        values = [function.at_leg_frequencies([part, -part]) for part in np.array_split(flat, 16)]
         return np.concatenate(values).reshape(frequencies.shape)
 
-    def _line(self, leg: int, frequencies: np.ndarray) -> np.ndarray:
+    def _line(self, leg: int, frequencies: Float[np.ndarray, "*points"]) -> Complex[np.ndarray, "*points"]:
         """The propagator on a leg, counted from 0: G(ω) for an annihilator and G(-ω) for a creator."""
         return self._two_point(self._green, -frequencies if leg % 2 else frequencies)
 
     def _full(self, spin: str) -> Estimator:
-        return vertex(self.psfs, self.formalism, part="full", spin=spin, self_energy=self.estimator).rule
+        full = vertex(self.psfs, self.formalism, part="full", spin=spin, self_energy=self.estimator)
+        return full.subject.estimator
 
     @cached_property
     def _updown(self) -> Estimator:
         return self._full("updown")
 
     def _term(
-        self, full: Estimator, split: Split, b: np.ndarray, x: np.ndarray, y: np.ndarray, all_pairs: bool
-    ) -> np.ndarray:
+        self,
+        full: Estimator,
+        split: Split,
+        b: Float[np.ndarray, " rows"],
+        x: Float[np.ndarray, "*_rows _legs"],
+        y: Float[np.ndarray, "*_rows _legs"],
+        all_pairs: bool,
+    ) -> Complex[np.ndarray, "rows *legs"]:
         """The term of one split for the pairs (x, b - x) and (y, -b - y). That of t includes the bare vertex."""
         selectors = self.formalism.selectors(None, 4)
         x, y = (np.broadcast_to(leg, (len(b), leg.shape[-1])) for leg in (x, y))
@@ -72,12 +84,10 @@ class VertexIdentities:
             values[rows] = full.split_term(self.formalism, selectors, split, b[rows, None], x[rows], y[rows], all_pairs)
         return values + (full.constant(self.formalism, selectors) if split == SPLITS["t"] else 0)
 
-    def _ward_sum(
-        self, full: Estimator, hybridisation: Callable[[np.ndarray], np.ndarray]
-    ) -> Complex[np.ndarray, "16"]:
+    def _ward_sum(self, full: Estimator, hybridisation: Bath) -> Complex[np.ndarray, "16"]:
         """`-T Σ Γ G(ω₃) G(-ω₄) [iω - Δ(-ω₄) + Δ(ω₃)]` for ω₁ in `LOWEST` and ω₁ + ω₂ = ω."""
 
-        def weight(third: Float[np.ndarray, "..."]) -> np.ndarray:
+        def weight(third: Float[np.ndarray, "..."]) -> Complex[np.ndarray, "..."]:
             fourth = -TRANSFER - third
             bracket = 1j * self.unit * TRANSFER + hybridisation(1j * self.unit * third)
             return self._line(2, third) * self._line(3, fourth) * (bracket - hybridisation(-1j * self.unit * fourth))
@@ -91,7 +101,7 @@ class VertexIdentities:
             total += weights @ (self._term(full, SPLITS[name], b, LOWEST, TRANSFER - LOWEST, False) * weight(third))
         return -total / self.psfs.beta
 
-    def ward(self, hybridisation: Callable[[np.ndarray], np.ndarray]) -> tuple[float, float]:
+    def ward(self, hybridisation: Bath) -> tuple[float, float]:
         """The errors of `Σ(ω₁) - Σ(ω₁ - ω)` from the density vertex Γ↑↑ + Γ↑↓ and the magnetic one Γ↑↑ - Γ↑↓."""
         expected = self._two_point(self._sigma, LOWEST) - self._two_point(self._sigma, LOWEST - TRANSFER)
         parallel = self._ward_sum(self._full("upup"), hybridisation)
@@ -112,6 +122,6 @@ class VertexIdentities:
             values = self._term(self._updown, split, b, LOWEST, y, True)
             half += np.einsum("b,bx,bxy,by->x", b_weights, self._line(partner, b[:, None] - LOWEST), values, loop)
         # Reversing all frequencies conjugates a term, which gives the negative b.
-        found = -self.psfs.U / self.psfs.beta**2 * (half + half[::-1].conj())
-        expected = self._two_point(self._sigma, LOWEST) - self.psfs.spectrum(MEAN).weights
-        return relative_error(expected, found, self._noise)
+        found = -self._U / self.psfs.beta**2 * (half + half[::-1].conj())
+        expected = self._two_point(self._sigma, LOWEST) - float(self.psfs.spectrum(MEAN).weights)
+        return relative_error(expected, np.asarray(found), self._noise)

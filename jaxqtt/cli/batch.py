@@ -3,50 +3,60 @@
 import os
 import time
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
 from jaxqtt.cli import options as opt
 from jaxqtt.cli.display import NOT_CONVERGED, printable, progress_bars, show
+from jaxqtt.cli.groups import OptionGroup
+from jaxqtt.description import Facts
 from jaxqtt.errors import InputError
+from jaxqtt.files.storage import as_written
+from jaxqtt.jobs.cluster import Row
 from jaxqtt.jobs.job import BENCHMARK, FORMALISMS
 from jaxqtt.jobs.jobfile import read_job_file
 from jaxqtt.jobs.paper import Reproduction, write_comparison
 from jaxqtt.jobs.study import PARTS, VARIED, study_settings
-from jaxqtt.jobs.sweep import TABLE, Row, run_sweep
+from jaxqtt.jobs.sweep import TABLE, run_sweep
 from jaxqtt.jobs.sweepfile import read_sweep_file
 from jaxqtt.jobs.tasks import run_task
 from jaxqtt.solving.nrg.problem import KEEP
-from jaxqtt.storage import as_written
-
-Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler whose workers see the same files.")]
-Folder = Annotated[Path | None, Option("--output", "-o", help="The folder for the results.")]
 
 
-def _line(facts: dict[str, Any], names: Sequence[str]) -> str:
+@dataclass(frozen=True)
+class SweepOptions(OptionGroup):
+    """Where and how the jobs of a sweep are run."""
+
+    output: Annotated[Path | None, Option("--output", "-o", help="The folder for the results.")] = None
+    scheduler: Annotated[
+        str | None, Option(help="The address of a Dask scheduler whose workers see the same files.")
+    ] = None
+    resume: opt.Resume = False
+    overwrite: opt.Overwrite = False
+    json: opt.Json = False
+
+
+def _line(facts: Facts, names: Sequence[str]) -> str:
     return "  ".join(f"{name} {printable(facts[name])}" for name in names if facts.get(name, "") != "")
 
 
 def run(
     jobfile: Annotated[Path, Argument(help="A TCI4Keldysh job file.")],
+    overrides: opt.Overrides,
     output: Annotated[
         Path | None, Option("--output", "-o", help="The folder for the results; else PWTCIDIR or here.")
     ] = None,
-    temperature: opt.Temperature = None,
-    beta: opt.Beta = None,
-    interaction: opt.Interaction = None,
     device: opt.Device = None,
     resume: opt.Resume = False,
     overwrite: opt.Overwrite = False,
     json: opt.Json = False,
 ) -> None:
     """Run a job file of the Julia code TCI4Keldysh."""
-    tasks = read_job_file(
-        jobfile, beta=opt.inverse_temperature(temperature, beta), interaction=interaction, device=device
-    )
+    tasks = read_job_file(jobfile, device=device, **overrides.settings())
     folder, results = output or Path(os.environ.get("PWTCIDIR") or "."), []
     tasks[0].job.require_outside_data(folder / tasks[0].name)
     folder.mkdir(parents=True, exist_ok=True)
@@ -64,18 +74,16 @@ def run(
         raise typer.Exit(NOT_CONVERGED)
 
 
-def _swept(
-    settings: list[Row], folder: Path, scheduler: str | None, overwrite: bool, resume: bool, json: bool
-) -> list[Row]:
+def _swept(settings: list[Row], folder: Path, how: SweepOptions) -> list[Row]:
     names = dict.fromkeys(name for own in settings for name in own)
     varied = [name for name in names if len({str(own.get(name)) for own in settings}) > 1]
 
-    def announce(row: dict[str, Any]) -> None:
-        if not json:
+    def announce(row: Facts) -> None:
+        if not how.json:
             print(f"{row['status']:<13} {_line(row, [*varied, 'rank', 'error', 'message'])}", flush=True)
 
     with progress_bars() as listener:
-        return run_sweep(settings, folder, scheduler, overwrite, resume, listener, announce)
+        return run_sweep(settings, folder, how.scheduler, how.overwrite, how.resume, listener, announce)
 
 
 def _conclude(files: Row, rows: list[Row], json: bool) -> None:
@@ -84,65 +92,54 @@ def _conclude(files: Row, rows: list[Row], json: bool) -> None:
     raise typer.Exit(1 if "failed" in statuses else NOT_CONVERGED if "not converged" in statuses else 0)
 
 
-def _sweep(settings: list[Row], folder: Path, scheduler: str | None, overwrite: bool, resume: bool, json: bool) -> None:
-    _conclude({"table": str(folder / TABLE)}, _swept(settings, folder, scheduler, overwrite, resume, json), json)
+def _sweep(settings: list[Row], default_folder: str, how: SweepOptions) -> None:
+    folder = how.output or Path(default_folder)
+    _conclude({"table": str(folder / TABLE)}, _swept(settings, folder, how), how.json)
 
 
 def sweep(
     sweepfile: Annotated[Path, Argument(help="A TOML file in which any setting may be a list.")],
-    output: Folder = None,
-    scheduler: Scheduler = None,
-    resume: opt.Resume = False,
-    overwrite: opt.Overwrite = False,
-    json: opt.Json = False,
+    how: SweepOptions,
 ) -> None:
     """Compress for every combination of settings, skip what is finished, and write one table."""
-    _sweep(read_sweep_file(sweepfile), output or Path(f"{sweepfile.stem}-results"), scheduler, overwrite, resume, json)
+    _sweep(read_sweep_file(sweepfile), f"{sweepfile.stem}-results", how)
 
 
 def study(
     data: Annotated[list[str], Argument(help='One or more data sets, or "benchmark".')],
-    output: Folder = None,
+    how: SweepOptions,
     formalism: opt.FormalismName = "matsubara",
     part: Annotated[list[str] | None, Option(help=f"Repeat for more; by default {', '.join(PARTS)}.")] = None,
     vary: Annotated[list[str] | None, Option(help=f"Repeat for more; by default {', '.join(VARIED)}.")] = None,
     bits: Annotated[int | None, Option(help="R while others vary; 10 in Matsubara and 12 in Keldysh.")] = None,
     tol: Annotated[float | None, Option(help="τ while others vary; 1e-3 in Matsubara and 1e-2 in Keldysh.")] = None,
     omega_max: opt.OmegaMax = None,
-    scheduler: Scheduler = None,
-    resume: opt.Resume = False,
-    overwrite: opt.Overwrite = False,
-    json: opt.Json = False,
 ) -> None:
     """Repeat the paper's studies: rank and memory against each parameter."""
     sources = [source if source == BENCHMARK else str(as_written(source)) for source in data]
     parts = [name.lower() for name in part or PARTS]
     settings = study_settings(sources, formalism, parts, vary or VARIED, bits=bits, tol=tol, omega_max=omega_max)
-    _sweep(settings, output or Path(f"study-{formalism.lower()}"), scheduler, overwrite, resume, json)
+    _sweep(settings, f"study-{formalism.lower()}", how)
 
 
 def paper(
-    output: Folder = None,
+    how: SweepOptions,
     formalism: Annotated[list[str] | None, Option(help="matsubara or keldysh; by default both.")] = None,
     vary: Annotated[list[str] | None, Option(help=f"Repeat for more; by default {', '.join(VARIED)}.")] = None,
     max_bits: Annotated[int, Option(help="Use no finer grids than this.")] = 12,
     keep: Annotated[int, Option(help="States kept by the NRG.")] = KEEP,
     per_decade: Annotated[int | None, Option(help="Energy bins per decade.")] = None,
-    scheduler: Scheduler = None,
-    resume: opt.Resume = False,
-    overwrite: opt.Overwrite = False,
-    json: opt.Json = False,
 ) -> None:
     """Solve the paper's seven models by NRG, run its rank studies, and set the results beside its numbers."""
-    started, folder = time.perf_counter(), output or Path("paper")
+    started, folder = time.perf_counter(), how.output or Path("paper")
     nrg = {"keep": keep} | ({} if per_decade is None else {"per_decade": per_decade})
     plan = Reproduction(formalism or FORMALISMS, vary or VARIED, max_bits, nrg)
     if not plan.settings:
         raise InputError("Matsubara vertices have no components to vary")
-    rows = plan.compared(_swept(plan.settings, folder, scheduler, overwrite, resume, json))
+    rows = plan.compared(_swept(plan.settings, folder, how))
     table, *figures = map(str, write_comparison(rows, folder))
-    for row in () if json else rows:
+    for row in () if how.json else rows:
         if row["paper"] or row["paper_at_most"]:
             stated = row["paper"] or f"at most {row['paper_at_most']}"
             print(f"{_line(row, ('formalism', 'curve', row['study'], 'rank'))}  paper {stated}")
-    _conclude({"table": table, "figures": figures, "seconds": time.perf_counter() - started}, rows, json)
+    _conclude({"table": table, "figures": figures, "seconds": time.perf_counter() - started}, rows, how.json)

@@ -4,12 +4,12 @@ import json
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 import rich.progress
 import typer
 from rich.console import Console
 
+from jaxqtt.description import Facts
 from jaxqtt.jobs.execute import Listener
 from jaxqtt.notebook import byte_size
 from jaxqtt.progress import hidden
@@ -60,7 +60,7 @@ def progress_bars() -> Iterator[Listener]:
         yield _Bars(bars)
 
 
-def printable(value: Any) -> str:
+def printable(value: object) -> str:
     """A value as text, without the control characters that a file could use to drive the terminal."""
     if isinstance(value, list):
         return " ".join(map(printable, value))
@@ -70,7 +70,7 @@ def printable(value: Any) -> str:
     return "".join(character if character.isprintable() else "?" for character in text)
 
 
-def _lines(facts: Mapping[str, Any], indent: str = "") -> Iterator[str]:
+def _lines(facts: Facts, indent: str = "") -> Iterator[str]:
     facts = {name: value for name, value in facts.items() if name not in STAMPS}
     if "dense_bytes" in facts:
         stored, dense = facts.pop("bytes"), min(facts.pop("dense_bytes"), 10**300)
@@ -81,12 +81,12 @@ def _lines(facts: Mapping[str, Any], indent: str = "") -> Iterator[str]:
         label = "checked error" if name == "error" else printable(name)
         if isinstance(value, Mapping):
             yield indent + label
-            yield from _lines(value, indent + "  ")
+            yield from _lines(dict(value), indent + "  ")
         else:
             yield f"{indent}{label:<{width}} {printable(value)}"
 
 
-def _json_safe(value: Any) -> Any:
+def _json_safe(value: object) -> object:
     if isinstance(value, Mapping):
         return {name: _json_safe(entry) for name, entry in value.items()}
     if isinstance(value, list):
@@ -94,11 +94,11 @@ def _json_safe(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def show(facts: Mapping[str, Any], as_json: bool) -> None:
+def show(facts: Facts, as_json: bool) -> None:
     print(json.dumps(_json_safe(facts)) if as_json else "\n".join(_lines(facts)))
 
 
-def show_outcome(facts: Mapping[str, Any], as_json: bool) -> None:
+def show_outcome(facts: Facts, as_json: bool) -> None:
     """Show a compression's summary, and exit with a failure if it did not converge."""
     brief = ("file", "picture", "rank", "error", "tol", "converged", "evaluations", "seconds", "bytes", "dense_bytes")
     show(facts if as_json else {name: facts[name] for name in brief if name in facts}, as_json)

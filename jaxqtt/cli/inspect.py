@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
@@ -12,8 +12,11 @@ from jaxqtt.errors import InputError, require_choice
 from jaxqtt.files import dense
 from jaxqtt.files import psfs as spectra_files
 from jaxqtt.files.itensor import is_itensor_file, load_itensor
+from jaxqtt.files.pictures import save_figure
 from jaxqtt.files.results import load
+from jaxqtt.files.storage import format_of, require_writable
 from jaxqtt.files.summary import summary
+from jaxqtt.files.trains import Train, Trains
 from jaxqtt.files.triqs.archive import is_archive
 from jaxqtt.files.triqs.reading import load_triqs
 from jaxqtt.jobs.execute import reference_for
@@ -22,10 +25,8 @@ from jaxqtt.parquet.result import ParquetResult
 from jaxqtt.plots import parquet as parquet_plots
 from jaxqtt.plots import spectra as spectra_plots
 from jaxqtt.plots import trains as plots
-from jaxqtt.plots.figures import save_figure
 from jaxqtt.quantics.combined import CombinedTrain
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.storage import format_of, require_writable
 
 _KINDS = (
     "Of a train: slice (the default), ranks or convergence. Of spectra: spectral, self-energy or flow; by default all. "
@@ -33,7 +34,7 @@ _KINDS = (
 )
 
 
-def _result_in(path: Path) -> Any:
+def _result_in(path: Path) -> Trains | ParquetResult:
     return load_itensor(path) if is_itensor_file(path) else load(path)
 
 
@@ -55,11 +56,14 @@ def info(
     )
 
 
-def _component_of(result: Any, component: str | None) -> Any:
-    if not isinstance(result, Mapping | CombinedTrain):
-        return result
-    names = result.components if isinstance(result, CombinedTrain) else list(result)
-    return result[require_choice("--component", component, names)]
+def _component_of(result: Trains, component: str | None) -> Train:
+    if isinstance(result, Mapping):
+        return _component_of(result[require_choice("--component", component, list(result))], component)
+    return (
+        result[require_choice("--component", component, result.components)]
+        if isinstance(result, CombinedTrain)
+        else result
+    )
 
 
 def _plot_spectra(path: Path, output: Path | None, kind: str | None, overwrite: bool) -> None:
@@ -104,8 +108,8 @@ def plot(
         result = result.vertex()
     kind = require_choice("kind", kind or "slice", ("slice", "ranks", "convergence"))
     output = require_writable(output or Path(f"{path.stem}-{kind}.png"), overwrite)
-    if kind == "slice" or not isinstance(result, CombinedTrain):
-        result = _component_of(result, component)
+    # A combined train has ranks and a history of its own.
+    result = result if kind != "slice" and isinstance(result, CombinedTrain) else _component_of(result, component)
     if kind != "slice":
         figure = plots.plot_ranks(result) if kind == "ranks" else plots.plot_convergence(result)
     elif not isinstance(result, QuanticsTrain):

@@ -4,25 +4,26 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from jaxqtt.cli import batch, compute, inspect, parquet, solve
+from jaxqtt.cli import batch, compute, demo, inspect, parquet, solve
 from jaxqtt.cli.display import printable
-from jaxqtt.compilation import enable_compilation_cache
+from jaxqtt.cli.groups import with_groups
 from jaxqtt.errors import InputError
+from jaxqtt.files.compilation_cache import enable_compilation_cache
 from jaxqtt.jobs.signals import Interrupted, interruptible
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
-    compute.demo,
+    demo.demo,
     solve.solve,
     solve.check,
     compute.compress,
     compute.dense,
     compute.triqs,
-    compute.model,
+    solve.model,
     parquet.parquet,
     inspect.info,
     inspect.plot,
@@ -31,7 +32,7 @@ for command in (
     batch.study,
     batch.paper,
 ):
-    app.command()(command)
+    app.command()(with_groups(command))
 
 
 def _show_version(asked: bool) -> None:
@@ -47,7 +48,7 @@ def _root(
     """Four-point vertices of impurity models as quantics tensor trains."""
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"warning: {printable(message)}", file=sys.stderr)
 
 

@@ -11,11 +11,11 @@ from jaxqtt.errors import InputError
 from jaxqtt.files.parquet import load_parquet
 from jaxqtt.files.results import load
 from jaxqtt.files.summary import summary
-from jaxqtt.jobs.model import Model
 from jaxqtt.jobs.parquet import parquet_to_file
 from jaxqtt.parquet import solver
 from jaxqtt.parquet.equations import ParquetEquations
 from jaxqtt.parquet.iteration import Settings
+from jaxqtt.quantics.layout import require_single
 
 _ITERATION = "The iteration"
 Irreducible = Annotated[Path | None, Option(help="A saved fully irreducible vertex; by default the bare one.")]
@@ -28,20 +28,9 @@ Damping = Annotated[float, Option(help="The share of the old state that is kept.
 
 def parquet(
     output: opt.Output,
-    interaction: opt.ModelInteraction,
+    impurity: opt.ImpurityOptions,
     bits: opt.Bits,
-    beta: opt.ModelBeta = None,
-    temperature: opt.ModelTemperature = None,
-    level: opt.Level = None,
-    flat: opt.Flat = None,
-    semicircle: opt.Semicircle = None,
-    half_width: opt.HalfWidth = None,
-    bath: opt.BathFile = None,
-    bath_axis: opt.BathAxis = None,
-    bath_group: opt.BathGroup = None,
-    fit_tol: opt.FitTol = None,
-    energies: opt.Energies = None,
-    couplings: opt.Couplings = None,
+    bath: opt.BathOptions,
     atom: Annotated[bool, Option("--atom", help="No bath.", rich_help_panel=opt.BATH_PANEL)] = False,
     tol: Annotated[float, Option(help="The residual at which to stop.")] = solver.TOL,
     irreducible: Irreducible = None,
@@ -55,18 +44,19 @@ def parquet(
     json: opt.Json = False,
 ) -> None:
     """Solve the parquet equations of an Anderson model, for Σ, the vertices and the susceptibilities."""
-    model = opt.model_from(dict(locals()), interaction=None, beta=None, level=None)
-    beta, settings = opt.inverse_temperature(temperature, beta), Settings(tol, max_rank, iterations, memory, damping)
+    model, beta = bath.model(), impurity.inverse_temperature
+    settings = Settings(tol, max_rank, iterations, memory, damping)
     if beta is None:
         raise InputError("the model needs beta or the temperature")
-    if atom and model != Model():
+    if atom and bath.is_given:
         raise InputError("give --atom or a bath, not both")
     model.require_apart_from_bath(output)
     if irreducible is not None and irreducible.resolve() == output.resolve():
         raise InputError(f"{output} is the irreducible vertex, which is never written; choose another name")
-    hybridisation, given = None if atom else model.hybridisation(), None if irreducible is None else load(irreducible)
+    hybridisation = None if atom else model.hybridisation()
+    given = None if irreducible is None else require_single(load(irreducible))
     equations = ParquetEquations(
-        U=interaction, level=level, beta=beta, bath=hybridisation, bits=bits, irreducible=given
+        U=impurity.interaction, level=impurity.level, beta=beta, bath=hybridisation, bits=bits, irreducible=given
     )
     earlier = None if start is None else load_parquet(start)
     with progress_bars() as listener:

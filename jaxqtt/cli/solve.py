@@ -1,7 +1,8 @@
-"""Commands about the spectra themselves: solve and check."""
+"""Commands about the spectra themselves: solve, check and model."""
 
 import dataclasses
 import time
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -9,11 +10,14 @@ from typer import Option
 from jaxqtt.checks.identities import check_identities, occupation, quasiparticle_weight
 from jaxqtt.cli import options as opt
 from jaxqtt.cli.display import progress_bars, show
-from jaxqtt.files.summary import summary
+from jaxqtt.errors import InputError, require_choice
+from jaxqtt.files.benchmark_cache import siam_psfs
+from jaxqtt.files.psfs import save_psfs
+from jaxqtt.files.storage import require_writable
 from jaxqtt.jobs.execute import Listener
 from jaxqtt.jobs.job import Job
-from jaxqtt.jobs.model import Model
 from jaxqtt.jobs.solving import solve_to_file
+from jaxqtt.solving.exact.anderson import anderson_psfs
 from jaxqtt.solving.nrg.problem import KEEP, RATIO, SHIFTS
 from jaxqtt.spectra.psfs import MissingSpectrum, PSFs
 
@@ -34,19 +38,8 @@ def _physics(psfs: PSFs, listener: Listener) -> dict[str, object]:
 
 def solve(
     output: opt.Output,
-    interaction: opt.ModelInteraction,
-    beta: opt.ModelBeta = None,
-    temperature: opt.ModelTemperature = None,
-    level: opt.Level = None,
-    flat: opt.Flat = None,
-    semicircle: opt.Semicircle = None,
-    half_width: opt.HalfWidth = None,
-    bath: opt.BathFile = None,
-    bath_axis: opt.BathAxis = None,
-    bath_group: opt.BathGroup = None,
-    fit_tol: opt.FitTol = None,
-    energies: opt.Energies = None,
-    couplings: opt.Couplings = None,
+    impurity: opt.ImpurityOptions,
+    bath: opt.BathOptions,
     keep: Annotated[int, Option(help="States kept per shell.", rich_help_panel=_NRG)] = KEEP,
     ratio: Annotated[float, Option(help="Λ, the ratio between the cuts of the band.", rich_help_panel=_NRG)] = RATIO,
     shifts: Annotated[int, Option(help="Discretisations to average over.", rich_help_panel=_NRG)] = SHIFTS,
@@ -57,41 +50,70 @@ def solve(
     json: opt.Json = False,
 ) -> None:
     """Solve an Anderson model by NRG, write its spectra, and check them."""
-    model = opt.model_from(dict(locals()), beta=opt.inverse_temperature(temperature, beta))
+    nrg = {"keep": keep, "ratio": ratio, "shifts": shifts, "per_decade": per_decade, "sharpen": sharpen}
+    model = bath.model(interaction=impurity.interaction, beta=impurity.inverse_temperature, level=impurity.level, **nrg)
     model.require_apart_from_bath(output)
     started = time.perf_counter()
     with progress_bars() as listener:
         psfs = solve_to_file(model.problem(), output, overwrite, resume, listener)
-        facts = {name: value for name, value in summary(psfs).items() if name not in ("kind", "origin", "spectra")}
-        facts |= _physics(psfs, listener)
+        facts = psfs.facts | _physics(psfs, listener)
     show({"file": str(output), **facts, "seconds": time.perf_counter() - started}, json)
 
 
 def check(
     data: opt.Data,
-    flat: opt.Flat = None,
-    semicircle: opt.Semicircle = None,
-    half_width: opt.HalfWidth = None,
-    bath: opt.BathFile = None,
-    bath_axis: opt.BathAxis = None,
-    bath_group: opt.BathGroup = None,
-    fit_tol: opt.FitTol = None,
-    energies: opt.Energies = None,
-    couplings: opt.Couplings = None,
-    temperature: opt.Temperature = None,
-    beta: opt.Beta = None,
-    interaction: opt.Interaction = None,
-    u: opt.Coupling = None,
+    bath: opt.BathOptions,
+    overrides: opt.Overrides,
+    u: opt.BenchmarkCoupling = None,
     json: opt.Json = False,
 ) -> None:
     """Measure how well spectra meet the Ward identity, Schwinger-Dyson and the sum rules.
 
     The Ward identity needs a bath, unless the spectra remember theirs.
     """
-    described = opt.model_from(dict(locals()), beta=None, interaction=None)
-    given = None if described == Model() else described.hybridisation()
+    given = bath.model().hybridisation() if bath.is_given else None
     with progress_bars() as listener:
         listener.stage("reading the spectra")
-        psfs = Job(data, beta=opt.inverse_temperature(temperature, beta), interaction=interaction, u=u).psfs()
+        psfs = Job(data, u=u, **overrides.settings()).psfs()
         facts = _physics(psfs.replace(bath=given or psfs.bath), listener)
     show({"file": data, **facts}, json)
+
+
+def model(
+    output: Annotated[Path, Option("--output", "-o", help="The file or new folder to write.")],
+    format: Annotated[str, Option(help="hdf5 (one file) or munrg (a folder).")] = "hdf5",
+    beta: Annotated[float, Option(help="1/T.")] = 2000.0,
+    u: Annotated[float | None, Option("--u", help="U/(πΔ) of the benchmark model; 0.5 by default.")] = None,
+    interaction: Annotated[float | None, Option("--interaction", "-U", help="U of a model of your own.")] = None,
+    level: Annotated[float | None, Option(help="Its impurity level; -U/2 by default.")] = None,
+    energy: Annotated[list[float] | None, Option(help="A bath level. Repeat for more.")] = None,
+    coupling: Annotated[list[float] | None, Option(help="That level's coupling. Repeat for more.")] = None,
+    bins: Annotated[tuple[int, int, int] | None, Option(help="Lowest k, highest k and n of ±10^(k/n).")] = None,
+    sigma: Annotated[float | None, Option(help="The logarithmic broadening to store with it.")] = None,
+    overwrite: opt.Overwrite = False,
+    json: opt.Json = False,
+) -> None:
+    """Write the spectra of the benchmark model, or of an Anderson model of your own."""
+    require_choice("format", format, ("hdf5", "munrg"))
+    require_writable(output, overwrite)
+    own = any(value is not None for value in (interaction, level, energy, coupling, bins, sigma))
+    if own and (interaction is None or u is not None):
+        raise InputError("a model of your own needs --interaction and takes no --u, which is for the benchmark model")
+    with progress_bars() as listener:
+        listener.stage("solving the model")
+        if interaction is None:
+            psfs = siam_psfs(0.5 if u is None else u, beta)
+        else:
+            level = -interaction / 2 if level is None else level
+            psfs = anderson_psfs(
+                U=interaction,
+                level=level,
+                beta=beta,
+                energies=energy or (),
+                couplings=coupling or (),
+                bins=bins,
+                sigma=sigma,
+            )
+        listener.stage("writing")
+        save_psfs(output, psfs, format=format, overwrite=overwrite)
+    show({"file": str(output), **psfs.parameters}, json)

@@ -2,28 +2,30 @@
 
 import dataclasses
 import time
-from typing import Any
 
 import numpy as np
 
+from jaxqtt.arrays import IndicesLike
 from jaxqtt.compression.measured import compress_measured
-from jaxqtt.compression.targets import central_points, grid_of, target_for_sweeps
+from jaxqtt.compression.targets import central_digits, grid_of, target_for_sweeps
 from jaxqtt.errors import InputError, require_memory, require_tolerance
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.tci.adaptive import Strategy, adapt, require_max_rank, warn_unless_converged
+from jaxqtt.tci.adaptive import adapt, warn_unless_converged
 from jaxqtt.tci.compiled import require_untraced
 from jaxqtt.tci.report import Pivots, Progress, Report
+from jaxqtt.tci.strategy import Strategy, require_max_rank
+from jaxqtt.tt.shapes import Points
 from jaxqtt.tt.train import TensorTrain
-from jaxqtt.vertices.function import FrequencyFunction, with_grid_table
+from jaxqtt.vertices.function import FrequencyFunction
 
-# The share of the tolerance that the evaluator may use.
-_EVALUATOR_SHARE = 0.01
+# The share of the tolerance that the evaluator may use. Its errors act as noise, which would raise the ranks.
+EVALUATOR_SHARE = 0.01
 # An imaginary part below this share is dropped and counted as an error: real arithmetic is several times faster.
 _IMAGINARY_SHARE = 0.1
 
 
-def require_function(function: Any) -> FrequencyFunction:
+def require_function(function: object) -> FrequencyFunction:
     if not isinstance(function, FrequencyFunction):
         kind = type(function).__name__
         raise InputError(f"expected what vertex, asymptotic, correlator or self_energy return; got {kind}")
@@ -40,18 +42,20 @@ def prepared(function: FrequencyFunction, tol: float) -> tuple[FrequencyFunction
     require_one_component(function)
     if function.is_small:
         return dataclasses.replace(function, table=None), 0.0
-    fast = with_grid_table(function, min(function.accuracy or 1.0, _EVALUATOR_SHARE * tol))
+    fast = function.with_grid_table(min(function.accuracy or 1.0, EVALUATOR_SHARE * tol))
     if fast.table is not None and 0 < float(fast.table.imaginary) <= _IMAGINARY_SHARE * tol:
         fast = dataclasses.replace(fast, table=fast.table.real())
     return fast, float(fast.table_error)
 
 
-def initial_pivots(pivots: Any, function: FrequencyFunction, grid: QuanticsGrid) -> Any:
+def initial_pivots(
+    pivots: IndicesLike | Pivots | Progress | None, function: FrequencyFunction, grid: QuanticsGrid
+) -> Points | Pivots | Progress:
     """The digits of the central points and of the given grid indices. Pivots of an earlier run pass as they are."""
     if isinstance(pivots, Pivots | Progress):
         return pivots
     given = [] if pivots is None else [grid.index_to_digits(pivots).reshape(-1, len(grid.dims))]
-    return np.concatenate([grid.index_to_digits(central_points(function)), *given])
+    return np.concatenate([central_digits(function, grid), *given])
 
 
 def checked_grid(function: FrequencyFunction, layout: str | None, tol: float, max_rank: int | None) -> QuanticsGrid:
@@ -74,7 +78,7 @@ def finished(report: Report, tol: float, evaluator_error: float, started: float)
 
 def as_complex(train: TensorTrain) -> TensorTrain:
     """Frequency functions have complex trains, also where they were computed in real arithmetic."""
-    return TensorTrain([core.astype(complex) for core in train.operands()[1]])
+    return TensorTrain([core.astype(complex) for core in train.working_cores()])
 
 
 def compress(
@@ -83,7 +87,7 @@ def compress(
     tol: float = 1e-3,
     layout: str | None = None,
     max_rank: int | None = None,
-    pivots: Any = None,
+    pivots: IndicesLike | Pivots | Progress | None = None,
     seed: int = 0,
     strategy: Strategy | None = None,
 ) -> tuple[QuanticsTrain, Report]:

@@ -3,7 +3,7 @@
 import dataclasses
 import time
 from collections.abc import Mapping
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -12,25 +12,29 @@ from jaxqtt.compression.adaptive import (
     checked_grid,
     compress,
     finished,
-    initial_pivots,
     prepared,
     require_function,
 )
 from jaxqtt.compression.symmetry import INDEPENDENT, Symmetry, symmetries
-from jaxqtt.compression.targets import structured_points, target_for_sweeps
+from jaxqtt.compression.targets import central_digits, structured_points, target_for_sweeps
 from jaxqtt.errors import InputError
 from jaxqtt.progress import activity
 from jaxqtt.quantics.combined import CombinedTrain
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.tci.adaptive import Strategy, warn_unless_converged
+from jaxqtt.tci.adaptive import warn_unless_converged
 from jaxqtt.tci.components import adapt_components
 from jaxqtt.tci.report import Pivots, Progress, Report
+from jaxqtt.tci.strategy import Strategy
 from jaxqtt.vertices.function import FrequencyFunction
 
 _SYMMETRY_CHECKS = 128
+# So few points find less than the largest violation of a symmetry.
+_VIOLATION_MARGIN = 2
+# The share of what is left of the tolerance that rounding a derived train may use. The rest is a safety margin.
+_REORDERING_SHARE = 0.5
 
 
-def _require_keldysh(function: Any) -> FrequencyFunction:
+def _require_keldysh(function: FrequencyFunction) -> FrequencyFunction:
     if require_function(function).formalism.name != "keldysh":
         raise InputError("only Keldysh functions have components; use compress")
     return function
@@ -47,13 +51,13 @@ def _derived(
     wanted = np.asarray(function.with_component(component).evaluate(points))
     given = np.asarray(function.with_component(symmetry.source(component)).evaluate(points[:, symmetry.variables]))
     violation = np.abs(wanted - symmetry.factor(component) * (given.conj() if symmetry.conjugate else given)).max()
-    error = report.error + 2 * float(violation) / (report.max_abs or 1.0)
+    error = report.error + _VIOLATION_MARGIN * float(violation) / (report.max_abs or 1.0)
     if error >= report.tol:
         return None
     derived = symmetry.apply(source, component)
     if derived.grid.layout == "interleaved":
         # Reordering the bits within each scale has widened the bonds there.
-        allowance = (report.tol - error) / 2
+        allowance = _REORDERING_SHARE * (report.tol - error)
         derived, error = derived.round(tol=allowance), error + allowance
     report = dataclasses.replace(
         report,
@@ -68,19 +72,32 @@ def _derived(
     return dataclasses.replace(derived, report=report)
 
 
+class Options(TypedDict):
+    """Those of `compress` that all components share."""
+
+    tol: float
+    layout: str | None
+    max_rank: int | None
+    seed: int
+    strategy: Strategy | None
+
+
 def obtain_component(
-    function: FrequencyFunction, component: str, known: Mapping[str, QuanticsTrain], **options: Any
+    function: FrequencyFunction,
+    component: str,
+    known: Mapping[str, QuanticsTrain],
+    options: Options,
+    pivots: Progress | None = None,
 ) -> QuanticsTrain:
     """One component: from a `known` one by symmetry if possible, else by `compress` with these options."""
-    labels = function.parameters
-    if function.ndim == 3 and labels["quantity"] == "vertex":
-        for symmetry in symmetries(labels["part"], labels["channel"], labels["spin"]):
+    if function.ndim == 3 and function.description.quantity == "vertex":
+        for symmetry in symmetries(function.description):
             if tuple(function.shape[variable] for variable in symmetry.variables) != function.shape:
                 continue
             source = known.get(symmetry.source(component))
-            if source and (derived := _derived(function, component, symmetry, source, options.get("seed", 0))):
+            if source and (derived := _derived(function, component, symmetry, source, options["seed"])):
                 return derived
-    return compress(function.with_component(component), **options)[0]
+    return compress(function.with_component(component), pivots=pivots, **options)[0]
 
 
 def component_order(function: FrequencyFunction) -> list[str]:
@@ -103,10 +120,10 @@ def compress_components(
     where crossing and conjugation keep the grid, channel and spin, and the spectra are seen to obey them.
     """
     trains: dict[str, QuanticsTrain] = {}
-    options = dict(tol=tol, layout=layout, max_rank=max_rank, seed=seed, strategy=strategy)
+    options = Options(tol=tol, layout=layout, max_rank=max_rank, seed=seed, strategy=strategy)
     with activity("component") as shown:
         for component in shown.counting(component_order(_require_keldysh(function))):
-            trains[component] = obtain_component(function, component, trains, **options)
+            trains[component] = obtain_component(function, component, trains, options)
     trains = dict(sorted(trains.items()))
     return trains, {name: train.report for name, train in trains.items() if train.report}
 
@@ -126,9 +143,9 @@ def compress_combined(
     if len(function.legs) != 4:
         raise InputError("a combined train is for four-point functions; use compress_components")
     functions, errors = zip(*(prepared(function.with_component(name), tol) for name in INDEPENDENT))
-    targets, central = [target_for_sweeps(one, grid) for one in functions], initial_pivots(None, function, grid)
+    targets, central = [target_for_sweeps(one, grid) for one in functions], central_digits(function, grid)
     train, scales, report = adapt_components(targets, tol - max(errors), max_rank, central, pivots, seed, strategy)
     report = finished(report, tol, max(errors), started)
     warn_unless_converged(report)
-    parameters = {name: value for name, value in function.parameters.items() if name != "component"}
+    parameters = function.description.updated(component=None).parameters
     return CombinedTrain(as_complex(train), INDEPENDENT, scales, grid, parameters, report), report

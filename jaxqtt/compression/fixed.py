@@ -4,44 +4,46 @@ import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
-from jaxqtt.arrays import Array, is_traced
+from jaxqtt.arrays import IndicesLike, RealScalar, is_traced
 from jaxqtt.compression.adaptive import as_complex, require_function, require_one_component
 from jaxqtt.compression.measured import measured_at_rank
 from jaxqtt.compression.targets import at_digits, central_points, explore_frequencies, from_table, grid_of
+from jaxqtt.description import Parameters
 from jaxqtt.errors import InputError, require_integer
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.interpolate import on_digits
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.tci.fixed import fix_rank
+from jaxqtt.tci.fixed import MaybeWithError, fix_rank
 from jaxqtt.tci.rebuilding import rebuild_target, sample_count
 from jaxqtt.tci.report import Pivots, Report
 from jaxqtt.tci.sampler import Target
-from jaxqtt.vertices.function import DEFAULT_ACCURACY, FrequencyFunction, with_grid_table
+from jaxqtt.tt.train import TensorTrain
+from jaxqtt.vertices.function import DEFAULT_ACCURACY, FrequencyFunction
 
 # What `compress` asks of a table at the usual tolerances. Planned nodes for more would cost many times as much.
 _TRACED_ACCURACY = {"matsubara": 1e-5, "keldysh": 1e-4}
 
 
-def _description(function: FrequencyFunction, layout: str | None) -> tuple[QuanticsGrid, dict[str, Any]]:
+def _grid_and_parameters(function: FrequencyFunction, layout: str | None) -> tuple[QuanticsGrid, Parameters]:
     """Grid and parameters. A grid is static, so under a traced temperature it counts in units of T."""
-    parameters = function.parameters
+    about = function.description
     if not is_traced(function.formalism.step):
-        return grid_of(function, layout), parameters
-    if "beta" in parameters:
-        return grid_of(function, layout, step=2 * math.pi / parameters["beta"]), parameters
-    return grid_of(function, layout, step=2 * math.pi), parameters | {"frequency_unit": "T"}
+        return grid_of(function, layout), about.parameters
+    if about.beta is not None:
+        return grid_of(function, layout, step=2 * math.pi / about.beta), about.parameters
+    return grid_of(function, layout, step=2 * math.pi), about.updated(frequency_unit="T").parameters
 
 
-def _traceable_target(function: FrequencyFunction, grid: QuanticsGrid, samples: float) -> tuple[Target, Array]:
+def _traceable_target(function: FrequencyFunction, grid: QuanticsGrid, samples: float) -> tuple[Target, RealScalar]:
     """The target for a run that takes so many `samples`, and the error of its table."""
     require_one_component(function)
     default = _TRACED_ACCURACY[function.formalism.name] if is_traced(function) else DEFAULT_ACCURACY
-    function = with_grid_table(function, function.accuracy or default, min(samples, math.prod(function.shape)))
+    function = function.with_grid_table(function.accuracy or default, min(samples, math.prod(function.shape)))
     explore = partial(explore_frequencies, function, grid)
     target = partial(Target, dims=grid.dims, explore=explore, chunk=function.points_at_once, analytic=True)
     if function.table is None:
@@ -56,17 +58,17 @@ def compress_fixed(
     rank: int,
     layout: str | None = None,
     sweeps: int = 4,
-    pivots: Array | Pivots | None = None,
+    pivots: IndicesLike | Pivots | None = None,
     seed: int = 0,
     mesh: Mesh | None = None,
     return_error: bool = False,
-) -> Any:
+) -> MaybeWithError[QuanticsTrain]:
     """`cross_fixed` for what `compress` takes. `pivots` are grid indices, or those of an adaptive run.
 
     A four-point function whose spectra, widths or component are traced fills its table as part of the computation,
     to its `accuracy`: by default 1e-5 in Matsubara and 1e-4 in Keldysh. The error returned includes the table's.
     """
-    grid, parameters = _description(require_function(function), layout)
+    grid, parameters = _grid_and_parameters(require_function(function), layout)
     if function.measured is not None:
         return measured_at_rank(function, grid, require_integer("rank", rank, 1), return_error)
     if pivots is None:
@@ -80,16 +82,16 @@ def compress_fixed(
     )
     train, error = fix_rank(target, rank, sweeps, pivots, seed, mesh, return_error)
     qtt = QuanticsTrain(as_complex(train), grid, parameters)
-    return (qtt, error + table_error) if return_error else qtt
+    return qtt if error is None else (qtt, error + table_error)
 
 
 def rebuild(
-    f: Callable[..., Array] | FrequencyFunction,
+    f: Callable[..., ArrayLike] | FrequencyFunction,
     like: QuanticsTrain | Report | Pivots,
     *,
-    args: tuple[Any, ...] = (),
+    args: tuple[object, ...] = (),
     mesh: Mesh | None = None,
-) -> Any:
+) -> TensorTrain | QuanticsTrain:
     """Interpolate `f` on the pivots of an earlier adaptive run. Works under `jit`, `vmap` and `grad`.
 
     `like` is the train from `interpolate` or `compress`, or the report from `cross`, and `f` is what that function
@@ -104,7 +106,7 @@ def rebuild(
     if not isinstance(pivots, Pivots):
         raise InputError("like has no pivots; use the result of an adaptive run, not one passed through jit or algebra")
     if isinstance(f, FrequencyFunction):
-        grid, parameters = _description(f, "interleaved" if max(pivots.dims) == 2 else "fused")
+        grid, parameters = _grid_and_parameters(f, "interleaved" if max(pivots.dims) == 2 else "fused")
         grid = grid.with_layout(like.grid.layout) if isinstance(like, QuanticsTrain) else grid
         target, _ = _traceable_target(f, grid, sample_count(pivots.dims, [len(own) for own in pivots.points]))
         return QuanticsTrain(as_complex(rebuild_target(target, pivots, mesh)), grid, parameters)

@@ -54,7 +54,7 @@ def _known_grid(function: FrequencyFunction, grid: QuanticsGrid) -> QuanticsGrid
         if np.isfinite(function.evaluate(_points([(own[0], own[-1]) for own in candidate.known]))).all():
             return candidate
     raise InputError(
-        f"in the channel {function.parameters.get('channel')}, the measured frequencies form no box on this grid; "
+        f"in the channel {function.description.channel}, the measured frequencies form no box on this grid; "
         "take the channel t, or so few bits that the grid lies inside"
     )
 
@@ -65,7 +65,7 @@ def _data_of(function: FrequencyFunction, grid: QuanticsGrid) -> _Data:
     grid = _known_grid(function, grid)
     points, noise = _points(list(grid.known)), 0.0
     if isinstance(function.rule, MeasuredVertex):
-        noise = function.rule.relative_noise(list(np.moveaxis(function.leg_frequencies(points), -1, 0)))
+        noise = function.rule.relative_noise(list(np.moveaxis(np.asarray(function.leg_frequencies(points)), -1, 0)))
     return _Data(grid, np.asarray(function.evaluate(points)), noise)
 
 

@@ -1,7 +1,7 @@
 """Families as single pytrees."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
 
 from jaxqtt.errors import InputError
 from jaxqtt.quantics.train import QuanticsTrain, shared_grid, shared_parameters
@@ -9,21 +9,22 @@ from jaxqtt.spectra.alignment import stack_psfs
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.tt.train import TensorTrain
 
+Member = TypeVar("Member", TensorTrain, QuanticsTrain, PSFs)
 
-def stack(members: Sequence[Any]) -> Any:
+
+def stack(members: Sequence[Member]) -> Member:
     """Trains, quantics trains or sets of spectra as one pytree with the family along the first axis of each leaf.
 
     Ranks and energies are padded to fit. The result can be mapped over by `vmap` and `map_batch`.
     """
     kinds = {type(member) for member in members}
-    if kinds == {PSFs}:
-        return stack_psfs(members)
-    if kinds == {TensorTrain}:
-        return TensorTrain.stack(members)
-    if kinds != {QuanticsTrain}:
+    if kinds not in ({TensorTrain}, {QuanticsTrain}, {PSFs}):
         raise InputError(
             f"stack takes trains or spectra, all of one kind; got {sorted(kind.__name__ for kind in kinds)}"
         )
-    parameters = shared_parameters(*members)
-    grid = shared_grid(*members)
+    if isinstance(members[0], PSFs):
+        return stack_psfs(members)
+    if isinstance(members[0], TensorTrain):
+        return TensorTrain.stack(members)
+    parameters, grid = shared_parameters(*members), shared_grid(*members)
     return QuanticsTrain(TensorTrain.stack([member.train for member in members]), grid, parameters)

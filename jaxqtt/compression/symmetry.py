@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxqtt.description import Description
 from jaxqtt.quantics.layout import permute_variables
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.vertices.channels import variable_map
@@ -31,13 +32,13 @@ class Symmetry(NamedTuple):
         return (self.factor(component) * moved).with_parameters(component=component)
 
 
-def symmetries(part: str, channel: str, spin: str) -> list[Symmetry]:
-    """Those that map this part, channel, spin and grid onto themselves.
+def symmetries(vertex: Description) -> list[Symmetry]:
+    """Those that map the part, channel, spin and grid of this vertex onto themselves.
 
     Crossing one pair of legs turns `updown` into another spin component. Most maps also shear the frequency box, or
     flip ω, whose grid lacks its upper end; they would need values that a train on the grid does not hold.
     """
-    found = []
+    part, channel, spin, found = vertex.part, str(vertex.channel), vertex.spin, []
     for annihilators, creators, conjugate in itertools.product((False, True), repeat=3):
         if part not in ("core", "full") or (spin == "updown" and annihilators != creators):
             continue

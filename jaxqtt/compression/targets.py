@@ -6,11 +6,14 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from jaxtyping import Complex, Float, Inexact, Integer
 
-from jaxqtt.arrays import Array, default_device, is_traced
+from jaxqtt.arrays import Array, Indices, default_device, is_traced
+from jaxqtt.kernels.shapes import Values
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.interpolate import explore_around, offsets_at_all_scales
 from jaxqtt.tci.sampler import Sampler, Target
+from jaxqtt.tt.shapes import Points
 from jaxqtt.vertices.expansion import on_whole_grid
 from jaxqtt.vertices.function import FrequencyFunction
 from jaxqtt.vertices.table import Table
@@ -23,11 +26,11 @@ _EXPANDED_BITS = 8
 def grid_of(function: FrequencyFunction, layout: str | None = None, step: float | None = None) -> QuanticsGrid:
     """The quantics grid whose coordinates are the function's frequencies, or those for another `step`."""
     step, sizes = float(function.formalism.step) if step is None else step, np.array(function.shape)
-    lower, upper = (function.half_steps(index) * step / 2 for index in (0 * sizes, sizes))
+    lower, upper = ((function.half_steps(index) * step / 2).tolist() for index in (0 * sizes, sizes))
     return QuanticsGrid(function.variable_bits, lower, upper, layout or function.formalism.default_layout)
 
 
-def central_points(function: FrequencyFunction) -> np.ndarray:
+def central_points(function: FrequencyFunction) -> Integer[np.ndarray, "points variables"]:
     """Grid indices of the five frequencies per variable around ω = 0 and the first negative ν."""
     axes = [
         np.unique(np.clip(size // 2 - fermionic + np.arange(-2, 3), 0, size - 1))
@@ -36,7 +39,11 @@ def central_points(function: FrequencyFunction) -> np.ndarray:
     return np.array(list(itertools.product(*axes)))
 
 
-def _bases(function: FrequencyFunction) -> np.ndarray:
+def central_digits(function: FrequencyFunction, grid: QuanticsGrid) -> Points:
+    return np.asarray(grid.index_to_digits(central_points(function)))
+
+
+def _bases(function: FrequencyFunction) -> Integer[np.ndarray, "bases variables variables"]:
     """Every set of leg and pair frequencies that could serve as the variables, as integer matrices."""
     legs = np.array(function.legs)
     forms = np.concatenate([legs, legs[0] + legs[1:]]) if len(legs) == 4 else legs
@@ -44,11 +51,17 @@ def _bases(function: FrequencyFunction) -> np.ndarray:
     return np.concatenate([bases[np.isclose(np.abs(np.linalg.det(bases)), 1)], np.eye(function.ndim, dtype=int)[None]])
 
 
-def _in_variables(bases: np.ndarray, chosen: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def _in_variables(
+    bases: Integer[np.ndarray, "bases variables variables"],
+    chosen: Integer[np.ndarray, " points"],
+    offsets: Integer[np.ndarray, "points variables"],
+) -> Integer[np.ndarray, "points variables"]:
     return np.einsum("pab,pb->pa", np.linalg.inv(bases).round().astype(int)[chosen], offsets)
 
 
-def structured_points(function: FrequencyFunction, rng: np.random.Generator, count: int) -> np.ndarray:
+def structured_points(
+    function: FrequencyFunction, rng: np.random.Generator, count: int
+) -> Integer[np.ndarray, "points variables"]:
     """Grid indices at all distances from the origin, axes and diagonals, where a leg or a pair has frequency 0."""
     bases, sizes = _bases(function), np.array(function.shape)
     chosen = rng.integers(len(bases), size=count)
@@ -61,8 +74,8 @@ def structured_points(function: FrequencyFunction, rng: np.random.Generator, cou
 
 
 def explore_frequencies(
-    function: FrequencyFunction, grid: QuanticsGrid, rng: np.random.Generator, anchors: np.ndarray, count: int
-) -> np.ndarray:
+    function: FrequencyFunction, grid: QuanticsGrid, rng: np.random.Generator, anchors: Points, count: int
+) -> Points:
     """Digits of check points: structured ones, the anchors moved along ridges, and points around the anchors."""
     bases, moved, structured = _bases(function), count // 3, count // 2
     steps = offsets_at_all_scales(rng, grid.scales, (moved, 1))
@@ -79,12 +92,12 @@ def explore_frequencies(
     return np.concatenate([grid.index_to_digits(indices), explore_around(grid, rng, anchors, count - len(indices))])
 
 
-def at_digits(grid: QuanticsGrid, digits: Array, function: FrequencyFunction) -> Array:
+def at_digits(grid: QuanticsGrid, digits: Indices, function: FrequencyFunction) -> Values:
     values = function.evaluate(grid.digits_to_index(digits))
     return values if is_traced(values) else np.asarray(values)
 
 
-def from_table(function: FrequencyFunction, grid: QuanticsGrid) -> Callable[[Array, Table], Array]:
+def from_table(function: FrequencyFunction, grid: QuanticsGrid) -> Callable[[Indices, Table], Values]:
     """The function at the digits of one point, given its table."""
     return lambda digits, table: table(function.leg_frequencies(grid.digits_to_index(digits)))
 
@@ -92,7 +105,7 @@ def from_table(function: FrequencyFunction, grid: QuanticsGrid) -> Callable[[Arr
 def target_of(function: FrequencyFunction, grid: QuanticsGrid) -> Target:
     """Through the compiled look-up if the function has its table, else through its sums on the host."""
 
-    def describe(digits: np.ndarray) -> str:
+    def describe(digits: Indices) -> str:
         index = grid.digits_to_index(digits)
         return f"the frequencies {tuple(np.asarray(function.frequencies(index)).tolist())}, grid index {index.tolist()}"
 
@@ -112,19 +125,19 @@ def target_for_sweeps(function: FrequencyFunction, grid: QuanticsGrid) -> Target
     if function.table is None or not function.table.splits or not is_small or len(set(function.shape)) > 1:
         return target
 
-    def from_array(digits: Array, values: Array) -> Array:
+    def from_array(digits: Indices, values: Complex[Array, "size size size"]) -> Values:
         return values[tuple(grid.digits_to_index(digits))].astype(complex)
 
-    values = on_whole_grid(function.table, np.array(function.legs), function.shape[0], formalism.step / 2)
+    values = on_whole_grid(function.table, np.array(function.legs), function.shape[0], float(formalism.step) / 2)
     return dataclasses.replace(target, function=from_array, args=(values,))
 
 
-def as_sampled(function: FrequencyFunction, grid: QuanticsGrid) -> Callable[..., np.ndarray]:
+def as_sampled(function: FrequencyFunction, grid: QuanticsGrid) -> Callable[..., Values]:
     """The function of coordinates, through the kernel that compressing it has compiled already."""
     sampler = Sampler(target_of(function, grid))
 
-    def at_coordinates(*coordinates: np.ndarray) -> np.ndarray:
-        digits = grid.index_to_digits(grid.coordinate_to_index(np.stack(coordinates, axis=-1)))
+    def at_coordinates(*coordinates: Float[np.ndarray, "*points"]) -> Inexact[np.ndarray, "*points"]:
+        digits = np.asarray(grid.index_to_digits(grid.coordinate_to_index(np.stack(coordinates, axis=-1))))
         return sampler.at_points(digits.reshape(-1, len(grid.dims))).reshape(digits.shape[:-1])
 
     return at_coordinates

@@ -3,11 +3,13 @@
 import math
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
+from jaxtyping import Int
 
-from jaxqtt.diagrams.channels import FERMIONIC, at_frequencies, require_parameter, require_vertex
+from jaxqtt.arrays import Scalar
+from jaxqtt.description import Description
+from jaxqtt.diagrams.channels import FERMIONIC, OneOrAll, at_frequencies, require_vertex
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.quantics.layout import require_single
 from jaxqtt.quantics.train import BINDING_PARAMETERS, QuanticsTrain, require_same_grid, shared_parameters
@@ -15,7 +17,7 @@ from jaxqtt.quantics.variables import constant
 from jaxqtt.tt.tolerance import Measured, share_of, tightened
 from jaxqtt.tt.train import check_truncation
 from jaxqtt.vertices.channels import variable_map
-from jaxqtt.vertices.constructors import own_variables
+from jaxqtt.vertices.constructors import channel_of, own_variables
 from jaxqtt.vertices.estimator import ASYMPTOTIC
 
 # The weights of upup and updown.
@@ -25,31 +27,40 @@ _SAME_MODEL = ("U", "level", "gamma", "sigma", "line_shape", "component")
 _STEP_SHARE, _FINAL_SHARE = 0.01, 0.75
 
 
+def _combined(upup: OneOrAll, updown: OneOrAll, name: str, tol: float | None, max_rank: int | None) -> QuanticsTrain:
+    parallel, opposite = require_single(upup), require_single(updown)
+    parallel.description.require("the argument upup", spin="upup")
+    opposite.description.require("the argument updown", spin="updown")
+    shared_parameters(parallel, opposite, binding=(*_SAME_MODEL, "part"))
+    first, second = COMBINATIONS[name]
+    return (first * parallel + second * opposite).round(tol=tol, max_rank=max_rank).with_parameters(spin=name)
+
+
 def spin_combination(
-    upup: Any, updown: Any, name: str, *, tol: float | None = None, max_rank: int | None = None
-) -> Any:
+    upup: OneOrAll, updown: OneOrAll, name: str, *, tol: float | None = None, max_rank: int | None = None
+) -> OneOrAll:
     """The "density" (↑↑ + ↑↓), "magnetic" (↑↑ - ↑↓), "singlet" (2 ↑↓ - ↑↑) or "triplet" (↑↑) vertex."""
     name = require_choice("name", name, COMBINATIONS)
-    if isinstance(upup, Mapping):
-        return {key: spin_combination(upup[key], updown[key], name, tol=tol, max_rank=max_rank) for key in upup}
-    for qtt, spin in ((upup, "upup"), (updown, "updown")):
-        require_parameter(require_single(qtt), "spin", spin, f"the argument {spin}")
-    shared_parameters(upup, updown, binding=(*_SAME_MODEL, "part"))
-    first, second = COMBINATIONS[name]
-    return (first * upup + second * updown).round(tol=tol, max_rank=max_rank).with_parameters(spin=name)
+    if isinstance(upup, Mapping) and isinstance(updown, Mapping):
+        return {key: _combined(upup[key], updown[key], name, tol, max_rank) for key in upup}
+    return _combined(upup, updown, name, tol, max_rank)
 
 
-def _bare_value(parameters: Mapping[str, Any]) -> float:
-    if parameters.get("spin") == "upup":
+def _bare_value(core: Description) -> float:
+    if core.spin == "upup":
         return 0.0
-    if parameters.get("spin") != "updown" or "U" not in parameters:
+    if core.spin != "updown" or core.U is None:
         raise InputError("the core does not record its spin and U; give bare")
-    component = parameters.get("component")
-    return parameters["U"] if component is None else parameters["U"] / 2 * (component.count("1") % 2)
+    return core.U if core.component is None else core.U / 2 * (core.component.count("1") % 2)
+
+
+def _to_own_frequencies(part: str, core: QuanticsTrain) -> Int[np.ndarray, "own 3"]:
+    """The matrix from the core's three frequencies to those of an asymptotic class."""
+    return variable_map(channel_of(part), str(core.description.channel))[list(own_variables(part))]
 
 
 def _require_fits(part: str, qtt: QuanticsTrain, core: QuanticsTrain) -> None:
-    require_parameter(qtt, "part", part, f"the entry {part}")
+    require_single(qtt).description.require(f"the entry {part}", part=part)
     binding = [name for name in BINDING_PARAMETERS if name != "channel" or require_single(qtt).grid.ndim == 3]
     shared_parameters(core, qtt, binding=(*binding, *_SAME_MODEL, "spin"))
     if qtt.grid.ndim == 3:
@@ -63,8 +74,7 @@ def _require_fits(part: str, qtt: QuanticsTrain, core: QuanticsTrain) -> None:
         raise InputError(
             f"{part} needs its own frequencies, with the core's step and at least its bits: {qtt.grid} and {core.grid}"
         )
-    matrix = variable_map(part[2], core.parameters["channel"])[variables]
-    needed = np.ceil(np.log2(np.abs(matrix) @ core.grid.shape)).astype(int)
+    needed = np.ceil(np.log2(np.abs(_to_own_frequencies(part, core)) @ core.grid.shape)).astype(int)
     if (qtt.grid.variable_bits < needed).any():
         warnings.warn(
             f"{part} has {qtt.grid.bits} bits and needs {needed.max()} to cover the box; it is zero outside",
@@ -78,35 +88,39 @@ def _embedded(
     """An asymptotic class as a function of the core's three frequencies."""
     if qtt.grid.ndim == 3:
         return Measured(qtt)
-    variables = list(own_variables(part))
-    matrix = variable_map(part[2], core.parameters["channel"])[variables]
-    return at_frequencies(qtt, matrix, FERMIONIC[variables], core.grid, tol, max_rank)
+    return at_frequencies(
+        qtt, _to_own_frequencies(part, core), FERMIONIC[list(own_variables(part))], core.grid, tol, max_rank
+    )
 
 
 def assemble_vertex(
     core: QuanticsTrain,
     asymptotics: Iterable[QuanticsTrain] | Mapping[str, QuanticsTrain],
     *,
-    bare: Any = None,
+    bare: Scalar | None = None,
     tol: float | None = None,
     max_rank: int | None = None,
 ) -> QuanticsTrain:
     """The full vertex: the core, the nine trains of K1, K2 and K2', and the bare vertex.
 
+        Γ = Γ_core + Σ_r [K2_r(ω_r, ν_r) + K2'_r(ω_r, ν'_r) + K1_r(ω_r)] + Γ_bare
+
+    This is the asymptotic decomposition of the paper's Sec. II D, where r runs over the channels a, p and t.
+
     The classes come from `asymptotic`, with the core's frequency step. Those of another channel reach up to three
     times as far as the core's box, so give them two more bits. `bare` follows from the core's parameters by default.
     """
     if not isinstance(asymptotics, Mapping):
-        asymptotics = {require_single(qtt).parameters.get("part", "unnamed"): qtt for qtt in asymptotics}
+        asymptotics = {require_single(qtt).description.part or "unnamed": qtt for qtt in asymptotics}
     check_truncation(tol, max_rank, core, dict(asymptotics))
-    require_parameter(require_vertex(core), "part", "core", "assembling")
-    if set(asymptotics) != set(ASYMPTOTIC) or "channel" not in core.parameters:
+    require_vertex(core).description.require("assembling", part="core")
+    if set(asymptotics) != set(ASYMPTOTIC) or core.description.channel is None:
         raise InputError(
             f"assembling needs a core with its channel and all of {', '.join(ASYMPTOTIC)}; got {', '.join(asymptotics)}"
         )
     for part, qtt in asymptotics.items():
         _require_fits(part, qtt, core)
-    start = constant(_bare_value(core.parameters) if bare is None else bare, core)
+    start = constant(_bare_value(core.description) if bare is None else bare, core)
 
     def attempt(strictness: float) -> Measured[QuanticsTrain]:
         # The classes can be far larger than their sum, so their errors are added up as they are.

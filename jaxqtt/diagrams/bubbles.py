@@ -2,18 +2,21 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from functools import reduce
+from operator import mul
 
 import numpy as np
 
-from jaxqtt.arrays import Array, Module
+from jaxqtt.arrays import Module
 from jaxqtt.compression.adaptive import compress, require_function
 from jaxqtt.compression.fixed import compress_fixed
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.kernels.formalism import Formalism
+from jaxqtt.kernels.shapes import Frequencies, Selectors, Values
+from jaxqtt.quantics.layout import require_single
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tt.train import check_truncation
-from jaxqtt.vertices.function import FrequencyFunction
+from jaxqtt.vertices.function import FrequencyFunction, Rule
 
 # The frequency of each line, in terms of ω and the loop's ν.
 LINES = {"t": ((0, -1), (-1, -1)), "a": ((0, -1), (-1, -1)), "p": ((0, -1), (-1, 1))}
@@ -22,28 +25,27 @@ LINES = {"t": ((0, -1), (-1, -1)), "a": ((0, -1), (-1, -1)), "p": ((0, -1), (-1,
 class _Lines(Module):
     """A product of propagators. Line `i` has the legs `2i` and `2i + 1`."""
 
-    green: Any
+    green: Rule
 
-    def __call__(self, formalism: Formalism, selectors: Array, frequencies: Sequence[Array]) -> Array:
-        product: Array = 1
-        for leg in range(0, len(frequencies), 2):
-            product = product * self.green(formalism, selectors[leg : leg + 2], frequencies[leg : leg + 2])
-        return product
+    def __call__(self, formalism: Formalism, selectors: Selectors, frequencies: Sequence[Frequencies]) -> Values:
+        lines = (slice(leg, leg + 2) for leg in range(0, len(frequencies), 2))
+        return reduce(mul, (self.green(formalism, selectors[legs], frequencies[legs]) for legs in lines))
+
+
+def vanishes_by_causality(component: str) -> bool:
+    """Of a Keldysh bubble, which is zero if either line is G[11]."""
+    return "11" in (component[:2], component[2:])
 
 
 def line_product(green: FrequencyFunction, lines: Sequence[Sequence[int]], **labels: str) -> FrequencyFunction:
     """The product of `green` at the frequency of each line, as a function of (ω, ν)."""
-    if (
-        require_function(green).parameters.get("operators") not in ("F1,F1dag", "F3,F3dag")
-        or "permutation" in green.parameters
-    ):
+    about = require_function(green).description
+    if about.operators not in ("F1,F1dag", "F3,F3dag") or about.permutation is not None:
         raise InputError(f"green must be the propagator, correlator(psfs, formalism); got {green!r}")
     legs = tuple(tuple(sign * entry for entry in line) for line in lines for sign in (1, -1))
-    kept = [label for label in green.labels if label[0] not in ("quantity", "operators", "spin", "component")]
-    selectors = np.ones((len(legs), 1)) if green.formalism.name == "matsubara" else None
-    product = FrequencyFunction(
-        _Lines(green.rule), green.formalism, selectors, legs, (False, True), (*kept, *labels.items())
-    )
+    about = about._replace(quantity=None, operators=None, spin=None, component=None).updated(**labels)
+    selectors = np.ones((len(legs), 1)) if about.formalism == "matsubara" else None
+    product = FrequencyFunction(_Lines(green.rule), green.formalism, selectors, legs, (False, True), about)
     if green.measured is None:
         return product
     # A line carries ν + ω, which has to stay within the measured frequencies of G.
@@ -56,7 +58,7 @@ def compressed(
 ) -> QuanticsTrain:
     check_truncation(tol, max_rank, function)
     if tol is None and max_rank is not None:
-        return compress_fixed(function, rank=max_rank, layout=layout)
+        return require_single(compress_fixed(function, rank=max_rank, layout=layout))
     return compress(function, tol=tol or 0.0, max_rank=max_rank, layout=layout)[0]
 
 
@@ -67,7 +69,7 @@ def bubble(
     layout: str | None = None,
     tol: float | None = None,
     max_rank: int | None = None,
-) -> Any:
+) -> QuanticsTrain | dict[str, QuanticsTrain]:
     """`Π(ω, ν) = G(-ν) G(-ν - ω)` in the channels t and a, or `G(-ν) G(ν - ω)` in p, for `green = correlator(..)`.
 
     In Keldysh the result is a dictionary of the nine non-zero components `G[k1 k2] G[k3 k4]`. A bubble is summed
@@ -77,5 +79,5 @@ def bubble(
     function = line_product(green, LINES[channel], quantity="bubble", channel=channel)
     if function.selectors is not None:
         return compressed(function, layout, tol, max_rank)
-    names = [name for name in function.components if "11" not in (name[:2], name[2:])]
+    names = [name for name in function.components if not vanishes_by_causality(name)]
     return {name: compressed(function.with_component(name), layout, tol, max_rank) for name in names}

@@ -1,9 +1,10 @@
 """A compressed vertex in another frequency parametrisation."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Integer
 
 from jaxqtt.errors import InputError
 from jaxqtt.quantics.grid import QuanticsGrid
@@ -13,26 +14,22 @@ from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tt.tolerance import Measured
 from jaxqtt.vertices.channels import require_channel, variable_map
 
+# A Matsubara train, or all Keldysh components.
+OneOrAll: TypeAlias = QuanticsTrain | Mapping[str, QuanticsTrain]
 # Which of ω, ν, ν' are fermionic.
 FERMIONIC = np.array([0, 1, 1])
 
 
-def require_vertex(qtt: Any) -> QuanticsTrain:
+def require_vertex(qtt: QuanticsTrain) -> QuanticsTrain:
     if require_single(qtt).grid.ndim != 3:
         raise InputError(f"a vertex has three frequencies; got {qtt!r}")
     return qtt
 
 
-def require_parameter(qtt: QuanticsTrain, name: str, wanted: Any, purpose: str) -> None:
-    """Raise if the train records another value."""
-    if qtt.parameters.get(name, wanted) != wanted:
-        raise InputError(f"{purpose} needs {name} {wanted!r}, and the train has {name} {qtt.parameters[name]!r}")
-
-
 def at_frequencies(
     qtt: QuanticsTrain,
-    matrix: np.ndarray,
-    fermionic: np.ndarray,
+    matrix: Integer[np.ndarray, "own 3"],
+    fermionic: Integer[np.ndarray, " own"],
     grid: QuanticsGrid,
     tol: float | None,
     max_rank: int | None,
@@ -44,9 +41,17 @@ def at_frequencies(
     return measured_affine_map(qtt, matrix, offset, False, grid, tol, max_rank)
 
 
+def _changed(vertex: QuanticsTrain, source: str, target: str, tol: float | None, max_rank: int | None) -> QuanticsTrain:
+    about = require_vertex(vertex).description
+    about.require(f"a change from {source} to {target}", channel=require_channel(source))
+    changed = at_frequencies(vertex, variable_map(source, target), FERMIONIC, vertex.grid, tol, max_rank)
+    in_target = changed.promised("the vertex in the new channel", tol, max_rank)
+    return in_target.with_parameters(channel=require_channel(target))
+
+
 def change_channel(
-    vertex: Any, source: str, target: str, *, tol: float | None = None, max_rank: int | None = None
-) -> Any:
+    vertex: OneOrAll, source: str, target: str, *, tol: float | None = None, max_rank: int | None = None
+) -> OneOrAll:
     """The vertex as a function of the frequencies of the channel `target`, on the same grid.
 
     Points that come from outside the box are zero; compress with one more bit if they matter. A dictionary of
@@ -55,9 +60,5 @@ def change_channel(
         in_t = change_channel(qtt, "p", "t", tol=1e-4)
     """
     if isinstance(vertex, Mapping):
-        return {name: change_channel(qtt, source, target, tol=tol, max_rank=max_rank) for name, qtt in vertex.items()}
-    require_parameter(require_vertex(vertex), "channel", require_channel(source), f"a change from {source} to {target}")
-    changed = at_frequencies(vertex, variable_map(source, target), FERMIONIC, vertex.grid, tol, max_rank)
-    return changed.promised("the vertex in the new channel", tol, max_rank).with_parameters(
-        channel=require_channel(target)
-    )
+        return {name: _changed(qtt, source, target, tol, max_rank) for name, qtt in vertex.items()}
+    return _changed(vertex, source, target, tol, max_rank)

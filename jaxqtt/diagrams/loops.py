@@ -9,9 +9,8 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Int
+from jaxtyping import Complex, Int, Integer
 
-from jaxqtt.arrays import on_host
 from jaxqtt.progress import activity
 from jaxqtt.quantics.axis import Axis
 from jaxqtt.quantics.products import measured_contraction
@@ -24,8 +23,12 @@ from jaxqtt.tt.train import TensorTrain
 _CHECKED_OMEGAS, _CHECKED_LINES, _FEWEST_LINES = 6, 12, 2
 # Up to this many bits, a line of frequencies is summed point by point.
 _DENSE_BITS = 18
-# Shares of the tolerance: the bubble times the right vertex; the sum over x; and what the sampled error may reach.
-_DRESSING_SHARE, _SUM_SHARE, _SAMPLED_SHARE = 1 / 8, 0.6, 0.7
+# Shares of the tolerance. The bubble times the right vertex gets a small one, since the sum over x adds up its errors.
+_DRESSING_SHARE, _SUM_SHARE = 1 / 8, 0.6
+# Several terms may cancel. So each gets little, and most is left to the rounding of their total.
+_TERM_SHARE, _TOTAL_SHARE = 1 / 16, 0.5
+# A sample finds less than the largest error, and has to stay below this share.
+_SAMPLED_SHARE = 0.7
 # An imaginary part below this share is dropped. The sampled error includes what that changes.
 _IMAGINARY_SHARE = 0.01
 
@@ -39,7 +42,7 @@ class Loop(NamedTuple):
 def _summed_product(*lines: QuanticsTrain) -> complex:
     """`Σ_x f(x) g(x) ..` for trains of one variable, exactly."""
     carry = np.ones((1,) * len(lines))
-    for cores in zip(*(line.train.operands()[1] for line in lines)):
+    for cores in zip(*(line.working_cores() for line in lines)):
         terms = [carry, carry]
         for core in cores:
             terms = [np.tensordot(term, core[:, digit], (0, 0)) for digit, term in enumerate(terms)]
@@ -70,7 +73,7 @@ def sampled_error(product: QuanticsTrain, loops: Sequence[Loop]) -> float:
     grid, rng, worst = product.grid, np.random.default_rng(0), 0.0
     size = grid.shape[1]
 
-    def indices(axis: Axis, count: int) -> np.ndarray:
+    def indices(axis: Axis, count: int) -> Integer[np.ndarray, " points"]:
         offsets = np.floor(rng.uniform(-0.5, 0.5, count) * 2 ** rng.uniform(1, max(axis.bits, 1), count)).astype(int)
         return np.clip(axis.size // 2 + offsets, axis.known[0], axis.known[-1])
 
@@ -103,7 +106,7 @@ def loop_sums(
         """Real cores if that changes the train by no more than is allowed, as at half filling."""
         if allowed is None:
             return qtt
-        return qtt.with_train(TensorTrain(real_within(on_host(qtt.train.cores), allowed).result))
+        return qtt.with_train(TensorTrain(real_within(qtt.train.host_cores(), allowed).result))
 
     @functools.cache
     def dressed(pairs: tuple[tuple[QuanticsTrain, QuanticsTrain], ...], fine: float | None) -> QuanticsTrain:
@@ -116,21 +119,18 @@ def loop_sums(
         for loop in terms[name]:
             left, bubble, right = (real(qtt, share_of(tol, _IMAGINARY_SHARE * strictness)) for qtt in loop)
             by_left.setdefault(left, []).append((bubble, right))
-        # Several terms may cancel, and leave most of the tolerance to the rounding of their sum.
         alone = len(terms[name]) == 1
-        fine = share_of(tol, _DRESSING_SHARE * strictness / (1 if alone else 16))
-        each = share_of(tol, _SUM_SHARE if len(by_left) == 1 else strictness / 16)
+        fine = share_of(tol, _DRESSING_SHARE * strictness * (1 if alone else _TERM_SHARE))
+        each = share_of(tol, _SUM_SHARE if len(by_left) == 1 else strictness * _TERM_SHARE)
         sums = [
             measured_contraction("wax,wxb->wab", left, dressed(tuple(pairs), fine), each, max_rank)
             for left, pairs in by_left.items()
         ]
-        total = _sum_of(sums, share_of(tol, 0.5), max_rank)
+        total = _sum_of(sums, share_of(tol, _TOTAL_SHARE), max_rank)
         if tol is None:
             return total
-        dtype = np.result_type(*(qtt.train.dtype for loop in terms[name] for qtt in loop))
-        result = total.result.with_train(
-            TensorTrain([core.astype(dtype) for core in on_host(total.result.train.cores)])
-        )
+        dtype = np.result_type(*(qtt.dtype for loop in terms[name] for qtt in loop))
+        result = total.result.with_train(TensorTrain([core.astype(dtype) for core in total.result.train.host_cores()]))
         return Measured(result, max(total.error, sampled_error(result, terms[name]) / _SAMPLED_SHARE), total.peak)
 
     return {name: tightened(functools.partial(attempt, name), tol) for name in terms}

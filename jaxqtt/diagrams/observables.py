@@ -4,9 +4,9 @@ import math
 import warnings
 from collections.abc import Callable
 
-from jaxqtt.diagrams.bethe_salpeter import loop_factor
 from jaxqtt.diagrams.bubbles import LINES, compressed, line_product
-from jaxqtt.diagrams.channels import require_parameter, require_vertex
+from jaxqtt.diagrams.channels import require_vertex
+from jaxqtt.diagrams.loop_factor import loop_factor
 from jaxqtt.errors import ConvergenceWarning, InputError
 from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.quantics.products import measured_contraction
@@ -21,6 +21,8 @@ from jaxqtt.vertices.measurement import Measurement
 
 # Shares of the tolerance: the inner steps at first, how much finer they are in each repeat, and the last rounding.
 _INNER_SHARE, _REFINEMENT, _FINAL_SHARE = 1 / 30, 1 / 30, 0.5
+# The last change may take nearly all that the rounding leaves.
+_CHANGE_SHARE = 0.9 * (1 - _FINAL_SHARE)
 # The smallest tolerance that cross interpolation meets in double precision.
 _FINEST_INNER = 1e-13
 
@@ -50,7 +52,7 @@ def _converged(
         inner = max(inner * _REFINEMENT, _FINEST_INNER)
         coarser, result = result, compute(inner, None)
         change = (result - coarser).train.max_abs()
-        if change <= 0.9 * (1 - _FINAL_SHARE) * tol * result.train.max_abs() or inner == _FINEST_INNER:
+        if change <= _CHANGE_SHARE * tol * result.train.max_abs() or inner == _FINEST_INNER:
             return result.measured_round(_FINAL_SHARE * tol, max_rank).after(change).promised(what, tol, max_rank)
 
 
@@ -70,21 +72,21 @@ def susceptibility(
     leaves an error proportional to 2**-bits.
     """
     check_truncation(tol, max_rank, vertex, bubble)
-    factor, channel = loop_factor([vertex], bubble), bubble.parameters["channel"]
-    require_parameter(bubble, "formalism", "matsubara", "a susceptibility")
+    factor, channel = loop_factor([vertex], bubble), bubble.description.channel
+    bubble.description.require("a susceptibility", formalism="matsubara")
     if channel == "p":
-        require_parameter(vertex, "spin", "singlet", "the pair susceptibility")
+        vertex.description.require("the pair susceptibility", spin="singlet")
         factor = -abs(factor)
 
     def compute(tol: float | None, max_rank: int | None) -> QuanticsTrain:
         half = _contract("wab,wb->wa", vertex, bubble, tol, max_rank)
         total = factor * _contract("wa,wa->w", bubble, half, tol, max_rank)
-        if (channel, vertex.parameters.get("spin")) != ("t", "updown"):
+        if (channel, vertex.description.spin) != ("t", "updown"):
             total = total + partial_sum(bubble, 1)
         return total * ((1 if channel == "p" else -1) * bubble.grid.steps[1] / (2 * math.pi))
 
-    labels = {"quantity": "susceptibility", "spin": vertex.parameters.get("spin")}
-    return _converged("the susceptibility", compute, tol, max_rank).with_parameters(**labels)
+    chi = _converged("the susceptibility", compute, tol, max_rank)
+    return chi.with_parameters(quantity="susceptibility", spin=vertex.description.spin)
 
 
 def schwinger_dyson(
@@ -96,8 +98,8 @@ def schwinger_dyson(
     best at low frequencies, and improves with the number of bits.
     """
     check_truncation(tol, max_rank, vertex, psfs.beta)
-    for name, wanted in (("formalism", "matsubara"), ("channel", "t"), ("spin", "updown"), ("part", "full")):
-        require_parameter(require_vertex(vertex), name, wanted, "the Schwinger-Dyson equation")
+    about = require_vertex(vertex).description
+    about.require("the Schwinger-Dyson equation", formalism="matsubara", channel="t", spin="updown", part="full")
     if (U := psfs.U) is None:
         raise InputError("the Schwinger-Dyson equation needs U, which the data do not record; give it when loading")
     grid, bits = vertex.grid, vertex.grid.variable_bits[:2]
@@ -121,7 +123,7 @@ def schwinger_dyson(
         half = _contract("wab,wb->wa", vertex, pair, share_of(tol, coarser), max_rank)
         loops = _contract("wa,wa->a", single, half, share_of(tol, coarser), max_rank)
         # Flipping every bit of a fermionic index turns ν into -ν.
-        loops = loops.with_train(TensorTrain([core[:, ::-1] for core in loops.train.operands()[1]]))
+        loops = loops.with_train(TensorTrain([core[:, ::-1] for core in loops.working_cores()]))
         return constant(hartree, loops) - loops * (U / psfs.beta**2)
 
     sigma = _converged("the self-energy", compute, tol, max_rank, share)

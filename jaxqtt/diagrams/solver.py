@@ -1,13 +1,17 @@
 """Solving the Bethe-Salpeter equation, by Anderson mixing, which also converges where the ladder series does not."""
 
 import warnings
+from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Integer
 
-from jaxqtt.arrays import Array, is_traced, namespace
-from jaxqtt.diagrams.bethe_salpeter import loop_factor, matsubara_product
+from jaxqtt.arrays import Array, RealScalar, is_traced, namespace
+from jaxqtt.diagrams.bethe_salpeter import matsubara_product
+from jaxqtt.diagrams.loop_factor import loop_factor
 from jaxqtt.errors import ConvergenceWarning, InputError, require_integer, require_tolerance
 from jaxqtt.progress import activity
 from jaxqtt.quantics.axis import Axis
@@ -15,6 +19,12 @@ from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tt.train import TensorTrain, check_truncation
 
 _MEMORY = 6
+# The share of the tolerance for one product or mixture. The equation amplifies their errors near an instability.
+_STEP_SHARE, _FINEST_STEP = 1 / 30, 1e-14
+# A remembered image gets this share of that, since several are added up with weights above 1.
+_IMAGE_SHARE = 0.25
+# A remembered residual only sets those weights, and needs few digits.
+_RESIDUAL_TOL = 1e-3
 # The spins for which the equation closes without a sum over spins.
 _CLOSED = {"t": ("density", "magnetic"), "a": ("updown",), "p": ("singlet", "triplet", "upup")}
 
@@ -25,13 +35,15 @@ class SolveReport(NamedTuple):
     With `tol` the norm is the largest magnitude. With `max_rank` alone it is the Frobenius norm, and all are arrays.
     """
 
-    converged: Array
-    residual: Array
-    iterations: Array
-    history: Array
+    converged: bool | Bool[jax.Array, ""]
+    residual: RealScalar
+    iterations: int
+    history: Float[Array, " iterations"]
 
 
 class _History(NamedTuple):
+    """For the last iterates Γ: the *image* `I + IΠΓ`, and the residual, which is the image less Γ."""
+
     images: tuple[TensorTrain, ...]
     residuals: tuple[TensorTrain, ...]
 
@@ -48,15 +60,22 @@ class _History(NamedTuple):
         return sum(terms[1:], terms[0]).measured_round(tol, max_rank).result
 
 
+def _shifted_in(
+    trains: tuple[TensorTrain, ...], new: TensorTrain, is_first: Bool[jax.Array, ""]
+) -> tuple[TensorTrain, ...]:
+    """Without the oldest, and with the new one. The first fills the whole memory; repeats do not change the mixture."""
+    return (*(jax.tree.map(partial(jnp.where, is_first), new, old) for old in trains[1:]), new)
+
+
 def _fixed_rank(
     irreducible: QuanticsTrain, bubble: QuanticsTrain, rank: int, iterations: int
-) -> tuple[TensorTrain, Array]:
+) -> tuple[TensorTrain, Float[jax.Array, " iterations"]]:
     def settled(train: TensorTrain) -> TensorTrain:
         return train.round(max_rank=rank).padded(rank)
 
     def iterate(
-        state: tuple[TensorTrain, TensorTrain, _History], number: Array
-    ) -> tuple[tuple[TensorTrain, TensorTrain, _History], Array]:
+        state: tuple[TensorTrain, TensorTrain, _History], number: Integer[jax.Array, ""]
+    ) -> tuple[tuple[TensorTrain, TensorTrain, _History], Float[jax.Array, ""]]:
         _, vertex, history = state
         image = (
             irreducible.train
@@ -64,20 +83,13 @@ def _fixed_rank(
         )
         residual = jax.lax.stop_gradient(image - vertex)
         newest = settled(image), settled(residual)
-        # The first entry fills the whole memory; repeated entries do not change the mixture.
-        history = _History(
-            *(
-                (*jax.tree.map(lambda a, b: jax.numpy.where(number == 0, b, a), old[1:], (new,) * len(old[1:])), new)
-                for old, new in zip(history, newest)
-            )
-        )
-        return (vertex, settled(history.mixed(None, rank)), history), residual.norm() / jax.lax.stop_gradient(
-            vertex
-        ).norm()
+        history = _History(*(_shifted_in(old, new, number == 0) for old, new in zip(history, newest)))
+        relative_residual = residual.norm() / jax.lax.stop_gradient(vertex).norm()
+        return (vertex, settled(history.mixed(None, rank)), history), relative_residual
 
     start = settled(irreducible.train)
     (vertex, _, _), residuals = jax.lax.scan(
-        iterate, (start, start, _History((start,) * _MEMORY, (start,) * _MEMORY)), np.arange(iterations)
+        iterate, (start, start, _History((start,) * _MEMORY, (start,) * _MEMORY)), jnp.arange(iterations)
     )
     return vertex, residuals
 
@@ -87,7 +99,7 @@ def _adaptive(
     irreducible: QuanticsTrain, bubble: QuanticsTrain, tol: float, max_rank: int | None, iterations: int
 ) -> tuple[TensorTrain, float, list[float]]:
     vertex, history, residuals = irreducible.train, _History((), ()), []
-    best, fine = (np.inf, vertex), max(tol / 30, 1e-14)
+    best, fine = (np.inf, vertex), max(_STEP_SHARE * tol, _FINEST_STEP)
     for _ in range(iterations):
         ladder = matsubara_product(irreducible, bubble, irreducible.with_train(vertex), fine, max_rank)
         image = irreducible.train + ladder.result.train
@@ -97,8 +109,11 @@ def _adaptive(
             break
         # The ladder can be far larger than the vertex, to which the tolerance refers.
         if ladder.peak > vertex.max_abs() > 0:
-            fine = min(fine, max(tol / 30 * vertex.max_abs() / ladder.peak, 1e-14))
-        newest = image.measured_round(fine / 4, max_rank).result, (image - vertex).measured_round(1e-3, None).result
+            fine = min(fine, max(_STEP_SHARE * tol * vertex.max_abs() / ladder.peak, _FINEST_STEP))
+        newest = (
+            image.measured_round(_IMAGE_SHARE * fine, max_rank).result,
+            (image - vertex).measured_round(_RESIDUAL_TOL, None).result,
+        )
         history = _History(*((*old, new)[-_MEMORY:] for old, new in zip(history, newest)))
         vertex = history.mixed(fine, max_rank)
     return best[1], best[0], residuals
@@ -125,11 +140,12 @@ def solve_bse(
         limits = [bubble.grid.axes[variable] for variable in (0, 1, 1)]
         grid = irreducible.grid.with_axes(map(Axis.known_to_both, irreducible.grid.axes, limits))
         irreducible = QuanticsTrain(irreducible.train, grid, irreducible.parameters)
-    channel, iterations = bubble.parameters["channel"], require_integer("iterations", iterations, 1)
-    if irreducible.parameters.get("spin", _CLOSED[channel][0]) not in _CLOSED[channel]:
+    channel, spin = str(bubble.description.channel), irreducible.description.spin
+    iterations = require_integer("iterations", iterations, 1)
+    if spin not in (None, *_CLOSED[channel]):
         raise InputError(
             f"in the channel {channel} the equation closes for spin {' or '.join(_CLOSED[channel])}, "
-            f"and the vertex has spin {irreducible.parameters['spin']}; see spin_combination"
+            f"and the vertex has spin {spin}; see spin_combination"
         )
     if tol is None and max_rank is not None:
         train, history = _fixed_rank(irreducible, bubble, max_rank, iterations)

@@ -6,8 +6,8 @@ import h5py
 import numpy as np
 
 from jaxqtt.errors import require_choice, require_positive
+from jaxqtt.files.storage import plain, read_array
 from jaxqtt.solving.bath import KINDS, Bath
-from jaxqtt.storage import plain, read_array
 
 _FIT_ATTRIBUTES = ("fit_error", "fitted_from")
 

@@ -10,9 +10,9 @@ from jaxtyping import Float
 
 from jaxqtt.errors import InputError, require_choice, require_tolerance
 from jaxqtt.files.columns import read_columns
+from jaxqtt.files.storage import PathLike
 from jaxqtt.files.triqs.hybridisation import read_hybridisation
 from jaxqtt.solving.bath import FIT_TOLERANCE, Bath
-from jaxqtt.storage import PathLike
 
 AXES = ("real", "matsubara")
 # Of the frequency, Re Δ, Im Δ and -Im Δ.
@@ -37,7 +37,7 @@ def _by_name(names: Sequence[str]) -> list[int] | None:
     return None
 
 
-def _axis_of(frequencies: np.ndarray, imaginary: np.ndarray) -> str:
+def _axis_of(frequencies: Float[np.ndarray, " rows"], imaginary: Float[np.ndarray, " rows"]) -> str:
     """Im Δ has one sign on the real axis, and is odd on the imaginary one. Frequencies of one sign cannot tell."""
     below, above = imaginary[frequencies < 0], imaginary[frequencies > 0]
     if not len(below) or not len(above):

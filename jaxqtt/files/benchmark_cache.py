@@ -7,9 +7,9 @@ from filelock import FileLock
 
 from jaxqtt.errors import InputError, require_positive
 from jaxqtt.files.psfs import load_psfs, save_psfs
+from jaxqtt.files.storage import cache_folder
 from jaxqtt.solving.exact.benchmark import benchmark_model, paper_bath
 from jaxqtt.spectra.psfs import PSFs
-from jaxqtt.storage import cache_folder
 
 # Part of the cached file's name: raise it whenever the benchmark model's numbers change.
 _REVISION = 1

@@ -3,15 +3,17 @@
 import hashlib
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
+import h5py
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxqtt.files.reports import read_history, read_pivots, write_history, write_pivots
+from jaxqtt.files.storage import plain, read_hdf5, write_hdf5
 from jaxqtt.files.trains import read_result, version_for, write_result
+from jaxqtt.quantics.layout import require_single
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.storage import plain, read_hdf5, write_hdf5
 from jaxqtt.tci.report import Progress
 from jaxqtt.vertices.estimator import Estimator
 from jaxqtt.vertices.function import FrequencyFunction
@@ -21,7 +23,7 @@ FORMAT = "jaxqtt-checkpoint"
 VERSION = 2
 
 
-def data_digest(function: FrequencyFunction, *more: np.ndarray) -> str:
+def data_digest(function: FrequencyFunction, *more: Float[np.ndarray, "..."]) -> str:
     """A hash of every weight, energy and parameter that the function's values depend on, and of `more`."""
     digest, rule = hashlib.sha256(), function.rule
     parts = jax.tree.leaves(rule, is_leaf=lambda node: hasattr(node, "axes")) if isinstance(rule, Estimator) else []
@@ -29,6 +31,11 @@ def data_digest(function: FrequencyFunction, *more: np.ndarray) -> str:
     for array in (*jax.tree.leaves((rule, function.formalism)), *energies, *more):
         digest.update(np.ascontiguousarray(array, complex if np.iscomplexobj(array) else float).data)
     return digest.hexdigest()
+
+
+def _read_progress(group: h5py.Group) -> Progress:
+    evaluations, threshold = int(group.attrs["evaluations"]), float(group.attrs["threshold"])
+    return Progress(read_history(group), evaluations, threshold, read_pivots(group["pivots"]))
 
 
 @dataclass
@@ -53,10 +60,6 @@ class Checkpoint:
     @classmethod
     def load(cls, path: Path) -> "Checkpoint":
         with read_hdf5(path, FORMAT, VERSION) as file:
-            progress: Any = file.get("progress")
-            if progress is not None:
-                counted = int(progress.attrs["evaluations"]), float(progress.attrs["threshold"])
-                progress = Progress(read_history(progress), *counted, read_pivots(progress["pivots"]))
-            return cls(
-                plain(file.attrs["settings"]), plain(file.attrs["data_digest"]), progress, read_result(file["finished"])
-            )
+            progress = _read_progress(file["progress"]) if "progress" in file else None
+            finished = {name: require_single(read_result(group)) for name, group in file["finished/components"].items()}
+            return cls(plain(file.attrs["settings"]), plain(file.attrs["data_digest"]), progress, finished)

@@ -4,16 +4,18 @@ import math
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import h5py
 import numpy as np
+from jaxtyping import Complex, Float
 
-from jaxqtt.arrays import Array
+from jaxqtt.arrays import RealsLike
 from jaxqtt.compression.adaptive import require_function
+from jaxqtt.description import Facts
 from jaxqtt.errors import InputError, require_choice, require_memory
+from jaxqtt.files.storage import PathLike, plain, read_array, read_hdf5, reading, require_writable, write_hdf5
 from jaxqtt.progress import activity
-from jaxqtt.storage import PathLike, plain, read_array, read_hdf5, reading, require_writable, write_hdf5
 from jaxqtt.vertices.function import FrequencyFunction
 
 FORMAT = "jaxqtt-dense"
@@ -22,9 +24,12 @@ VERSION = 1
 _TABLE_FROM = 2**17
 LAYOUTS = ("jaxqtt", "tci4keldysh")
 _POINTS_AT_ONCE = 2**18
+FrequencyAxis: TypeAlias = Float[np.ndarray, " _frequencies"]
+# For each variable: None for the function's own grid, a number for a slice, or any vector.
+AxesLike: TypeAlias = Sequence[RealsLike | None]
 
 
-def read_frequency_grid(path: PathLike, count: int = 3) -> list[np.ndarray]:
+def read_frequency_grid(path: PathLike, count: int = 3) -> list[FrequencyAxis]:
     """The vectors `om1`, `om2`, .. of an HDF5 file."""
     with reading(path), h5py.File(path, "r") as file:
         names = [f"om{variable + 1}" for variable in range(count)]
@@ -39,7 +44,7 @@ def read_frequency_grid(path: PathLike, count: int = 3) -> list[np.ndarray]:
         return axes
 
 
-def extent(axes: Sequence[np.ndarray]) -> float:
+def extent(axes: Sequence[FrequencyAxis]) -> float:
     """The half-width of a box that holds a frequency grid."""
     return max(float(np.abs(axis).max()) for axis in axes) or 1.0
 
@@ -51,7 +56,7 @@ def blocks_of(shape: Sequence[int]) -> Iterator[tuple[slice, ...]]:
         yield tuple(slice(i * step, min((i + 1) * step, size)) for i, step, size in zip(corner, steps, shape))
 
 
-def _sizes(function: FrequencyFunction, frequencies: Sequence[Array], symmetric: bool) -> list[int]:
+def _sizes(function: FrequencyFunction, frequencies: AxesLike, symmetric: bool) -> list[int]:
     if len(frequencies) != function.ndim:
         raise InputError(
             f"frequencies needs one entry for each of the {function.ndim} variables; got {len(frequencies)}"
@@ -77,7 +82,7 @@ def require_disk_space(path: Path, values: float) -> None:
 def save_dense(
     path: PathLike,
     function: FrequencyFunction,
-    frequencies: Sequence[Array] | None = None,
+    frequencies: AxesLike | None = None,
     *,
     layout: str = "jaxqtt",
     overwrite: bool = False,
@@ -102,7 +107,7 @@ class DenseForm(NamedTuple):
     parts: Mapping[str, FrequencyFunction] | None = None
 
 
-def _axes(function: FrequencyFunction, frequencies: Sequence[Array], sizes: Sequence[int]) -> list[np.ndarray]:
+def _axes(function: FrequencyFunction, frequencies: AxesLike, sizes: Sequence[int]) -> list[FrequencyAxis]:
     require_memory("the frequency axes", 32 * sum(sizes), "take fewer bits")
     axes = [
         (np.arange(size) - own_size // 2 + fermionic / 2) * function.formalism.step
@@ -120,8 +125,8 @@ def _components_of(function: FrequencyFunction) -> list[str]:
 
 
 def _values(
-    function: FrequencyFunction, axes: Sequence[np.ndarray], order: int
-) -> Iterator[tuple[tuple[int, ...], tuple[slice, ...], np.ndarray]]:
+    function: FrequencyFunction, axes: Sequence[FrequencyAxis], order: int
+) -> Iterator[tuple[tuple[int, ...], tuple[slice, ...], Complex[np.ndarray, "..."]]]:
     """In pieces: the Keldysh indices, the block of frequencies and its values, all reversed if `order` is -1."""
     sizes = [len(axis) for axis in axes]
     for component in _components_of(function):
@@ -138,7 +143,7 @@ def _values(
 def write_dense(
     path: PathLike,
     function: FrequencyFunction,
-    frequencies: Sequence[Array] | None,
+    frequencies: AxesLike | None,
     form: DenseForm,
     overwrite: bool,
     monitor: Callable[[float], None] | None,
@@ -177,8 +182,14 @@ def write_dense(
         return tuple(total.shape)
 
 
-def describe(path: PathLike) -> dict[str, Any]:
+def describe(path: PathLike) -> Facts:
     """The shape and the parameters of a file from `save_dense`."""
     with read_hdf5(path, FORMAT, VERSION) as file:
         values = next(file[name] for name in ("values", "V_MF", "V_KF") if name in file)
         return {"shape": list(values.shape), **{name: plain(value) for name, value in file["parameters"].attrs.items()}}
+
+
+def has_parts(path: PathLike) -> bool:
+    """Whether a file holds the parts of a vertex beside their sum."""
+    with read_hdf5(path, FORMAT, VERSION) as file:
+        return "core" in file

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import h5py
 import numpy as np
-from jaxtyping import Inexact
+from jaxtyping import Inexact, Shaped
 
 from jaxqtt.arrays import is_traced
 from jaxqtt.errors import InputError
 from jaxqtt.files import trains
+from jaxqtt.files.storage import PathLike, member, new_hdf5, plain, read_array, read_scalar, reading
 from jaxqtt.quantics.combined import CombinedTrain
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.storage import PathLike, member, new_hdf5, plain, read_array, read_scalar, reading
 from jaxqtt.tt.train import TensorTrain
 
 _READABLE = ("MPS", "ITensor")
@@ -136,7 +136,7 @@ def load_itensor(path: PathLike, name: str | None = None) -> trains.Train:
         return trains.with_description(train, ours)
 
 
-def _text(text: str) -> np.ndarray:
+def _text(text: str) -> Shaped[np.ndarray, ""]:
     """Julia writes strings of fixed length, in UTF-8."""
     return np.array(text.encode(), h5py.string_dtype("utf-8", len(text.encode())))
 

@@ -6,17 +6,18 @@ import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.io
+from jaxtyping import Float
 
+from jaxqtt.description import Facts
 from jaxqtt.errors import InputError, require_choice, require_positive
 from jaxqtt.files.matlab import MatFile, open_mat
+from jaxqtt.files.storage import PathLike, as_written, atomic
 from jaxqtt.spectra.operators import SPINS, Key, Operators, all_tuples, keys_of
 from jaxqtt.spectra.psfs import LazySpectra, PSFs
 from jaxqtt.spectra.spectrum import Spectrum
-from jaxqtt.storage import PathLike, as_written, atomic
 
 _FILE_NAME = re.compile(r"PSF_\(\((.+)\)\)\.mat")
 _VARIABLES = {"T": "T", "U": "U", "epsd": "level", "Lwidth": "gamma", "Hwidth": "sigma"}
@@ -42,7 +43,7 @@ def spectra_folder(path: Path) -> Path:
     return path if found[0].name == "4pt" else found[0]
 
 
-def _grid(file: MatFile) -> np.ndarray:
+def _grid(file: MatFile) -> Float[np.ndarray, " energies"]:
     entries = next((entries for name in _GRID_NAMES if (entries := file.entries(name))), None)
     if entries is None:
         raise InputError("the energy grid is missing: there is no odisc or PSF.odisc_info.odisc")
@@ -89,7 +90,7 @@ def _one_number(file: MatFile, variable: str) -> float | None:
 class _Parameters:
     """What the parameter files say. A fault in a variable that a run may not need is only noted, in `unusable`."""
 
-    def __init__(self, overrides: Mapping[str, Any]) -> None:
+    def __init__(self, overrides: Mapping[str, float]) -> None:
         self.open = [v for v, name in _VARIABLES.items() if ("beta" if name == "T" else name) not in overrides]
         self.values: dict[str, float] = {}
         self.unusable: dict[str, str] = {}
@@ -127,7 +128,7 @@ def parameter_files(folder: Path) -> list[Path]:
     return next((paths for place in places if (paths := sorted(place.glob("mpNRG*.mat")))), [])
 
 
-def _parameters(folder: Path, channel: str | None, overrides: Mapping[str, Any]) -> dict[str, Any]:
+def _parameters(folder: Path, channel: str | None, overrides: Mapping[str, float]) -> Facts:
     """The arguments of `PSFs`: from the channel's own file, and what that lacks from `mpNRG.mat`."""
     paths, parameters = parameter_files(folder), _Parameters(overrides)
     own = channel and f"mpNRG_{_CHANNEL_FILES[require_choice('channel', channel, _CHANNEL_FILES)]}.mat"
@@ -145,7 +146,7 @@ def _parameters(folder: Path, channel: str | None, overrides: Mapping[str, Any])
     return {**parameters.values, **overrides, "unusable": tuple(parameters.unusable.items())}
 
 
-def read_folder(path: Path, channel: str | None, overrides: Mapping[str, Any]) -> PSFs:
+def read_folder(path: Path, channel: str | None, overrides: Mapping[str, float]) -> PSFs:
     folder = spectra_folder(as_written(path))
     files = _spectrum_files(folder)
     keys = [key for operators in all_tuples() if operators in files for key in keys_of(operators)]

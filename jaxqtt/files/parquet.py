@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxqtt.errors import InputError
 from jaxqtt.files.bath_groups import read_bath, write_bath
+from jaxqtt.files.storage import PathLike, plain, read_array, read_hdf5, write_hdf5
 from jaxqtt.files.trains import read_result, write_result
 from jaxqtt.parquet.box import Box, from_grid
 from jaxqtt.parquet.channels import LADDERS
@@ -16,8 +17,8 @@ from jaxqtt.parquet.iteration import Iteration
 from jaxqtt.parquet.propagator import OnBox
 from jaxqtt.parquet.result import ParquetReport, ParquetResult
 from jaxqtt.parquet.state import ParquetState
+from jaxqtt.quantics.layout import require_single
 from jaxqtt.quantics.train import STAMPS
-from jaxqtt.storage import PathLike, plain, read_array, read_hdf5, write_hdf5
 from jaxqtt.tt.train import TensorTrain
 
 FORMAT, CHECKPOINT_FORMAT = "jaxqtt-parquet", "jaxqtt-parquet-checkpoint"
@@ -31,7 +32,7 @@ def _write_vertex(group: h5py.Group, name: str, train: TensorTrain, box: Box) ->
 
 
 def _read_vertex(group: h5py.Group, box: Box) -> TensorTrain:
-    train = from_grid(read_result(group))
+    train = from_grid(require_single(read_result(group)))
     if train.dims != (8,) * box.bits:
         raise InputError(f"{group.name} is not a vertex of {box.bits} bits")
     return train

@@ -2,18 +2,18 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
+from jaxqtt.description import Facts
 from jaxqtt.errors import InputError, require_choice, require_positive
 from jaxqtt.files import munrg
 from jaxqtt.files.bath_groups import read_bath, write_bath
+from jaxqtt.files.storage import PathLike, plain, read_array, read_hdf5, write_hdf5
 from jaxqtt.spectra.operators import SPINS, Key, conjugate_tuple
 from jaxqtt.spectra.psfs import PARAMETERS, LazySpectra, PSFs
 from jaxqtt.spectra.spectrum import Spectrum, in_single_precision
-from jaxqtt.storage import PathLike, plain, read_array, read_hdf5, write_hdf5
 
 FORMAT = "jaxqtt-psfs"
 VERSION = 2
@@ -42,7 +42,7 @@ def _fetch(path: Path, signature: tuple[int, int] | None, key: Key) -> Spectrum:
             raise InputError(f"{group.name}: {error}") from None
 
 
-def _read_file(path: Path, overrides: dict[str, Any]) -> PSFs:
+def _read_file(path: Path, overrides: Facts) -> PSFs:
     with read_hdf5(path, FORMAT, VERSION) as file:
         parameters = {name: plain(file.attrs[name]) for name in PARAMETERS if name in file.attrs} | overrides
         if "beta" not in parameters:

@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 
 from jaxqtt.errors import require_indices
-from jaxqtt.storage import plain, read_array
+from jaxqtt.files.storage import plain, read_array
 from jaxqtt.tci.report import Pivots, Report
 
 _FIELDS = ("converged", "error", "tol", "reason", "rank", "evaluations", "max_abs", "seconds")

@@ -1,15 +1,13 @@
 """Saving and loading any result, in the format that suits it."""
 
-from typing import Any
-
 from jaxqtt.arrays import is_traced
 from jaxqtt.errors import InputError
 from jaxqtt.files import parquet, trains
+from jaxqtt.files.storage import PathLike, format_of, read_hdf5, write_hdf5
 from jaxqtt.parquet.result import ParquetResult
-from jaxqtt.storage import PathLike, format_of, read_hdf5, write_hdf5
 
 
-def save(path: PathLike, result: Any, *, overwrite: bool = False) -> None:
+def save(path: PathLike, result: trains.Trains | ParquetResult, *, overwrite: bool = False) -> None:
     """Write a train, a stack, a combined train or a dictionary of components, with grid, parameters and report; or a
     solution of the parquet equations.
 
@@ -23,7 +21,7 @@ def save(path: PathLike, result: Any, *, overwrite: bool = False) -> None:
         trains.write_result(file, result)
 
 
-def load(path: PathLike) -> Any:
+def load(path: PathLike) -> trains.Trains | ParquetResult:
     """Read what `save` wrote."""
     if format_of(path) == parquet.FORMAT:
         return parquet.load_parquet(path)

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxqtt.files.storage import plain, read_array, read_hdf5, write_hdf5
 from jaxqtt.solving.nrg.solver import ShiftSum
-from jaxqtt.storage import plain, read_array, read_hdf5, write_hdf5
 
 FORMAT = "jaxqtt-nrg-checkpoint"
 VERSION = 1

@@ -2,28 +2,30 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
+from jaxqtt.description import Facts
+from jaxqtt.files.trains import Trains
 from jaxqtt.parquet.result import ParquetResult
 from jaxqtt.quantics.combined import CombinedTrain
+from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.tci.report import Report
 from jaxqtt.tt.train import TensorTrain
 from jaxqtt.vertices.measurement import Measurement
 
 
-def report_summary(report: Report) -> dict[str, Any]:
+def report_summary(report: Report) -> Facts:
     names = ("converged", "error", "tol", "reason", "evaluations", "max_abs", "seconds")
     return {name: getattr(report, name) for name in names}
 
 
-def _components_summary(members: dict[str, dict[str, Any]]) -> dict[str, Any]:
+def _components_summary(members: dict[str, Facts]) -> Facts:
     """The worst and the total over all members, and the main facts of each."""
 
-    def column(name: str) -> list[Any]:
+    def column(name: str) -> list[float]:
         return [facts[name] for facts in members.values() if name in facts]
 
-    totals: dict[str, Any] = {"kind": "components"}
+    totals: Facts = {"kind": "components"}
     for names, combine in (
         (("rank", "error", "tol"), max),
         (("evaluations", "seconds", "bytes", "dense_bytes"), sum),
@@ -38,7 +40,7 @@ def _components_summary(members: dict[str, dict[str, Any]]) -> dict[str, Any]:
     return totals | ({"reason": failures[0]} if failures else {}) | {"components": brief}
 
 
-def _parquet_summary(result: ParquetResult) -> dict[str, Any]:
+def _parquet_summary(result: ParquetResult) -> Facts:
     lowest = math.pi / result.parameters["beta"]
     names = ("converged", "reason", "residual", "tol", "box_error", "edge_error", "iterations", "rank", "seconds")
     return {
@@ -53,28 +55,32 @@ def _parquet_summary(result: ParquetResult) -> dict[str, Any]:
     }
 
 
-def summary(content: Any) -> dict[str, Any]:
+def _train_summary(train: TensorTrain) -> Facts:
+    facts: Facts = {"rank": train.rank, "ranks": list(train.ranks), "dtype": str(train.dtype)}
+    facts |= {"batch_shape": list(train.batch_shape)} if train.batch_shape else {}
+    dense = math.prod(train.batch_shape + train.dims) * train.dtype.itemsize
+    return facts | {"bytes": train.nbytes, "dense_bytes": dense}
+
+
+def _grid_summary(grid: QuanticsGrid) -> Facts:
+    facts: Facts = {"bits": grid.bits if isinstance(grid.bits, int) else list(grid.bits), "layout": grid.layout}
+    facts |= {"lower": list(grid.lower), "upper": list(grid.upper)}
+    facts |= {"include_upper": [axis.include_upper for axis in grid.axes]} if grid.include_upper else {}
+    return facts | ({"known_points": [len(own) for own in grid.known]} if grid.margins else {})
+
+
+def summary(content: Trains | ParquetResult | Measurement | PSFs) -> Facts:
     if isinstance(content, ParquetResult):
         return _parquet_summary(content)
     if isinstance(content, Measurement):
-        return {"kind": "measured vertex", **content.description}
+        return {"kind": "measured vertex", **content.facts}
     if isinstance(content, PSFs):
-        return {"kind": "spectra", "origin": content.origin, "spectra": len(content.spectra), **content.description}
+        return {"kind": "spectra", "origin": content.origin, "spectra": len(content.spectra), **content.facts}
     if isinstance(content, Mapping):
         return _components_summary({name: summary(member) for name, member in content.items()})
-    train = content if isinstance(content, TensorTrain) else content.train
-    facts: dict[str, Any] = {"kind": "train"}
-    if train is not content:
-        grid = content.grid
-        bits = grid.bits if isinstance(grid.bits, int) else list(grid.bits)
-        facts = {**content.parameters, "kind": "quantics train", "bits": bits, "layout": grid.layout}
-        facts |= {"lower": list(grid.lower), "upper": list(grid.upper)}
-        facts |= {"include_upper": [axis.include_upper for axis in grid.axes]} if grid.include_upper else {}
-        facts |= {"known_points": [len(own) for own in grid.known]} if grid.margins else {}
+    if isinstance(content, TensorTrain):
+        return {"kind": "train", **_train_summary(content)}
+    facts = {**content.parameters, "kind": "quantics train", **_grid_summary(content.grid)}
     if isinstance(content, CombinedTrain):
         facts |= {"kind": "combined train", "components": list(content.components)}
-    dense = math.prod(train.batch_shape + train.dims) * train.dtype.itemsize
-    facts |= {"rank": train.rank, "ranks": list(train.ranks), "dtype": str(train.dtype)}
-    facts |= {"batch_shape": list(train.batch_shape)} if train.batch_shape else {}
-    facts |= {"bytes": train.nbytes, "dense_bytes": dense}
-    return facts | (report_summary(content.report) if getattr(content, "report", None) else {})
+    return facts | _train_summary(content.train) | (report_summary(content.report) if content.report else {})

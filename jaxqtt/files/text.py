@@ -7,7 +7,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from jaxqtt.errors import InputError
-from jaxqtt.storage import reading
+from jaxqtt.files.storage import reading
 
 MAX_BYTES = 2**20
 _MARKS = (

@@ -1,18 +1,18 @@
 """Trains in versioned HDF5 files. docs/formats.md describes the layout."""
 
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import h5py
 import numpy as np
-from jaxtyping import Inexact
+from jaxtyping import Inexact, Integer
 
 from jaxqtt.errors import InputError
 from jaxqtt.files.reports import read_report, write_report
+from jaxqtt.files.storage import plain, read_array, require_version
 from jaxqtt.quantics.combined import CombinedTrain
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.storage import plain, read_array, require_version
 from jaxqtt.tt.train import TensorTrain
 
 FORMAT = "jaxqtt-train"
@@ -56,7 +56,7 @@ def _read_cores(group: h5py.Group) -> TensorTrain:
     return TensorTrain(cores)
 
 
-def _newer_attributes(grid: QuanticsGrid) -> dict[str, np.ndarray]:
+def _newer_attributes(grid: QuanticsGrid) -> dict[str, Integer[np.ndarray, "..."]]:
     attributes = {"include_upper": np.array(grid.include_upper, int), "margins": np.array(grid.margins, int)}
     return {name: value for name, value in attributes.items() if value.any()}
 
@@ -120,7 +120,7 @@ def write_result(group: h5py.Group, result: Trains) -> None:
         )
 
 
-def read_result(group: h5py.Group) -> Any:
+def read_result(group: h5py.Group) -> Trains:
     kind = plain(group.attrs["kind"])
     if kind == "train":
         return _read_cores(group)

@@ -4,15 +4,17 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 from threadpoolctl import threadpool_limits
 
+from jaxqtt.description import Facts
 from jaxqtt.errors import InputError, usable_cores
 from jaxqtt.jobs.execute import checkpoint_of
 
 _CONNECT_SECONDS = 15
-Row = dict[str, Any]
+# One line of a table of results.
+Row: TypeAlias = Facts
 
 
 def _share_of_cores() -> int:

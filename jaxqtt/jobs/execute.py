@@ -4,24 +4,26 @@ import dataclasses
 import json
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from jaxqtt.compression.adaptive import compress
-from jaxqtt.compression.components import component_order, compress_combined, obtain_component
+from jaxqtt.compression.adaptive import EVALUATOR_SHARE, compress
+from jaxqtt.compression.components import Options, component_order, compress_combined, obtain_component
+from jaxqtt.description import Facts
 from jaxqtt.errors import ConvergenceWarning, InputError
 from jaxqtt.files.checkpoints import Checkpoint, data_digest
-from jaxqtt.files.dense import DenseForm, describe, require_disk_space, write_dense
+from jaxqtt.files.dense import AxesLike, DenseForm, describe, require_disk_space, write_dense
 from jaxqtt.files.results import load, save
 from jaxqtt.files.summary import summary
+from jaxqtt.files.trains import Trains
 from jaxqtt.jobs.job import BENCHMARK, SEVERAL_COMPONENTS, Job
 from jaxqtt.jobs.signals import Interrupted, uninterrupted
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.tci.adaptive import Strategy
 from jaxqtt.tci.report import Progress
+from jaxqtt.tci.strategy import Strategy
+from jaxqtt.tt.train import TensorTrain
 from jaxqtt.vertices.function import FrequencyFunction
 
 
@@ -50,10 +52,10 @@ def require_no_checkpoint(path: Path, allowed: bool) -> None:
         raise InputError(f"{path} holds an unfinished run; use --resume to continue it or --overwrite to start afresh")
 
 
-def require_same_job(path: Path, stored: Mapping[str, Any], stamp: Mapping[str, str]) -> None:
+def require_same_job(path: Path, stored: Mapping[str, object], stamp: Mapping[str, str]) -> None:
     if stored.get("settings") != stamp["settings"]:
         try:
-            old, new = dict(json.loads(stored["settings"])), json.loads(stamp["settings"])
+            old, new = dict(json.loads(str(stored["settings"]))), json.loads(stamp["settings"])
         except (KeyError, TypeError, ValueError):
             raise InputError(f"{path} was not made by such a job; use --overwrite to start afresh") from None
         changes = [
@@ -67,7 +69,7 @@ def require_same_job(path: Path, stored: Mapping[str, Any], stamp: Mapping[str, 
         raise InputError(f"{path} was made from other data; use --overwrite to start afresh")
 
 
-def _compress(job: Job, function: FrequencyFunction, state: Checkpoint, path: Path, listener: Listener) -> Any:
+def _compress(job: Job, function: FrequencyFunction, state: Checkpoint, path: Path, listener: Listener) -> Trains:
     """The result, with `state` kept up to date in memory and at `path`."""
 
     def keep(progress: Progress | None, finished: Mapping[str, QuanticsTrain]) -> None:
@@ -79,30 +81,29 @@ def _compress(job: Job, function: FrequencyFunction, state: Checkpoint, path: Pa
         keep(progress, state.finished)
         listener.sweep(progress, job.tol)
 
-    options: dict[str, Any] = dict(tol=job.tol, layout=job.layout, max_rank=job.max_rank, seed=job.seed)
-    options["strategy"] = Strategy(search=job.search, monitor=after_sweep)
+    strategy = Strategy(search=job.search, monitor=after_sweep)
+    options = Options(tol=job.tol, layout=job.layout, max_rank=job.max_rank, seed=job.seed, strategy=strategy)
     if job.component != "all":
         listener.stage("compressing")
-        driver: Any = compress_combined if job.component == "combined" else compress
+        driver = compress_combined if job.component == "combined" else compress
         return driver(function, pivots=state.progress, **options)[0]
     for name in [name for name in component_order(function) if name not in state.finished]:
         listener.stage(f"component {name}")
-        keep(
-            None,
-            state.finished | {name: obtain_component(function, name, state.finished, pivots=state.progress, **options)},
-        )
+        train = obtain_component(function, name, state.finished, options, state.progress)
+        keep(None, state.finished | {name: train})
     return dict(sorted(state.finished.items()))
 
 
-def _stamped(result: Any, stamp: Mapping[str, str]) -> Any:
+def _stamped(result: Trains, stamp: Mapping[str, str]) -> Trains:
     if isinstance(result, Mapping):
         return {name: _stamped(member, stamp) for name, member in result.items()}
+    assert not isinstance(result, TensorTrain)
     return dataclasses.replace(result, parameters={**result.parameters, **stamp})
 
 
 def compress_to_file(
     job: Job, output: Path, overwrite: bool = False, resume: bool = False, listener: Listener | None = None
-) -> dict[str, Any]:
+) -> Facts:
     """Compress and save, converged or not, and return the summary.
 
     The state is saved beside the output after each sweep. `resume` continues from it, or accepts a finished result.
@@ -119,7 +120,7 @@ def compress_to_file(
         require_same_job(output, getattr(member, "parameters", {}), stamp)
         return {"file": str(output), **summary(result)}
     state = Checkpoint.load(path) if resume and path.exists() else Checkpoint(stamp["settings"], stamp["data_digest"])
-    require_same_job(path, vars(state), stamp)
+    require_same_job(path, {"settings": state.settings, "data_digest": state.data_digest}, stamp)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
@@ -138,12 +139,12 @@ def compress_to_file(
 def dense_to_file(
     job: Job,
     output: Path,
-    frequencies: Sequence[Any],
+    frequencies: AxesLike,
     form: DenseForm,
     overwrite: bool = False,
     resume: bool = False,
     listener: Listener | None = None,
-) -> dict[str, Any]:
+) -> Facts:
     """Evaluate on a product grid; see `save_dense`. `resume` accepts a finished result."""
     listener = listener or Listener()
     job.require_output(output, overwrite or resume)
@@ -160,30 +161,30 @@ def dense_to_file(
         require_same_job(output, describe(output), stamp)
     else:
         listener.stage("evaluating")
-        function = dataclasses.replace(function, labels=(*function.labels, *stamp.items()))
+        function = dataclasses.replace(function, description=function.description.updated(**stamp))
         write_dense(output, function, frequencies, form, overwrite, listener.advance)
     return {"file": str(output), **describe(output)}
 
 
 def reference_for(qtt: QuanticsTrain, data: str, output: Path) -> FrequencyFunction:
     """The vertex that `qtt` approximates, from its parameters and the spectra at `data`. For a picture at `output`."""
-    stored = qtt.parameters
-    is_four_point = stored.get("quantity") == "correlator" and qtt.grid.ndim == 3 and "permutation" not in stored
-    if stored.get("quantity") != "vertex" and not is_four_point:
+    stored, about = qtt.parameters, qtt.description
+    is_four_point = about.quantity == "correlator" and qtt.grid.ndim == 3 and about.permutation is None
+    if about.quantity != "vertex" and not is_four_point:
         raise InputError("a reference can be drawn from the command line only for a vertex; use plot_slice")
     names = ("formalism", "channel", "spin", "component", "omega_max", "gamma", "sigma", "line_shape", "beta")
-    settings = {name: stored[name] for name in names if name in stored}
+    settings: Facts = {name: stored[name] for name in names if name in stored}
+    made_with = json.loads(str(stored.get("settings", "{}")))
     if stored.get("self_energy", "asymmetric") != "asymmetric":
         settings["self_energy"] = stored["self_energy"]
     if data == BENCHMARK:
-        settings["u"] = json.loads(stored.get("settings", "{}")).get("u")
+        settings["u"] = made_with.get("u")
     else:
-        made_with = json.loads(stored.get("settings", "{}"))
-        settings |= {"interaction": stored.get("U"), "group": made_with.get("group"), "green": made_with.get("green")}
-    accuracy = qtt.report.tol / 100 if qtt.report else None
+        settings |= {"interaction": about.U, "group": made_with.get("group"), "green": made_with.get("green")}
+    accuracy = EVALUATOR_SHARE * qtt.report.tol if qtt.report else None
     job = Job(
         data,
-        part=stored.get("part", "correlator"),
+        part=about.part or "correlator",
         bits=qtt.grid.variable_bits[-1],
         bosonic_bits=qtt.grid.variable_bits[0],
         native=qtt.grid.ndim < 3,

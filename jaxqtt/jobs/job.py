@@ -6,13 +6,14 @@ import math
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import jax
 
+from jaxqtt.description import Facts
 from jaxqtt.errors import InputError, require_choice, require_integer, require_positive, require_real, require_tolerance
 from jaxqtt.files.benchmark_cache import siam_psfs
 from jaxqtt.files.psfs import load_psfs
+from jaxqtt.files.storage import as_written, require_writable
 from jaxqtt.files.triqs.archive import is_archive
 from jaxqtt.files.triqs.reading import load_triqs
 from jaxqtt.kernels.formalism import Formalism
@@ -21,8 +22,7 @@ from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.quantics.grid import LAYOUTS
 from jaxqtt.spectra.operators import LEGS, SPINS
 from jaxqtt.spectra.psfs import PSFs
-from jaxqtt.storage import as_written, require_writable
-from jaxqtt.tci.adaptive import SEARCHES
+from jaxqtt.tci.strategy import SEARCHES
 from jaxqtt.vertices import constructors
 from jaxqtt.vertices.channels import CHANNELS
 from jaxqtt.vertices.estimator import ASYMPTOTIC, PARTS, SELF_ENERGIES
@@ -125,7 +125,7 @@ class Job:
             return Matsubara(bits)
         return Keldysh(bits, self.omega_max, gamma=self.gamma, sigma=self.sigma, line_shape=self.line_shape or "fermi")
 
-    def on_device(self) -> AbstractContextManager[Any]:
+    def on_device(self) -> AbstractContextManager[object]:
         """A context in which JAX works on the chosen device."""
         if self.device is None:
             return nullcontext()
@@ -172,7 +172,7 @@ class Job:
         if self.is_measured:
             return self._measured_vertex()
         psfs, formalism = self.psfs(), self.grid()
-        options: dict[str, Any] = {
+        options: Facts = {
             "spin": self.spin,
             "component": None if self.component in SEVERAL_COMPONENTS else self.component,
         }

@@ -1,196 +1,31 @@
-"""Job files of TCI4Keldysh, the paper's Julia code."""
+"""From a job file of TCI4Keldysh, the paper's Julia code, to the tasks that it asks for."""
 
-import difflib
-import math
-import os
-import re
-import unicodedata
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
-from jaxqtt.errors import InputError, require_choice, require_integer, require_positive, require_tolerance
+from jaxqtt.description import Facts
+from jaxqtt.errors import InputError, require_integer
 from jaxqtt.files.dense import extent, read_frequency_grid
-from jaxqtt.files.text import read_lines, require_decoded
+from jaxqtt.files.job_files import FULL_GRID_KEYS, JOB_TYPES, JobFile
 from jaxqtt.jobs.job import Job
 from jaxqtt.jobs.tasks import Task
-from jaxqtt.kernels.formalism import MAX_BITS
-from jaxqtt.quantics.grid import LAYOUTS
-from jaxqtt.spectra.operators import SPINS
-from jaxqtt.storage import as_written
-from jaxqtt.vertices.channels import require_channel
-
-_VERTICES = {
-    f"{formalism}{part}": (formalism, part) for formalism in ("matsubara", "keldysh") for part in ("core", "full")
-}
-JOB_TYPES = {
-    **_VERTICES,
-    **{f"conv_{name}": kind for name, kind in _VERTICES.items()},
-    "corrmatsubara": ("matsubara", "correlator"),
-    "corrkeldysh": ("keldysh", "correlator"),
-    "nonlin_keldyshfull": ("keldysh", "full"),
-    "matsubaraslice_conv": ("matsubara", "core"),
-    "keldyshslice_conv": ("keldysh", "core"),
-}
-_PATH_KEYS = ("PSFpath", "frequencygrid")
-_TUNING_KEYS = (
-    *(
-        "KEV",
-        "coreEvaluator_kwargs",
-        "foreign_channels",
-        "estep",
-        "emin",
-        "emax",
-        "npivot",
-        "pivot_steps",
-        "add_pivots",
-    ),
-    *("pivotsearch", "maxnglobalpivot", "nsearchglobalpivot", "tolmarginglobalsearch", "local", "verbosity", "batched"),
-    *("dump_path", "resume_path", "k2cutoff", "PSFpath_id"),
-)
-# Keys that change the numbers of one job type, and of no other.
-_FULL_GRID_KEYS = ("bosgrid", "useFDR")
 
 
-def _number(text: str) -> float:
-    # A bracketed number is how that code's lists of one width are written.
-    match = re.fullmatch(r"\[?\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+)?)\s*\]?", text.lower().replace("−", "-"))
-    if not match:
-        raise InputError(f"expected one number, written like 0.5 or 1.e-3; got {text!r}")
-    return float(match[1].replace("d", "e"))
-
-
-def _integer(name: str, text: str, high: float = math.inf, low: int = 1) -> int:
-    number = _number(text)
-    return require_integer(name, int(number) if number.is_integer() else number, low, high)
-
-
-def _bit_range(text: str) -> range:
-    if not re.fullmatch(r"\d{4}", text) or not 1 <= int(text[:2]) <= int(text[2:]) <= MAX_BITS:
-        raise InputError(f"Rrange is two rising two-digit numbers, such as 0709 for R = 7, 8, 9; got {text!r}")
-    return range(int(text[:2]), int(text[2:]) + 1)
-
-
-def _component(text: str) -> str:
-    return "".join(str(1 + ((_integer("iK", text, 16) - 1) >> leg & 1)) for leg in range(4))
-
-
-def _flag(name: str, text: str) -> bool:
-    return require_choice(name, text, ("true", "false", "1", "0")) in ("true", "1")
-
-
-_PARSERS: dict[str, Callable[[str], Any]] = {
-    "jobtype": lambda text: require_choice("jobtype", text, JOB_TYPES),
-    "Rrange": _bit_range,
-    "tolerance": lambda text: require_tolerance("tolerance", _number(text)),
-    "channel": require_channel,
-    "flavor_idx": lambda text: SPINS[_integer("flavor_idx", text, 2) - 1],
-    "iK": _component,
-    "ommax": lambda text: require_positive("ommax", _number(text)),
-    "gamma": lambda text: require_positive("gamma", _number(text)),
-    "γ": lambda text: require_positive("γ", _number(text)),
-    "bosgrid": lambda text: _flag("bosgrid", text),
-    "useFDR": lambda text: _flag("useFDR", text),
-    "slicedim": lambda text: _integer("slicedim", text, 3),
-    "sliceidx": lambda text: _integer("sliceidx", text),
-    "sliceshift": lambda text: _integer("sliceshift", text, low=-(2**MAX_BITS)),
-    "sigmak": lambda text: require_positive("sigmak", _number(text), or_zero=True),
-    "unfoldingscheme": lambda text: require_choice("unfoldingscheme", text.removeprefix(":"), LAYOUTS),
-}
-_KEYS = {key.lower(): key for key in (*_PARSERS, *_PATH_KEYS, *_TUNING_KEYS)}
-_DEFAULTS: dict[str, Any] = {"channel": "p", "flavor_idx": "upup", "Rrange": range(5, 13), "ommax": 1 / math.pi}
-_DEFAULTS |= dict.fromkeys(("gamma", "γ", "sigmak", "unfoldingscheme", *_FULL_GRID_KEYS))
-
-
-def _locate(text: str, folders: Sequence[Path]) -> Path:
-    """A path, as written or in another Unicode or Windows spelling, from one of the folders. Links stay in place."""
-    spellings = [unicodedata.normalize(form, s) for s in (text, text.replace("\\", "/")) for form in ("NFC", "NFD")]
-    for spelling in (require_decoded(text), *spellings):
-        places = (folder / Path(spelling).expanduser() for folder in folders)
-        found = sorted({place.resolve(): as_written(place) for place in places if place.exists()}.values())
-        if len(found) > 1:
-            raise InputError(f"{text} could be {found[0]} or {found[1]}; give the whole path")
-        if found:
-            return found[0]
-    raise InputError(f"{text} does not exist, here or beside the job file")
-
-
-@contextmanager
-def _at(path: Path, number: int) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}, line {number}: {error}") from None
-
-
-def _block(path: Path) -> list[tuple[int, str]]:
-    """The numbered lines between the two markers, without blank lines and comments."""
-    lines = list(enumerate(map(str.strip, read_lines(path)), start=1))
-    begins, ends = (
-        [n for n, line in lines if re.fullmatch(rf"[#\s]*tci4keldysh\s+{word}\s*(#.*)?", line.lower())]
-        for word in ("begin", "end")
-    )
-    if len(begins) > 1 or len(ends) > 1:
-        raise InputError(f"{path}, line {(begins[1:] + ends[1:])[0]}: a second job; put each in a file of its own")
-    if not begins or not ends or ends < begins:
-        raise InputError(f"{path}: the line 'TCI4Keldysh {'END' if begins else 'BEGIN'}' is missing")
-    return [(number, line) for number, line in lines[begins[0] : ends[0] - 1] if line and not line.startswith("#")]
-
-
-class _Values:
-    """The keys of a job file. As in that code, the last line of a key counts, and only if the job uses the key."""
-
-    def __init__(self, path: Path) -> None:
-        self.path, self.lines = path, {}
-        for number, line in _block(path):
-            word, text = (*line.split(maxsplit=1), "")[:2]
-            key = _KEYS.get(word.lower())
-            if key is None:
-                similar = difflib.get_close_matches(word.lower(), _KEYS, n=1, cutoff=0.7)
-                advice = f"; the nearest known one is {_KEYS[similar[0]]}" if similar else ""
-                self.warn(number, f"unknown key {word!r} is ignored{advice}")
-            elif key in _TUNING_KEYS:
-                self.warn(number, f"{key} tunes the Julia code, and has no effect here")
-            else:
-                self.lines[key] = number, text
-
-    def warn(self, number: int, cause: str) -> None:
-        warnings.warn(f"{self.path}, line {number}: {cause}", stacklevel=2)
-
-    def __getitem__(self, key: str) -> Any:
-        if key not in self.lines:
-            if key not in _DEFAULTS:
-                raise InputError(f"{self.path}: the key {key} is missing")
-            return _DEFAULTS[key]
-        number, text = self.lines[key]
-        with _at(self.path, number):
-            text = text if key in _PATH_KEYS else text.partition("#")[0].strip()
-            if not (text := text[1:-1] if len(text) > 1 and text[0] + text[-1] in ('""', "''", "“”") else text):
-                raise InputError(f"{key} has no value")
-            if key not in _PATH_KEYS:
-                return _PARSERS[key](text)
-            results = [Path(os.environ["PWTCIDIR"])] if key == "frequencygrid" and os.environ.get("PWTCIDIR") else []
-            return _locate(text, [Path(), self.path.parent, *results])
-
-
-def _linear_width(values: _Values, kind: str) -> float | None:
+def _linear_width(values: JobFile, kind: str) -> float | None:
     if kind in ("keldyshcore", "keldyshfull"):
-        if "γ" in values.lines:
+        if "γ" in values:
             return values["γ"]
-        if "gamma" in values.lines:
-            values.warn(values.lines["gamma"][0], f"gamma is used here, but the Julia code's {kind} heeds only γ")
+        if "gamma" in values:
+            values.warn("gamma", f"gamma is used here, but the Julia code's {kind} heeds only γ")
     elif len({values["gamma"], values["γ"]} - {None}) > 1:
-        with _at(values.path, values.lines["γ"][0]):
+        with values.blaming("γ"):
             raise InputError("γ and gamma are the same width, and have different values")
     return values["gamma"] or values["γ"]
 
 
-def _settings(values: _Values, kind: str) -> dict[str, Any]:
+def _settings(values: JobFile, kind: str) -> Facts:
     """Of the job, apart from its bits."""
     (formalism, part), is_train = JOB_TYPES[kind], "_" not in kind
-    settings: dict[str, Any] = dict(data=str(values["PSFpath"]), formalism=formalism, part=part)
+    settings: Facts = dict(data=str(values["PSFpath"]), formalism=formalism, part=part)
     settings |= dict(channel=values["channel"], spin=values["flavor_idx"])
     if formalism == "keldysh":
         settings |= dict(gamma=_linear_width(values, kind), sigma=values["sigmak"])
@@ -203,14 +38,12 @@ def _settings(values: _Values, kind: str) -> dict[str, Any]:
     if kind == "conv_keldyshfull":
         settings["self_energy"] = "retarded" if values["useFDR"] else None
     else:
-        for key in (key for key in _FULL_GRID_KEYS if key in values.lines):
-            values.warn(
-                values.lines[key][0], f"{key} has an effect only in conv_keldyshfull, here as in the Julia code"
-            )
+        for key in (key for key in FULL_GRID_KEYS if key in values):
+            values.warn(key, f"{key} has an effect only in conv_keldyshfull, here as in the Julia code")
     return settings
 
 
-def _slice_task(values: _Values, job: Job) -> Task:
+def _slice_task(values: JobFile, job: Job) -> Task:
     variable, size = values["slicedim"], 2**job.bits
     if job.formalism == "matsubara":
         key, first = "sliceshift", 1 - size // 2
@@ -219,17 +52,17 @@ def _slice_task(values: _Values, job: Job) -> Task:
         key, first, number = "sliceidx", 1, 1 + sum((int(k) - 1) << leg for leg, k in enumerate(job.component or ""))
         name = f"V_KF_dim{variable}_slice{values[key]}_R{job.bits}_iK{number}.h5"
     index = values[key]
-    with _at(values.path, values.lines[key][0]):
+    with values.blaming(key):
         # The bosonic axis has its upper end too.
         require_integer(f"{key} at R = {job.bits}", index, first, first + size - (variable > 1))
     return Task(job, name, "slice", cut=(variable - 1, index - first))
 
 
-def read_job_file(path: Path, **overrides: Any) -> list[Task]:
+def read_job_file(path: Path, **overrides: object) -> list[Task]:
     """The tasks of a job file, all checked. `overrides` are settings of `Job` that the format has no key for."""
-    values = _Values(path)
+    values = JobFile(path)
     kind = values["jobtype"]
-    settings = _settings(values, kind) | overrides
+    settings: Facts = {**_settings(values, kind), **overrides}
     if kind.startswith("nonlin_"):
         axes = read_frequency_grid(values["frequencygrid"])
         settings["omega_max"] = extent(axes)

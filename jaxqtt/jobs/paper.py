@@ -3,14 +3,16 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxqtt.compression.symmetry import INDEPENDENT
+from jaxqtt.description import Facts
 from jaxqtt.errors import require_choice, require_integer
+from jaxqtt.files.pictures import save_figure
+from jaxqtt.files.tables import write_rows
+from jaxqtt.jobs.cluster import Row
 from jaxqtt.jobs.job import FORMALISMS
 from jaxqtt.jobs.study import VARIED
-from jaxqtt.jobs.sweep import Row, write_rows
-from jaxqtt.plots.figures import save_figure
 from jaxqtt.plots.studies import plot_sizes, plot_studies
 from jaxqtt.solving.exact.benchmark import PAPER_U
 
@@ -73,10 +75,11 @@ class Curve(NamedTuple):
     study: str
     label: str
     base: Case
-    values: Sequence[Any]
+    values: Sequence[str | float]
 
     def cases(self, max_bits: int) -> list[Case]:
-        cases = [Case(**self.base._asdict() | {self.study: value}) for value in self.values]
+        changes: list[Facts] = [{self.study: value} for value in self.values]
+        cases = [self.base._replace(**change) for change in changes]
         return list(dict.fromkeys(case._replace(bits=min(case.bits, max_bits)) for case in cases))
 
 

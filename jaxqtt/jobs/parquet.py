@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxqtt.files import parquet as files
+from jaxqtt.files.storage import require_writable
 from jaxqtt.jobs.execute import Listener, checkpoint_of, require_no_checkpoint, require_same_job
 from jaxqtt.jobs.signals import Interrupted, uninterrupted
 from jaxqtt.parquet.equations import ParquetEquations
@@ -17,7 +18,6 @@ from jaxqtt.parquet.result import ParquetResult
 from jaxqtt.parquet.solver import first_state, solve
 from jaxqtt.parquet.state import ParquetState
 from jaxqtt.solving.bath import Bath
-from jaxqtt.storage import require_writable
 
 
 def _stamp(equations: ParquetEquations, bath: Bath | None, settings: Settings) -> dict[str, str]:

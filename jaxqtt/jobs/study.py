@@ -1,15 +1,15 @@
 """The paper's studies as a sweep: each parameter varied alone around a common point."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from jaxqtt.compression.symmetry import INDEPENDENT
+from jaxqtt.description import Facts
 from jaxqtt.errors import require_choice
 from jaxqtt.jobs.job import BENCHMARK, FORMALISMS
 from jaxqtt.vertices.estimator import ASYMPTOTIC
 
 PARTS = ("core", "full", "k1t", "k2t")
-_CENTRES: dict[str, dict[str, Any]] = {
+_CENTRES: dict[str, Facts] = {
     "matsubara": {"bits": 10, "tol": 1e-3},
     "keldysh": {"bits": 12, "tol": 1e-2, "omega_max": 0.65, "component": "2121"},
 }
@@ -18,11 +18,11 @@ VARIED = ("bits", "tol", "beta", "u", "channel", "spin", "component")
 
 
 def study_settings(
-    data: Sequence[str], formalism: str, parts: Sequence[str], varied: Sequence[str], **centre: Any
-) -> list[dict[str, Any]]:
+    data: Sequence[str], formalism: str, parts: Sequence[str], varied: Sequence[str], **centre: float | None
+) -> list[Facts]:
     """Spectra belong to one β and u, so only the benchmark model varies those; for other data, give several sets."""
     formalism = require_choice("formalism", formalism, FORMALISMS)
-    values: dict[str, Sequence[Any]] = {
+    values: dict[str, Sequence[str | float]] = {
         "bits": range(5, 13),
         "tol": _TOLERANCES[formalism],
         "beta": (200.0, 2000.0, 20000.0),

@@ -1,27 +1,23 @@
 """Many jobs into one folder, here or on a Dask cluster, with one table of the results."""
 
-import csv
 import hashlib
 import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from jaxqtt.errors import InputError
-from jaxqtt.jobs.cluster import Cluster
+from jaxqtt.files.tables import write_rows
+from jaxqtt.jobs.cluster import Cluster, Row
 from jaxqtt.jobs.execute import Listener, checkpoint_of, compress_to_file
 from jaxqtt.jobs.job import BENCHMARK, Job
 from jaxqtt.jobs.model import MODEL_SETTINGS, Model
 from jaxqtt.jobs.solving import solve_to_file, stamp_of
 from jaxqtt.solving.nrg.problem import Problem
-from jaxqtt.storage import atomic
 
 TABLE = "results.csv"
 _RESULTS = ("rank", "error", "evaluations", "seconds", "bytes", "dense_bytes")
-
-Row = dict[str, Any]
 
 
 def _digest(description: object) -> str:
@@ -122,18 +118,6 @@ def _on_cluster(address: str, plan: _Plan) -> Iterator[tuple[Path, Row]]:
                 yield from ((output, row) for output in waiting[file])
             else:
                 submit_jobs(file)
-
-
-def _as_text(value: Any) -> Any:
-    """Keep a spreadsheet from running a name as a formula."""
-    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
-
-
-def write_rows(path: Path, columns: Sequence[str], rows: Sequence[Row]) -> None:
-    with atomic(path, overwrite=True) as temporary, open(temporary, "w", newline="", encoding="utf-8") as stream:
-        writer = csv.DictWriter(stream, columns)
-        writer.writeheader()
-        writer.writerows({name: _as_text(value) for name, value in row.items()} for row in rows)
 
 
 def _write_table(path: Path, settings: Sequence[Row], results: Sequence[Row]) -> None:

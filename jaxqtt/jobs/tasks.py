@@ -2,22 +2,20 @@
 
 import dataclasses
 import json
-import os
-import shutil
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import h5py
 import numpy as np
 from jaxtyping import Float
 
+from jaxqtt.description import Facts
 from jaxqtt.files.checkpoints import Checkpoint
-from jaxqtt.files.dense import DenseForm
+from jaxqtt.files.dense import DenseForm, has_parts
 from jaxqtt.files.results import load
+from jaxqtt.files.storage import add_name
 from jaxqtt.jobs.execute import Listener, checkpoint_of, compress_to_file, dense_to_file
 from jaxqtt.jobs.job import Job
-from jaxqtt.storage import atomic
 from jaxqtt.vertices.estimator import ASYMPTOTIC
 from jaxqtt.vertices.function import FrequencyFunction
 
@@ -68,30 +66,7 @@ def _as_begun(job: Job, output: Path) -> Job:
     return begun if settings and json.loads(settings) == json.loads(begun.identity()) else job
 
 
-def _add_name(output: Path, other: Path, may_replace: bool) -> bool:
-    """A hard link where the file system has them. Results of different jobs can claim the same name."""
-    if other.exists() and other.samefile(output):
-        return True
-    if other.exists() and not may_replace and other.stat().st_nlink == 1:
-        warnings.warn(f"{other} holds another result and is kept; this one is {output}", stacklevel=2)
-        return False
-    if other.exists() and not may_replace:
-        warnings.warn(f"{other} is now {output}; the result that it named before keeps its own name", stacklevel=2)
-    with atomic(other, overwrite=True) as temporary:
-        temporary.unlink(missing_ok=True)
-        try:
-            os.link(output, temporary)
-        except OSError:
-            shutil.copyfile(output, temporary)
-    return True
-
-
-def _lacks_parts(path: Path) -> bool:
-    with h5py.File(path, "r") as file:
-        return "core" not in file
-
-
-def run_task(task: Task, folder: Path, overwrite: bool, resume: bool, listener: Listener) -> dict[str, Any]:
+def run_task(task: Task, folder: Path, overwrite: bool, resume: bool, listener: Listener) -> Facts:
     job, output = task.job, folder / task.name
     if task.form == "train":
         job = _as_begun(job, output) if resume and not overwrite else job
@@ -100,8 +75,8 @@ def run_task(task: Task, folder: Path, overwrite: bool, resume: bool, listener: 
         "tci4keldysh", task.cut[0] if task.form == "slice" else None, _parts(job) if task.form == "parts" else None
     )
     facts = dense_to_file(job, output, _frequencies(task), form, overwrite, resume, listener)
-    if task.form == "parts" and _lacks_parts(output):
+    if task.form == "parts" and not has_parts(output):
         warnings.warn(f"{output} holds only the sum V_KF; --overwrite adds its parts", stacklevel=2)
-    elif task.their_name and _add_name(output, folder / task.their_name, overwrite):
+    elif task.their_name and add_name(output, folder / task.their_name, overwrite):
         facts["tci4keldysh_file"] = str(folder / task.their_name)
     return facts

@@ -13,9 +13,11 @@ from collections.abc import Callable
 import jax.scipy.special
 import numpy as np
 import scipy.special
+from jaxtyping import Complex, Float, Inexact, Real
 
-from jaxqtt.arrays import Array, is_traced, namespace
+from jaxqtt.arrays import Array, RealScalar, is_traced, namespace
 from jaxqtt.kernels.lagrange import Axis
+from jaxqtt.kernels.shapes import Values
 
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 _TRIGAMMA_SHIFT = 7
@@ -25,33 +27,46 @@ _TRACED_NODES = 72
 _MAX_TABLE_NODES = 20_000
 
 
-def _trigamma(z: Array) -> Array:
+def _trigamma(z: Inexact[Array, "*points"]) -> Complex[Array, "*points"]:
     """For Re z >= 1/2: the recurrence, then the asymptotic series."""
     inverse = 1 / (z + _TRIGAMMA_SHIFT)
-    square, series = inverse * inverse, 0.0
-    for number in _BERNOULLI[::-1]:
+    square = inverse * inverse
+    series = _BERNOULLI[-1] * square
+    for number in _BERNOULLI[-2::-1]:
         series = (series + number) * square
     return inverse * (1 + series) + square / 2 + sum(1 / ((z + n) * (z + n)) for n in range(_TRIGAMMA_SHIFT))
 
 
-def _fermi(x: Array) -> Array:
+def _fermi(x: Inexact[Array, "*points"]) -> Complex[Array, "*points"]:
     return _trigamma(0.5 - x * (0.5j / math.pi)) * (-0.5j / math.pi)
 
 
-def _gaussian(x: Array) -> Array:
+def _gaussian(x: Inexact[Array, "*points"]) -> Complex[Array, "*points"]:
     return -1j * math.sqrt(math.pi) * (scipy.special if namespace(x) is np else jax.scipy.special).wofz(x)
 
 
 # Transforms of the unit-width shapes 1 / (2 + 2 cosh x), 1 / (π (1 + x²)) and exp(-x²) / √π.
-LINE_SHAPES: dict[str, Callable[[Array], Array]] = {
+LINE_SHAPES: dict[str, Callable[[Values], Values]] = {
     "fermi": _fermi,
     "lorentzian": lambda x: 1 / (x + 1j),
     "gaussian": _gaussian,
 }
 
 
-def retarded_kernel(omega: Array, energies: np.ndarray, gamma: Array, sigma: Array, line_shape: str) -> Array:
-    """Shape (*omega.shape, energies). Differentiable in `omega`, `gamma` and `sigma`."""
+def retarded_kernel(
+    omega: Real[Array, "*points"],
+    energies: Float[Array, " energies"],
+    gamma: RealScalar,
+    sigma: RealScalar,
+    line_shape: str,
+) -> Complex[Array, "*points energies"]:
+    """The broadened retarded kernel of the paper's Sec. II C and App. A, for peaks at these `energies` ε:
+
+        k(ω, ε) = ∫ dω' δ_b(ω', ε) / (ω - ω' + i0)
+
+    The broadened peak δ_b is a log-Gaussian of width `sigma`, folded with the `line_shape` of width `gamma`. The
+    integral over ω' is done in closed form. Differentiable in `omega`, `gamma` and `sigma`.
+    """
     xp, transform = namespace(omega, gamma, sigma), LINE_SHAPES[line_shape]
     if not is_traced(sigma) and sigma == 0:
         return transform((omega[..., None] - energies) / gamma) / gamma
@@ -78,15 +93,17 @@ class KernelTable:
     def spacing(sigma: float) -> float:
         return min(sigma / 11, 0.05)
 
-    def _column(self, energy: float) -> np.ndarray:
+    def _column(self, energy: float) -> Complex[np.ndarray, " nodes"]:
         if energy < 0:
             return -self._column(-energy)[::-1].conj()
         if energy not in self.columns:
             omega = self.settings[0] * np.sinh(self.axis.nodes)
-            self.columns[energy] = retarded_kernel(omega, np.array([energy]), *self.settings)[:, 0]
+            self.columns[energy] = np.ravel(retarded_kernel(omega, np.array([energy]), *self.settings))
         return self.columns[energy]
 
-    def __call__(self, omega: np.ndarray, energies: np.ndarray) -> np.ndarray:
+    def __call__(
+        self, omega: Real[np.ndarray, "*points"], energies: Float[Array, " energies"]
+    ) -> Complex[np.ndarray, "*points energies"]:
         table = np.stack([self._column(energy) for energy in energies.tolist()], axis=1)
         values = self.axis.matrix(np.arcsinh(omega.ravel() / self.settings[0])) @ table.view(float)
         return values.view(complex).reshape(*omega.shape, len(energies))
@@ -95,7 +112,9 @@ class KernelTable:
 _table = functools.lru_cache(maxsize=24)(KernelTable)
 
 
-def host_kernel(omega: np.ndarray, energies: np.ndarray, gamma: float, sigma: float, line_shape: str) -> np.ndarray:
+def host_kernel(
+    omega: Real[np.ndarray, "*points"], energies: Float[Array, " energies"], gamma: float, sigma: float, line_shape: str
+) -> Complex[np.ndarray, "*points energies"]:
     """`retarded_kernel` for concrete arrays, through a cached table where the broadening allows one."""
     span = 12 * (1 + int(math.asinh(np.abs(omega).max() / gamma) / 12))
     if sigma > 0 and 2 * span / KernelTable.spacing(sigma) < _MAX_TABLE_NODES:

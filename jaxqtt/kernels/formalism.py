@@ -1,20 +1,25 @@
 """What the correlator code needs to know of a formalism.
 
 In either one, a partial correlator is a short sum of terms, each a product of one kernel per energy axis and one
-weight per operator.
+weight per operator. That weight depends on the operator's Keldysh index and on its *role* in the term: whether it
+stands before, at or after the one operator on which the term is retarded. In Matsubara there is one index and one role.
 """
 
 import abc
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float, Int, Integer, Real
 
-from jaxqtt.arrays import Array, Frozen, Module
+from jaxqtt.arrays import Array, Frozen, Module, RealScalar, is_traced
 from jaxqtt.errors import InputError, require_integer
+from jaxqtt.kernels.shapes import Frequencies, KernelValues, Selectors
 
 MAX_BITS = 40
+# Keldysh indices: text such as "2121", or ones and twos, which may be traced.
+Component: TypeAlias = str | int | Sequence[int] | Int[Array, " legs"]
 
 
 class Kernel(NamedTuple):
@@ -28,7 +33,7 @@ class Kernel(NamedTuple):
 class Term(NamedTuple):
     """`roles[slot]` is the row of `Formalism.roles` that weights the operator in that slot."""
 
-    coefficient: Any
+    coefficient: RealScalar
     roles: tuple[int, ...]
     kernels: tuple[Kernel, ...]
 
@@ -50,7 +55,12 @@ class StandIn(NamedTuple):
 
     formalism: "Formalism"
     energies: Frozen
-    unit: Callable[[Kernel], Array]
+    unit: Callable[[Kernel], RealScalar]
+
+
+def name_of(component: Component | None) -> str | None:
+    """Such as "2121"; None if there is no component, or it is traced."""
+    return None if component is None or is_traced(component) else "".join(map(str, np.ravel(component)))
 
 
 def require_bits(bits: int | Sequence[int]) -> int | tuple[int, int]:
@@ -72,11 +82,11 @@ class Formalism(Module):
     name: ClassVar[str]
     default_layout: ClassVar[str]
     # Rows: the roles of an operator in a term. Columns: its index (a single one in Matsubara).
-    roles: ClassVar[np.ndarray]
+    roles: ClassVar[Float[np.ndarray, "roles indices"]]
     # The matrix X, which dresses a composite leg.
-    flip: ClassVar[np.ndarray]
+    flip: ClassVar[Float[np.ndarray, "indices indices"]]
     # merge[k, k1, k2]: the index of a bosonic operator made of two legs.
-    merge: ClassVar[np.ndarray]
+    merge: ClassVar[Float[np.ndarray, "indices indices indices"]]
     # The kernels that vanish unless their frequency is 0.
     anomalous_kernels: ClassVar[tuple[Kernel, ...]] = ()
 
@@ -102,29 +112,29 @@ class Formalism(Module):
         return 1, 1
 
     @abc.abstractmethod
-    def completed(self, parameters: Mapping[str, Any]) -> Self:
+    def completed(self, parameters: Mapping[str, RealScalar]) -> Self:
         """This formalism with what was left open taken from the parameters of the data."""
 
     @property
     @abc.abstractmethod
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, RealScalar | str | None]:
         """The settings that a result should remember."""
 
     @property
     @abc.abstractmethod
-    def step(self) -> Any:
+    def step(self) -> RealScalar:
         """The distance between grid points."""
 
     @abc.abstractmethod
-    def from_half_steps(self, half_steps: Array) -> Array:
+    def from_half_steps(self, half_steps: Integer[Array, "*points"]) -> Real[Array, "*points"]:
         """Integer multiples of half a step, in the unit that `kernel` takes."""
 
     @abc.abstractmethod
-    def from_frequencies(self, frequencies: Array, fermionic: bool) -> Array:
+    def from_frequencies(self, frequencies: Real[Array, "*points"], fermionic: bool) -> Real[Array, "*points"]:
         """Physical frequencies, in the unit that `kernel` takes."""
 
     @abc.abstractmethod
-    def selectors(self, component: Any, legs: int) -> Array:
+    def selectors(self, component: Component | None, legs: int) -> Selectors:
         """Shape (legs, indices): one unit vector per leg, picking the component."""
 
     @abc.abstractmethod
@@ -134,7 +144,7 @@ class Formalism(Module):
         """
 
     @abc.abstractmethod
-    def kernel(self, kernel: Kernel, frequency: Array, energies: Frozen) -> Array | None:
+    def kernel(self, kernel: Kernel, frequency: Frequencies, energies: Frozen) -> KernelValues | None:
         """Values of shape (..., energies), ignoring `kernel.conjugate`; None if they are known to vanish."""
 
     @abc.abstractmethod

@@ -3,17 +3,19 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Integer, Real
 
-from jaxqtt.arrays import Array, Frozen, is_traced, namespace
+from jaxqtt.arrays import Array, Frozen, RealScalar, is_traced, namespace
 from jaxqtt.errors import InputError, require_choice, require_integer, require_positive
 from jaxqtt.kernels.broadening import LINE_SHAPES, host_kernel, retarded_kernel
-from jaxqtt.kernels.formalism import Formalism, Kernel, Smoothness, Term, require_bits
+from jaxqtt.kernels.formalism import Component, Formalism, Kernel, Smoothness, Term, name_of, require_bits
+from jaxqtt.kernels.shapes import Frequencies, KernelValues, Selectors
 
 MAX_SIGMA = 2.0
 # Up to this size, traced code computes the kernel once for every frequency of the grid.
@@ -40,25 +42,25 @@ class Keldysh(Formalism):
 
     bits: int | tuple[int, int] = eqx.field(static=True)
     omega_max: float = eqx.field(static=True)
-    gamma: Any
-    sigma: Any
+    gamma: RealScalar | None
+    sigma: RealScalar | None
     line_shape: str = eqx.field(static=True)
     k1_widths: tuple[int, int] = eqx.field(static=True)
     _on_grid: bool = eqx.field(static=True, repr=False)
 
     name: ClassVar[str] = "keldysh"
     default_layout: ClassVar[str] = "fused"
-    roles: ClassVar[np.ndarray] = np.array([[1.0, -1.0], [0.0, 1.0], [1.0, 1.0]])
-    flip: ClassVar[np.ndarray] = np.array([[0.0, 1.0], [1.0, 0.0]])
-    merge: ClassVar[np.ndarray] = np.array([np.eye(2), flip]) / math.sqrt(2)
+    roles: ClassVar[Float[np.ndarray, "roles indices"]] = np.array([[1.0, -1.0], [0.0, 1.0], [1.0, 1.0]])
+    flip: ClassVar[Float[np.ndarray, "indices indices"]] = np.array([[0.0, 1.0], [1.0, 0.0]])
+    merge: ClassVar[Float[np.ndarray, "indices indices indices"]] = np.array([np.eye(2), flip]) / math.sqrt(2)
 
     def __init__(
         self,
         bits: int | Sequence[int],
         omega_max: float,
         *,
-        gamma: Any = None,
-        sigma: Any = None,
+        gamma: RealScalar | None = None,
+        sigma: RealScalar | None = None,
         line_shape: str = "fermi",
         k1_widths: Sequence[int] = (1, 1),
     ) -> None:
@@ -77,14 +79,20 @@ class Keldysh(Formalism):
         self.k1_widths = require_integer("k1_widths", k1_widths[0], 1), require_integer("k1_widths", k1_widths[1], 1)
 
     def for_many_grid_points(self) -> "Keldysh":
+        # The flag is no argument of the constructor, since users must not set it.
         gridded = copy.copy(self)
         object.__setattr__(gridded, "_on_grid", self.most_bits <= _GRIDDED_BITS)
         return gridded
 
+    @property
+    def _widths(self) -> tuple[RealScalar, RealScalar]:
+        assert self.gamma is not None and self.sigma is not None, "the formalism has to be completed first"
+        return self.gamma, self.sigma
+
     def widths_of_k1(self) -> tuple[int, int]:
         return self.k1_widths
 
-    def completed(self, parameters: Mapping[str, Any]) -> "Keldysh":
+    def completed(self, parameters: Mapping[str, RealScalar]) -> "Keldysh":
         thermal = 1 / parameters["beta"] if "beta" in parameters else None
         gamma = parameters.get("gamma", thermal) if self.gamma is None else self.gamma
         sigma = parameters.get("sigma") if self.sigma is None else self.sigma
@@ -97,7 +105,7 @@ class Keldysh(Formalism):
         )
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, RealScalar | str | None]:
         names = ("omega_max", "gamma", "sigma", "line_shape")
         return {name: getattr(self, name) for name in names} | {"k1_widths": ",".join(map(str, self.k1_widths))}
 
@@ -105,17 +113,17 @@ class Keldysh(Formalism):
     def step(self) -> float:
         return 2 * self.omega_max / 2**self.most_bits
 
-    def from_half_steps(self, half_steps: Array) -> Array:
+    def from_half_steps(self, half_steps: Integer[Array, "*points"]) -> Real[Array, "*points"]:
         return half_steps * (self.step / 2)
 
-    def from_frequencies(self, frequencies: Array, fermionic: bool) -> Array:
+    def from_frequencies(self, frequencies: Real[Array, "*points"], fermionic: bool) -> Real[Array, "*points"]:
         return frequencies.astype(float)
 
-    def selectors(self, component: Any, legs: int) -> Array:
+    def selectors(self, component: Component | None, legs: int) -> Selectors:
         """`component` is text such as "2121", or an array of ones and twos, which may be traced."""
-        if is_traced(component) and np.shape(component) == (legs,):
-            return (component[:, None] == np.array([1, 2])).astype(float)
-        text = "".join(map(str, np.ravel(component))) if not is_traced(component) else ""
+        if isinstance(component, jax.core.Tracer) and component.shape == (legs,):
+            return jnp.equal(component[:, None], np.array([1, 2])).astype(float)
+        text = name_of(component) or ""
         if len(text) != legs or set(text) - set("12"):
             example = "2121"[:legs]
             raise InputError(
@@ -124,6 +132,14 @@ class Keldysh(Formalism):
         return np.eye(2)[[int(index) - 1 for index in text]]
 
     def terms(self, bosonic: Sequence[bool], widths: Sequence[int], alone: bool) -> list[Term]:
+        """The Keldysh kernel of the paper's Sec. II C, for ℓ operators with the indices k, with its prefactor:
+
+            K = 2^(1 - ℓ/2) Σ_λ [k_λ = 2] (-1)^(number of indices 2 before slot λ) Π_j k_j(ω₁ + .. + ω_j, ε_j)
+
+        Each slot λ gives one term, and `roles` holds the bracket and the sign. On the axes j from λ on, k_j is the
+        retarded kernel with the sum of the widths after j. Before, it is the advanced one with the sum of those up to
+        j. These are the varying widths of App. A.
+        """
         count, terms = len(widths), []
         for slot in range(count):
             roles = (_BEFORE,) * slot + (_SLOT,) + (_AFTER,) * (count - slot - 1)
@@ -132,21 +148,22 @@ class Keldysh(Formalism):
             terms.append(Term(2 ** (1 - count / 2), roles, (*advanced, *retarded)))
         return terms
 
-    def kernel(self, kernel: Kernel, frequency: Array, energies: Frozen) -> Array:
-        gamma = kernel.width * self.gamma
+    def kernel(self, kernel: Kernel, frequency: Frequencies, energies: Frozen) -> KernelValues:
+        gamma, sigma = kernel.width * self._widths[0], self._widths[1]
         if namespace(frequency, self) is np:
-            return host_kernel(np.asarray(frequency), energies.array, float(gamma), float(self.sigma), self.line_shape)
-        evaluate = retarded_kernel if not is_traced(self.sigma) and self.sigma == 0 else _traced_kernel
+            return host_kernel(np.asarray(frequency), energies.array, float(gamma), float(sigma), self.line_shape)
+        evaluate = retarded_kernel if not is_traced(sigma) and sigma == 0 else _traced_kernel
         if not self._on_grid:
-            return evaluate(frequency, energies.array, gamma, self.sigma, self.line_shape)
+            return evaluate(frequency, energies.array, gamma, sigma, self.line_shape)
         reach = 3 * 2**self.most_bits
         table = evaluate(
-            self.from_half_steps(np.arange(-reach, reach + 1)), energies.array, gamma, self.sigma, self.line_shape
+            self.from_half_steps(np.arange(-reach, reach + 1)), energies.array, gamma, sigma, self.line_shape
         )
         return jnp.asarray(table)[jnp.round(frequency / (self.step / 2)).astype(int) + reach]
 
     def smoothness(self, reach: float) -> Smoothness:
+        gamma, sigma = self._widths
         if is_traced(self):
-            return Smoothness(0.0, _ASSUMED_SIGMA if is_traced(self.sigma) else float(self.sigma))
-        scale = float(self.gamma) * (3.0 if self.line_shape == "fermi" else 1.5)
-        return Smoothness(scale, max(float(self.sigma), scale / max(reach, scale)))
+            return Smoothness(0.0, _ASSUMED_SIGMA if is_traced(sigma) else float(sigma))
+        scale = float(gamma) * (3.0 if self.line_shape == "fermi" else 1.5)
+        return Smoothness(scale, max(float(sigma), scale / max(reach, scale)))

@@ -1,4 +1,7 @@
-"""Local polynomial interpolation on uneven nodes, with the stencil centred on the point."""
+"""Local polynomial interpolation on uneven nodes, with the stencil centred on the point.
+
+A *stencil* is the run of `order` neighbouring nodes through which the polynomial for one point goes.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,22 +10,23 @@ import equinox as eqx
 import jax
 import numpy as np
 import scipy.sparse
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float, Inexact, Integer
 
-from jaxqtt.arrays import AnyArray, Array, Module, namespace, times_real
+from jaxqtt.arrays import Array, Module, namespace, times_real
 
 
 class Axis(Module):
     """Sorted `nodes` in one or more segments. No stencil of `order` nodes crosses from one segment to another."""
 
-    nodes: Array
-    starts: Array  # the first node of the stencil, for the interval above each node
-    windows: Array  # the nodes of the stencil from each node
-    scales: Array  # their reciprocal Lagrange denominators
-    guide: Array  # the last node below each of many equal cells, none of which holds two nodes; it saves a search
+    nodes: Float[Array, " nodes"]
+    starts: Integer[Array, " nodes"]  # the first node of the stencil, for the interval above each node
+    windows: Float[Array, "stencils order"]  # the nodes of the stencil from each node
+    scales: Float[Array, "stencils order"]  # their reciprocal Lagrange denominators
+    # The last node below each of many equal cells, none of which holds two nodes. It saves a search.
+    node_below: Integer[Array, " cells"]
     order: int = eqx.field(static=True)
 
-    def __init__(self, segments: Sequence[np.ndarray], order: int) -> None:
+    def __init__(self, segments: Sequence[Float[np.ndarray, " _nodes"]], order: int) -> None:
         self.nodes, self.order = np.concatenate(segments), order
         offsets = np.cumsum([0] + [len(segment) for segment in segments])
         self.starts = np.concatenate(
@@ -32,29 +36,31 @@ class Axis(Module):
         self.scales = 1 / (self.windows[:, :, None] - self.windows[:, None, :] + np.eye(order)).prod(axis=2)
         cells = 2 ** math.ceil(math.log2(1.5 * np.ptp(self.nodes) / np.diff(self.nodes).min()))
         edges = np.linspace(self.nodes[0], self.nodes[-1], cells, endpoint=False)
-        self.guide = (np.searchsorted(self.nodes, edges, side="right") - 1).astype(np.uint32)
+        self.node_below = (np.searchsorted(self.nodes, edges, side="right") - 1).astype(np.uint32)
 
-    def stencil(self, position: Array) -> tuple[Array, Array]:
+    def stencil(
+        self, position: Float[Array, "*points"]
+    ) -> tuple[Integer[Array, "*points"], Float[Array, "*points order"]]:
         """The first node, and the weights of shape (..., order), for each position."""
         xp = namespace(position, self.nodes)
-        nodes, starts, windows, scales, guide = map(xp.asarray, jax.tree.leaves(self))
+        nodes, starts, windows, scales, node_below = map(xp.asarray, jax.tree.leaves(self))
         # The nudge keeps a point that is a node, up to rounding, in that node's segment.
         nudged = position + 1e-9
-        cell = xp.clip((nudged - nodes[0]) * (len(guide) / (nodes[-1] - nodes[0])), 0, len(guide) - 1)
-        below = guide[cell.astype(np.uint32)]
+        cell = xp.clip((nudged - nodes[0]) * (len(node_below) / (nodes[-1] - nodes[0])), 0, len(node_below) - 1)
+        below = node_below[cell.astype(np.uint32)]
         start = starts[below + (nudged >= nodes[below + 1])]
         distances = position[..., None] - windows[start]
         distances = xp.where(distances == 0, 1e-30, distances)
         product = math.prod(distances[..., node, None] for node in range(self.order))
         return start.astype(np.int32), product / distances * scales[start]
 
-    def matrix(self, position: np.ndarray) -> scipy.sparse.csr_array:
+    def matrix(self, position: Float[np.ndarray, " points"]) -> scipy.sparse.csr_array:
         """The map from values at the nodes to values at a vector of host positions."""
         start, weights = self.stencil(position)
         columns, rows = start[:, None] + np.arange(self.order), np.arange(len(position) + 1) * self.order
         return scipy.sparse.csr_array((weights.ravel(), columns.ravel(), rows), (len(position), len(self.nodes)))
 
-    def dense_matrix(self, position: Float[AnyArray, " points"]) -> Float[AnyArray, "points nodes"]:
+    def dense_matrix(self, position: Float[Array, " points"]) -> Float[Array, "points nodes"]:
         """`matrix`, for compiled code too."""
         start, weights = self.stencil(position)
         xp, offsets = namespace(start), np.arange(len(self.nodes)) - start[:, None]
@@ -62,8 +68,8 @@ class Axis(Module):
         return xp.where((offsets >= 0) & (offsets < self.order), taken, 0)
 
     def interpolate(
-        self, values: Complex[AnyArray, "nodes columns"], position: Float[AnyArray, " points"]
-    ) -> Complex[AnyArray, "points columns"]:
+        self, values: Complex[Array, "nodes columns"], position: Float[Array, " points"]
+    ) -> Complex[Array, "points columns"]:
         real = values.real.dtype
         if namespace(values, position, self) is not np:
             return times_real(values.T, self.dense_matrix(position).astype(real).T).T
@@ -75,7 +81,9 @@ def roughness_constant(order: int) -> float:
     return math.prod((k + 0.5) ** 2 for k in range(order // 2)) / math.factorial(order)
 
 
-def roughness(values: np.ndarray, used: np.ndarray, order: int) -> np.ndarray:
+def roughness(
+    values: Inexact[np.ndarray, "samples ..."], used: Bool[np.ndarray, "samples ..."], order: int
+) -> Float[np.ndarray, " samples"]:
     """The error of interpolation on the evenly spaced samples `values[i, ...]`, where `used`, for each `i`."""
     half = order // 2
     differences = np.abs(np.diff(values, n=order, axis=0)) * np.broadcast_to(used, values.shape)[half:-half]
@@ -83,7 +91,9 @@ def roughness(values: np.ndarray, used: np.ndarray, order: int) -> np.ndarray:
     return roughness_constant(order) * np.lib.stride_tricks.sliding_window_view(largest, 3).max(axis=1)
 
 
-def fitted_nodes(positions: np.ndarray, excess: np.ndarray, order: int, widest: float) -> np.ndarray:
+def fitted_nodes(
+    positions: Float[np.ndarray, " samples"], excess: Float[np.ndarray, " samples"], order: int, widest: float
+) -> Float[np.ndarray, " nodes"]:
     """Nodes that span the evenly spaced `positions`, on which the error was `excess` times what is allowed."""
     step = positions[1] - positions[0]
     spacing = np.clip(step * np.maximum(excess, 1e-30) ** (-1 / order), step / 20, widest)

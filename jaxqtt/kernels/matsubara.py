@@ -3,14 +3,16 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float, Integer, Real
 
-from jaxqtt.arrays import Array, Frozen, is_traced, namespace
+from jaxqtt.arrays import Array, Frozen, RealScalar, is_traced, namespace
 from jaxqtt.errors import InputError, require_positive
-from jaxqtt.kernels.formalism import Formalism, Kernel, Smoothness, StandIn, Term, require_bits
+from jaxqtt.kernels.formalism import Component, Formalism, Kernel, Smoothness, StandIn, Term, require_bits
+from jaxqtt.kernels.shapes import Frequencies, KernelValues, Selectors
 
 # Powers of 1 / (iω - ε).
 _POWERS = (Kernel("regular"), Kernel("squared"), Kernel("cubed"))
@@ -32,38 +34,44 @@ class Matsubara(Formalism):
     """
 
     bits: int | tuple[int, int] = eqx.field(static=True)
-    beta: Any
+    beta: RealScalar | None
 
     name: ClassVar[str] = "matsubara"
     default_layout: ClassVar[str] = "interleaved"
-    roles: ClassVar[np.ndarray] = np.ones((1, 1))
-    flip: ClassVar[np.ndarray] = np.ones((1, 1))
-    merge: ClassVar[np.ndarray] = np.ones((1, 1, 1))
+    roles: ClassVar[Float[np.ndarray, "roles indices"]] = np.ones((1, 1))
+    flip: ClassVar[Float[np.ndarray, "indices indices"]] = np.ones((1, 1))
+    merge: ClassVar[Float[np.ndarray, "indices indices indices"]] = np.ones((1, 1, 1))
     anomalous_kernels: ClassVar[tuple[Kernel, ...]] = (_ZERO, _WINDOW, _SLOPE)
 
-    def __init__(self, bits: int | Sequence[int], *, beta: Any = None) -> None:
+    def __init__(self, bits: int | Sequence[int], *, beta: RealScalar | None = None) -> None:
         self.bits = require_bits(bits)
         self.beta = None if beta is None else require_positive("beta", beta)
 
-    def completed(self, parameters: Mapping[str, Any]) -> "Matsubara":
+    def completed(self, parameters: Mapping[str, RealScalar]) -> "Matsubara":
         beta = parameters.get("beta") if self.beta is None else self.beta
         if beta is None:
             raise InputError("the temperature is unknown: give Matsubara(bits, beta=...)")
         return Matsubara(self.bits, beta=beta)
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def _beta(self) -> RealScalar:
+        if self.beta is None:
+            raise InputError("the temperature is unknown: give Matsubara(bits, beta=...)")
+        return self.beta
+
+    @property
+    def parameters(self) -> dict[str, RealScalar | str | None]:
         return {"beta": self.beta}
 
     @property
-    def step(self) -> Any:
-        return 2 * math.pi / self.beta
+    def step(self) -> RealScalar:
+        return 2 * math.pi / self._beta
 
-    def from_half_steps(self, half_steps: Array) -> Array:
+    def from_half_steps(self, half_steps: Integer[Array, "*points"]) -> Real[Array, "*points"]:
         return half_steps
 
-    def from_frequencies(self, frequencies: Array, fermionic: bool) -> Array:
-        multiples = frequencies * self.beta / math.pi
+    def from_frequencies(self, frequencies: Real[Array, "*points"], fermionic: bool) -> Real[Array, "*points"]:
+        multiples = frequencies * self._beta / math.pi
         xp = namespace(multiples)
         nearest = 2 * xp.round((multiples - fermionic) / 2) + fermionic
         valid = xp.abs(multiples - nearest) <= 1e-6 + 1e-14 * xp.abs(nearest)
@@ -72,13 +80,19 @@ class Matsubara(Formalism):
             raise InputError(f"{np.asarray(frequencies)[~valid].ravel()[0]} is not {kind} multiple of πT")
         return xp.where(valid, nearest, np.nan)
 
-    def selectors(self, component: Any, legs: int) -> Array:
+    def selectors(self, component: Component | None, legs: int) -> Selectors:
         if component is not None:
             raise InputError(f"Matsubara functions have no component; got {component!r}")
         return np.ones((legs, 1))
 
     def terms(self, bosonic: Sequence[bool], widths: Sequence[int], alone: bool) -> list[Term]:
-        """At a bosonic ω = 0, a permutation and its cyclic partner add up to `[F(ε) - F(0)] / ε`, where
+        """The Matsubara kernel of the paper's Sec. II B, with `Ω_i = i (ω₁ + .. + ω_i) - ε_i` on axis i:
+
+            K = Π_i 1/Ω_i,   or if Ω_j = 0 on a bosonic axis j:   K = -½ (β + Σ_{i≠j} 1/Ω_i) Π_{i≠j} 1/Ω_i
+
+        The first term is the regular kernel. The others are the anomalous one, and its continuation to small ε:
+
+        At a bosonic ω = 0, a permutation and its cyclic partner add up to `[F(ε) - F(0)] / ε`, where
         `F(t) = exp(-βt) Π 1 / (Ω + t)` over the other axes. By the Euler-Maclaurin formula each of the two contributes
         `F'(0) / 2 + ε F''(0) / 12` to that. The first of these is the anomalous kernel.
         """
@@ -90,18 +104,18 @@ class Matsubara(Formalism):
             for kernel, order, coefficient in series:
                 # Each derivative brings down a factor β, or raises the power on one of the other axes.
                 for raising in range(order + 1):
-                    of_beta = self.beta ** (order - raising) / math.factorial(order - raising)
+                    of_beta = self._beta ** (order - raising) / math.factorial(order - raising)
                     for raised in itertools.combinations_with_replacement(others, raising):
                         kernels = tuple(kernel if axis == zero else _POWERS[raised.count(axis)] for axis in axes)
                         terms.append(Term(coefficient * of_beta, roles, kernels))
         return terms
 
-    def _window(self, energies: np.ndarray) -> Array:
+    def _window(self, energies: Float[np.ndarray, " energies"]) -> Float[Array, " energies"]:
         xp = namespace(self.beta)
-        inside = xp.clip(2 - 2 * self.beta * np.abs(energies) / _WINDOW_EDGE, 0, 1)
+        inside = xp.clip(2 - 2 * self._beta * np.abs(energies) / _WINDOW_EDGE, 0, 1)
         return inside**3 * (10 - 15 * inside + 6 * inside**2)
 
-    def kernel(self, kernel: Kernel, frequency: Array, energies: Frozen) -> Array | None:
+    def kernel(self, kernel: Kernel, frequency: Frequencies, energies: Frozen) -> KernelValues | None:
         xp, levels, at_zero = namespace(frequency, self.beta), energies.array, (frequency == 0)[..., None]
         if kernel in self.anomalous_kernels:
             weights = levels == 0 if kernel == _ZERO else self._window(levels) * (levels if kernel == _SLOPE else 1)
@@ -109,7 +123,7 @@ class Matsubara(Formalism):
                 return None
             return (at_zero * weights).astype(complex)
         singular = at_zero & (levels == 0)
-        values = 1 / xp.where(singular, 1, (1j * math.pi / self.beta) * frequency[..., None] - levels)
+        values = 1 / xp.where(singular, 1, (1j * math.pi / self._beta) * frequency[..., None] - levels)
         values = xp.where(singular, 0, values)
         if kernel == _OUTSIDE:
             return values * (1 - at_zero * self._window(levels))
@@ -120,7 +134,7 @@ class Matsubara(Formalism):
         positive = np.geomspace(1e-4, 1e3 * reach, round(16 * math.log10(1e7 * reach)))
         powers = {_ZERO: 0, _WINDOW: 0, _SLOPE: -1, _OUTSIDE: 1} | dict(zip(_POWERS, (1, 2, 3)))
         energies = Frozen(np.concatenate([-positive, [0.0], positive]))
-        return StandIn(Matsubara(self.bits, beta=1.0), energies, lambda kernel: self.beta ** powers[kernel])
+        return StandIn(Matsubara(self.bits, beta=1.0), energies, lambda kernel: self._beta ** powers[kernel])
 
     def smoothness(self, reach: float) -> Smoothness:
         return Smoothness(0.0, 1.0)

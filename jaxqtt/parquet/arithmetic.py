@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxqtt.arrays import AnyArray
 from jaxqtt.parquet.box import Box
 from jaxqtt.parquet.channels import Matrix, Term
 from jaxqtt.quantics.operators import affine_cores
@@ -18,6 +17,7 @@ from jaxqtt.tt.contraction import MAX_RANK
 from jaxqtt.tt.factors import Factors, Terms
 from jaxqtt.tt.filtering import filtered_sum
 from jaxqtt.tt.projection import contract_to_rank
+from jaxqtt.tt.shapes import Core, HostCore
 from jaxqtt.tt.tolerance import FINEST_TOLERANCE
 from jaxqtt.tt.train import TensorTrain
 
@@ -26,8 +26,8 @@ _SPARE_RANK = 20
 _FINEST = 50 * FINEST_TOLERANCE
 
 
-def _shaped(train: TensorTrain, *digits: int) -> list[AnyArray]:
-    return [core.reshape(len(core), *digits, core.shape[-1]) for core in train.operands()[1]]
+def _shaped(train: TensorTrain, *digits: int) -> list[Core]:
+    return [core.reshape(len(core), *digits, core.shape[-1]) for core in train.working_cores()]
 
 
 def transposed(vertex: TensorTrain) -> TensorTrain:
@@ -36,11 +36,11 @@ def transposed(vertex: TensorTrain) -> TensorTrain:
 
 
 def as_product(train: TensorTrain) -> Factors:
-    return Factors.of_one(train.operands()[1])
+    return Factors.of_one(train.working_cores())
 
 
 @functools.lru_cache(maxsize=64)
-def _periodic_map(box: Box, matrix: Matrix) -> list[np.ndarray]:
+def _periodic_map(box: Box, matrix: Matrix) -> list[HostCore]:
     cores = affine_cores(np.array(matrix), box.offset(np.array(matrix)), box.bits, box.bits, periodic=True)
     return [core.swapaxes(1, 2)[:, None] for core in cores]
 
@@ -50,7 +50,7 @@ def at_frequencies(box: Box, train: TensorTrain, matrix: Matrix) -> Factors:
     return Factors(_shaped(train, 1, 1, train.dims[0]), _periodic_map(box, matrix))
 
 
-@dataclass(frozen=True)
+@dataclass
 class Arithmetic:
     """Operations on `box`, to the tolerance `tol` or, if that is None, at the fixed `max_rank`.
 
@@ -94,24 +94,26 @@ class Arithmetic:
             for term in terms
             if term.source in sources
         ]
-        return self.sum_of([*mapped, *map(as_product, others)], 1.5)
+        return self.sum_of([*mapped, *map(as_product, others)], growth=1.5)
 
     def multiplied(self, pairs: Pairs) -> TensorTrain:
         """`a b`, point by point."""
-        return self.sum_of([Factors(*(_shaped(train, train.dims[0], 1, 1) for train in pair)) for pair in pairs], 0.9)
+        return self.sum_of(
+            [Factors(*(_shaped(train, train.dims[0], 1, 1) for train in pair)) for pair in pairs], growth=0.9
+        )
 
     def times_line_behind(self, pairs: Pairs) -> TensorTrain:
         """`a(ω, ν, x) b(x)`."""
         bit_of_x = np.arange(8) % 2
-        return self.multiplied([(a, TensorTrain([core[:, bit_of_x] for core in b.operands()[1]])) for a, b in pairs])
+        return self.multiplied([(a, TensorTrain([core[:, bit_of_x] for core in b.working_cores()])) for a, b in pairs])
 
     def times_line_in_front(self, pairs: Pairs) -> TensorTrain:
         """`a(ω, x, ν') b(ω, x)`."""
-        return self.sum_of([Factors(_shaped(a, 4, 2, 1), _shaped(b, 4, 1, 1)) for a, b in pairs], 0.7)
+        return self.sum_of([Factors(_shaped(a, 4, 2, 1), _shaped(b, 4, 1, 1)) for a, b in pairs], growth=0.7)
 
     def joined(self, pairs: Pairs) -> TensorTrain:
         """`Σ_x a(ω, ν, x) b(ω, x, ν')`."""
-        return self.sum_of([Factors(_shaped(a, 2, 2, 2), _shaped(b, 2, 2, 2)) for a, b in pairs], 0.7)
+        return self.sum_of([Factors(_shaped(a, 2, 2, 2), _shaped(b, 2, 2, 2)) for a, b in pairs], growth=0.7)
 
     def joined_both_ways(self, pairs: Pairs) -> TensorTrain:
         """The mean of `joined` and its transpose in ν and ν'."""
@@ -120,12 +122,14 @@ class Arithmetic:
 
     def closed(self, pairs: Pairs) -> TensorTrain:
         """`Σ_x a(ω, ν, x) b(ω, x)`, or `Σ_x a(ω, x) b(ω, x)`."""
-        return self.sum_of([Factors(_shaped(a, 2, a.dims[0] // 4, 2), _shaped(b, 2, 2, 1)) for a, b in pairs], 0.3)
+        return self.sum_of(
+            [Factors(_shaped(a, 2, a.dims[0] // 4, 2), _shaped(b, 2, 2, 1)) for a, b in pairs], growth=0.3
+        )
 
     def summed_over_omega(self, pairs: Pairs) -> TensorTrain:
         """`Σ_ω a(ω, ν) b(ω, ν)`."""
 
-        def nu_first(train: TensorTrain) -> list[AnyArray]:
+        def nu_first(train: TensorTrain) -> list[Core]:
             return [core.swapaxes(1, 2) for core in _shaped(train, 2, 2)]
 
         return self.sum_of(
@@ -136,7 +140,7 @@ class Arithmetic:
         )
 
 
-def _truncated(product: Factors, rank: int) -> list[AnyArray]:
+def _truncated(product: Factors, rank: int) -> list[Core]:
     if product.is_single_train:
         return [core[:, 0, :, 0] for core in product.first]
     return contract_to_rank(product.first, product.second, rank)

@@ -28,7 +28,7 @@ def _mapped(box: Box, matrix: Int[np.ndarray, "3 3"], indices: Indices) -> Indic
 
 
 def _values(box: Box, train: TensorTrain, indices: Indices) -> Inexact[np.ndarray, " points"]:
-    return Lookup(train.operands()[1], len(indices))(box.digits(indices))
+    return Lookup(train.working_cores(), len(indices))(box.digits(indices))
 
 
 def checked_sum(

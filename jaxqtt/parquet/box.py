@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxqtt.arrays import AnyArray
+from jaxqtt.arrays import Array
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.layout import from_scale_cores, scale_cores
 from jaxqtt.quantics.train import QuanticsTrain
@@ -93,13 +93,13 @@ class Box:
         distances = rng.uniform(-0.5, 0.5, shape) * 2 ** rng.uniform(1, self.bits, shape)
         return self.size // 2 + np.floor(distances).astype(int)
 
-    def constant(self, value: float | Float[AnyArray, ""]) -> TensorTrain:
+    def constant(self, value: float | Float[Array, ""]) -> TensorTrain:
         return TensorTrain([np.ones((1, 8, 1))] * self.bits) * value
 
     def on_grid(self, train: TensorTrain, layout: str, parameters: Mapping[str, str | float]) -> QuanticsTrain:
         """A vertex on this box, in the form that the rest of the library takes."""
         lower, upper = ((edge * self.size + _FERMIONIC) * self.step / 2 for edge in (-1, 1))
-        return from_scale_cores(train.operands()[1], QuanticsGrid(self.bits, lower, upper, layout), parameters)
+        return from_scale_cores(train.working_cores(), QuanticsGrid(self.bits, lower, upper, layout), parameters)
 
 
 def from_grid(vertex: QuanticsTrain) -> TensorTrain:
@@ -113,7 +113,7 @@ _CENTRAL = 7 * np.arange(1, 9)
 
 def resized(train: TensorTrain, bits: int) -> TensorTrain:
     """The vertex on a box of other `bits` at the same temperature: its central part, or with zeros around it."""
-    cores = train.operands()[1]
+    cores = train.working_cores()
     while len(cores) > bits:
         cores = [join(cores[0], cores[1])[:, _CENTRAL], *cores[2:]]
     while len(cores) < bits:

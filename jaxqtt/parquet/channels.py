@@ -11,6 +11,7 @@ P holds both the singlet and the triplet vertex, as its parts that are even and 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Integer
 
 from jaxqtt.vertices.channels import variable_map
 
@@ -82,7 +83,7 @@ class Term(NamedTuple):
         return self.source != BEYOND_BARE and self.matrix[0] == (1, 0, 0)
 
 
-def as_matrix(entries: np.ndarray) -> Matrix:
+def as_matrix(entries: Integer[np.ndarray, "old new"]) -> Matrix:
     return tuple(map(tuple, entries.tolist()))
 
 

@@ -34,7 +34,7 @@ def along(
             matrix = np.array(entries)
             offset = matrix @ np.where(np.arange(3) == variable, 0, point) + box.offset(matrix)
             line = affine_cores(matrix[:, [variable]], offset, box.bits, box.bits, periodic=True)
-            vertex = [core[:, None, None] for core in sources[source].operands()[1]]
+            vertex = [core[:, None, None] for core in sources[source].working_cores()]
             values = values + weight * Factors(vertex, [core.swapaxes(1, 2)[:, None] for core in line]).flat()
     return values
 
@@ -64,6 +64,6 @@ def ladder_residual(
         right = np.array([full(1, np.array([omega, 0, nu_prime])) for nu_prime in rows])
         exact = ladder.sign / box.beta * (left * bubble_at(box, green, ladder.combination.channel, omega)) @ right.T
         points = np.stack(np.broadcast_arrays(omega, rows[:, None], rows), axis=-1).reshape(-1, 3)
-        stored = Lookup(reducible.operands()[1], len(points))(box.digits(points))
+        stored = Lookup(reducible.working_cores(), len(points))(box.digits(points))
         worst = max(worst, float(np.abs(stored - (exact + exact.T).ravel() / 2).max()))
     return worst

@@ -6,17 +6,17 @@ import warnings
 import jax
 import numpy as np
 
-from jaxqtt.arrays import is_traced
+from jaxqtt.arrays import RealScalar, is_traced
 from jaxqtt.errors import DerivativeWarning, InputError
 from jaxqtt.parquet.channels import LADDERS
 from jaxqtt.parquet.equations import ParquetEquations
 from jaxqtt.parquet.iteration import CONVERGED, Problem, Settings, fixed_point
 from jaxqtt.parquet.linearised import Linearised
-from jaxqtt.parquet.propagator import OnBox, Scalar
+from jaxqtt.parquet.propagator import OnBox
 from jaxqtt.parquet.state import ParquetState
 
 
-def plain_value(name: str, value: Scalar) -> Scalar:
+def plain_value(name: str, value: RealScalar) -> RealScalar:
     """The number behind a value that `grad` or `jvp` follows."""
     if isinstance(value, jax.core.Tracer) and (value := value.to_concrete_value()) is None:
         raise InputError(
@@ -27,17 +27,17 @@ def plain_value(name: str, value: Scalar) -> Scalar:
 
 
 @jax.custom_jvp
-def _without_derivative(value: Scalar) -> Scalar:
+def _without_derivative(value: RealScalar) -> RealScalar:
     return 0.0 * value
 
 
 @_without_derivative.defjvp
-def _refuse(*_: object) -> tuple[Scalar, Scalar]:
+def _refuse(*_: object) -> tuple[RealScalar, RealScalar]:
     raise InputError("solve_parquet has first derivatives only; take finite differences of those")
 
 
 @jax.custom_jvp
-def _displacement(value: Scalar) -> Scalar:
+def _displacement(value: RealScalar) -> RealScalar:
     """Zero, with the first derivative of `value`. A second derivative is an error instead of a silent zero."""
     return 0.0 * value
 
@@ -65,8 +65,8 @@ def with_derivative(
     state: ParquetState,
     problem: Problem,
     settings: Settings,
-    U: Scalar,
-    level: Scalar | None,
+    U: RealScalar,
+    level: RealScalar | None,
 ) -> ParquetState:
     """The solution of `problem`, with a Σ that follows `U` and `level` to first order. Without a level it is -U/2."""
     linearised = Linearised(equations, state, settings.arithmetic(equations.box, 0.0))

@@ -32,7 +32,7 @@ class Eigenvalues(NamedTuple):
 def eigenvalues_of(box: Box, name: str, green: OnBox, full: TensorTrain) -> Eigenvalues:
     low, ladder = Box(min(box.bits, _BITS), box.beta), LADDERS[name]
     # The index of ω = 0 has the bits 1, 0, 0, ..
-    first, *rest = resized(full, low.bits).operands()[1]
+    first, *rest = resized(full, low.bits).working_cores()
     plane = TensorTrain([first[:, 4:], *(core[:, :4] for core in rest)]).flat().reshape((2,) * (2 * low.bits))
     plane = plane.transpose(*range(0, plane.ndim, 2), *range(1, plane.ndim, 2)).reshape(low.size, low.size)
     bubble = bubble_at(box, green, ladder.combination.channel, box.size // 2)[box.middle(low.size)]

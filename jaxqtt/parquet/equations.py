@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 
-from jaxqtt.arrays import is_traced, namespace
+from jaxqtt.arrays import RealScalar, is_traced, namespace
 from jaxqtt.errors import ConvergenceWarning, InputError, require_integer, require_positive, require_real
 from jaxqtt.parquet.arithmetic import Arithmetic
 from jaxqtt.parquet.box import Box
@@ -15,7 +15,6 @@ from jaxqtt.parquet.given_vertex import beyond_bare
 from jaxqtt.parquet.lines import Lines, bubble_of, lines_of
 from jaxqtt.parquet.propagator import (
     OnBox,
-    Scalar,
     continued,
     dyson,
     excess_occupation,
@@ -54,8 +53,8 @@ class ParquetEquations(eqx.Module):
     state = step(equations.start(max_rank=30))
     """
 
-    U: Scalar
-    level: Scalar
+    U: RealScalar
+    level: RealScalar
     hybridisation: OnBox
     beyond_bare: TensorTrain | None
     box: Box = eqx.field(static=True)
@@ -63,11 +62,11 @@ class ParquetEquations(eqx.Module):
     def __init__(
         self,
         *,
-        U: Scalar,
+        U: RealScalar,
         beta: float,
         bath: Bath | None,
         bits: int,
-        level: Scalar | None = None,
+        level: RealScalar | None = None,
         irreducible: QuanticsTrain | None = None,
     ) -> None:
         if is_traced(beta):
@@ -95,7 +94,7 @@ class ParquetEquations(eqx.Module):
     def green(self, state: ParquetState) -> OnBox:
         return self.wide_green(state)[self.box.wide.middle(self.box.size)]
 
-    def occupation(self, state: ParquetState) -> Scalar:
+    def occupation(self, state: ParquetState) -> RealScalar:
         """Of one spin."""
         return 0.5 + excess_occupation(self.box.wide, self.wide_green(state))
 
@@ -187,7 +186,7 @@ def last_sum(pairs: list[tuple[TensorTrain, TensorTrain]], arithmetic: Arithmeti
     return arithmetic.summed_over_omega(pairs).flat()[::-1] * (1j / arithmetic.box.beta)
 
 
-def symmetrised(self_energy: OnBox, real_part: Scalar | None) -> OnBox:
+def symmetrised(self_energy: OnBox, real_part: RealScalar | None) -> OnBox:
     """With `Σ(-ν) = Σ(ν)*` restored, which truncation disturbs, and the `real_part` that half filling dictates."""
     self_energy = (self_energy + namespace(self_energy).conj(self_energy[::-1])) / 2
     return self_energy if real_part is None else real_part + 1j * self_energy.imag

@@ -75,7 +75,7 @@ def _updown(
     function = vertex(psfs, Matsubara(box.bits), part="full", channel=channel, spin="updown")
     function = dataclasses.replace(function, legs=tuple(CHANNELS[channel][leg] for leg in LEGS[is_crossed]))
     train, report = compress(function, tol=_COMPRESSION_SHARE * tol, layout="fused", max_rank=max_rank)
-    cores = real_within(from_grid(train).operands()[1], _IMAGINARY_SHARE * tol).result
+    cores = real_within(from_grid(train).host_cores(), _IMAGINARY_SHARE * tol).result
     return TensorTrain(cores), report.converged
 
 

@@ -27,6 +27,8 @@ _EARLY_SHARE, _EARLY_LIMIT = 0.01, 16
 # After this many iterations without progress, operations are made stricter or the run is given up.
 _PATIENCE, _PATIENCE_WITH_NOISE = 12, 2
 _MAX_TIGHTENINGS = 3
+# Progress is a fall of the residual by this factor. Within this multiple of tol, truncation may be what stops it.
+_LEAST_GAIN, _NOISE_MULTIPLE = 0.7, 4
 # A vertex this many times larger than its natural size has run away.
 _RUNAWAY = 1e4
 
@@ -93,7 +95,7 @@ Monitor = Callable[[ParquetState, Sequence[Iteration]], None]
 
 def vertex_size(floor: float, state: ParquetState) -> float:
     """What errors of the vertices are measured against: the bare vertex plus the largest reducible one."""
-    return floor + max(Skeleton(train.operands()[1]).peak for train in state.reducible.values())
+    return floor + max(Skeleton(train.host_cores()).peak for train in state.reducible.values())
 
 
 def _ratio(difference: float, size: float) -> float:
@@ -102,9 +104,9 @@ def _ratio(difference: float, size: float) -> float:
 
 def _residual(problem: Problem, state: ParquetState, image: ParquetState, tol: float) -> tuple[float, float]:
     """The relative residual, and the size of the vertices to which it refers."""
-    skeletons = {name: Skeleton.good_for(tol, train.operands()[1]) for name, train in image.reducible.items()}
+    skeletons = {name: Skeleton.good_for(tol, train.host_cores()) for name, train in image.reducible.items()}
     size = problem.vertex_floor + max(skeleton.peak for skeleton in skeletons.values())
-    of_vertices = max(largest_difference(own, state.reducible[name].operands()[1]) for name, own in skeletons.items())
+    of_vertices = max(largest_difference(own, state.reducible[name].host_cores()) for name, own in skeletons.items())
     of_self_energy = _ratio(
         float(np.abs(image.self_energy - state.self_energy).max()),
         max(problem.self_energy_floor, float(np.abs(image.self_energy.imag).max())),
@@ -113,7 +115,7 @@ def _residual(problem: Problem, state: ParquetState, image: ParquetState, tol: f
 
 
 def _has_stalled(residuals: Sequence[float], patience: int) -> bool:
-    return len(residuals) > patience and min(residuals[-patience:]) > 0.7 * min(residuals[:-patience])
+    return len(residuals) > patience and min(residuals[-patience:]) > _LEAST_GAIN * min(residuals[:-patience])
 
 
 class _Run:
@@ -165,7 +167,9 @@ class _Run:
             self.best = residual, state
         reason = CONVERGED if seems_converged and residual <= tol else self._reason_to_give_up(size, is_capped)
         if reason is None:
-            is_noise = is_fine and residual < 4 * tol and _has_stalled(self.residuals, _PATIENCE_WITH_NOISE)
+            is_noise = (
+                is_fine and residual < _NOISE_MULTIPLE * tol and _has_stalled(self.residuals, _PATIENCE_WITH_NOISE)
+            )
             if (seems_converged or is_noise) and self.tightenings < _MAX_TIGHTENINGS:
                 self._tighten()
             self.mixer.remember(state, image, (arithmetic.tol or 0.0) * size)

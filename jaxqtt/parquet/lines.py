@@ -31,13 +31,13 @@ def lines_of(green: OnBox, is_real: bool, arithmetic: Arithmetic) -> Lines:
     values = (values.real if is_real else values).reshape((2,) * box.bits)
     line = TensorTrain.from_dense(values, tol=fine.tol, max_rank=fine.max_rank if fine.tol is None else None)
     # Flipping every bit of a fermionic index turns x into -x.
-    first = TensorTrain([core[:, ::-1] for core in line.operands()[1]])
+    first = TensorTrain([core[:, ::-1] for core in line.working_cores()])
     return Lines(first, {channel: fine.sum_of([at_frequencies(box, line, LINES[channel][1:])]) for channel in "tp"})
 
 
 def spread_over_omega(line: TensorTrain) -> TensorTrain:
     """A function of x as one of (ω, x)."""
-    return TensorTrain([core[:, np.arange(4) % 2] for core in line.operands()[1]])
+    return TensorTrain([core[:, np.arange(4) % 2] for core in line.working_cores()])
 
 
 def bubble_of(pairs: Pairs, green: OnBox, arithmetic: Arithmetic) -> TensorTrain:

@@ -37,7 +37,7 @@ class Anderson:
         self._entries: list[_Entry] = []
 
     def _samples(self, state: ParquetState) -> Float[np.ndarray, " samples"]:
-        vertices = [Lookup(train.operands()[1], _POINTS)(self._vertex_points) for train in state.reducible.values()]
+        vertices = [Lookup(train.working_cores(), _POINTS)(self._vertex_points) for train in state.reducible.values()]
         return np.concatenate([state.self_energy[self._frequencies], *vertices], dtype=complex).view(float)
 
     def remember(self, state: ParquetState, image: ParquetState, error: float) -> None:

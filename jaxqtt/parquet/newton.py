@@ -27,6 +27,10 @@ _MAX_ITERATIONS = 50
 _RUNAWAY = 30
 # Each time that the residual stalls near the tolerance, operations get stricter, up to a limit.
 _MAX_TIGHTENINGS, _MAX_STALLS = 3, 6
+# Near means within this multiple of the tolerance, and a residual has stalled if it falls by less than the factor.
+_NEAR, _LEAST_GAIN = 30, 0.8
+# A small defect needs few digits: its correction may err by this share of the tolerance, on the scale of the vertex.
+_CORRECTION_SHARE, _COARSEST_CORRECTION = 0.3, 0.03
 
 
 class Inverse(NamedTuple):
@@ -90,11 +94,11 @@ class Equation:
             yield Inverted(-vertex, residual)
             if residual <= tol or not (largest < _RUNAWAY * self.norm and size < self.size / tol):
                 return
-            stalls += seems_converged or 0.8 * last < residual < 30 * tol
+            stalls += seems_converged or _LEAST_GAIN * last < residual < _NEAR * tol
             if stalls > _MAX_STALLS:
                 return
-            # A small defect needs few digits.
-            correction = self._loop(vertex, defect, arithmetic, max(1.0, min(0.3 / (largest or 1.0), 0.03 / tol)))
+            share = max(1.0, min(_CORRECTION_SHARE / (largest or 1.0), _COARSEST_CORRECTION / tol))
+            correction = self._loop(vertex, defect, arithmetic, share)
             vertex = arithmetic.added([(2 - s) * vertex, -s * defect, -correction])
             s, last = 2 * s - s**2, residual
 
@@ -110,6 +114,6 @@ def inverted(equation: Equation, eigenvalues: Eigenvalues, tol: float) -> Invert
             start = Inverse(min(1.0, 1.5 / eigenvalues.largest), zero) if is_quick else equation.scaled_adjoint()
             for found in equation.iterates(start, tol):
                 best, shown.detail = min(best, found, key=lambda own: own.residual), f"(residual {found.residual:.1e})"
-            if best.residual < 30 * tol:
+            if best.residual < _NEAR * tol:
                 break
     return best

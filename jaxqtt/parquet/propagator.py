@@ -1,15 +1,14 @@
 """One-frequency quantities, which are plain arrays on the box: the hybridisation, G, and sums over G alone."""
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex
 from scipy.interpolate import CubicSpline
 
-from jaxqtt.arrays import AnyArray, namespace
+from jaxqtt.arrays import Array, RealScalar, namespace
 from jaxqtt.parquet.box import Box
 from jaxqtt.solving.bath import Bath
 
-Scalar = float | Float[AnyArray, ""]
-OnBox = Complex[AnyArray, " size"]
+OnBox = Complex[Array, " size"]
 
 # A table of a million points cannot be integrated at a million frequencies. Beyond the lowest ones, Δ is smooth on a
 # logarithmic scale, and a spline through this many nodes is good to 1e-10.
@@ -34,12 +33,12 @@ def continued(self_energy: OnBox, box: Box, wider: Box) -> OnBox:
     return namespace(self_energy).concatenate([above[::-1].conj(), self_energy, above])
 
 
-def dyson(box: Box, level: Scalar, hybridisation: OnBox, self_energy: OnBox | Scalar) -> OnBox:
+def dyson(box: Box, level: RealScalar, hybridisation: OnBox, self_energy: OnBox | RealScalar) -> OnBox:
     """`G = 1 / (iν - level - Δ - Σ)`."""
     return 1 / (1j * box.nu - level - hybridisation - self_energy)
 
 
-def excess_occupation(box: Box, green: OnBox) -> Scalar:
+def excess_occupation(box: Box, green: OnBox) -> RealScalar:
     """`<n_σ> - ½ = T Σ Re G`. The real part falls off as 1/ν², like two propagators, and takes their weights."""
     return (box.tail_weights**2 * green.real).sum() / box.beta
 
@@ -58,7 +57,7 @@ def bubble_sum(box: Box, green: OnBox, channel: str) -> OnBox:
     return fft.fftshift(fft.ifft(fft.fft(first) * fft.ifft(line))) * box.size / box.beta
 
 
-def hartree_term(box: Box, U: Scalar, level: Scalar, hybridisation: OnBox) -> Scalar:
+def hartree_term(box: Box, U: RealScalar, level: RealScalar, hybridisation: OnBox) -> RealScalar:
     """The constant Σ that solves `Σ = U <n_σ>`, by bisection in the occupation."""
     xp, occupation = namespace(U, level, hybridisation), 0.5
     for halvings in range(2, 22):

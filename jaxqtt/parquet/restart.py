@@ -11,10 +11,11 @@ from jaxqtt.parquet.propagator import OnBox
 from jaxqtt.parquet.state import ParquetState
 from jaxqtt.tt.factors import Factors
 from jaxqtt.tt.real import real_part
+from jaxqtt.tt.shapes import HostCore
 from jaxqtt.tt.train import TensorTrain
 
 
-def _widening_map(bits: int) -> list[np.ndarray]:
+def _widening_map(bits: int) -> list[HostCore]:
     """Cores (bond, old digit, new digit, bond) that take a box of `bits` to one twice as wide.
 
     Outside the old box, a variable reads its first point, which lies on the periodic edge. So a reducible vertex keeps
@@ -29,14 +30,14 @@ def _widening_map(bits: int) -> list[np.ndarray]:
 
 
 def _widened(train: TensorTrain, arithmetic: Arithmetic) -> TensorTrain:
-    cores = [np.ones((1, 1, 1)), *train.operands()[1]]
+    cores = [np.ones((1, 1, 1)), *train.host_cores()]
     widening = [core[:, None] for core in _widening_map(len(train.cores))]
     return arithmetic.sum_of([Factors([core[:, None, None] for core in cores], widening)])
 
 
 def _moved_vertex(train: TensorTrain, finer: int, arithmetic: Arithmetic) -> TensorTrain:
     """On the box of `arithmetic`, whose frequencies are about `2**finer` times closer."""
-    cores = [*train.operands()[1], *[np.ones((1, 8, 1))] * finer]
+    cores = [*train.host_cores(), *[np.ones((1, 8, 1))] * finer]
     for _ in range(min(-finer, len(cores) - 2)):
         cores = [*cores[:-2], cores[-2] @ cores[-1][:, 0]]
     train = TensorTrain(cores)
@@ -63,7 +64,7 @@ def moved_state(
     old_hartree = old.U * old.occupation(state)
     self_energy = factor * _moved_dynamic_part(np.asarray(state.self_energy - old_hartree), old.box, new.box)
     if new.is_symmetric:
-        reducible = {name: TensorTrain(real_part(train.operands()[1])) for name, train in reducible.items()}
+        reducible = {name: TensorTrain(real_part(train.host_cores())) for name, train in reducible.items()}
         return ParquetState(new.U / 2 + 1j * self_energy.imag, reducible)
     # The interaction moves the Hartree term away from its own self-consistent value, by about as much as before.
     correction = factor * (old_hartree - old.start().self_energy[0])

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from jaxqtt.arrays import is_traced
+from jaxqtt.arrays import RealScalar, is_traced
 from jaxqtt.errors import ConvergenceWarning, InputError
 from jaxqtt.parquet.box_error import box_errors
 from jaxqtt.parquet.channels import LADDERS, bare_weight, irreducible_terms, terms_of
@@ -16,7 +16,7 @@ from jaxqtt.parquet.check import along, ladder_residual
 from jaxqtt.parquet.derivative import plain_value, with_derivative
 from jaxqtt.parquet.equations import ParquetEquations
 from jaxqtt.parquet.iteration import CONVERGED, Iteration, Monitor, Problem, Settings, fixed_point
-from jaxqtt.parquet.propagator import OnBox, Scalar
+from jaxqtt.parquet.propagator import OnBox
 from jaxqtt.parquet.restart import moved_state
 from jaxqtt.parquet.result import ParquetReport, ParquetResult
 from jaxqtt.parquet.state import ParquetState
@@ -100,11 +100,11 @@ def warn_of_box(report: ParquetReport) -> None:
 
 def solve_parquet(
     *,
-    U: Scalar,
+    U: RealScalar,
     beta: float,
     bath: Bath | None,
     bits: int,
-    level: Scalar | None = None,
+    level: RealScalar | None = None,
     tol: float = TOL,
     irreducible: QuanticsTrain | None = None,
     start: ParquetResult | None = None,

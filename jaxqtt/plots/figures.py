@@ -1,12 +1,9 @@
-"""Making and saving figures."""
+"""Making figures."""
 
 from __future__ import annotations
 
 import io
 from typing import TYPE_CHECKING
-
-from jaxqtt.errors import require_choice
-from jaxqtt.storage import PathLike, atomic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,10 +22,3 @@ def new_figure(width: float) -> Figure:
             return stream.getvalue()
 
     return Picture(figsize=(width, 3.7), dpi=110, layout="constrained")
-
-
-def save_figure(figure: Figure, path: PathLike, overwrite: bool) -> None:
-    """Atomically, in the format that the name's ending gives."""
-    ending = require_choice("the picture's ending", str(path).rpartition(".")[2], ("png", "pdf", "svg"))
-    with atomic(path, overwrite) as temporary:
-        figure.savefig(temporary, format=ending)

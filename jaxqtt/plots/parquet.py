@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.parquet.result import ParquetResult
@@ -18,7 +19,7 @@ KINDS = ("self-energy", "susceptibilities", "convergence")
 _POINTS = 60
 
 
-def _spread(frequencies: np.ndarray) -> np.ndarray:
+def _spread(frequencies: Float[np.ndarray, " size"]) -> Float[np.ndarray, " points"]:
     """Some of those that are not negative, evenly on a logarithmic scale."""
     upper = frequencies[len(frequencies) // 2 :]
     return upper[np.unique(np.geomspace(1, len(upper), _POINTS).round().astype(int)) - 1]

@@ -35,7 +35,7 @@ class RealAxis:
         self.omega: Float[np.ndarray, " points"] = (
             np.sinh(np.linspace(-1, 1, _POINTS) * np.arcsinh(reach * psfs.beta)) / psfs.beta
         )
-        self._formalism = Keldysh(1, reach, sigma=_DEFAULT_SIGMA if psfs.sigma is None else None)
+        self._formalism = Keldysh(1, float(reach), sigma=_DEFAULT_SIGMA if psfs.sigma is None else None)
 
     def _retarded(self, *operators: str) -> Complex[np.ndarray, " points"]:
         return np.asarray(correlator(self.psfs, self._formalism, operators, component="21")(self.omega))

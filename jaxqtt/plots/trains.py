@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Inexact, Integer, Num
+from numpy.typing import ArrayLike
 
+from jaxqtt.description import Facts
 from jaxqtt.errors import InputError, require_choice, require_integer
 from jaxqtt.plots.figures import new_figure
+from jaxqtt.quantics.combined import CombinedTrain
 from jaxqtt.quantics.train import QuanticsTrain, require_same_grid
 from jaxqtt.tci.report import Report
 from jaxqtt.tt.train import TensorTrain
@@ -22,20 +26,22 @@ _VIEWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {"real": np.real, "imag"
 _VIEW_NAMES = {"real": "real part", "imag": "imaginary part", "abs": "magnitude"}
 
 
-def _peak(values: np.ndarray) -> float:
+def _peak(values: Inexact[np.ndarray, "*pixels"]) -> float:
     """The largest known magnitude."""
     return float(np.nanmax(np.abs(values), initial=0))
 
 
 def _variable_names(qtt: QuanticsTrain) -> Sequence[str]:
-    if "formalism" not in qtt.parameters or qtt.grid.ndim > 3:
+    if qtt.description.formalism is None or qtt.grid.ndim > 3:
         return "xyz" if qtt.grid.ndim <= 3 else [f"x{variable}" for variable in range(qtt.grid.ndim)]
     if qtt.grid.ndim == 1 and qtt.grid.lower[0] + qtt.grid.upper[0] > qtt.grid.steps[0] / 2:
         return ["ν"]
-    return ["ω", "ν′"] if qtt.grid.ndim == 2 and "prime" in str(qtt.parameters.get("part")) else ["ω", "ν", "ν′"]
+    return ["ω", "ν′"] if qtt.grid.ndim == 2 and "prime" in str(qtt.description.part) else ["ω", "ν", "ν′"]
 
 
-def _pixel_indices(qtt: QuanticsTrain, variable: int, window: Sequence[float] | None, pixels: int) -> np.ndarray:
+def _pixel_indices(
+    qtt: QuanticsTrain, variable: int, window: Sequence[float] | None, pixels: int
+) -> Integer[np.ndarray, " pixels"]:
     """At most `pixels` grid indices, evenly over the part of the window that lies on the grid."""
     low, step, last = qtt.grid.lower[variable], qtt.grid.steps[variable], qtt.grid.shape[variable] - 1
     first, final = (
@@ -47,16 +53,18 @@ def _pixel_indices(qtt: QuanticsTrain, variable: int, window: Sequence[float] | 
     return np.linspace(first, final, int(min(pixels, final - first + 1))).round().astype(np.int64)
 
 
-def _reference_values(reference: Any, qtt: QuanticsTrain, indices: np.ndarray) -> np.ndarray:
+def _reference_values(
+    reference: Callable[..., ArrayLike], qtt: QuanticsTrain, indices: Integer[np.ndarray, "*pixels ndim"]
+) -> Num[np.ndarray, "*pixels"]:
     if isinstance(reference, QuanticsTrain):
         require_same_grid(qtt.grid.with_layout(reference.grid.layout), reference.grid)
         return np.asarray(reference.evaluate(indices))
-    return np.asarray(reference(*np.moveaxis(qtt.grid.index_to_coordinate(indices), -1, 0)))
+    return np.asarray(reference(*np.moveaxis(np.asarray(qtt.grid.index_to_coordinate(indices)), -1, 0)))
 
 
 def plot_slice(
     qtt: QuanticsTrain,
-    reference: Any = None,
+    reference: Callable[..., ArrayLike] | None = None,
     *,
     at: Mapping[int, float] | None = None,
     window: Sequence[float] | Sequence[Sequence[float]] | None = None,
@@ -72,16 +80,16 @@ def plot_slice(
     if not isinstance(qtt, QuanticsTrain):
         raise InputError(f"plot_slice takes a QuanticsTrain, such as one component; got {type(qtt).__name__}")
     grid, names = qtt.grid, _variable_names(qtt)
-    if qtt.train.batch_shape:
+    if qtt.is_stack:
         raise InputError("this is a stack of trains; plot one of them, taken with member")
-    middle = grid.index_to_coordinate(np.array(grid.shape) // 2)
+    middle = grid.index_to_coordinate(np.array(grid.shape) // 2).tolist()
     at = {variable: middle[variable] for variable in range(grid.ndim - 2)} if at is None else at
     shown = [variable for variable in range(grid.ndim) if variable not in at]
     if len(shown) not in (1, 2) or len(shown) + len(at) != grid.ndim:
         raise InputError(f"at must fix all but one or two of the variables 0 to {grid.ndim - 1}; got {dict(at)}")
     if window is not None and np.shape(window) not in ((2,), (len(shown), 2)):
         raise InputError(f"window must be (low, high), or one such pair per shown variable; got {window}")
-    windows: Any = [None] * len(shown) if window is None else np.broadcast_to(window, (len(shown), 2)).tolist()
+    windows = [None] * len(shown) if window is None else np.broadcast_to(window, (len(shown), 2)).tolist()
     axes = [_pixel_indices(qtt, v, w, require_integer("pixels", pixels, 2, 4096)) for v, w in zip(shown, windows)]
     fixed = grid.coordinate_to_index([at.get(variable, middle[variable]) for variable in range(grid.ndim)])
     indices = np.tile(fixed, (*map(len, axes), 1))
@@ -109,7 +117,7 @@ def plot_slice(
         if len(shown) == 1:
             plot.plot(coordinates[0], data)
             continue
-        style: Any = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+        style: Facts = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
         if position == 2 or view == "abs":
             style = {"cmap": "magma", "vmin": 0, "vmax": None if position == 2 else limit}
         # Unknown values leave the background bare, and white would pass for zero.
@@ -127,7 +135,7 @@ def plot_slice(
     return figure
 
 
-def plot_ranks(result: Any) -> Figure:
+def plot_ranks(result: TensorTrain | QuanticsTrain | CombinedTrain) -> Figure:
     """The rank of each bond, under the largest that it could be."""
     train = result if isinstance(result, TensorTrain) else result.train
     bonds, bits = np.arange(1, len(train.dims)), np.cumsum(np.log2(train.dims))
@@ -143,7 +151,7 @@ def plot_ranks(result: Any) -> Figure:
     return figure
 
 
-def plot_convergence(result: Any) -> Figure:
+def plot_convergence(result: Report | TensorTrain | QuanticsTrain | CombinedTrain) -> Figure:
     """Error and rank after each sweep, and after rounding, from a report or a train that has one."""
     report = result if isinstance(result, Report) else getattr(result, "report", None)
     if report is None or not report.history:

@@ -1,19 +1,23 @@
 """Several functions on one quantics grid, stored as a single train."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Inexact
 
-from jaxqtt.arrays import Array, namespace
+from jaxqtt.arrays import IndicesLike, RealsLike, namespace
+from jaxqtt.description import Parameter, Parameters
 from jaxqtt.errors import InputError, require_choice, require_integer
 from jaxqtt.notebook import html_summary
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.report import Report
 from jaxqtt.tt.train import TensorTrain
+
+_Static = tuple[
+    tuple[str, ...], tuple[float, ...], QuanticsGrid, tuple[tuple[str, Parameter], ...], tuple[int, ...] | None
+]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -30,15 +34,15 @@ class CombinedTrain:
     components: tuple[str, ...]
     scales: tuple[float, ...]
     grid: QuanticsGrid
-    parameters: Mapping[str, Any]
+    parameters: Parameters
     report: Report | None = None
     shape: tuple[int, ...] | None = None
 
-    def tree_flatten(self) -> tuple[tuple[TensorTrain], Any]:
+    def tree_flatten(self) -> tuple[tuple[TensorTrain], _Static]:
         return (self.train,), (self.components, self.scales, self.grid, tuple(self.parameters.items()), self.shape)
 
     @classmethod
-    def tree_unflatten(cls, static: Any, children: tuple[TensorTrain]) -> "CombinedTrain":
+    def tree_unflatten(cls, static: _Static, children: tuple[TensorTrain]) -> "CombinedTrain":
         components, scales, grid, parameters, shape = static
         return cls(children[0], components, scales, grid, dict(parameters), None, shape)
 
@@ -58,25 +62,27 @@ class CombinedTrain:
         parameters = {**self.parameters, "component": self.components[position]}
         return QuanticsTrain(TensorTrain([first, *rest]), self.grid, parameters)
 
-    def _as_last_axes(self, values: list[Array]) -> Array:
+    def _as_last_axes(
+        self, values: list[Inexact[jax.Array, "*points"]]
+    ) -> Inexact[jax.Array, "*points_and_components"]:
         stacked = namespace(values).stack(values, axis=-1)
         return jax.device_put(stacked.reshape(*stacked.shape[:-1], *(self.shape or (len(values),))))
 
-    def evaluate(self, indices: Array) -> Array:
+    def evaluate(self, indices: IndicesLike) -> Inexact[jax.Array, "*points_and_components"]:
         """All components at grid indices of shape (..., ndim)."""
         return self._as_last_axes([self[name].evaluate(indices) for name in self.components])
 
-    def __call__(self, *coordinates: Array) -> Array:
+    def __call__(self, *coordinates: RealsLike) -> Inexact[jax.Array, "*points_and_components"]:
         """All components at the grid points nearest to the coordinates, which broadcast."""
         return self._as_last_axes([self[name](*coordinates) for name in self.components])
 
-    def dense(self) -> Array:
+    def dense(self) -> Inexact[jax.Array, "*points_and_components"]:
         """All values: one axis per variable, and then the components."""
         return self._as_last_axes([self[name].dense() for name in self.components])
 
     def _repr_html_(self) -> str:
         content = {"components": ", ".join(self.components)} if self.shape is None else {"shape": self.shape}
-        return html_summary("CombinedTrain", {**content, **self.train._facts()})
+        return html_summary("CombinedTrain", {**content, **self.train.facts()})
 
     def __repr__(self) -> str:
         content = f"components={self.components}" if self.shape is None else f"shape={self.shape}"

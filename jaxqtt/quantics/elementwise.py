@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike
 from jaxqtt.errors import InputError
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.interpolate import describe_point, explore_around, pivot_digits
+from jaxqtt.quantics.layout import require_single
 from jaxqtt.quantics.train import QuanticsTrain, shared_grid, shared_parameters
-from jaxqtt.tci.adaptive import Strategy, adapt, given_points, warn_unless_converged
+from jaxqtt.tci.adaptive import adapt, warn_unless_converged
 from jaxqtt.tci.compiled import require_untraced
 from jaxqtt.tci.report import Pivots, Progress, Report, Start
 from jaxqtt.tci.sampler import Target
+from jaxqtt.tci.strategy import Strategy, given_points
 from jaxqtt.tt.evaluation import Lookup
 from jaxqtt.tt.rounding import in_double
 from jaxqtt.tt.search import largest
@@ -44,14 +46,14 @@ class _Composition:
 
     def __init__(self, f: Callable[..., ArrayLike], trains: Sequence[TensorTrain], grid: QuanticsGrid | None) -> None:
         self.f, self.grid = f, grid
-        self.lookups = [Lookup(train.operands()[1], _POINTS_PER_CALL) for train in trains]
+        self.lookups = [Lookup(train.working_cores(), _POINTS_PER_CALL) for train in trains]
         self.landmarks = np.unique(np.concatenate([_landmarks(train) for train in trains]), axis=0)
 
     def __call__(self, points: Int[np.ndarray, "count sites"]) -> Inexact[np.ndarray, " count"]:
         if self.grid is not None and self.grid.margins:
             # Unknown points repeat the nearest known one, so that `f` never sees a value without meaning.
             first, last = np.array([(own[0], own[-1]) for own in self.grid.known]).T
-            points = self.grid.index_to_digits(np.clip(self.grid.digits_to_index(points), first, last))
+            points = np.asarray(self.grid.index_to_digits(np.clip(self.grid.digits_to_index(points), first, last)))
         # A function written in JAX is compiled for each length, so only powers of four are used.
         padding = (0, 4 ** ((max(len(points), 256) - 1).bit_length() + 1 >> 1) - len(points))
         operands = [np.pad(lookup(points), padding, mode="edge") for lookup in self.lookups]
@@ -106,7 +108,7 @@ def elementwise(
         screened, report = elementwise(lambda a, b: 1 / (1 - a * b), first, second, tol=1e-6)
     """
     plain = _plain_trains(trains)
-    quantics: list[QuanticsTrain] = [train for train in trains if isinstance(train, QuanticsTrain)]
+    quantics = [require_single(train) for train in trains if isinstance(train, QuanticsTrain)]
     parameters, grid = shared_parameters(*quantics), shared_grid(*quantics) if quantics else None
     for train in plain:
         plain[0].require_like(train)

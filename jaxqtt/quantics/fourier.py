@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int
 
+from jaxqtt.arrays import Array
 from jaxqtt.errors import InputError
 from jaxqtt.quantics.axis import Axis
 from jaxqtt.quantics.grid import QuanticsGrid
@@ -25,6 +26,7 @@ from jaxqtt.tt.factors import as_plain_cores
 from jaxqtt.tt.projection import contract_to_rank, round_to_rank
 from jaxqtt.tt.rounding import in_double, round_to_tolerance, searched_maximum
 from jaxqtt.tt.search import SEARCH_MARGIN, largest
+from jaxqtt.tt.shapes import Cores
 from jaxqtt.tt.skeleton import Skeleton
 from jaxqtt.tt.tolerance import Measured, left_of, share_of, tightened
 from jaxqtt.tt.train import check_truncation
@@ -87,7 +89,7 @@ class _Transform(NamedTuple):
         operator = [core[:, None].astype(np.promote_types(function[0].dtype, np.complex64)) for core in operator]
         if tol is None:
             return _rounded(LabelledTrain(contract_to_rank(function, operator, max_rank or 1), bits), None, max_rank)
-        product = contract_to_tolerance(function, operator, tol / 2, max_rank)
+        product = contract_to_tolerance(function, operator, tol, max_rank)
         return _rounded(LabelledTrain(product.result, bits), left_of(tol, product), max_rank).after(product.error)
 
     def of_all(self, train: LabelledTrain, tol: float | None, max_rank: int | None) -> Measured[LabelledTrain]:
@@ -100,9 +102,7 @@ class _Transform(NamedTuple):
             step = self.of_variable(step.result, variable, share_of(tol, share), max_rank)
         return step
 
-    def defining_sums(
-        self, cores: Sequence[Inexact[np.ndarray, "_left _digit _right"]], indices: Int[np.ndarray, "points variables"]
-    ) -> Inexact[np.ndarray, " points"]:
+    def defining_sums(self, cores: Cores, indices: Int[Array, "points variables"]) -> Inexact[np.ndarray, " points"]:
         """The transform at single points. A plane wave is a product over the bits, with phases reduced on integers."""
         vectors = np.ones((len(indices), 1))
         for core, bits in zip(cores, bits_by_scale(self.grid)):
@@ -114,7 +114,7 @@ class _Transform(NamedTuple):
             vectors = np.einsum("pd,pdr->pr", weights, moved)
         return vectors[:, 0]
 
-    def _weights_of(self, bit: Bit, index: Int[np.ndarray, " points"]) -> Inexact[np.ndarray, "points 2"]:
+    def _weights_of(self, bit: Bit, index: Int[Array, " points"]) -> Inexact[np.ndarray, "points 2"]:
         """With which the two values of an input bit enter the result at this index."""
         if bit.variable not in self.variables:
             return np.eye(2)[index >> bit.shift & 1]
@@ -159,7 +159,7 @@ def fourier(
     with the fine ones of the others, which can raise the rank a lot.
     """
     check_truncation(tol, max_rank, qtt)
-    grid, dtype = require_single(qtt).grid, np.promote_types(qtt.train.dtype, np.complex64)
+    grid, dtype = require_single(qtt).grid, np.promote_types(qtt.dtype, np.complex64)
     chosen = list(range(grid.ndim)) if variables is None else variable_positions(qtt, variables)
     if len(set(chosen)) < len(chosen) or not chosen:
         raise InputError(f"variables must name at least one variable, and none twice; got {variables}")

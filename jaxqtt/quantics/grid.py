@@ -3,14 +3,14 @@
 import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int, Integer
 from numpy.typing import ArrayLike
 
-from jaxqtt.arrays import AnyArray, Array, is_traced, namespace
+from jaxqtt.arrays import Array, Indices, IndicesLike, RealsLike, is_traced, namespace
 from jaxqtt.errors import InputError, require_choice, require_indices, require_integer, require_real
 from jaxqtt.quantics.axis import Axis
 
@@ -43,6 +43,20 @@ def _places(bits: tuple[int, ...], layout: str) -> Places:
     return Places(*np.array(found).T)
 
 
+@functools.lru_cache(maxsize=256)
+def _dims(bits: tuple[int, ...], layout: str) -> tuple[int, ...]:
+    return tuple((2 ** np.bincount(_places(bits, layout).site)).tolist())
+
+
+@functools.lru_cache(maxsize=256)
+def _grid_of(axes: tuple[Axis, ...], layout: str) -> "QuanticsGrid":
+    """Operations make the same few grids over and over, and checking one takes longer than a small product."""
+    bits, lower, upper, include_upper, margins = zip(*axes)
+    if not any(bits):
+        raise InputError("only one point would be left; use sum or evaluate for a number")
+    return QuanticsGrid(bits, lower, upper, layout, include_upper=include_upper, margins=margins)
+
+
 def _variable_count(**given: ArrayLike) -> int:
     vectors = {name: value for name, value in given.items() if np.ndim(value)}
     shapes = {np.shape(value) for value in vectors.values()}
@@ -52,8 +66,10 @@ def _variable_count(**given: ArrayLike) -> int:
     return shapes.pop()[0] if shapes else 1
 
 
-def _repeated(value: object, count: int) -> list[Any]:
-    return list(value) if isinstance(value, Iterable) and np.ndim(value) else [value] * count  # type: ignore[arg-type]
+def _repeated(value: Value | Sequence[Value], count: int) -> list[Value]:
+    if np.ndim(cast(ArrayLike, value)):
+        return list(cast(Sequence[Value], value))
+    return [cast(Value, value)] * count
 
 
 def _one_if_equal(values: Sequence[Value]) -> Value | tuple[Value, ...]:
@@ -115,13 +131,6 @@ class QuanticsGrid:
         for axis in self.axes:
             axis.require_usable()
 
-    @classmethod
-    def of(cls, axes: Iterable[Axis], layout: str) -> "QuanticsGrid":
-        bits, lower, upper, include_upper, margins = zip(*axes)
-        if not any(bits):
-            raise InputError("only one point would be left; use sum or evaluate for a number")
-        return cls(bits, lower, upper, layout, include_upper=include_upper, margins=margins)
-
     @property
     def axes(self) -> tuple[Axis, ...]:
         closed = self.include_upper if isinstance(self.include_upper, tuple) else [self.include_upper] * self.ndim
@@ -162,7 +171,7 @@ class QuanticsGrid:
     @property
     def dims(self) -> tuple[int, ...]:
         """The site sizes of a train on this grid."""
-        return tuple((2 ** np.bincount(self.places.site)).tolist())
+        return _dims(self.variable_bits, self.layout)
 
     def require_all_known(self, what: str) -> None:
         if self.margins:
@@ -176,16 +185,12 @@ class QuanticsGrid:
         return tuple(1 + (scale >= self.scales - bits) for bits in self.variable_bits)
 
     def with_layout(self, layout: str) -> "QuanticsGrid":
-        return QuanticsGrid.of(self.axes, layout)
+        return _grid_of(self.axes, require_choice("layout", layout, LAYOUTS))
 
     def with_axes(self, axes: Iterable[Axis]) -> "QuanticsGrid":
-        return QuanticsGrid.of(axes, self.layout)
+        return _grid_of(tuple(axes), self.layout)
 
-    def with_variables(self, bounds: Sequence[tuple[float, float]]) -> "QuanticsGrid":
-        """The same scales and layout for other variables, given as (lower, upper)."""
-        return QuanticsGrid(self.scales, [low for low, _ in bounds], [high for _, high in bounds], self.layout)
-
-    def _require_wide_integers(self, values: Array) -> None:
+    def _require_wide_integers(self, values: Indices) -> None:
         if self.scales > 30 and is_traced(values) and not jax.config.read("jax_enable_x64"):
             raise InputError(f"{self.scales} bits need JAX's 64-bit mode; unset JAX_ENABLE_X64 or use at most 30")
 
@@ -194,8 +199,11 @@ class QuanticsGrid:
         present = np.arange(self.scales)[::-1, None] < np.array(self.variable_bits)
         return present, np.maximum(np.cumsum(present, axis=1) - 1, 0)
 
-    def index_to_digits(self, indices: Array) -> Array:
-        """Shape (..., ndim) to (..., sites)."""
+    def index_to_digits(self, indices: IndicesLike) -> Integer[Array, "*points sites"]:
+        """The quantics representation of the paper's Sec. II E: `index = Σ_l 2^(R-l) σ_l` for R bits σ.
+
+        The interleaved layout lists the bits of all variables scale by scale, and the fused one joins those of a scale.
+        """
         indices, (present, place) = require_indices(indices, self.shape).astype(int), self._bits_by_scale()
         self._require_wide_integers(indices)
         bits = (indices[..., None, :] >> np.arange(self.scales)[::-1, None]) & 1
@@ -204,8 +212,8 @@ class QuanticsGrid:
         bits = bits.reshape(*indices.shape[:-1], present.size)
         return bits if present.all() else bits[..., np.flatnonzero(present)]
 
-    def digits_to_index(self, digits: Array) -> Array:
-        """Shape (..., sites) to (..., ndim)."""
+    def digits_to_index(self, digits: IndicesLike) -> Integer[Array, "*points ndim"]:
+        """The inverse of `index_to_digits`."""
         digits, (present, place) = require_indices(digits, self.dims).astype(int), self._bits_by_scale()
         self._require_wide_integers(digits)
         if self.layout == "fused":
@@ -215,13 +223,13 @@ class QuanticsGrid:
             bits = spread.reshape(*digits.shape[:-1], *present.shape)
         return ((bits if present.all() else bits * present) << np.arange(self.scales)[::-1, None]).sum(axis=-2)
 
-    def is_known(self, indices: Array) -> Bool[AnyArray, "..."]:
+    def is_known(self, indices: Integer[Array, "*points ndim"]) -> Bool[Array, "*points"]:
         """Whether each index of shape (..., ndim) is on the grid and has a value."""
         first, stop = np.array([(own.start, own.stop) for own in self.known]).T
         return ((indices >= first) & (indices < stop)).all(axis=-1)
 
-    def index_to_coordinate(self, indices: Array) -> Array:
-        """Shape (..., ndim) to (..., ndim)."""
+    def index_to_coordinate(self, indices: IndicesLike) -> Float[Array, "*points ndim"]:
+        """The coordinates of grid points, which have one index per variable."""
         indices = require_indices(indices, self.shape)
         coordinates = np.array(self.lower) + indices * np.array(self.steps)
         if not np.any(self.include_upper):
@@ -230,7 +238,7 @@ class QuanticsGrid:
         is_end = (indices == np.array(self.shape) - 1) & np.array(self.include_upper)
         return namespace(indices).where(is_end, np.array(self.upper), coordinates)
 
-    def position(self, coordinates: Array) -> Array:
+    def position(self, coordinates: RealsLike) -> Float[Array, "*points ndim"]:
         """Coordinates of shape (..., ndim) in units of the step, from `lower`. Outside the box is an error."""
         coordinates = namespace(coordinates).asarray(coordinates)
         if coordinates.shape[-1:] != (self.ndim,):
@@ -245,12 +253,12 @@ class QuanticsGrid:
                 raise InputError(f"{point} is outside the grid, from {self.lower} {reach} {self.upper}")
         return position
 
-    def is_inside(self, position: Array) -> Bool[AnyArray, "... ndim"]:
+    def is_inside(self, position: Float[Array, "*points ndim"]) -> Bool[Array, "*points ndim"]:
         """For each entry of a `position`."""
         last = np.array(self.shape) - np.array(self.include_upper) * (1 - 1e-9)
         return (position >= -1e-9) & (position <= last * (1 + 1e-15))
 
-    def coordinate_to_index(self, coordinates: Array) -> Array:
+    def coordinate_to_index(self, coordinates: RealsLike) -> Integer[Array, "*points ndim"]:
         """The nearest grid point. Under tracing, a point outside the box gives -1."""
         position = self.position(coordinates)
         xp = namespace(position)

@@ -2,25 +2,30 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import Integer
+from numpy.typing import ArrayLike
 
-from jaxqtt.arrays import Array, namespace
+from jaxqtt.arrays import Indices, RealsLike, namespace
 from jaxqtt.errors import InputError
 from jaxqtt.quantics.combined import CombinedTrain
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.tci.adaptive import Strategy, adapt, warn_unless_converged
+from jaxqtt.tci.adaptive import adapt, warn_unless_converged
 from jaxqtt.tci.components import adapt_array
-from jaxqtt.tci.fixed import fix_rank
-from jaxqtt.tci.report import Pivots, Progress, Report
+from jaxqtt.tci.fixed import MaybeWithError, fix_rank
+from jaxqtt.tci.report import Pivots, Progress, Report, Start
 from jaxqtt.tci.sampler import Target
+from jaxqtt.tci.strategy import Strategy
 from jaxqtt.tci.tracing import ArrayValued
+from jaxqtt.tt.shapes import Points
 
 
-def offsets_at_all_scales(rng: np.random.Generator, bits: int, shape: tuple[int, int]) -> np.ndarray:
+def offsets_at_all_scales(
+    rng: np.random.Generator, bits: int, shape: tuple[int, ...]
+) -> Integer[np.ndarray, "points variables"]:
     """Random integer vectors: of one length scale, of a scale per entry, or with entries either tiny or anywhere."""
     kind, fraction = rng.integers(0, 3, (shape[0], 1)), rng.random(shape)
     on_a_ridge = np.where(fraction < 0.5, 1.0, bits - 1.0)
@@ -28,7 +33,7 @@ def offsets_at_all_scales(rng: np.random.Generator, bits: int, shape: tuple[int,
     return np.rint(rng.uniform(-1, 1, shape) * 2.0**octaves).astype(np.int64)
 
 
-def explore_around(grid: QuanticsGrid, rng: np.random.Generator, anchors: np.ndarray, count: int) -> np.ndarray:
+def explore_around(grid: QuanticsGrid, rng: np.random.Generator, anchors: Points, count: int) -> Points:
     """Digits of points at all distances from the anchors. Neighbours on the grid can differ in every digit."""
     centres = grid.digits_to_index(anchors)[rng.integers(len(anchors), size=count)]
     points = centres + offsets_at_all_scales(rng, grid.scales, centres.shape)
@@ -37,22 +42,23 @@ def explore_around(grid: QuanticsGrid, rng: np.random.Generator, anchors: np.nda
     across = np.where(
         rng.random(centres.shape) < 1 / grid.ndim, (((centres >> scale) + above) << scale) + above - 1, centres
     )
-    return grid.index_to_digits(np.where(rng.random((count, 1)) < 0.3, across, points) % np.array(grid.shape))
+    chosen = np.where(rng.random((count, 1)) < 0.3, across, points)
+    return np.asarray(grid.index_to_digits(chosen % np.array(grid.shape)))
 
 
-def on_digits(f: Callable[..., Array], grid: QuanticsGrid) -> Callable[..., Array]:
+def on_digits(f: Callable[..., ArrayLike], grid: QuanticsGrid) -> Callable[..., ArrayLike]:
     """`f(x, y, .., *args)` as a function of digits."""
     if not isinstance(grid, QuanticsGrid):
         raise InputError(f"grid must be a QuanticsGrid; got {type(grid).__name__}")
 
-    def at_digits(digits: Array, *args: Any) -> Array:
+    def at_digits(digits: Indices, *args: object) -> ArrayLike:
         coordinates = grid.index_to_coordinate(grid.digits_to_index(digits))
         return f(*(coordinates[..., variable] for variable in range(grid.ndim)), *args)
 
     return at_digits
 
 
-def pivot_digits(pivots: Any, grid: QuanticsGrid) -> Any:
+def pivot_digits(pivots: Start, grid: QuanticsGrid) -> Start:
     """Initial pivots given as coordinates, as digits. Pivots of an earlier run pass as they are."""
     if pivots is None or isinstance(pivots, Pivots | Progress):
         return pivots
@@ -60,20 +66,20 @@ def pivot_digits(pivots: Any, grid: QuanticsGrid) -> Any:
     return grid.index_to_digits(grid.coordinate_to_index(coordinates.reshape(-1, 1) if grid.ndim == 1 else coordinates))
 
 
-def describe_point(grid: QuanticsGrid, digits: np.ndarray) -> str:
+def describe_point(grid: QuanticsGrid, digits: Integer[np.ndarray, " sites"]) -> str:
     index = grid.digits_to_index(digits)
     return f"{tuple(grid.index_to_coordinate(index).tolist())}, grid index {index.tolist()}"
 
 
 def interpolate(
-    f: Callable[..., Array],
+    f: Callable[..., ArrayLike],
     grid: QuanticsGrid,
     *,
     tol: float = 1e-8,
     max_rank: int | None = None,
-    pivots: Array | Pivots | Progress | None = None,
+    pivots: Start = None,
     seed: int = 0,
-    args: tuple[Any, ...] = (),
+    args: tuple[object, ...] = (),
     batched: bool = False,
     strategy: Strategy | None = None,
 ) -> tuple[QuanticsTrain | CombinedTrain, Report]:
@@ -99,18 +105,18 @@ def interpolate(
 
 
 def interpolate_fixed(
-    f: Callable[..., Array],
+    f: Callable[..., ArrayLike],
     grid: QuanticsGrid,
     *,
     rank: int,
     sweeps: int = 4,
-    pivots: Array | Pivots | None = None,
+    pivots: RealsLike | Pivots | None = None,
     seed: int = 0,
-    args: tuple[Any, ...] = (),
+    args: tuple[object, ...] = (),
     mesh: Mesh | None = None,
     return_error: bool = False,
-) -> Any:
+) -> MaybeWithError[QuanticsTrain]:
     """`cross_fixed` for `f(x, y, .., *args)` on `grid`. `pivots` are coordinates, or those of an adaptive run."""
     target = Target(on_digits(f, grid), grid.dims, args)
     train, error = fix_rank(target, rank, sweeps, pivot_digits(pivots, grid), seed, mesh, return_error)
-    return (QuanticsTrain(train, grid), error) if return_error else QuanticsTrain(train, grid)
+    return QuanticsTrain(train, grid) if error is None else (QuanticsTrain(train, grid), error)

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxqtt.quantics.grid import QuanticsGrid
+from jaxqtt.tt.shapes import HostCore
 
 
 def _step(known: range, shift: int) -> Float[np.ndarray, "4 2 4"]:
@@ -19,12 +20,12 @@ def _step(known: range, shift: int) -> Float[np.ndarray, "4 2 4"]:
     return core
 
 
-def indicator_cores(grid: QuanticsGrid, variables: Iterable[int]) -> list[np.ndarray]:
+def indicator_cores(grid: QuanticsGrid, variables: Iterable[int]) -> list[HostCore]:
     """Cores of the function that is 1 where these variables are known, and else 0."""
     limited = [variable for variable in variables if any(grid.axes[variable].margins)]
     cores, reached = [np.zeros(0)] * len(grid.dims), np.array([4 ** len(limited) - 1])
     for variable, shift, site in zip(*grid.places):
-        step: np.ndarray = np.eye(4 ** len(limited))[:, None].repeat(2, axis=1)
+        step: HostCore = np.eye(4 ** len(limited))[:, None].repeat(2, axis=1)
         if variable in limited:
             before, after = (
                 np.eye(4**count)[:, None] for count in (limited.index(variable), limited[::-1].index(variable))

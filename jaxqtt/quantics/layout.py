@@ -3,40 +3,41 @@
 Operations on variables work on one core per scale, with one axis per variable, and convert back at the end.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from jaxqtt.arrays import Array
+from jaxqtt.description import Parameters
 from jaxqtt.errors import InputError
 from jaxqtt.quantics.grid import MAX_FUSED_VARIABLES, QuanticsGrid
 from jaxqtt.quantics.known import indicator_cores
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tt.evaluation import join_all
 from jaxqtt.tt.factors import as_plain_cores
+from jaxqtt.tt.shapes import Core, Cores
 from jaxqtt.tt.train import TensorTrain
 
 
-def require_single(qtt: Any) -> QuanticsTrain:
+def require_single(qtt: object) -> QuanticsTrain:
     if not isinstance(qtt, QuanticsTrain):
         raise InputError(f"expected a QuanticsTrain; got {type(qtt).__name__}")
-    if qtt.train.batch_shape:
+    if qtt.is_stack:
         raise InputError("this operation takes single trains; map it over the stack with jax.vmap, or take a member")
     return qtt
 
 
-def _reversed_bits(core: Array) -> Array:
+def _reversed_bits(core: Core) -> Core:
     return core.transpose(0, *range(core.ndim - 2, 0, -1), core.ndim - 1)
 
 
-def scale_cores(qtt: QuanticsTrain, *others: Any, scales: int = 0) -> list[Array]:
+def scale_cores(qtt: QuanticsTrain, *others: PyTree, scales: int = 0) -> list[Core]:
     """One core per scale, of shape (left rank, 2, .., 2, right rank) with the variables in order.
 
     A variable that has no bit at a scale has an axis of length 1. Trivial cores in front make up `scales`.
     """
-    ndim, cores = require_single(qtt).grid.ndim, qtt.train.operands(others)[1]
+    ndim, cores = require_single(qtt).grid.ndim, qtt.working_cores(others)
     if ndim > MAX_FUSED_VARIABLES:
         raise InputError(f"this operation takes at most {MAX_FUSED_VARIABLES} variables; got {ndim}")
     shapes = [qtt.grid.scale_shape(scale) for scale in range(qtt.grid.scales)]
@@ -49,7 +50,7 @@ def scale_cores(qtt: QuanticsTrain, *others: Any, scales: int = 0) -> list[Array
     return [np.ones((1,) * (ndim + 2), cores[0].dtype)] * (scales - len(cores)) + cores
 
 
-def split_bits(core: Array) -> list[Array]:
+def split_bits(core: Core) -> list[Core]:
     """One core per bit, exactly. Identities do it, so derivatives pass through whatever the ranks."""
     xp, count = np if isinstance(core, np.ndarray) else jax.numpy, core.ndim - 2
     left, right = core.shape[0], core.shape[-1]
@@ -62,7 +63,7 @@ def split_bits(core: Array) -> list[Array]:
     return [*before, core.reshape(left * 2**centre, 2, -1), *after]
 
 
-def from_scale_cores(cores: Sequence[Array], grid: QuanticsGrid, parameters: Mapping[str, Any]) -> QuanticsTrain:
+def from_scale_cores(cores: Cores, grid: QuanticsGrid, parameters: Parameters) -> QuanticsTrain:
     """The inverse of `scale_cores`. Exact, so bonds within a scale of an interleaved train are not minimal."""
     leading = len(cores) - grid.scales + 1
     cores = [join_all(as_plain_cores(cores[:leading])), *cores[leading:]]

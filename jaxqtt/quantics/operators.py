@@ -6,14 +6,15 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int, Integer
 
-from jaxqtt.arrays import Array, Module
+from jaxqtt.arrays import IndicesLike, Module
 from jaxqtt.errors import InputError
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.layout import from_scale_cores, require_single, scale_cores
 from jaxqtt.quantics.products import contract, contracted
 from jaxqtt.quantics.train import QuanticsTrain
+from jaxqtt.tt.shapes import Cores
 from jaxqtt.tt.tolerance import Measured
 
 _MAX_CARRIES = 512
@@ -54,7 +55,7 @@ def affine_cores(
     old_bits: int | Sequence[int],
     new_bits: int | Sequence[int],
     periodic: bool,
-) -> list[np.ndarray]:
+) -> list[Float[np.ndarray, "_left _new _old _right"]]:
     """Cores (rank, digit of i, digit of j, rank) of `j == matrix @ i + offset`.
 
     j has the `old_bits` and i the `new_bits`.
@@ -83,15 +84,15 @@ def affine_cores(
     allowed = np.array([periodic or not any(carry) for carry in carries], float)
     cores = [np.tensordot(allowed, steps[-1], 1)[None], *steps[-2::-1]]
     for site in range(bits - 1):
-        reached: Array = cores[site].any(axis=(0, 1, 2))
+        reached = np.asarray(cores[site].any(axis=(0, 1, 2)))
         reached[0] |= not reached.any()
         cores[site], cores[site + 1] = cores[site][..., reached], cores[site + 1][reached]
     return cores
 
 
 def _checked_map(
-    matrix: Array, offset: Array, source: QuanticsGrid, grid: QuanticsGrid
-) -> tuple[np.ndarray, np.ndarray]:
+    matrix: IndicesLike, offset: IndicesLike | int, source: QuanticsGrid, grid: QuanticsGrid
+) -> tuple[Integer[np.ndarray, "old new"], Integer[np.ndarray, " old"]]:
     source.require_all_known("an affine map")
     matrix, offset = np.atleast_2d(matrix), np.atleast_1d(offset)
     if matrix.dtype.kind not in "iu" or offset.dtype.kind not in "iu":
@@ -105,7 +106,7 @@ def _checked_map(
 
 
 def affine_operator(
-    grid: QuanticsGrid, matrix: Array, offset: Array = 0, *, periodic: bool = False
+    grid: QuanticsGrid, matrix: IndicesLike, offset: IndicesLike | int = 0, *, periodic: bool = False
 ) -> QuanticsOperator:
     """The exact operator of `g[i] = f[matrix @ i + offset]` on the indices of `grid`.
 
@@ -117,8 +118,8 @@ def affine_operator(
 
 def affine_map(
     qtt: QuanticsTrain,
-    matrix: Array,
-    offset: Array | Sequence[int] = 0,
+    matrix: IndicesLike,
+    offset: IndicesLike | int = 0,
     *,
     periodic: bool = False,
     grid: QuanticsGrid | None = None,
@@ -131,8 +132,8 @@ def affine_map(
 
 def measured_affine_map(
     qtt: QuanticsTrain,
-    matrix: Array,
-    offset: Array | Sequence[int],
+    matrix: IndicesLike,
+    offset: IndicesLike | int,
     periodic: bool,
     grid: QuanticsGrid | None,
     tol: float | None,
@@ -143,10 +144,10 @@ def measured_affine_map(
     if target.scales > qtt.grid.scales:
         raise InputError(f"the result cannot have more bits than the train: {target.bits} and {qtt.grid.bits}")
     operator = affine_cores(*_checked_map(matrix, offset, qtt.grid, target), qtt.grid.bits, target.bits, periodic)
-    real = np.finfo(qtt.train.dtype).dtype
+    real = np.finfo(qtt.dtype).dtype
     function = [core.reshape(len(core), 1, 1, -1, core.shape[-1]) for core in scale_cores(qtt)]
 
-    def finish(cores: list[Array]) -> QuanticsTrain:
+    def finish(cores: Cores) -> QuanticsTrain:
         return from_scale_cores(cores, target, qtt.parameters)
 
     return contracted(function, [core.swapaxes(1, 2)[:, None].astype(real) for core in operator], finish, tol, max_rank)

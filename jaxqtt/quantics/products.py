@@ -2,18 +2,18 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
-from jaxqtt.arrays import Array, on_host
 from jaxqtt.errors import InputError
 from jaxqtt.quantics.axis import Axis
 from jaxqtt.quantics.layout import from_scale_cores, require_single, scale_cores, zero_where_unknown
 from jaxqtt.quantics.train import QuanticsTrain, require_same_layout, shared_grid, shared_parameters
 from jaxqtt.tt.contraction import contract_to_tolerance
 from jaxqtt.tt.projection import contract_to_rank
+from jaxqtt.tt.shapes import Core, Cores
 from jaxqtt.tt.tolerance import Measured, left_of
 from jaxqtt.tt.train import TensorTrain, check_truncation
 
@@ -21,9 +21,9 @@ Train = TypeVar("Train", TensorTrain, QuanticsTrain)
 
 
 def contracted(
-    first: Sequence[Array],
-    second: Sequence[Array],
-    finish: Callable[[list[Array]], Train],
+    first: Cores,
+    second: Cores,
+    finish: Callable[[Cores], Train],
     tol: float | None,
     max_rank: int | None,
 ) -> Measured[Train]:
@@ -31,7 +31,7 @@ def contracted(
     check_truncation(tol, max_rank, first, second)
     if tol is None:
         return finish(contract_to_rank(first, second, max_rank or 1)).measured_round(None, max_rank)
-    product = contract_to_tolerance(on_host(first), on_host(second), tol / 2, max_rank)
+    product = contract_to_tolerance(first, second, tol, max_rank)
     dtype = np.result_type(first[0].dtype, second[0].dtype)
     return finish(product.result).measured_round(left_of(tol, product), max_rank, dtype).after(product.error)
 
@@ -42,14 +42,10 @@ def multiply(first: Train, second: Train, *, tol: float | None = None, max_rank:
         first.require_like(second)
         if first.batch_shape:
             raise InputError("multiply takes single trains; map it over the stack with jax.vmap")
-        cores = ([core[:, :, None, None] for core in a.operands(b)[1]] for a, b in ((first, second), (second, first)))
-        return contracted(next(cores), next(cores), TensorTrain, tol, max_rank).promised("the product", tol, max_rank)
-    left, right = require_single(first), require_single(second)
-    parameters = left.parameters_with(right)
-    product: Any = QuanticsTrain(
-        multiply(left.train, right.train, tol=tol, max_rank=max_rank), shared_grid(left, right), parameters
-    )
-    return product
+        left, right = ([core[:, :, None, None] for core in own.working_cores(first, second)] for own in (first, second))
+        return contracted(left, right, TensorTrain, tol, max_rank).promised("the product", tol, max_rank)
+    parameters, grid = require_single(first).parameters_with(require_single(second)), shared_grid(first, second)
+    return QuanticsTrain(multiply(first.train, second.train, tol=tol, max_rank=max_rank), grid, parameters)
 
 
 def _parse(subscripts: str, first: QuanticsTrain, second: QuanticsTrain) -> tuple[str, str, str]:
@@ -66,11 +62,11 @@ def _parse(subscripts: str, first: QuanticsTrain, second: QuanticsTrain) -> tupl
     return left, right, result
 
 
-def grouped(cores: Sequence[Array], names: str, *groups: str) -> list[Array]:
+def grouped(cores: Cores, names: str, *groups: str) -> list[Core]:
     """Scale cores whose variables are called `names`, with one axis for each group of them."""
     order = [1 + names.index(name) for name in "".join(groups)]
 
-    def regrouped(core: Array) -> Array:
+    def regrouped(core: Core) -> Core:
         shape = [math.prod(core.shape[1 + names.index(name)] for name in group) for group in groups]
         return core.transpose(0, *order, core.ndim - 1).reshape(len(core), *shape, core.shape[-1])
 
@@ -125,7 +121,7 @@ def measured_contraction(
     else:
         second = _limited(second, right, axes, shared)
 
-    def finish(cores: list[Array]) -> QuanticsTrain:
+    def finish(cores: Cores) -> QuanticsTrain:
         names = batch + only_left + only_right
         shapes = [[1 + (axes[name].bits > shift) for name in names] for shift in reversed(range(scales))]
         cores = [core.reshape(len(core), *shape, -1) for core, shape in zip(cores, shapes)]

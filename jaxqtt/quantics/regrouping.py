@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
-from jaxqtt.arrays import AnyArray, Array, namespace
+from jaxqtt.arrays import Array, namespace
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.tt.factors import mirrored
+from jaxqtt.tt.shapes import Cores
 
 
 class Bit(NamedTuple):
@@ -20,7 +21,7 @@ class Bit(NamedTuple):
 class LabelledTrain(NamedTuple):
     """One core per scale, and for each the `bits` that make up its digit, the most significant first."""
 
-    cores: list[Array]
+    cores: Cores
     bits: list[list[Bit]]
 
     def mirrored(self) -> "LabelledTrain":
@@ -55,7 +56,7 @@ class LabelledTrain(NamedTuple):
         bits[start], bits[end] = [other for other in bits[start] if other != bit], [bit, *bits[end]]
         return LabelledTrain(cores, bits)
 
-    def scale_cores(self) -> list[Inexact[AnyArray, "..."]]:
+    def scale_cores(self) -> list[Inexact[Array, "..."]]:
         """Once all bits are at home: the cores with one axis per bit, in the order of the variables."""
         result = []
         for core, bits in zip(self.cores, self.bits):

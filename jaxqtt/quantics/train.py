@@ -1,23 +1,31 @@
-"""A function on a quantics grid, stored as a tensor train."""
+"""A function on a quantics grid, stored as a tensor train.
+
+    f(x) = M₁[σ₁] M₂[σ₂] .. M_L[σ_L]
+
+The σ are the digits of the grid point x, and M[σ] is the matrix that a core holds for one digit. This is the quantics
+tensor train of the paper's Sec. II E.
+"""
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float, Inexact, Num, PyTree, Real
 from numpy.typing import DTypeLike
 
-from jaxqtt.arrays import Array, is_traced, namespace
+from jaxqtt.arrays import Array, IndicesLike, RealsLike, Scalar, is_traced, namespace
+from jaxqtt.description import Description, Parameter, Parameters
 from jaxqtt.errors import InputError, require_indices
 from jaxqtt.notebook import html_summary
 from jaxqtt.quantics.axis import Axis
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.known import indicator_cores
 from jaxqtt.tci.report import Report
+from jaxqtt.tt.shapes import Core
 from jaxqtt.tt.tolerance import Measured
 from jaxqtt.tt.train import TensorTrain
 
@@ -26,8 +34,10 @@ STAMPS = ("settings", "data_digest")
 # Parameters that two trains must share to be combined. Others are kept where both agree.
 BINDING_PARAMETERS = ("formalism", "beta", "channel", "frequency_unit")
 
+_Static = tuple[QuanticsGrid, tuple[tuple[str, Parameter], ...]]
 
-def shared_parameters(*trains: "QuanticsTrain", binding: Sequence[str] = BINDING_PARAMETERS) -> dict[str, Any]:
+
+def shared_parameters(*trains: "QuanticsTrain", binding: Sequence[str] = BINDING_PARAMETERS) -> dict[str, Parameter]:
     """The parameters of a result made from `trains`; an error if they differ in a binding one."""
     shared = {}
     for name in dict.fromkeys(name for train in trains for name in train.parameters):
@@ -40,7 +50,7 @@ def shared_parameters(*trains: "QuanticsTrain", binding: Sequence[str] = BINDING
     return shared
 
 
-def _same(first: Any, second: Any) -> bool:
+def _same(first: Parameter, second: Parameter) -> bool:
     if isinstance(first, float) and isinstance(second, float):
         return math.isclose(first, second, rel_tol=1e-12)
     return bool(first == second)
@@ -78,7 +88,7 @@ class QuanticsTrain:
 
     train: TensorTrain
     grid: QuanticsGrid
-    parameters: Mapping[str, Any] = field(default_factory=dict)
+    parameters: Parameters = field(default_factory=dict)
     report: Report | None = None
 
     def __post_init__(self) -> None:
@@ -90,11 +100,11 @@ class QuanticsTrain:
                 raise InputError(f"parameter {name} must be text or a real number; got {value!r}")
         object.__setattr__(self, "parameters", MappingProxyType(parameters))
 
-    def tree_flatten(self) -> tuple[tuple[TensorTrain], Any]:
+    def tree_flatten(self) -> tuple[tuple[TensorTrain], _Static]:
         return (self.train,), (self.grid, tuple(self.parameters.items()))
 
     @classmethod
-    def tree_unflatten(cls, static: Any, children: tuple[TensorTrain]) -> "QuanticsTrain":
+    def tree_unflatten(cls, static: _Static, children: tuple[TensorTrain]) -> "QuanticsTrain":
         # JAX passes placeholders for leaves, which the constructor would refuse.
         result = object.__new__(cls)
         vars(result).update(
@@ -102,12 +112,12 @@ class QuanticsTrain:
         )
         return result
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return QuanticsTrain, (self.train, self.grid, dict(self.parameters), self.report)
 
     @classmethod
     def from_dense(
-        cls, array: Array, grid: QuanticsGrid, *, tol: float | None = None, max_rank: int | None = None
+        cls, array: Num[Array, "*shape"], grid: QuanticsGrid, *, tol: float | None = None, max_rank: int | None = None
     ) -> "QuanticsTrain":
         """The train of an array with one axis per variable. Exact unless `tol` or `max_rank` is given."""
         array = namespace(array).asarray(array)
@@ -120,10 +130,27 @@ class QuanticsTrain:
         """Another train with this grid and these parameters."""
         return QuanticsTrain(train, self.grid, self.parameters)
 
-    def with_parameters(self, **parameters: Any) -> "QuanticsTrain":
+    def with_parameters(self, **parameters: Parameter | None) -> "QuanticsTrain":
         """The same function with some parameters set, or removed by None."""
         merged = {name: value for name, value in {**self.parameters, **parameters}.items() if value is not None}
         return QuanticsTrain(self.train, self.grid, merged, self.report)
+
+    @property
+    def description(self) -> Description:
+        """`parameters` as a typed record."""
+        return Description.of(self.parameters)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.train.dtype
+
+    @property
+    def is_stack(self) -> bool:
+        return bool(self.train.batch_shape)
+
+    def working_cores(self, *others: PyTree) -> list[Core]:
+        """See `TensorTrain.working_cores`."""
+        return self.train.working_cores(*others)
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -137,7 +164,7 @@ class QuanticsTrain:
         """One function of a stack."""
         return self.with_train(self.train.member(position))
 
-    def evaluate(self, indices: Array) -> Array:
+    def evaluate(self, indices: IndicesLike) -> Inexact[jax.Array, "*points"]:
         """Values at grid indices of shape (..., ndim). NaN marks an unknown value, and under tracing an index out of
         range.
         """
@@ -147,17 +174,17 @@ class QuanticsTrain:
             return values
         return jax.device_put(namespace(indices, values).where(self.grid.is_known(indices), values, np.nan))
 
-    def _stacked(self, coordinates: Sequence[Array]) -> Array:
+    def _stacked(self, coordinates: Sequence[RealsLike]) -> Real[Array, "*points ndim"]:
         if len(coordinates) != self.grid.ndim:
             raise InputError(f"the function has {self.grid.ndim} variables; got {len(coordinates)} coordinates")
         xp = namespace(coordinates)
         return xp.stack(xp.broadcast_arrays(*map(xp.asarray, coordinates)), axis=-1)
 
-    def __call__(self, *coordinates: Array) -> Array:
+    def __call__(self, *coordinates: RealsLike) -> Inexact[jax.Array, "*points"]:
         """Values at the grid points nearest to the coordinates, which broadcast."""
         return self.evaluate(self.grid.coordinate_to_index(self._stacked(coordinates)))
 
-    def interpolate(self, *coordinates: Array) -> Array:
+    def interpolate(self, *coordinates: RealsLike) -> Inexact[jax.Array, "*points"]:
         """Multilinear interpolation between grid points. The last cell, up to `upper`, is extrapolated."""
         position = self.grid.position(self._stacked(coordinates))
         xp, sizes = namespace(position, self.train), np.array(self.grid.shape)
@@ -170,38 +197,39 @@ class QuanticsTrain:
         values = xp.where(xp.abs(weights) < 1e-9, 0, values) if self.grid.margins else values
         return jax.device_put((values * weights).sum(axis=-1))
 
-    def dense(self) -> Array:
+    def dense(self) -> Inexact[jax.Array, "*shape"]:
         """All values, one axis per variable. NaN marks unknown ones."""
         flat, batch = self.train.flat(), self.train.batch_shape
         order = np.argsort(_bit_order(self.grid)) + 1
         values = flat.reshape(-1, *(2,) * len(order)).transpose(0, *order).reshape(batch + self.grid.shape)
         if self.grid.margins:
-            known = values[(..., *(slice(own.start, own.stop) for own in self.grid.known))]
+            box = [slice(None)] * len(batch) + [slice(own.start, own.stop) for own in self.grid.known]
+            known = values[tuple(box)]
             values = namespace(values).pad(
                 known, [(0, 0)] * len(batch) + list(self.grid.margins), constant_values=np.nan
             )
         return jax.device_put(values)
 
-    def sum(self) -> Array:
+    def sum(self) -> Inexact[jax.Array, "*batch"]:
         """Over all known points."""
         if not self.grid.margins:
             return self.train.sum()
         known = TensorTrain(indicator_cores(self.grid, range(self.grid.ndim)))
         return (jax.vmap(known.inner) if self.train.batch_shape else known.inner)(self.train)
 
-    def integral(self) -> Array:
+    def integral(self) -> Inexact[jax.Array, "*batch"]:
         """The Riemann sum over the box: `sum` times the steps. An included upper end counts like any other point."""
         if self.grid.margins:
             return self.sum() * math.prod(self.grid.steps)
         steps = math.prod(self.grid.steps) ** (1 / len(self.train.cores))
         # Weighting each site keeps the partial products near the size of the result.
-        return TensorTrain([core * steps for core in self.train.operands()[1]]).sum()
+        return TensorTrain([core * steps for core in self.train.working_cores()]).sum()
 
-    def norm(self) -> Array:
+    def norm(self) -> Float[jax.Array, "*batch"]:
         self.grid.require_all_known("the norm")
         return self.train.norm()
 
-    def inner(self, other: "QuanticsTrain") -> Array:
+    def inner(self, other: "QuanticsTrain") -> Inexact[jax.Array, "*batch"]:
         """The sum of `conj(self) * other` over the grid."""
         self.parameters_with(other)
         shared_grid(self, other).require_all_known("an inner product")
@@ -221,7 +249,7 @@ class QuanticsTrain:
     def conj(self) -> "QuanticsTrain":
         return self.with_train(self.train.conj())
 
-    def parameters_with(self, other: "QuanticsTrain") -> dict[str, Any]:
+    def parameters_with(self, other: "QuanticsTrain") -> dict[str, Parameter]:
         """The parameters of a pointwise combination with `other`; an error if the two do not belong together."""
         parameters = shared_parameters(self, other)
         require_same_grid(self.grid, other.grid)
@@ -233,13 +261,13 @@ class QuanticsTrain:
         parameters = self.parameters_with(other)
         return QuanticsTrain(self.train + other.train, shared_grid(self, other), parameters)
 
-    def __mul__(self, factor: Any) -> "QuanticsTrain":
+    def __mul__(self, factor: Scalar | Num[Array, "*batch"]) -> "QuanticsTrain":
         return self.with_train(self.train * (factor.train if isinstance(factor, QuanticsTrain) else factor))
 
     __rmul__ = __mul__
     __array_ufunc__ = None
 
-    def __truediv__(self, divisor: Any) -> "QuanticsTrain":
+    def __truediv__(self, divisor: Scalar | Num[Array, "*batch"]) -> "QuanticsTrain":
         return self * (1 / divisor)
 
     def __neg__(self) -> "QuanticsTrain":
@@ -250,7 +278,7 @@ class QuanticsTrain:
 
     def _repr_html_(self) -> str:
         box = " × ".join(map(str, self.grid.axes))
-        facts = {"grid": f"{box}, {self.grid.bits} bits, {self.grid.layout}", **self.train._facts()}
+        facts = {"grid": f"{box}, {self.grid.bits} bits, {self.grid.layout}", **self.train.facts()}
         if self.grid.margins:
             facts["known indices"] = " × ".join(f"{own.start} to {own.stop - 1}" for own in self.grid.known)
         if self.report:
@@ -259,7 +287,7 @@ class QuanticsTrain:
             )
         return html_summary("QuanticsTrain", self._shown_parameters() | facts)
 
-    def _shown_parameters(self) -> dict[str, Any]:
+    def _shown_parameters(self) -> dict[str, Parameter]:
         return {name: value for name, value in self.parameters.items() if name not in STAMPS}
 
     def __repr__(self) -> str:

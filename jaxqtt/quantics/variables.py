@@ -4,8 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from jaxtyping import Real
 
-from jaxqtt.arrays import Array, namespace
+from jaxqtt.arrays import Array, RealScalar, Scalar, namespace
 from jaxqtt.errors import InputError, require_integer
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.layout import from_scale_cores, require_single, rounded_if_asked, scale_cores, zero_where_unknown
@@ -14,7 +15,7 @@ from jaxqtt.tt.rounding import in_double
 from jaxqtt.tt.train import TensorTrain, check_truncation
 
 
-def _reduce(qtt: QuanticsTrain, weights: Mapping[int, Array]) -> QuanticsTrain:
+def _reduce(qtt: QuanticsTrain, weights: Mapping[int, Real[Array, "_bits 2"]]) -> QuanticsTrain:
     """Contract each given variable with its weights, of shape (its bits, 2)."""
     kept, axes = [variable for variable in range(qtt.grid.ndim) if variable not in weights], qtt.grid.axes
     if not kept:
@@ -26,8 +27,8 @@ def _reduce(qtt: QuanticsTrain, weights: Mapping[int, Array]) -> QuanticsTrain:
             pairs = [np.ones(1)] * (len(cores) - axes[variable].bits) + list(weights[variable])
             cores = [xp.moveaxis(core, 1 + variable, -1) @ pair.astype(core.dtype) for core, pair in zip(cores, pairs)]
         return from_scale_cores(cores, grid, qtt.parameters)
-    cores, leading = [], xp.ones((1, 1), qtt.train.dtype)
-    for core, variable, shift, _ in zip(qtt.train.operands(dict(weights))[1], *qtt.grid.places):
+    cores, leading = [], xp.ones((1, 1), qtt.dtype)
+    for core, variable, shift, _ in zip(qtt.working_cores(dict(weights)), *qtt.grid.places):
         if variable in kept:
             cores.append(core if cores else xp.tensordot(leading, core, 1))
         else:
@@ -39,14 +40,16 @@ def _reduce(qtt: QuanticsTrain, weights: Mapping[int, Array]) -> QuanticsTrain:
     return QuanticsTrain(TensorTrain(cores), grid, qtt.parameters)
 
 
-def _summed(qtt: QuanticsTrain, weights: Mapping[int, Array], tol: float | None, max_rank: int | None) -> QuanticsTrain:
+def _summed(
+    qtt: QuanticsTrain, weights: Mapping[int, Real[Array, "_bits 2"]], tol: float | None, max_rank: int | None
+) -> QuanticsTrain:
     """With a tolerance the sum is taken in double precision, since its terms may cancel."""
     qtt = zero_where_unknown(qtt, list(weights))
     if tol is None:
         return rounded_if_asked(_reduce(qtt, weights), tol, max_rank)
     check_truncation(tol, max_rank, qtt)
     exact = _reduce(qtt.with_train(TensorTrain(in_double(qtt.train.cores))), weights)
-    return exact.measured_round(tol, max_rank, qtt.train.dtype).promised("the sum", tol, max_rank)
+    return exact.measured_round(tol, max_rank, qtt.dtype).promised("the sum", tol, max_rank)
 
 
 def variable_positions(qtt: QuanticsTrain, variables: int | Sequence[int]) -> list[int]:
@@ -80,13 +83,13 @@ def partial_integral(
 
 
 def fix_variable(
-    qtt: QuanticsTrain, variable: int, value: Array, *, tol: float | None = None, max_rank: int | None = None
+    qtt: QuanticsTrain, variable: int, value: RealScalar, *, tol: float | None = None, max_rank: int | None = None
 ) -> QuanticsTrain:
     """The slice on which one variable sits at the grid point nearest to the coordinate `value`."""
     (variable,), xp, grid = variable_positions(qtt, [variable]), namespace(value), qtt.grid
     axis, is_fixed = grid.axes[variable], np.arange(grid.ndim) == variable
     index = grid.coordinate_to_index(xp.where(is_fixed, xp.asarray(value).reshape(1), np.array(grid.lower)))[variable]
-    if xp is np and index not in axis.known:
+    if xp is np and int(index) not in axis.known:
         raise InputError(f"the train is unknown at {value}, which lies outside its measured box")
     is_known = (index >= axis.known.start) & (index < axis.known.stop)
     weights = xp.where(is_known, (index >> np.arange(axis.bits)[::-1, None]) & 1 == np.arange(2), np.nan)
@@ -118,11 +121,11 @@ def add_variable(
         return rounded_if_asked(from_scale_cores(wider, grid, qtt.parameters), tol, max_rank)
     for site in np.flatnonzero(grid.places.variable == position):
         bond = cores[site - 1].shape[-1] if site else 1
-        cores.insert(site, np.stack([np.eye(bond, dtype=qtt.train.dtype)] * 2, axis=1))
+        cores.insert(site, np.stack([np.eye(bond, dtype=qtt.dtype)] * 2, axis=1))
     return rounded_if_asked(QuanticsTrain(TensorTrain(cores), grid, qtt.parameters), tol, max_rank)
 
 
-def constant(value: Array, like: QuanticsTrain | QuanticsGrid) -> QuanticsTrain:
+def constant(value: Scalar, like: QuanticsTrain | QuanticsGrid) -> QuanticsTrain:
     """The rank-1 train of a number, on a grid, or on the grid and with the parameters of another train."""
     grid, parameters = (like, {}) if isinstance(like, QuanticsGrid) else (like.grid, like.parameters)
     return QuanticsTrain(TensorTrain([np.ones((1, size, 1)) for size in grid.dims]), grid, parameters) * value

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Inexact
 from numpy.typing import ArrayLike
 
 from jaxqtt.errors import InputError, require_positive, require_tolerance
@@ -19,7 +19,7 @@ _SEMICIRCLE_POINTS = 2001
 _ROUNDING = 1e-10
 
 
-def _vector(name: str, values: ArrayLike, kinds: str = "iuf") -> np.ndarray:
+def _vector(name: str, values: ArrayLike, kinds: str = "iuf") -> Inexact[np.ndarray, " points"]:
     try:
         array = np.array(values)
     except ValueError:
@@ -31,7 +31,9 @@ def _vector(name: str, values: ArrayLike, kinds: str = "iuf") -> np.ndarray:
     return array.astype(complex if "c" in kinds else float)
 
 
-def _require_same_length(names: str, first: np.ndarray, second: np.ndarray, limit: int) -> None:
+def _require_same_length(
+    names: str, first: Inexact[np.ndarray, " _points"], second: Inexact[np.ndarray, " _points"], limit: int
+) -> None:
     if len(first) != len(second):
         raise InputError(f"{names} must have the same length; got {len(first)} and {len(second)}")
     if len(first) > limit:
@@ -40,7 +42,7 @@ def _require_same_length(names: str, first: np.ndarray, second: np.ndarray, limi
         raise InputError("the hybridisation is empty: it is zero everywhere. For an isolated atom use anderson_psfs")
 
 
-def _require_ascending(frequencies: np.ndarray) -> None:
+def _require_ascending(frequencies: Float[np.ndarray, " points"]) -> None:
     for position in np.flatnonzero(np.diff(frequencies) <= 0)[:1]:
         first, second = frequencies[position : position + 2].tolist()
         if first == second:

@@ -41,7 +41,7 @@ class Chain:
 class _HalfBand:
     """-Im Δ at positive frequencies, without the empty stretches at either end, and its integral from below."""
 
-    def __init__(self, omega: np.ndarray, delta: np.ndarray) -> None:
+    def __init__(self, omega: Float[np.ndarray, "*points"], delta: Float[np.ndarray, "*points"]) -> None:
         nodes = np.concatenate([[0.0] if omega[0] < 0 else [], omega[omega >= 0]])
         values = np.interp(nodes, omega, delta)
         filled = np.flatnonzero(values > _EMPTY * delta.max())
@@ -52,19 +52,21 @@ class _HalfBand:
         self.slopes = np.diff(self.values) / widths
         self.areas = np.append(0, np.cumsum(widths * (self.values[1:] + self.values[:-1]) / 2))
 
-    def area_below(self, omega: np.ndarray) -> np.ndarray:
+    def area_below(self, omega: Float[np.ndarray, "*points"]) -> Float[np.ndarray, "*points"]:
         i = np.clip(np.searchsorted(self.nodes, omega) - 1, 0, len(self.slopes) - 1)
         width = omega - self.nodes[i]
         return self.areas[i] + width * (self.values[i] + self.slopes[i] * width / 2)
 
-    def frequency_with(self, area: np.ndarray) -> np.ndarray:
+    def frequency_with(self, area: Float[np.ndarray, "*points"]) -> Float[np.ndarray, "*points"]:
         """The inverse of `area_below`."""
         i = np.clip(np.searchsorted(self.areas, area) - 1, 0, len(self.slopes) - 1)
         rest, start = area - self.areas[i], self.values[i]
         end = np.sqrt(np.maximum(start**2 + 2 * self.slopes[i] * rest, 0))
         return self.nodes[i] + 2 * rest / np.maximum(start + end, 1e-300)
 
-    def levels(self, ratio: float, shift: float, finest: float) -> tuple[np.ndarray, np.ndarray]:
+    def levels(
+        self, ratio: float, shift: float, finest: float
+    ) -> tuple[Float[np.ndarray, " levels"], Float[np.ndarray, " levels"]]:
         """One energy and weight V² per interval. The cuts lie `ratio**-(shift + k)` of the band above its lower edge.
 
         The energies are those of Žitko and Pruschke (Phys. Rev. B 79, 085106), for which the mean over all shifts is
@@ -77,7 +79,7 @@ class _HalfBand:
         count = max(_FEWEST_SITES, math.ceil(math.log(width / max(finest, 1e-6 * edge), ratio)))
         outer = shift - 1 + np.arange(count + 1)
 
-        def area_at(exponent: np.ndarray) -> np.ndarray:
+        def area_at(exponent: Float[np.ndarray, "*points"]) -> Float[np.ndarray, "*points"]:
             return self.area_below(edge + width * float(ratio) ** -np.maximum(exponent, 0))
 
         through = (np.arange(_QUADRATURE_POINTS) + 0.5) / _QUADRATURE_POINTS
@@ -85,7 +87,7 @@ class _HalfBand:
         return self.frequency_with(area_at(outer[:, None] + through).mean(axis=1)), np.maximum(weights, 0)
 
 
-def _tridiagonalised(energies: np.ndarray, couplings: np.ndarray) -> Chain:
+def _tridiagonalised(energies: Float[np.ndarray, " levels"], couplings: Float[np.ndarray, " levels"]) -> Chain:
     """Lanczos. Orthogonalising three times keeps hoppings that fall over many decades accurate in double precision."""
     basis, on_site, hoppings = np.empty((0, len(energies))), [], []
     vector, noise = couplings, 0.0

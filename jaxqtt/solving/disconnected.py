@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Integer
 
 from jaxqtt.solving.operators import Operator, conserves_numbers, operators_of
-from jaxqtt.spectra.binning import Bins, Grids
+from jaxqtt.spectra.binning import BinnedWeights, Bins, Grids
 from jaxqtt.spectra.operators import Key
 from jaxqtt.spectra.spectrum import merge_energies
 
@@ -84,7 +84,9 @@ def products_in(operators: Sequence[Operator]) -> Iterator[tuple[Product, int]]:
             )
 
 
-def _partners(x_sizes: np.ndarray, y_sizes: np.ndarray, cutoff: float) -> np.ndarray:
+def _partners(
+    x_sizes: Float[np.ndarray, " first"], y_sizes: Float[np.ndarray, " second"], cutoff: float
+) -> Integer[np.ndarray, " first"]:
     """For each first peak, how many second ones make a product above the cutoff."""
     return np.searchsorted(-y_sizes, -cutoff / np.maximum(x_sizes, 1e-300))
 
@@ -110,7 +112,9 @@ class Disconnected:
         """`{q_i, d_j}` is `U n` if it conserves both particle numbers, and else has no mean."""
         return self.hartree if conserves_numbers(boson) else 0.0
 
-    def product_peaks(self, product: Product) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def product_peaks(
+        self, product: Product
+    ) -> Iterator[tuple[Float[np.ndarray, "_peaks 3"], Float[np.ndarray, "_peaks 16"]]]:
         """In pieces: energies of shape (peaks, 3) and signed weights of shape (peaks, 16)."""
         ((x, x_weights), x_sizes), ((y, y_weights), y_sizes) = (self.factors[creator] for creator in product.creators)
         counts = _partners(x_sizes, y_sizes, self.cutoff)
@@ -121,7 +125,9 @@ class Disconnected:
             weights = np.einsum("pa,pb->pab", product.pairing.sign * x_weights[i], y_weights[j]).reshape(-1, 16)
             yield np.stack([a * x[i] + b * y[j] for a, b in product.pairing.axes], axis=1), weights
 
-    def bosonic_peaks(self, operators: Sequence[Operator]) -> tuple[np.ndarray, np.ndarray]:
+    def bosonic_peaks(
+        self, operators: Sequence[Operator]
+    ) -> tuple[Float[np.ndarray, "peaks axes"], Float[np.ndarray, " peaks"]]:
         """The disconnected peaks of a two- or three-point tuple; none for two fermions."""
         bosons = [slot for slot, operator in enumerate(operators) if len(operator) == 2]
         if len(bosons) == 2:
@@ -134,7 +140,7 @@ class Disconnected:
         return places, self.hartree * weights[:, 2 * first.composite + second.composite]
 
 
-def subtract_disconnected(totals: Mapping[Key, np.ndarray], models: Sequence[Disconnected], grids: Grids) -> None:
+def subtract_disconnected(totals: Mapping[Key, BinnedWeights], models: Sequence[Disconnected], grids: Grids) -> None:
     """Make the binned spectra, summed over `models`, connected. In place."""
     users: dict[Product, list[tuple[np.ndarray, int]]] = {}
     for key, total in totals.items():

@@ -12,6 +12,8 @@ _CANDIDATES_PER_DECADE = 24
 # Of longer data, this many frequencies are fitted; the error is measured on all.
 _FITTED_POINTS = 600
 _TRIED_MERGERS = 3
+# A real part below this share of the tolerance is left out, which leaves most of it to the fit.
+_ASYMMETRY_SHARE = 0.3
 
 
 class _Levels(NamedTuple):
@@ -19,7 +21,7 @@ class _Levels(NamedTuple):
     weights: Float[np.ndarray, " levels"]
 
 
-def _real(values: np.ndarray) -> np.ndarray:
+def _real(values: Complex[np.ndarray, "points *levels"]) -> Float[np.ndarray, "2*points *levels"]:
     return np.concatenate([values.real, values.imag])
 
 
@@ -31,7 +33,7 @@ class _Data:
     values: Complex[np.ndarray, " points"]
     symmetric: bool
 
-    def kernel(self, energies: np.ndarray, power: int = 1) -> Complex[np.ndarray, "points levels"]:
+    def kernel(self, energies: Float[np.ndarray, " levels"], power: int = 1) -> Complex[np.ndarray, "points levels"]:
         """Of unit weights; with `power` 2 its derivative with respect to the energy."""
         kernel = (1j * self.nu[:, None] - energies) ** -power
         return 1j * kernel.imag if self.symmetric else kernel
@@ -39,7 +41,7 @@ class _Data:
     def error(self, levels: _Levels) -> float:
         return float(np.abs(self.kernel(levels.energies) @ levels.weights - self.values).max())
 
-    def best_weights(self, energies: np.ndarray) -> _Levels:
+    def best_weights(self, energies: Float[np.ndarray, " levels"]) -> _Levels:
         """Non-negative least squares, which leaves most of the energies without weight."""
         matrix = _real(self.kernel(energies))
         norms = np.linalg.norm(matrix, axis=0)
@@ -50,14 +52,14 @@ class _Data:
         """The nearest optimum, in coordinates that keep the weights positive and suit all energy scales."""
         count, farthest = len(levels.energies), np.arcsinh(10 * self.nu.max())
 
-        def unpacked(x: np.ndarray) -> _Levels:
+        def unpacked(x: Float[np.ndarray, " unknowns"]) -> _Levels:
             return _Levels(np.sinh(np.clip(x[:count], -farthest, farthest)), np.exp(np.minimum(x[count:], 100)))
 
-        def residual(x: np.ndarray) -> np.ndarray:
+        def residual(x: Float[np.ndarray, " unknowns"]) -> Float[np.ndarray, " equations"]:
             energies, weights = unpacked(x)
             return _real(self.kernel(energies) @ weights - self.values)
 
-        def jacobian(x: np.ndarray) -> np.ndarray:
+        def jacobian(x: Float[np.ndarray, " unknowns"]) -> Float[np.ndarray, "equations unknowns"]:
             energies, weights = unpacked(x)
             by_energy = self.kernel(energies, 2) * np.hypot(1, energies)
             return _real(np.hstack([by_energy * weights, self.kernel(energies) * weights]))
@@ -88,7 +90,7 @@ def fit_levels(
     """
     unit, largest, order = nu.min(), np.abs(values).max(), np.argsort(nu)
     # A symmetric bath should stay so exactly.
-    symmetric = bool(np.abs(values.real).max() <= 0.3 * tol * largest)
+    symmetric = bool(np.abs(values.real).max() <= _ASYMMETRY_SHARE * tol * largest)
     everything = _Data(nu[order] / unit, values[order] / largest, symmetric)
     chosen = np.arange(len(nu))
     if len(nu) > _FITTED_POINTS:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Integer
 
 from jaxqtt.arrays import Array, namespace
 from jaxqtt.errors import InputError, require_memory
@@ -11,7 +12,7 @@ from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.spectra.spectrum import Spectrum, merge_energies
 
 
-def _block(positions: Sequence[np.ndarray]) -> tuple[slice | np.ndarray, ...]:
+def _block(positions: Sequence[Integer[np.ndarray, " _energies"]]) -> tuple[slice | Integer[np.ndarray, "..."], ...]:
     """An index for the product of the positions; slices if possible, which copy far faster."""
     if all(len(run) and (np.diff(run) == 1).all() for run in positions):
         return tuple(slice(run[0], run[-1] + 1) for run in positions)
@@ -33,14 +34,19 @@ class Alignment:
                 places.append(own)
         self.shape = tuple(map(len, self.energies))
 
-    def dense(self) -> list[Array]:
+    def dense(self) -> list[Float[Array, "*shape"]]:
         """Each spectrum's weights as a full array on the common energies."""
         require_memory(
             "aligning the spectra", 16.0 * len(self.spectra) * np.prod(self.shape, dtype=float), "use fewer energy bins"
         )
         return [self._placed(*parts) for parts in zip(self.spectra, self._occupied, self.places)]
 
-    def _placed(self, spectrum: Spectrum, occupied: Sequence[np.ndarray], places: Sequence[np.ndarray]) -> Array:
+    def _placed(
+        self,
+        spectrum: Spectrum,
+        occupied: Sequence[Bool[np.ndarray, " _energies"]],
+        places: Sequence[Integer[np.ndarray, " _energies"]],
+    ) -> Float[Array, "*shape"]:
         xp = namespace(spectrum)
         weights = xp.asarray(spectrum.weights)
         if spectrum.indices is None:

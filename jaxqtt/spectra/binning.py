@@ -2,15 +2,18 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
+from jaxtyping import Float, Integer
 
 from jaxqtt.errors import InputError, require_integer
 from jaxqtt.spectra.operators import Key, has_spin_entries
 
 MAX_BINS = 161
+# A spectrum with one axis of bins for each energy.
+BinnedWeights: TypeAlias = Float[np.ndarray, "*_bins"]
 
 
 class Bins:
@@ -31,7 +34,9 @@ class Bins:
         self.zero = len(negative)
         self.energies = np.concatenate([-negative[::-1], [0.0], positive])
 
-    def split(self, energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def split(
+        self, energies: Float[np.ndarray, "*peaks"]
+    ) -> tuple[Integer[np.ndarray, "*peaks"], Float[np.ndarray, "*peaks"]]:
         """The lower of the two neighbours of each energy, and the share of the upper one, linear in `ln|energy|`."""
         steps = self.per_decade * np.log10(np.maximum(np.abs(energies), 1e-300)) - self.lowest
         distance = np.where(steps < 0, 0, np.minimum(steps, self.highest - self.lowest) + 1)
@@ -39,7 +44,7 @@ class Bins:
         lower = np.minimum(position.astype(np.int32), len(self.energies) - 2)
         return lower, position - lower
 
-    def sharpened(self, weights: np.ndarray) -> np.ndarray:
+    def sharpened(self, weights: Float[np.ndarray, "*bins"]) -> Float[np.ndarray, "*bins"]:
         """Binned weights without the mean effect of binning, to second order in the step h of ln|ε|.
 
         Sharing a peak between two bins spreads it with a variance of h²/6 on average, so every kernel k is seen as
@@ -54,7 +59,7 @@ class Bins:
             weights = np.tensordot(weights, correction, (0, 0))
         return weights
 
-    def matrix(self, energies: np.ndarray) -> scipy.sparse.csc_array:
+    def matrix(self, energies: Float[np.ndarray, "peaks axes"]) -> scipy.sparse.csc_array:
         """The map from peaks at `energies`, of shape (peaks, axes), to the flattened bins."""
         count, axes = energies.shape
         size, splits = len(self.energies), [self.split(column) for column in energies.T]

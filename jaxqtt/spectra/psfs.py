@@ -3,12 +3,13 @@
 import collections
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
+from jaxqtt.arrays import RealScalar
 from jaxqtt.errors import InputError, require_choice, require_positive, require_real
 from jaxqtt.notebook import html_summary
 from jaxqtt.spectra.operators import SPINS, Key, has_spin_entries, is_fermionic, require_operators, swap_labels
@@ -57,11 +58,11 @@ class PSFs:
     """
 
     spectra: Mapping[Key, Spectrum]
-    beta: Any
-    U: Any = None
-    level: Any = None
-    gamma: Any = None
-    sigma: Any = None
+    beta: RealScalar
+    U: RealScalar | None = None
+    level: RealScalar | None = None
+    gamma: RealScalar | None = None
+    sigma: RealScalar | None = None
     origin: str = "memory"
     bath: "Bath | None" = None
     settings: Mapping[str, float | tuple[int, ...]] | None = None
@@ -70,7 +71,7 @@ class PSFs:
     unusable: tuple[tuple[str, str], ...] = ()
 
     def __post_init__(self) -> None:
-        checks: dict[str, Callable[[str, Any], Any]] = {
+        checks: dict[str, Callable[[str, RealScalar], RealScalar]] = {
             "beta": require_positive,
             "gamma": require_positive,
             "sigma": lambda name, value: require_positive(name, value, or_zero=True),
@@ -79,11 +80,11 @@ class PSFs:
             if name == "beta" or getattr(self, name) is not None:
                 object.__setattr__(self, name, checks.get(name, require_real)(name, getattr(self, name)))
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[tuple[str, str], ...]]:
+    def tree_flatten(self) -> tuple[tuple[PyTree, ...], tuple[tuple[str, str], ...]]:
         return (dict(self.spectra), *(getattr(self, name) for name in PARAMETERS)), self.unusable
 
     @classmethod
-    def tree_unflatten(cls, unusable: tuple[tuple[str, str], ...], children: Sequence[Any]) -> "PSFs":
+    def tree_unflatten(cls, unusable: tuple[tuple[str, str], ...], children: Sequence[PyTree]) -> "PSFs":
         # Gradients come back in this shape, and need not be valid parameters.
         result = object.__new__(cls)
         vars(result).update(
@@ -97,19 +98,19 @@ class PSFs:
         return result
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, RealScalar]:
         """The parameters that are known."""
         return {name: getattr(self, name) for name in PARAMETERS if getattr(self, name) is not None}
 
     @property
-    def description(self) -> dict[str, object]:
+    def facts(self) -> dict[str, object]:
         """The parameters, the bath and the settings, as plain data."""
         settings = {name: list(v) if isinstance(v, tuple) else v for name, v in (self.settings or {}).items()}
-        return self.parameters | ({} if self.bath is None else {"bath": str(self.bath)}) | settings
+        return {**self.parameters, **({} if self.bath is None else {"bath": str(self.bath)}), **settings}
 
-    def replace(self, **changes: Any) -> "PSFs":
+    def replace(self, **changes: object) -> "PSFs":
         """The same set with other parameters or spectra."""
-        return dataclasses.replace(self, **changes)
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     def spectrum(self, operators: Sequence[str], spin: str = "upup") -> Spectrum:
         """The spectrum of an ordered tuple, through spin symmetry if it is not stored."""
@@ -133,7 +134,7 @@ class PSFs:
     def _repr_html_(self) -> str:
         sizes = collections.Counter(len(operators) for operators, _ in self.spectra)
         counted = ", ".join(f"{count} of {size} operators" for size, count in sorted(sizes.items()) if size > 1)
-        return html_summary("PSFs", {"origin": self.origin, "spectra": counted, **self.description})
+        return html_summary("PSFs", {"origin": self.origin, "spectra": counted, **self.facts})
 
     def __repr__(self) -> str:
         described = "".join(f", {name}={value}" for name, value in self.parameters.items())

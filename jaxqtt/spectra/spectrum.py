@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import numpy as np
+from jaxtyping import Bool, Float, Integer
+from numpy.typing import ArrayLike
 
 from jaxqtt.arrays import Array, Frozen, Module, is_traced
 from jaxqtt.errors import InputError
@@ -12,7 +15,9 @@ from jaxqtt.errors import InputError
 _DEGENERACY = 2e-14
 
 
-def merge_energies(energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def merge_energies(
+    energies: Float[np.ndarray, " given"],
+) -> tuple[Float[np.ndarray, " distinct"], Integer[np.ndarray, " given"]]:
     """The sorted distinct energies, with an exact 0, and the position of each given energy among them."""
     values, inverse = np.unique(energies, return_inverse=True)
     if not len(values):
@@ -23,15 +28,15 @@ def merge_energies(energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values[starts], (np.cumsum(starts) - 1)[inverse]
 
 
-def in_single_precision(weights: np.ndarray) -> tuple[np.ndarray, float]:
+def in_single_precision(weights: Float[np.ndarray, "*shape"]) -> tuple[Float[np.ndarray, "*shape"], float]:
     """Single-precision numbers, and the power of two that they have to be multiplied by, in any unit of energy."""
     scale = float(np.ldexp(1.0, np.frexp(np.abs(weights).max(initial=0))[1]))
     mantissas = (weights / scale).astype(np.float32)
     return np.where(np.abs(mantissas) < 1e-30, np.float32(0), mantissas), scale
 
 
-def _real_and_finite(name: str, values: Array) -> Array:
-    if is_traced(values):
+def _real_and_finite(name: str, values: ArrayLike) -> Float[Array, "*shape"]:
+    if isinstance(values, jax.core.Tracer):
         return values
     values = np.asarray(values)
     if values.dtype.kind not in "iufc":
@@ -50,11 +55,13 @@ class Spectrum(Module):
     energies with the positions `indices[p]`. A mean value has no axes. Only the weights are differentiable.
     """
 
-    weights: Array
+    weights: Float[Array, "*shape"]
     axes: tuple[Frozen, ...] = eqx.field(static=True)
     peaks: Frozen | None = eqx.field(static=True)
 
-    def __init__(self, energies: Sequence[Array], weights: Array, indices: Array | None = None) -> None:
+    def __init__(
+        self, energies: Sequence[ArrayLike], weights: ArrayLike, indices: Integer[Array, "peaks axes"] | None = None
+    ) -> None:
         self.axes = tuple(Frozen(_real_and_finite("energies", axis)) for axis in energies)
         self.weights = _real_and_finite("weights", weights)
         self.peaks = None if indices is None else Frozen(indices)
@@ -71,7 +78,7 @@ class Spectrum(Module):
             raise InputError(f"indices must hold one position per peak and axis, within {self.shape}")
 
     @classmethod
-    def from_peaks(cls, energies: np.ndarray, weights: np.ndarray) -> "Spectrum":
+    def from_peaks(cls, energies: Float[np.ndarray, "peaks axes"], weights: Float[np.ndarray, " peaks"]) -> "Spectrum":
         """An unbinned spectrum from energies of shape (peaks, axes). Coinciding peaks are added."""
         axes, positions = zip(*(merge_energies(column) for column in np.asarray(energies, float).T))
         shape = [len(axis) for axis in axes]
@@ -79,21 +86,21 @@ class Spectrum(Module):
         return cls(axes, np.bincount(inverse, weights, len(flat)), np.stack(np.unravel_index(flat, shape), axis=1))
 
     @property
-    def energies(self) -> tuple[np.ndarray, ...]:
+    def energies(self) -> tuple[Float[np.ndarray, " _energies"], ...]:
         return tuple(axis.array for axis in self.axes)
 
     @property
-    def indices(self) -> np.ndarray | None:
+    def indices(self) -> Integer[np.ndarray, "peaks axes"] | None:
         return None if self.peaks is None else self.peaks.array
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.axes))
 
-    def with_weights(self, weights: Array) -> "Spectrum":
+    def with_weights(self, weights: ArrayLike) -> "Spectrum":
         return Spectrum(self.energies, weights, self.indices)
 
-    def occupied(self) -> list[np.ndarray]:
+    def occupied(self) -> list[Bool[np.ndarray, " _energies"]]:
         """Per axis, which energies carry weight. Traced or unbinned weights count as occupying all."""
         if self.peaks is not None or is_traced(self.weights):
             return [np.ones(size, bool) for size in self.shape]

@@ -1,228 +1,195 @@
-"""Adaptive cross interpolation: sweep, check, feed the failures back, round, and check again."""
+"""Adaptive cross interpolation: sweep, check, feed the failures back, round, and check again.
+
+A run has converged if `|train - f| <= tol max|f|` at every point that the check finds. That is the error measure of
+the paper's Sec. II E, which the paper applies to the pivots alone.
+"""
 
 import math
 import time
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jax.sharding import Mesh
 
-from jaxqtt.errors import (
-    ConvergenceWarning,
-    InputError,
-    require_choice,
-    require_indices,
-    require_integer,
-    require_tolerance,
-)
-from jaxqtt.progress import Activity, activity
-from jaxqtt.tci.check import LARGE_RANK, SINGLE_TOL, Checker
+from jaxqtt.errors import ConvergenceWarning, require_integer, require_tolerance
+from jaxqtt.progress import activity
+from jaxqtt.tci.check import Checker
 from jaxqtt.tci.compiled import require_untraced
+from jaxqtt.tci.finishing import UNROUNDED_SHARE, Candidate, rounded_and_checked
 from jaxqtt.tci.report import Pivots, Progress, Report, Start
 from jaxqtt.tci.sampler import Sampler, Target
+from jaxqtt.tci.strategy import Strategy, given_points, require_max_rank, require_pivots_for
 from jaxqtt.tci.sweep import SweepSettings, Swept, sweep
 from jaxqtt.threads import blas, blas_threads
-from jaxqtt.tt.factors import mirrored
-from jaxqtt.tt.search import SEARCH_MARGIN, random_points
-from jaxqtt.tt.skeleton import Skeleton, single_precision
+from jaxqtt.tt.search import random_points
+from jaxqtt.tt.shapes import Points
 from jaxqtt.tt.train import TensorTrain
 
-SEARCHES = ("auto", "full", "rook")
-DEFAULT_MAX_RANK = 1024
-MAX_SITE_SIZE = 2**20
-# Shares of the tolerance: what one bond may lose, and what the whole train may have lost before it is rounded.
+# The share of the tolerance that one bond may lose. Interpolating finely and rounding afterwards gives lower ranks.
 _BOND_SHARE = 0.15
-_UNROUNDED_SHARE = 0.6
 # The first sweep chooses its rows against random columns. Its errors have rare spikes, which a search can miss.
 _FIRST_SWEEP_SHARE = 0.15
-_NEW_SEEDS = 12
+# Check points with an error above this share are the failures, which the next sweep has to reproduce.
+_FAILURE_SHARE = UNROUNDED_SHARE / 2
+_FAILURES_PER_SWEEP = 12
+# A sweep can only find as many pivots as it has columns. Random ones let the first sweep reach a useful rank.
 _FIRST_COLUMNS = 112
-_PATIENCE = 8
+# A rank that grows by no more than the first factor has settled, and an error above the second has not fallen.
+_SETTLED_RANK, _STALLED_ERROR = 1.1, 0.8
+_THRESHOLD_STEP = 0.7
+# So many sweeps without progress end a run; the second number if its rank is at the cap.
+_PATIENCE, _PATIENCE_AT_THE_CAP = 8, 3
 # From this rank on, rounding and checking are mostly BLAS, and get all its threads.
 _THREADED_RANK = 220
-# From this tolerance on, a large train gets a coarse skeleton.
-_COARSE_TOL = 1e-5
-
-Monitor = Callable[[Progress], None]
+_CONVERGED = "the checked error is within tol"
 
 
-@dataclass(frozen=True)
-class Strategy:
-    """How the adaptive driver works.
+class _State(NamedTuple):
+    """What one sweep hands to the next."""
 
-    `search` is "full" (sample each two-site block whole), "rook" (only strips of it) or "auto" (rook where that is
-    cheaper). `checks` is the least number of fresh points in a check: 4096, or for frequency functions 16384.
-    Samples are split over the devices of `mesh`. `monitor` is called with the `Progress` after each sweep.
-    """
-
-    search: str = "auto"
-    max_sweeps: int = 40
-    checks: int | None = None
-    mesh: Mesh | None = None
-    monitor: Monitor | None = None
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "search", require_choice("search", self.search, SEARCHES))
-        require_integer("max_sweeps", self.max_sweeps, 1)
-        require_integer("checks", 16 if self.checks is None else self.checks, 16, 10**7)
-
-
-def require_dims(dims: Sequence[int]) -> tuple[int, ...]:
-    if np.ndim(dims) != 1 or not len(dims):
-        raise InputError(f"dims must be a sequence with the size of each site; got {dims!r}")
-    return tuple(require_integer("each of dims", size, 1, MAX_SITE_SIZE) for size in dims)
-
-
-def require_max_rank(max_rank: int | None) -> int:
-    return DEFAULT_MAX_RANK if max_rank is None else require_integer("max_rank", max_rank, 1, 2**30)
-
-
-def require_pivots_for(pivots: Pivots, dims: tuple[int, ...]) -> Pivots:
-    if pivots.dims != dims:
-        raise InputError(f"the pivots belong to a tensor of dims {pivots.dims}, and this one has {dims}")
-    return pivots
-
-
-def given_points(start: Start, dims: tuple[int, ...]) -> np.ndarray:
-    """The points that a user has named, if `start` is such a list."""
-    if start is None or isinstance(start, Pivots | Progress) or not np.size(start):
-        return np.zeros((0, len(dims)), np.int64)
-    return np.asarray(require_indices(start, dims), np.int64).reshape(-1, len(dims))
-
-
-def _earlier_progress(start: Start, dims: tuple[int, ...], tol: float) -> Progress | None:
-    progress = Progress((), 0, _BOND_SHARE * tol, start) if isinstance(start, Pivots) else start
-    if not isinstance(progress, Progress):
-        return None
-    require_pivots_for(progress.pivots, dims)
-    return progress
-
-
-def _skeleton_of(swept: Swept, scale: float, tol: float) -> tuple[Skeleton, float]:
-    """The skeleton of the train, in the order of the sweep, and the unit in which it counts its entries."""
-    if tol < _COARSE_TOL or not scale or max(map(len, swept.cores)) < LARGE_RANK:
-        return Skeleton(swept.cores, swept.rows), 1.0
-    dtype = single_precision(swept.cores[0].dtype) if tol >= SINGLE_TOL else swept.cores[0].dtype
-    cores = [core.astype(dtype) for core in (*swept.cores[:-1], swept.cores[-1] / scale)]
-    return Skeleton(cores, swept.rows, coarse=True), scale
-
-
-def _rounded_and_checked(swept: Swept, checker: Checker, tol: float) -> tuple[list[np.ndarray], float] | None:
-    """The smallest rounding that passes the check, with its error; None if the cores themselves are at fault."""
-    limit = tol if checker.exhaustive else SEARCH_MARGIN * tol
-    (skeleton, unit), threshold = _skeleton_of(swept, checker.sampler.scale, tol), 0.55 * limit
-    for _ in range(6):
-        rounded = skeleton.truncate(threshold * checker.sampler.scale / unit)
-        suspects = skeleton.worst_points(rounded)
-        rounded = [core.astype(swept.cores[0].dtype) for core in rounded]
-        rounded[-1] *= unit
-        if swept.pivots.backward:
-            rounded, suspects = mirrored(rounded), suspects[:, ::-1]
-        error = checker.hunt(rounded, swept.pivots, suspects, give_up=limit)
-        if error <= limit:
-            return rounded, error
-        if checker.pool_error(swept.train, tol)[0] > _UNROUNDED_SHARE * tol:
-            break
-        threshold *= min(0.8, limit / error)
-    return None
+    pivots: Pivots | None
+    # The error allowed on a single bond, over the largest value.
+    threshold: float
+    # The rank and the error after each sweep.
+    history: tuple[tuple[int, float], ...]
+    # Groups of points that the next sweep has to reproduce.
+    seeds: tuple[Points, ...]
+    sweeps_left: int
+    best: Candidate | None = None
+    # Why the run is over, once it is.
+    reason: str | None = None
 
 
 def _stop_reason(history: Sequence[tuple[int, float]], max_rank: int, sweeps_left: int) -> str | None:
     ranks, errors = zip(*history)
 
-    def stalled(sweeps: int) -> bool:
-        return len(errors) > sweeps and min(errors[-sweeps:]) > 0.8 * min(errors[:-sweeps])
+    def has_stalled(sweeps: int) -> bool:
+        return len(errors) > sweeps and min(errors[-sweeps:]) > _STALLED_ERROR * min(errors[:-sweeps])
 
-    if ranks[-1] >= max_rank and stalled(3) and min(ranks[-3:]) >= max_rank:
+    if has_stalled(_PATIENCE_AT_THE_CAP) and min(ranks[-_PATIENCE_AT_THE_CAP:]) >= max_rank:
         return f"the rank reached max_rank = {max_rank}; raise max_rank or tol"
-    if stalled(_PATIENCE) and ranks[-1] <= 1.1 * ranks[-_PATIENCE]:
+    if has_stalled(_PATIENCE) and ranks[-1] <= _SETTLED_RANK * ranks[-_PATIENCE]:
         return "the error stopped falling; the function may be noisy at this level, or need more pivots"
     return None if sweeps_left else "max_sweeps was reached; raise it or tol"
 
 
+def _next_threshold(state: _State, rank: int, error: float) -> float:
+    """If neither rank nor error moves, no features are left to find: the errors of single bonds add up to too much."""
+    if not state.history:
+        return state.threshold
+    last_rank, last_error = state.history[-1]
+    is_stuck = rank <= _SETTLED_RANK * last_rank and error > last_error / 2
+    return state.threshold * _THRESHOLD_STEP if is_stuck else state.threshold
+
+
+class _Driver:
+    """What stays the same during a run. `threads` is the number that BLAS may use on a large train."""
+
+    def __init__(
+        self, target: Target, tol: float, max_rank: int, start: Start, seed: int, strategy: Strategy, threads: int
+    ) -> None:
+        self.target, self.tol, self.max_rank, self.strategy, self.threads = target, tol, max_rank, strategy, threads
+        self.started, self.rng = time.perf_counter(), np.random.default_rng(seed)
+        self.given = given_points(start, target.dims)
+        self.sampler = Sampler(target, strategy.mesh)
+        self.checker = Checker(self.sampler, self.given, strategy.checks or target.checks, self.rng, tol)
+        earlier = Progress((), 0, _BOND_SHARE * tol, start) if isinstance(start, Pivots) else start
+        self.earlier = earlier if isinstance(earlier, Progress) else None
+
+    @property
+    def evaluations(self) -> int:
+        return self.sampler.evaluations + (self.earlier.evaluations if self.earlier else 0)
+
+    def first_state(self) -> _State:
+        dims, earlier, sweeps = self.target.dims, self.earlier, self.strategy.max_sweeps
+        random_count = 0 if earlier else max(0, max(4, _FIRST_COLUMNS // max(dims)) - len(self.given))
+        seeds = np.concatenate([self.given, self.checker.anchors, random_points(self.rng, dims, random_count)])
+        if earlier is None:
+            return _State(None, _BOND_SHARE * self.tol, (), (seeds,), sweeps)
+        return _State(require_pivots_for(earlier.pivots, dims), earlier.threshold, earlier.history, (seeds,), sweeps)
+
+    def _sweep(self, state: _State) -> Swept:
+        backward = state.pivots is not None and not state.pivots.backward
+        settings = SweepSettings(state.threshold, self.max_rank, self.strategy.search, backward)
+        return sweep(self.sampler, state.pivots, np.concatenate(state.seeds), settings, self.rng)
+
+    def _error_and_failures(self, swept: Swept) -> tuple[float, Points]:
+        return self.checker.pool_error(swept.train, _FAILURE_SHARE * self.tol, _FAILURES_PER_SWEEP)
+
+    def _judged(self, swept: Swept, is_first: bool) -> tuple[float, Points, Candidate | None]:
+        """The error on the known check points, the failures among them, and the result if the sweep gives one."""
+        error, failures = self._error_and_failures(swept)
+        share = _FIRST_SWEEP_SHARE if is_first and not self.checker.exhaustive else UNROUNDED_SHARE
+        if not error <= share * self.tol:
+            return error, failures, None
+        with blas().limit(limits=self.threads if swept.rank >= _THREADED_RANK else None):
+            passed = rounded_and_checked(swept, self.checker, self.tol)
+        if passed is None:
+            # The search has added its worst points to the known ones.
+            error, failures = self._error_and_failures(swept)
+        return error, failures, passed
+
+    def step(self, state: _State) -> _State:
+        """One sweep, and what follows from it."""
+        swept = self._sweep(state)
+        error, failures, passed = self._judged(swept, is_first=not state.history)
+        state = state._replace(
+            pivots=swept.pivots,
+            threshold=_next_threshold(state, swept.rank, error),
+            history=(*state.history, (swept.rank, error)),
+            sweeps_left=state.sweeps_left - 1,
+        )
+        if self.strategy.monitor:
+            self.strategy.monitor(Progress(state.history, self.evaluations, state.threshold, swept.pivots))
+        if passed:
+            return state._replace(best=passed, reason=_CONVERGED)
+        latest = Candidate(swept.train, swept.pivots, error)
+        best = latest if state.best is None or error <= state.best.error else state.best
+        if reason := _stop_reason(state.history, self.max_rank, state.sweeps_left):
+            searched_error = self.checker.hunt(best.cores, best.pivots, failures)
+            return state._replace(best=best._replace(error=searched_error), reason=reason)
+        # Failures stay for three sweeps. The random seeds of the first one have done their work.
+        kept = state.seeds[-2:] if len(state.history) > 1 else (self.checker.anchors[:1],)
+        return state._replace(best=best, seeds=(*kept, failures))
+
+    def result(self, state: _State) -> tuple[TensorTrain, Report]:
+        assert state.best is not None and state.reason is not None
+        (cores, pivots, error), reason = state.best, state.reason
+        if not self.sampler.scale and not (self.checker.exhaustive or self.target.analytic):
+            error = math.inf
+            reason = "every sample was zero; if the function is not, give pivots where it does not vanish"
+        train = TensorTrain(cores)
+        return train, Report(
+            converged=error <= self.tol,
+            error=error,
+            tol=self.tol,
+            reason=reason if error > self.tol else _CONVERGED,
+            rank=train.rank,
+            evaluations=self.evaluations,
+            max_abs=self.sampler.scale,
+            seconds=time.perf_counter() - self.started,
+            history=state.history,
+            pivots=pivots,
+        )
+
+
 def adapt(
-    target: Target, tol: float, max_rank: int | None, pivots: Any, seed: int, strategy: Strategy | None
+    target: Target, tol: float, max_rank: int | None, start: Start, seed: int, strategy: Strategy | None
 ) -> tuple[TensorTrain, Report]:
     """The driver behind `cross`, `interpolate` and `compress`. It leaves the warning to them."""
-    require_untraced(pivots, target.args)
-    tol, strategy = require_tolerance("tol", tol), strategy or Strategy()
-    max_rank = require_max_rank(max_rank)
-    rng = np.random.default_rng(require_integer("seed", seed, 0))
-    # Idle BLAS threads spin, and would take the cores from the compiled kernels that run in between.
+    require_untraced(start, target.args)
+    tol, max_rank, seed = require_tolerance("tol", tol), require_max_rank(max_rank), require_integer("seed", seed, 0)
     threads = blas_threads()
+    # Idle BLAS threads spin, and would take the cores from the compiled kernels that run in between.
     with blas().limit(limits=None if target.batched else 1), activity("interpolating") as shown:
-        return _run(target, tol, max_rank, pivots, rng, strategy, threads, shown)
-
-
-def _run(
-    target: Target,
-    tol: float,
-    max_rank: int,
-    start: Any,
-    rng: np.random.Generator,
-    strategy: Strategy,
-    threads: int,
-    shown: Activity,
-) -> tuple[TensorTrain, Report]:
-    started = time.perf_counter()
-    given, sampler = given_points(start, target.dims), Sampler(target, strategy.mesh)
-    checker = Checker(sampler, given, strategy.checks or target.checks, rng, tol)
-    state = _earlier_progress(start, target.dims, tol)
-    pivots, threshold = (state.pivots, state.threshold) if state else (None, _BOND_SHARE * tol)
-    history, earlier_evaluations = (list(state.history), state.evaluations) if state else ([], 0)
-    # A sweep can only find as many pivots as it has columns. Random ones let the first sweep reach a useful rank.
-    spare = 0 if state else max(0, max(4, _FIRST_COLUMNS // max(target.dims)) - len(given))
-    seeds = [np.concatenate([given, checker.anchors, random_points(rng, target.dims, spare)])]
-    best: tuple[float, list[np.ndarray], Pivots] | None = None
-    for sweeps_left in range(strategy.max_sweeps - 1, -1, -1):
-        backward = pivots is not None and not pivots.backward
-        settings = SweepSettings(threshold, max_rank, strategy.search, backward)
-        swept = sweep(sampler, pivots, np.concatenate(seeds), settings, rng)
-        cores, pivots = swept.train, swept.pivots
-        error, failures = checker.pool_error(cores, _UNROUNDED_SHARE * tol / 2, _NEW_SEEDS)
-        passed, rank = None, max(core.shape[2] for core in cores)
-        if error <= (_UNROUNDED_SHARE if history or checker.exhaustive else _FIRST_SWEEP_SHARE) * tol:
-            with blas().limit(limits=threads if rank >= _THREADED_RANK else None):
-                passed = _rounded_and_checked(swept, checker, tol)
-            if passed is None:
-                error, failures = checker.pool_error(cores, _UNROUNDED_SHARE * tol / 2, _NEW_SEEDS)
-        if history and rank <= 1.1 * history[-1][0] and error > history[-1][1] / 2:
-            # No features are left to find: the errors of single bonds add up to more than is allowed.
-            threshold *= 0.7
-        history.append((rank, error))
-        shown.detail = f"(sweep {len(history)}: rank {rank}, error {error:.1e})"
-        if strategy.monitor:
-            strategy.monitor(
-                Progress(tuple(history), earlier_evaluations + sampler.memory.evaluations, threshold, pivots)
-            )
-        if passed:
-            (cores, error), reason = passed, None
-            break
-        if best is None or error <= best[0]:
-            best = error, cores, pivots
-        if reason := _stop_reason(history, max_rank, sweeps_left):
-            _, cores, pivots = best
-            error = checker.hunt(cores, pivots, failures)
-            break
-        seeds = [*seeds[-2:], failures] if len(history) > 1 else [checker.anchors[:1], failures]
-    if not sampler.scale and not (checker.exhaustive or target.analytic):
-        error, reason = math.inf, "every sample was zero; if the function is not, give pivots where it does not vanish"
-    train = TensorTrain(cores)
-    return train, Report(
-        converged=error <= tol,
-        error=error,
-        tol=tol,
-        reason=reason if reason and error > tol else "the checked error is within tol",
-        rank=train.rank,
-        evaluations=earlier_evaluations + sampler.memory.evaluations,
-        max_abs=sampler.scale,
-        seconds=time.perf_counter() - started,
-        history=tuple(history),
-        pivots=pivots,
-    )
+        driver = _Driver(target, tol, max_rank, start, seed, strategy or Strategy(), threads)
+        state = driver.first_state()
+        while state.reason is None:
+            state = driver.step(state)
+            rank, error = state.history[-1]
+            shown.detail = f"(sweep {len(state.history)}: rank {rank}, error {error:.1e})"
+        return driver.result(state)
 
 
 def warn_unless_converged(report: Report) -> None:

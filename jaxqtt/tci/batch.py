@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from jaxqtt.errors import InputError, require_positive
 from jaxqtt.progress import activity
@@ -14,21 +17,23 @@ from jaxqtt.tci.devices import automatic, device_count, mapped, replicate
 from jaxqtt.tci.tracing import TracedFunction
 
 DEFAULT_MEMORY = 2e9
+Result = TypeVar("Result")
 
 
 @partial(jax.jit, static_argnames=("mesh", "chunk"))
-def _run(function: TracedFunction, parameters: Any, mesh: Mesh | None, chunk: int) -> Any:
+def _run(function: TracedFunction, parameters: PyTree, mesh: Mesh | None, chunk: int) -> PyTree:
     return mapped(function, parameters, mesh, chunk)
 
 
 @lru_cache(maxsize=64)
-def _chunk_size(structure: Any, leaves: tuple[Any, ...], share: int, memory: float) -> int:
+def _chunk_size(structure: PyTreeDef, leaves: tuple[jax.ShapeDtypeStruct, ...], share: int, memory: float) -> int:
     """The most members per device whose working memory, as the compiler plans it, is within the budget."""
     function, member = jax.tree.unflatten(structure, leaves)
     chunk = share
     while True:
         members = jax.tree.map(lambda leaf, chunk=chunk: leaf.update(shape=(chunk, *leaf.shape)), member)
-        analysis: Any = _run.lower(function, members, None, chunk).compile().memory_analysis()
+        analysis = _run.lower(function, members, None, chunk).compile().memory_analysis()
+        assert analysis is not None
         needed = analysis.temp_size_in_bytes
         if needed <= memory:
             return chunk
@@ -41,8 +46,12 @@ def _chunk_size(structure: Any, leaves: tuple[Any, ...], share: int, memory: flo
 
 @activity("compiling the batch")
 def map_batch(
-    function: Callable[[Any], Any], parameters: Any, *, memory: float = DEFAULT_MEMORY, mesh: Mesh | None = None
-) -> Any:
+    function: Callable[[PyTree], Result],
+    parameters: PyTree,
+    *,
+    memory: float = DEFAULT_MEMORY,
+    mesh: Mesh | None = None,
+) -> Result:
     """`jit(vmap(function))(parameters)`, in chunks that work in `memory` bytes per device, spread over `mesh`.
 
     `parameters` is an array or a pytree of arrays with the family along the first axis, such as `stack` makes of
@@ -56,7 +65,7 @@ def map_batch(
     if len(lengths) != 1 or lengths & {(), (0,)}:
         raise InputError(f"every array of parameters needs the same non-empty first axis; got {sorted(lengths)}")
 
-    def abstract(leaf: Any, axes: int = 0) -> jax.ShapeDtypeStruct:
+    def abstract(leaf: ArrayLike, axes: int = 0) -> jax.ShapeDtypeStruct:
         kind = jax.typeof(leaf)
         return jax.ShapeDtypeStruct(kind.shape[axes:], kind.dtype, weak_type=kind.weak_type)
 

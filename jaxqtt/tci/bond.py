@@ -5,12 +5,12 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from jaxqtt.arrays import Array
-from jaxqtt.tci.lu import Elimination, eliminate
+from jaxqtt.arrays import TracedMatrix
+from jaxqtt.tci.lu import Index, PaddedElimination, Threshold, eliminate
 
 
 @partial(jax.jit, static_argnames="slots")
-def update_bond(block: Array, threshold: Array, max_rank: Array, slots: int) -> Elimination:
+def update_bond(block: TracedMatrix, threshold: Threshold, max_rank: Index, slots: int) -> PaddedElimination:
     """Pivots that interpolate `block` to the absolute `threshold`, or to rounding noise. Zero padding is ignored."""
     scale = jnp.maximum(jnp.abs(block.real), jnp.abs(block.imag)).max()
     scale = jnp.where(scale > 0, scale, 1)

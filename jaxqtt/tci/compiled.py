@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from jax.tree_util import PyTreeDef
+from jaxtyping import Integer, PyTree, Shaped
+from numpy.typing import ArrayLike
 
 from jaxqtt.arrays import Array, is_traced
 from jaxqtt.errors import InputError
@@ -25,18 +27,22 @@ TRACED_MESSAGE = (
 )
 
 
-def require_untraced(*values: Any) -> None:
+def require_untraced(*values: PyTree) -> None:
     # Under jit, even a constant becomes a tracer when it is put on a device.
     if is_traced(jax.device_put(0), values):
         raise InputError(TRACED_MESSAGE)
 
 
-def sample(function: TracedFunction, keys: Array, packing: Packing, mesh: Mesh | None) -> Array:
+def sample(
+    function: TracedFunction, keys: Integer[Array, "count words"], packing: Packing, mesh: Mesh | None
+) -> Shaped[jax.Array, "count *shape"]:
     return mapped(function, packing.unpack(keys), mesh, len(keys))
 
 
 @lru_cache(maxsize=64)
-def _compiled(structure: Any, packing: Packing, mesh: Mesh | None) -> Callable[[list[Array], Array], Array]:
+def _compiled(
+    structure: PyTreeDef, packing: Packing, mesh: Mesh | None
+) -> Callable[[list[Shaped[Array, "..."]], Integer[Array, "count words"]], Shaped[jax.Array, "count *shape"]]:
     """`sample` on flat leaves, which halves the cost of a call."""
     return jax.jit(lambda leaves, keys: sample(jax.tree.unflatten(structure, leaves), keys, packing, mesh))
 
@@ -46,8 +52,8 @@ class CompiledFunction:
 
     def __init__(
         self,
-        function: Callable[..., Array],
-        args: tuple[Any, ...],
+        function: Callable[..., ArrayLike],
+        args: tuple[object, ...],
         packing: Packing,
         mesh: Mesh | None,
         shape: tuple[int, ...] = (),
@@ -55,11 +61,11 @@ class CompiledFunction:
         traced = TracedFunction(function, jax.ShapeDtypeStruct((len(packing.dims),), packing.dtype), args)
         require_untraced(traced.require_shape(shape))
         self.mesh = automatic(mesh)
-        self.chunks = _CHUNKS if traced.program.length < _LONG_PROGRAM else _CHUNKS[1:] * 2
+        self.chunks = _CHUNKS if traced.length < _LONG_PROGRAM else _CHUNKS[1:] * 2
         self.leaves, structure = jax.tree.flatten(replicate(traced, self.mesh))
         self.program = _compiled(structure, packing, self.mesh)
 
-    def __call__(self, keys: np.ndarray) -> np.ndarray:
+    def __call__(self, keys: Integer[np.ndarray, "count words"]) -> Shaped[np.ndarray, "count *shape"]:
         small, large = (size * device_count(self.mesh) for size in self.chunks)
         results, start = [], 0
         while start < len(keys):

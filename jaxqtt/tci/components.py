@@ -12,16 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Float, Inexact, Int
+from jaxtyping import Float, Inexact, Int, Shaped
 
 from jaxqtt.errors import InputError, require_integer, require_tolerance
-from jaxqtt.tci.adaptive import Strategy, adapt, given_points
+from jaxqtt.tci.adaptive import adapt
 from jaxqtt.tci.check import Checker
 from jaxqtt.tci.compiled import CompiledFunction
 from jaxqtt.tci.keys import Packing
 from jaxqtt.tci.memory import SampleMemory
 from jaxqtt.tci.report import Pivots, Progress, Report, Start
 from jaxqtt.tci.sampler import Sampler, Target
+from jaxqtt.tci.strategy import Strategy, given_points
 from jaxqtt.tt.train import TensorTrain
 
 MAX_COMPONENTS = 4096
@@ -38,7 +39,7 @@ class Normalised(NamedTuple):
     report: Report
 
     def at_true_scale(self) -> TensorTrain:
-        first, *rest = self.train.operands()[1]
+        first, *rest = self.train.working_cores()
         return TensorTrain([(first * np.array(self.scales)[:, None]).astype(first.dtype), *rest])
 
 
@@ -132,7 +133,7 @@ class _ArrayFunction:
         if not target.batched:
             self._compiled = CompiledFunction(target.function, target.args, self.packing, mesh, shape)
         # The memory holds one number per point: its row in `_values`.
-        self._rows = SampleMemory(self._append, self.packing.strides.shape[1], self.packing.dtype)
+        self._rows = SampleMemory(self._append, self.packing.words, self.packing.dtype)
         self._values = np.empty((0, math.prod(shape)), bool)
         self.evaluations = 0
 
@@ -150,7 +151,7 @@ class _ArrayFunction:
         self._values[first : self.evaluations] = values.reshape(len(keys), -1)
         return np.arange(first, self.evaluations)
 
-    def component(self, position: int, points: Int[np.ndarray, "count sites"]) -> np.ndarray:
+    def component(self, position: int, points: Int[np.ndarray, "count sites"]) -> Shaped[np.ndarray, " count"]:
         rows = self._rows(self.packing.pack(points)).astype(np.intp)
         return self._values[rows, position]
 

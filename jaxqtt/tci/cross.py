@@ -1,26 +1,27 @@
 """Adaptive cross interpolation of a function of indices."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
-from jaxqtt.arrays import Array
-from jaxqtt.tci.adaptive import Strategy, adapt, require_dims, warn_unless_converged
+from numpy.typing import ArrayLike
+
+from jaxqtt.tci.adaptive import adapt, warn_unless_converged
 from jaxqtt.tci.components import adapt_array
 from jaxqtt.tci.report import Report, Start
 from jaxqtt.tci.sampler import Target
+from jaxqtt.tci.strategy import Strategy, require_dims
 from jaxqtt.tci.tracing import ArrayValued
 from jaxqtt.tt.train import TensorTrain
 
 
 def cross(
-    f: Callable[..., Array],
+    f: Callable[..., ArrayLike],
     dims: Sequence[int],
     *,
     tol: float = 1e-8,
     max_rank: int | None = None,
     pivots: Start = None,
     seed: int = 0,
-    args: tuple[Any, ...] = (),
+    args: tuple[object, ...] = (),
     batched: bool = False,
     strategy: Strategy | None = None,
 ) -> tuple[TensorTrain, Report]:

@@ -1,21 +1,36 @@
 """Whether fixed pivots can follow a function's change. They cannot where its rank drops."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Bool, Inexact, Integer, PRNGKeyArray, PyTree
+from numpy.typing import ArrayLike
 
 from jaxqtt.arrays import Array
 from jaxqtt.tci.tracing import TracedFunction
 from jaxqtt.tt.doubts import announced
 from jaxqtt.tt.evaluation import evaluate_traced
 from jaxqtt.tt.search import random_points
+from jaxqtt.tt.shapes import Core
 
-# From a function and the pivots (points, counts): its values at any points, and its cores.
-Interpolation = Callable[[TracedFunction, tuple[Array, Array]], tuple[Callable[[Array], Array], list[Array]]]
+TracedPoints = Integer[Array, "_points _sites"]
+Evaluate = Callable[[TracedPoints], Inexact[jax.Array, " _points"]]
+
+
+class PaddedPivots(NamedTuple):
+    """Pivots in arrays of a static shape. On bond `b`, the first `counts[b]` of `points[b]` are in use."""
+
+    points: Integer[Array, "bonds slots sites"]
+    counts: Integer[Array, " bonds"]
+
+
+# From a function and the pivots: its values at any points, and its cores.
+Interpolation = Callable[[TracedFunction, PaddedPivots], tuple[Evaluate, list[Core]]]
 
 _PROBES = 64
 # A derivative is lost if its relative error is above the floor, and this many times that of the values.
@@ -26,7 +41,9 @@ _LOST_DERIVATIVE = (
 )
 
 
-def _probe_points(points: Array, counts: Array, dims: Sequence[int]) -> Array:
+def _probe_points(
+    points: Integer[Array, "bonds slots sites"], counts: Integer[Array, " bonds"], dims: Sequence[int]
+) -> TracedPoints:
     """The first pivot of each bond, and random points of which half begin or end like a pivot."""
     rng, sites = np.random.default_rng(0), np.arange(len(dims))
     bonds, slots = rng.integers(len(points), size=_PROBES), rng.integers(points.shape[1], size=_PROBES)
@@ -38,7 +55,7 @@ def _probe_points(points: Array, counts: Array, dims: Sequence[int]) -> Array:
     )
 
 
-def _random_like(leaf: Array, key: Array) -> Array:
+def _random_like(leaf: Inexact[jax.Array, "*shape"], key: PRNGKeyArray) -> Inexact[jax.Array, "*shape"]:
     size = jnp.abs(leaf).max(initial=0)
     return jax.random.normal(key, jnp.shape(leaf), jnp.result_type(leaf)) * jnp.where(size > 0, size, 1)
 
@@ -46,14 +63,16 @@ def _random_like(leaf: Array, key: Array) -> Array:
 def _is_lost(
     function: TracedFunction,
     moving: Sequence[int],
-    pivots: tuple[Array, Array],
+    pivots: PaddedPivots,
     dims: Sequence[int],
     interpolation_of: Interpolation,
-) -> Array:
+) -> Bool[jax.Array, ""]:
     """Along one random change of the function's leaves at the positions `moving`."""
     (leaves, structure), probes = jax.tree.flatten(function), _probe_points(*pivots, dims)
 
-    def exact_and_found(moved: dict[int, Array]) -> tuple[Array, Array]:
+    def exact_and_found(
+        moved: dict[int, Inexact[jax.Array, "..."]],
+    ) -> tuple[Inexact[jax.Array, " points"], Inexact[jax.Array, " points"]]:
         changed = jax.tree.unflatten(structure, [moved.get(position, leaf) for position, leaf in enumerate(leaves)])
         values_at, cores = interpolation_of(changed, pivots)
         return values_at(probes), evaluate_traced(cores, probes)
@@ -68,12 +87,12 @@ def _is_lost(
 
 
 def with_checked_derivative(
-    core: Array,
+    core: Core,
     function: TracedFunction,
-    pivots: tuple[Array, Array],
+    pivots: PaddedPivots,
     dims: Sequence[int],
     interpolation_of: Interpolation | None,
-) -> Array:
+) -> Core:
     """The same core, which tests its derivative when that is taken, and warns if it is lost.
 
     Without `interpolation_of`, the function is a table. The errors of a table fill any rank, unless it is constant.
@@ -81,16 +100,18 @@ def with_checked_derivative(
     leaves, structure = jax.tree.flatten(function)
 
     @jax.custom_jvp
-    def watched(core: Array, leaves: list[Array], pivots: tuple[Array, Array]) -> Array:
+    def watched(core: Core, leaves: list[ArrayLike], pivots: PaddedPivots) -> Core:
         return core
 
-    def announce(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    def announce(
+        primals: tuple[Core, list[ArrayLike], PaddedPivots], tangents: tuple[PyTree, ...]
+    ) -> tuple[Core, PyTree]:
         leaves, pivots = jax.lax.stop_gradient(primals[1:])
         moving = [position for position, tangent in enumerate(tangents[1]) if not isinstance(tangent, SymbolicZero)]
         if isinstance(tangents[0], SymbolicZero):
             return primals[0], tangents[0]
         if interpolation_of is None:
-            is_lost = (pivots[1].max() <= 1) & (pivots[0].shape[1] > 1)
+            is_lost = (pivots.counts.max() <= 1) & (pivots.points.shape[1] > 1)
         else:
             is_lost = _is_lost(jax.tree.unflatten(structure, leaves), moving, pivots, dims, interpolation_of)
         return primals[0], announced(tangents[0], is_lost, _LOST_DERIVATIVE)

@@ -1,12 +1,13 @@
 """Spreading work over a mesh of devices, in one process or several."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from jaxqtt.arrays import is_traced
 from jaxqtt.errors import InputError
@@ -23,10 +24,10 @@ def device_count(mesh: Mesh | None) -> int:
     return 1 if mesh is None else mesh.size
 
 
-def replicate(tree: Any, mesh: Mesh | None) -> Any:
+def replicate(tree: PyTree, mesh: Mesh | None) -> PyTree:
     """Put arrays that every process holds on all devices of the mesh, or without one on the default device."""
 
-    def place(leaf: Any) -> Any:
+    def place(leaf: PyTree) -> PyTree:
         if mesh is None or is_traced(leaf):
             return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf)
         host = np.asarray(leaf)
@@ -35,14 +36,14 @@ def replicate(tree: Any, mesh: Mesh | None) -> Any:
     return jax.tree.map(place, tree)
 
 
-def _padded(items: Any, multiple: int) -> Any:
+def _padded(items: PyTree, multiple: int) -> PyTree:
     """Repeat the last item until the count divides."""
     return jax.tree.map(
         lambda leaf: jnp.pad(leaf, [(0, -len(leaf) % multiple)] + [(0, 0)] * (leaf.ndim - 1), "edge"), items
     )
 
 
-def mapped(function: Any, items: Any, mesh: Mesh | None, chunk: int) -> Any:
+def mapped(function: Callable[[PyTree], PyTree], items: PyTree, mesh: Mesh | None, chunk: int) -> PyTree:
     """`vmap`, with each device taking its share of the items and at most `chunk` of them at a time.
 
     For use under `jit`. `function` is a pytree.

@@ -7,25 +7,29 @@ of sites. The search for pivots carries no derivative; the train is then built f
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import Bool, Float, Integer
+from numpy.typing import ArrayLike
 
-from jaxqtt.arrays import Array, namespace
-from jaxqtt.errors import require_indices, require_integer, require_memory
+from jaxqtt.arrays import Array, IndicesLike, RealScalar, namespace
+from jaxqtt.errors import InputError, require_indices, require_integer, require_memory
 from jaxqtt.progress import activity
-from jaxqtt.tci.adaptive import require_dims, require_pivots_for
 from jaxqtt.tci.bond import update_bond
+from jaxqtt.tci.derivative_check import Evaluate, PaddedPivots
 from jaxqtt.tci.devices import automatic, replicate
-from jaxqtt.tci.rebuilding import Evaluate, batch_evaluator, differentiable_cores, sample_count, traced_target
-from jaxqtt.tci.report import Pivots
+from jaxqtt.tci.rebuilding import batch_evaluator, differentiable_cores, sample_count, traced_target
+from jaxqtt.tci.report import Pivots, Progress, Start
 from jaxqtt.tci.sampler import Target
+from jaxqtt.tci.strategy import require_dims, require_pivots_for
 from jaxqtt.tci.tracing import TracedFunction
 from jaxqtt.tt.evaluation import evaluate_traced
 from jaxqtt.tt.search import random_points
+from jaxqtt.tt.shapes import Core, Points
 from jaxqtt.tt.train import TensorTrain
 
 _CHECKS = 1024
@@ -33,7 +37,16 @@ _CHECKS = 1024
 _NOISE = 64
 
 
+Result = TypeVar("Result")
+# A result alone, or with `return_error` beside its error.
+MaybeWithError: TypeAlias = Result | tuple[Result, RealScalar]
+# The pivots and their counts, and whether all samples so far were finite.
+_SearchState = tuple[Integer[jax.Array, "bonds slots sites"], Integer[jax.Array, " bonds"], Bool[jax.Array, ""]]
+
+
 class _Plan(NamedTuple):
+    """All that is static. If `zeros_suffice`, a function that vanishes at all samples is taken to be zero."""
+
     dims: tuple[int, ...]
     ranks: tuple[int, ...]
     sweeps: int
@@ -46,12 +59,12 @@ class _Plan(NamedTuple):
 class _Probes(NamedTuple):
     """Check points. Where `kept`, a digit is taken from the pivot numbered `sources` instead."""
 
-    points: Array
-    kept: Array
-    sources: Array
+    points: Integer[Array, "checks sites"]
+    kept: Bool[Array, "checks sites"]
+    sources: Integer[Array, " checks"]
 
 
-def _tie_breakers(points: Array) -> Array:
+def _tie_breakers(points: Integer[jax.Array, "points sites"]) -> Float[jax.Array, " points"]:
     """A factor near 1 for each point, which changes no rank.
 
     Without it, rounding would choose among the equal entries of a symmetric function, and the train would jump
@@ -62,7 +75,7 @@ def _tie_breakers(points: Array) -> Array:
     return 1 + 0.02 * (mixed >> 8) / 2**24
 
 
-def _search(evaluate: Evaluate, plan: _Plan, starts: Array) -> tuple[Array, Array, Array]:
+def _search(evaluate: Evaluate, plan: _Plan, starts: Integer[Array, "bonds slots sites"]) -> _SearchState:
     """Pivots, their number on each bond, and whether all samples were finite. The last sweep runs forward."""
     bonds, rank, sites = starts.shape
     size, position = max(plan.dims), np.arange(sites)
@@ -71,12 +84,14 @@ def _search(evaluate: Evaluate, plan: _Plan, starts: Array) -> tuple[Array, Arra
     # Each sweep starts on the bond that the last one has just updated.
     order = np.concatenate([sweeps[0], *(sweep[1:] for sweep in sweeps[1:])])
 
-    def extended(points: Array, own: Array, site: Array) -> Array:
+    def extended(
+        points: Integer[jax.Array, "slots sites"], own: Bool[Array, " sites"], site: Integer[jax.Array, ""]
+    ) -> Integer[jax.Array, "points sites"]:
         # Digits past a site's size repeat its last one, and a repeated row is never a pivot twice.
         digits = jnp.minimum(jnp.arange(size, dtype=jnp.int32), dims[site] - 1)
         return (jnp.where(own, points, 0)[:, None] + digits[:, None] * (position == site)).reshape(-1, sites)
 
-    def update(state: tuple[Array, Array, Array], bond: Array) -> tuple[tuple[Array, Array, Array], None]:
+    def update(state: _SearchState, bond: Integer[jax.Array, ""]) -> tuple[_SearchState, None]:
         points, counts, finite = state
         rows = extended(points[jnp.maximum(bond - 1, 0)], position < bond, bond)
         columns = extended(points[jnp.minimum(bond + 1, bonds - 1)], position > bond + 1, bond + 1)
@@ -89,18 +104,22 @@ def _search(evaluate: Evaluate, plan: _Plan, starts: Array) -> tuple[Array, Arra
         )
         return (points.at[bond].set(chosen), counts.at[bond].set(found.rank), finite & jnp.isfinite(block).all()), None
 
-    return jax.lax.scan(update, (starts, jnp.zeros(bonds, jnp.int32), jnp.bool_(True)), order)[0]
+    return jax.lax.scan(
+        update, (jnp.asarray(starts), jnp.zeros(bonds, jnp.int32), jnp.bool_(True)), jnp.asarray(order)
+    )[0]
 
 
 @partial(jax.jit, static_argnames="plan")
 def _interpolate(
-    function: TracedFunction, starts: Array, probes: _Probes | None, plan: _Plan
-) -> tuple[list[Array], Array]:
+    function: TracedFunction, starts: Integer[Array, "bonds slots sites"], probes: _Probes | None, plan: _Plan
+) -> tuple[list[Core], Float[jax.Array, ""] | None]:
     bonds, rank, sites = starts.shape
     samples = plan.sweeps * bonds * (rank * max(plan.dims)) ** 2 + sample_count(plan.dims, plan.ranks)
     evaluate = batch_evaluator(function, plan.dims, samples, plan.chunk, plan.mesh)
     points, counts, finite = _search(evaluate, plan, starts) if bonds else (starts, jnp.zeros(0, jnp.int32), True)
-    cores = differentiable_cores(function, evaluate, plan.dims, plan.ranks, (points, counts), plan.chunk, plan.is_table)
+    cores = differentiable_cores(
+        function, evaluate, plan.dims, plan.ranks, PaddedPivots(points, counts), plan.chunk, plan.is_table
+    )
     cores[-1] = jnp.where(finite, cores[-1], jnp.nan)
     if probes is None:
         return cores, None
@@ -115,19 +134,23 @@ def _interpolate(
     return cores, jnp.where((peak != 0) | plan.zeros_suffice, error, jnp.inf)
 
 
-def _proposed(target: Target, rng: np.random.Generator, count: int) -> np.ndarray:
+def _proposed(target: Target, rng: np.random.Generator, count: int) -> Points:
     points = random_points(rng, target.dims, count)
     if target.explore and count > 1:
         points[: count // 2] = target.explore(rng, points, count // 2)
     return points
 
 
-def _starting_points(target: Target, pivots: Any, rank: int, rng: np.random.Generator) -> Array:
+def _starting_points(
+    target: Target, pivots: Start, rank: int, rng: np.random.Generator
+) -> Integer[Array, "bonds slots sites"]:
     bonds = len(target.dims) - 1
     starts = np.tile(_proposed(target, rng, rank), (bonds, 1, 1)).astype(np.int32)
     if isinstance(pivots, Pivots):
         for bond, points in enumerate(require_pivots_for(pivots, target.dims).points):
             starts[bond, : len(points)] = points[:rank]
+    elif isinstance(pivots, Progress):
+        raise InputError("a run at a fixed rank cannot be resumed; give progress.pivots")
     elif pivots is not None:
         given = require_indices(pivots, target.dims).reshape(-1, bonds + 1)[:rank].astype(np.int32)
         xp = namespace(given)
@@ -144,8 +167,8 @@ def _draw_probes(target: Target, rank: int, rng: np.random.Generator) -> _Probes
 
 
 def fix_rank(
-    target: Target, rank: int, sweeps: int, pivots: Any, seed: int, mesh: Mesh | None, with_error: bool
-) -> tuple[TensorTrain, Array]:
+    target: Target, rank: int, sweeps: int, pivots: Start, seed: int, mesh: Mesh | None, with_error: bool
+) -> tuple[TensorTrain, Float[jax.Array, ""] | None]:
     """The driver behind `cross_fixed`, `interpolate_fixed` and `compress_fixed`."""
     dims, rank = target.dims, require_integer("rank", rank, 1)
     ranks = tuple(min(rank, math.prod(dims[:bond]), math.prod(dims[bond:])) for bond in range(1, len(dims)))
@@ -173,25 +196,25 @@ def fix_rank(
 
 
 def cross_fixed(
-    f: Callable[..., Array],
+    f: Callable[..., ArrayLike],
     dims: Sequence[int],
     *,
     rank: int,
     sweeps: int = 4,
-    pivots: Array | Pivots | None = None,
+    pivots: IndicesLike | Pivots | None = None,
     seed: int = 0,
-    args: tuple[Any, ...] = (),
+    args: tuple[object, ...] = (),
     mesh: Mesh | None = None,
     return_error: bool = False,
-) -> Any:
+) -> MaybeWithError[TensorTrain]:
     """Interpolate `f(index, *args)` at a fixed rank. Works under `jit`, `vmap` and `grad`.
 
     Derivatives hold the pivots fixed. Nothing is checked unless `return_error` is set: the result is then (train,
     error), the largest error over the largest value on 1024 fresh points, or infinity if all were zero.
-    If `f` returned NaN or infinity, the train
-    is NaN. `pivots` are points, or for a warm start the `report.pivots` of a neighbouring function.
+    If `f` returned NaN or infinity, the train is NaN. `pivots` are points, or for a warm start the `report.pivots` of a
+    neighbouring function.
 
         total = jax.grad(lambda a: cross_fixed(lambda i: 1 / (a + i.sum()), [10] * 6, rank=8).sum())
     """
     train, error = fix_rank(Target(f, require_dims(dims), args), rank, sweeps, pivots, seed, mesh, return_error)
-    return (train, error) if return_error else train
+    return train if error is None else (train, error)

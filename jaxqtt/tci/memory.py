@@ -3,6 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Inexact, Integer, Num
+
+from jaxqtt.tci.keys import Keys
+from jaxqtt.tt.shapes import Positions
 
 # Past this many samples the table starts afresh, which bounds it to about 400 MB.
 CAPACITY = 2**23
@@ -11,7 +15,7 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_SLOTS, _CACHE_BATCH = 2**16, 2**15
 
 
-def _slots(keys: np.ndarray, count: int) -> np.ndarray:
+def _slots(keys: Integer[np.ndarray, "count words"], count: int) -> Integer[np.ndarray, " count"]:
     """A hash of each key, below the power of two `count`."""
     mixed = np.zeros(len(keys), np.uint64)
     for word in keys.T:
@@ -26,7 +30,7 @@ def _slots(keys: np.ndarray, count: int) -> np.ndarray:
 class SampleMemory:
     """Calls `evaluate` only on keys that it has not seen. `evaluations` counts those."""
 
-    def __init__(self, evaluate: Callable[[np.ndarray], np.ndarray], words: int, dtype: np.dtype) -> None:
+    def __init__(self, evaluate: Callable[[Keys], Num[np.ndarray, " _points"]], words: int, dtype: np.dtype) -> None:
         self.evaluate = evaluate
         self.evaluations = 0
         self._count = 0
@@ -34,7 +38,7 @@ class SampleMemory:
         self._values = np.empty(0, np.float32)
         self._entries = np.empty(0, np.int32)
 
-    def __call__(self, keys: np.ndarray) -> np.ndarray:
+    def __call__(self, keys: Integer[np.ndarray, "count words"]) -> Inexact[np.ndarray, " count"]:
         if len(keys) > _BATCH:
             return np.concatenate([self(keys[start : start + _BATCH]) for start in range(0, len(keys), _BATCH)])
         if self._count + len(keys) > len(self._keys):
@@ -54,7 +58,7 @@ class SampleMemory:
             self._store(fresh, self.evaluate(fresh))
         return self._values.take(entries)
 
-    def _store(self, keys: np.ndarray, values: np.ndarray) -> None:
+    def _store(self, keys: Integer[np.ndarray, "count words"], values: Num[np.ndarray, " count"]) -> None:
         if values.dtype != self._values.dtype:
             widened = np.empty(len(self._values), np.result_type(values, self._values))
             widened[: self._count] = self._values[: self._count]
@@ -64,7 +68,7 @@ class SampleMemory:
         self._count += len(keys)
         self.evaluations += len(keys)
 
-    def _claim(self, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    def _claim(self, first: int, count: int) -> tuple[Positions, Positions]:
         """Entry and slot of each key stored from `first` on; an unknown key takes a free slot."""
         keys = self._keys[first : first + count]
         mask, slot = len(self._entries) - 1, _slots(keys, len(self._entries))
@@ -95,14 +99,14 @@ class SampleCache:
     So a few points are evaluated twice.
     """
 
-    def __init__(self, evaluate: Callable[[np.ndarray], np.ndarray], words: int, dtype: np.dtype) -> None:
+    def __init__(self, evaluate: Callable[[Keys], Num[np.ndarray, " _points"]], words: int, dtype: np.dtype) -> None:
         self.evaluate = evaluate
         self.evaluations = 0
         # No key is negative.
         self._keys = np.full((_FIRST_SLOTS, words), -1, dtype)
         self._values = np.empty(0)
 
-    def __call__(self, keys: np.ndarray) -> np.ndarray:
+    def __call__(self, keys: Integer[np.ndarray, "count words"]) -> Inexact[np.ndarray, " count"]:
         if len(keys) > _CACHE_BATCH or not len(keys):
             parts = [self(keys[start : start + _CACHE_BATCH]) for start in range(0, len(keys), _CACHE_BATCH)]
             return np.concatenate(parts) if parts else self._values[:0]
@@ -123,7 +127,12 @@ class SampleCache:
         self.evaluations += len(new)
         return values
 
-    def _store(self, slots: np.ndarray, keys: np.ndarray, values: np.ndarray) -> None:
+    def _store(
+        self,
+        slots: Integer[np.ndarray, " count"],
+        keys: Integer[np.ndarray, "count words"],
+        values: Num[np.ndarray, " count"],
+    ) -> None:
         """`put` goes in order, so a slot named twice gets the last key and its value."""
         words = keys.shape[1]
         self._keys.put(slots if words == 1 else slots[:, None] * words + np.arange(words), keys)

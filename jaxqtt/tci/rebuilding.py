@@ -1,24 +1,28 @@
-"""The train that given pivots define: `T1 P1⁻¹ T2 P2⁻¹ .. TL`, from values of the function. Differentiable."""
+"""The train that given pivots define: `T₁ P₁⁻¹ T₂ P₂⁻¹ .. T_L`, from values of the function. Differentiable.
 
-from collections.abc import Callable, Sequence
+P_b is the function on the pivot rows and columns of bond b. The *block* T_l is the function on the pivot rows before
+site l, all digits of that site, and the pivot columns after it.
+"""
+
+from collections.abc import Sequence
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import Bool, Inexact, Integer
 
-from jaxqtt.arrays import Array, unbatched_on_cpu
-from jaxqtt.tci.adaptive import require_pivots_for
-from jaxqtt.tci.derivative_check import with_checked_derivative
+from jaxqtt.arrays import Array, TracedMatrix, unbatched_on_cpu
+from jaxqtt.tci.derivative_check import Evaluate, PaddedPivots, TracedPoints, with_checked_derivative
 from jaxqtt.tci.devices import automatic, mapped, replicate
 from jaxqtt.tci.report import Pivots
 from jaxqtt.tci.sampler import Target
+from jaxqtt.tci.strategy import require_pivots_for
 from jaxqtt.tci.tracing import TracedFunction
 from jaxqtt.tt.factors import mirrored
+from jaxqtt.tt.shapes import Core
 from jaxqtt.tt.train import TensorTrain
-
-Evaluate = Callable[[Array], Array]
 
 
 def traced_target(target: Target) -> TracedFunction:
@@ -36,7 +40,7 @@ def batch_evaluator(
 ) -> Evaluate:
     """Values at an array of points. A tensor with fewer entries than the `samples` to come is computed whole."""
 
-    def evaluate(points: Array) -> Array:
+    def evaluate(points: Integer[Array, "points sites"]) -> Inexact[jax.Array, " points"]:
         values = mapped(function, points.astype(_digit_type()), mesh, chunk)
         return values.astype(float if values.dtype.kind in "biu" else jnp.promote_types(values.dtype, jnp.float32))
 
@@ -51,7 +55,7 @@ def sample_count(dims: Sequence[int], ranks: Sequence[int]) -> int:
     return sum(a * d * b for a, d, b in zip((1, *ranks), dims, (*ranks, 1))) + sum(rank**2 for rank in ranks)
 
 
-def _solve(matrix: Array, right: Array) -> Array:
+def _solve(matrix: TracedMatrix, right: TracedMatrix) -> TracedMatrix:
     fixed = jax.lax.stop_gradient(matrix)
     return jax.lax.custom_linear_solve(
         lambda x: matrix @ x,
@@ -61,61 +65,71 @@ def _solve(matrix: Array, right: Array) -> Array:
     )
 
 
+def _used_entries(
+    dims: Sequence[int], ranks: Sequence[int]
+) -> tuple[Bool[np.ndarray, "sites slots digits slots"], Bool[np.ndarray, "sites slots slots"]]:
+    """All blocks T and matrices P are padded to one shape. These are the masks of their true entries."""
+    slots, digits = np.arange(max(ranks, default=1)), np.arange(max(dims))
+    is_slot, is_digit = slots < np.array([1, *ranks, 1])[:, None], digits < np.array(dims)[:, None]
+    of_blocks = is_slot[:-1, :, None, None] & is_digit[:, None, :, None] & is_slot[1:, None, None, :]
+    of_matrices = is_slot[1:, :, None] & is_slot[1:, None, :]
+    # The end of the train has no pivots.
+    of_matrices[-1] = False
+    return of_blocks, of_matrices
+
+
+def _sample_points(
+    pivots: Integer[Array, "bonds slots sites"],
+    of_blocks: Bool[np.ndarray, "sites slots digits slots"],
+    of_matrices: Bool[np.ndarray, "sites slots slots"],
+) -> tuple[TracedPoints, TracedPoints]:
+    """The points of all true entries of the blocks, and of the matrices."""
+    # With an empty bond at either end, `around[l]` lies before site l and `around[l + 1]` after it.
+    around, position = jnp.pad(pivots, [(1, 1), (0, 0), (0, 0)]), np.arange(len(of_blocks))
+    site, row, digit, column = (index.astype(np.int32) for index in np.nonzero(of_blocks))
+    from_site_on = jnp.where(position == jnp.asarray(site)[:, None], digit[:, None], around[site + 1, column])
+    in_blocks = jnp.where(position < jnp.asarray(site)[:, None], around[site, row], from_site_on)
+    site, row, column = (index.astype(np.int32) for index in np.nonzero(of_matrices))
+    return in_blocks, jnp.where(position <= jnp.asarray(site)[:, None], around[site + 1, row], around[site + 1, column])
+
+
+def _spread(mask: Bool[np.ndarray, "*shape"], values: Inexact[jax.Array, " entries"]) -> Inexact[jax.Array, "*shape"]:
+    flat = jnp.zeros(mask.size, values.dtype).at[np.flatnonzero(mask)].set(values, unique_indices=True)
+    return flat.reshape(mask.shape)
+
+
 def cores_from_pivots(
-    evaluate: Evaluate, dims: Sequence[int], ranks: Sequence[int], points: Array, counts: Array
-) -> list[Array]:
-    """Cores with the static `ranks`. On bond `b`, the first `counts[b]` of `points[b]` are pivots."""
-    sites, widest = len(dims), max(ranks, default=1)
-    bonds = np.array([1, *ranks, 1])
-    ends = jnp.pad(points, [(1, 1), (0, 0), (0, 0)])
-    row, digit, column = np.arange(widest)[:, None, None], np.arange(max(dims))[:, None], np.arange(widest)
-    in_core = (
-        (row < bonds[:-1, None, None, None])
-        & (digit < np.array(dims)[:, None, None, None])
-        & (column < bonds[1:, None, None, None])
-    )
-    in_pivots = (
-        (row[:, 0] < bonds[1:, None, None])
-        & (column < bonds[1:, None, None])
-        & (np.arange(sites) < sites - 1)[:, None, None]
-    )
-    position = np.arange(sites)
-    site, left, middle, right = (index.astype(np.int32) for index in np.nonzero(in_core))
-    beyond = jnp.where(position == jnp.asarray(site)[:, None], middle[:, None], ends[site + 1, right])
-    core_points = jnp.where(position < jnp.asarray(site)[:, None], ends[site, left], beyond)
-    site, left, right = (index.astype(np.int32) for index in np.nonzero(in_pivots))
-    pivot_points = jnp.where(position <= jnp.asarray(site)[:, None], ends[site + 1, left], ends[site + 1, right])
-    values = evaluate(jnp.concatenate([core_points, pivot_points]))
-
-    def spread(mask: np.ndarray, flat: Array) -> Array:
-        return (
-            jnp.zeros(mask.size, flat.dtype).at[np.flatnonzero(mask)].set(flat, unique_indices=True).reshape(mask.shape)
-        )
-
+    evaluate: Evaluate, dims: Sequence[int], ranks: Sequence[int], pivots: PaddedPivots
+) -> list[Core]:
+    """The cores `T_l P_l⁻¹`, with the static `ranks`."""
+    of_blocks, of_matrices = _used_entries(dims, ranks)
+    in_blocks, in_matrices = _sample_points(pivots.points, of_blocks, of_matrices)
+    values = evaluate(jnp.concatenate([in_blocks, in_matrices]))
     scale = jax.lax.stop_gradient(jnp.abs(values).max())
     scale = jnp.where(scale > 0, scale, 1)
-    blocks, pivots = (
-        spread(in_core, values[: len(core_points)] / scale),
-        spread(in_pivots, values[len(core_points) :] / scale),
-    )
+    blocks = _spread(of_blocks, values[: len(in_blocks)] / scale)
+    matrices = _spread(of_matrices, values[len(in_blocks) :] / scale)
+
     # Slots without a pivot get the identity, and so does the end of the train. A pivot of 0 stands for none.
-    used = (column < jnp.append(counts, 0)[:, None]) & (pivots[:, :1, 0] != 0)
-    pivots = jnp.where(used[:, :, None] & used[:, None], pivots, jnp.eye(widest, dtype=pivots.dtype))
-    blocks = jnp.where(used.at[-1].set(True)[:, None, None], blocks, 0)
-    solved = jax.vmap(_solve)(pivots.swapaxes(1, 2), blocks.reshape(sites, -1, widest).swapaxes(1, 2))
-    padded = solved.swapaxes(1, 2).reshape(blocks.shape)
-    cores = [padded[site, : bonds[site], : dims[site], : bonds[site + 1]] for site in range(sites)]
-    return [*cores[:-1], cores[-1] * scale]
+    slots = matrices.shape[1]
+    is_used = (jnp.arange(slots) < jnp.append(pivots.counts, 0)[:, None]) & (matrices[:, :1, 0] != 0)
+    matrices = jnp.where(is_used[:, :, None] & is_used[:, None], matrices, jnp.eye(slots, dtype=matrices.dtype))
+    blocks = jnp.where(is_used.at[-1].set(True)[:, None, None], blocks, 0)
+
+    solved = jax.vmap(_solve)(matrices.swapaxes(1, 2), blocks.reshape(len(dims), -1, slots).swapaxes(1, 2))
+    padded, shapes = solved.swapaxes(1, 2).reshape(blocks.shape), zip((1, *ranks), dims, (*ranks, 1))
+    *cores, last = (padded[site, :left, :size, :right] for site, (left, size, right) in enumerate(shapes))
+    return [*cores, last * scale]
 
 
 def _oriented_cores(
-    evaluate: Evaluate, dims: tuple[int, ...], ranks: tuple[int, ...], points: Array, counts: Array, backward: bool
-) -> list[Array]:
+    evaluate: Evaluate, dims: tuple[int, ...], ranks: tuple[int, ...], pivots: PaddedPivots, backward: bool
+) -> list[Core]:
     """The inverses go to the side on which the pivots are nested, where that is stable."""
     if not backward:
-        return cores_from_pivots(evaluate, dims, ranks, points, counts)
-    flipped = points[::-1, :, ::-1]
-    return mirrored(cores_from_pivots(lambda p: evaluate(p[:, ::-1]), dims[::-1], ranks[::-1], flipped, counts[::-1]))
+        return cores_from_pivots(evaluate, dims, ranks, pivots)
+    flipped = PaddedPivots(pivots.points[::-1, :, ::-1], pivots.counts[::-1])
+    return mirrored(cores_from_pivots(lambda p: evaluate(p[:, ::-1]), dims[::-1], ranks[::-1], flipped))
 
 
 def differentiable_cores(
@@ -123,18 +137,18 @@ def differentiable_cores(
     evaluate: Evaluate,
     dims: tuple[int, ...],
     ranks: tuple[int, ...],
-    pivots: tuple[Array, Array],
+    pivots: PaddedPivots,
     chunk: int,
     is_table: bool,
     backward: bool = False,
-) -> list[Array]:
-    """The cores for `pivots` = (points, counts). They warn if they are differentiated where that goes wrong."""
+) -> list[Core]:
+    """The cores for these pivots. They warn if they are differentiated where that goes wrong."""
 
-    def interpolation_of(changed: TracedFunction, pivots: tuple[Array, Array]) -> tuple[Evaluate, list[Array]]:
+    def interpolation_of(changed: TracedFunction, pivots: PaddedPivots) -> tuple[Evaluate, list[Core]]:
         values_at = batch_evaluator(changed, dims, sample_count(dims, ranks), chunk, None)
-        return values_at, _oriented_cores(values_at, dims, ranks, *pivots, backward)
+        return values_at, _oriented_cores(values_at, dims, ranks, pivots, backward)
 
-    *cores, last = _oriented_cores(evaluate, dims, ranks, *pivots, backward)
+    *cores, last = _oriented_cores(evaluate, dims, ranks, pivots, backward)
     check = None if is_table else interpolation_of
     return [*cores, with_checked_derivative(last, function, pivots, dims, check) if ranks else last]
 
@@ -142,17 +156,17 @@ def differentiable_cores(
 @partial(jax.jit, static_argnames=("dims", "ranks", "backward", "chunk", "is_table", "mesh"))
 def _rebuilt(
     function: TracedFunction,
-    points: Array,
+    points: Integer[Array, "bonds slots sites"],
     dims: tuple[int, ...],
     ranks: tuple[int, ...],
     backward: bool,
     chunk: int,
     is_table: bool,
     mesh: Mesh | None,
-) -> list[Array]:
+) -> list[Core]:
     evaluate = batch_evaluator(function, dims, sample_count(dims, ranks), chunk, mesh)
     return differentiable_cores(
-        function, evaluate, dims, ranks, (points, np.array(ranks, int)), chunk, is_table, backward
+        function, evaluate, dims, ranks, PaddedPivots(points, np.array(ranks, int)), chunk, is_table, backward
     )
 
 

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, field, fields
 from typing import TypeAlias
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxqtt.notebook import html_summary
-from jaxqtt.tci.keys import Packing
+from jaxqtt.tci.keys import Keys, Packing
+from jaxqtt.tt.shapes import Points
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,10 +19,10 @@ class Pivots:
     """
 
     dims: tuple[int, ...]
-    points: tuple[np.ndarray, ...]
+    points: tuple[Points, ...]
     backward: bool = False
 
-    def keys(self, packing: Packing, backward: bool) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    def keys(self, packing: Packing, backward: bool) -> tuple[list[Keys], list[Keys]]:
         """Per bond in the order of a sweep, the packed halves behind it and ahead of it."""
         left = [
             points[:, : b + 1].astype(packing.dtype) @ packing.strides[: b + 1] for b, points in enumerate(self.points)

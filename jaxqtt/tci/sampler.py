@@ -2,20 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import Float, Inexact, Integer, Shaped
+from numpy.typing import ArrayLike
 
-from jaxqtt.arrays import Array, is_traced
+from jaxqtt.arrays import is_traced
 from jaxqtt.errors import InputError
 from jaxqtt.tci.compiled import TRACED_MESSAGE, CompiledFunction
 from jaxqtt.tci.keys import Packing
 from jaxqtt.tci.memory import SampleCache, SampleMemory
+from jaxqtt.tci.proposals import Explorer, Proposals
 from jaxqtt.tci.tracing import ArrayValued
-
-Explorer = Callable[[np.random.Generator, np.ndarray, int], np.ndarray]
+from jaxqtt.tt.shapes import Points
 
 
 @dataclass(frozen=True)
@@ -29,18 +30,20 @@ class Target:
     `args`, so a random change of those is noise, and says nothing of its derivative.
     """
 
-    function: Callable[..., Array]
+    function: Callable[..., ArrayLike]
     dims: tuple[int, ...]
-    args: tuple[Any, ...] = ()
+    args: tuple[object, ...] = ()
     batched: bool = False
     explore: Explorer | None = None
     checks: int = 4096
     chunk: int = 2**16
-    describe: Callable[[np.ndarray], str] = lambda point: f"index {point.tolist()}"
+    describe: Callable[[Integer[np.ndarray, " sites"]], str] = lambda point: f"index {point.tolist()}"
     analytic: bool = False
     is_table: bool = False
 
-    def at_batch(self, points: np.ndarray, shape: tuple[int, ...] = ()) -> np.ndarray:
+    def at_batch(
+        self, points: Integer[np.ndarray, "count sites"], shape: tuple[int, ...] = ()
+    ) -> Shaped[np.ndarray, "count *shape"]:
         """The values of a batched function, which should have this shape at each point."""
         values, expected = self.function(points, *self.args), (len(points), *shape)
         if is_traced(values):
@@ -64,7 +67,7 @@ class _CheckedFunction:
         self.target, self.packing, self.scale = target, packing, 0.0
         self._compiled = None if target.batched else CompiledFunction(target.function, target.args, packing, mesh)
 
-    def __call__(self, keys: np.ndarray) -> np.ndarray:
+    def __call__(self, keys: Integer[np.ndarray, "count words"]) -> Inexact[np.ndarray, " count"]:
         values = self.target.at_batch(self.packing.unpack(keys)) if self._compiled is None else self._compiled(keys)
         dtype = float if values.dtype.kind in "biu" else np.promote_types(values.dtype, np.float32)
         values = values.astype(jax.dtypes.canonicalize_dtype(dtype), copy=False)
@@ -78,29 +81,41 @@ class _CheckedFunction:
 
 
 class Sampler:
-    """Values of a target at points or packed keys."""
+    """Values of a target at points or packed keys. It remembers them, so that few points are evaluated twice."""
 
     def __init__(self, target: Target, mesh: Mesh | None = None) -> None:
-        self.target, self.packing = target, Packing.for_dims(target.dims)
+        self.dims, self.packing, self._explore = target.dims, Packing.for_dims(target.dims), target.explore
         self._function = _CheckedFunction(target, self.packing, mesh)
         memory = SampleMemory if target.batched else SampleCache
-        self.memory = memory(self._function, self.packing.strides.shape[1], self.packing.dtype)
+        self._memory = memory(self._function, self.packing.words, self.packing.dtype)
 
     @property
     def scale(self) -> float:
         """The largest magnitude seen so far."""
         return self._function.scale
 
-    def at_points(self, points: np.ndarray) -> np.ndarray:
-        return self.memory(self.packing.pack(points))
+    @property
+    def evaluations(self) -> int:
+        return self._memory.evaluations
 
-    def at_new_points(self, points: np.ndarray) -> np.ndarray:
+    def proposals(self, rng: np.random.Generator) -> Proposals:
+        return Proposals(self.dims, rng, self._explore)
+
+    def at_points(self, points: Integer[np.ndarray, "count sites"]) -> Inexact[np.ndarray, " count"]:
+        return self._memory(self.packing.pack(points))
+
+    def magnitudes(self, points: Points) -> Float[np.ndarray, " points"]:
+        return np.abs(self.at_points(points))
+
+    def at_new_points(self, points: Integer[np.ndarray, "count sites"]) -> Inexact[np.ndarray, " count"]:
         """For a caller that remembers the values itself."""
         return self._function(self.packing.pack(points))
 
-    def block(self, rows: np.ndarray, columns: np.ndarray, backward: bool) -> np.ndarray:
+    def block(
+        self, rows: Integer[np.ndarray, "rows words"], columns: Integer[np.ndarray, "columns words"], backward: bool
+    ) -> Inexact[np.ndarray, "rows columns"]:
         """The matrix of values at every prefix in `rows` joined with every suffix in `columns`, or the reverse."""
         if backward:
             # Points with equal leading digits lie close together, and a table serves them from the processor's cache.
             return self.block(columns, rows, backward=False).T
-        return self.memory((rows[:, None] + columns).reshape(-1, rows.shape[1])).reshape(len(rows), len(columns))
+        return self._memory((rows[:, None] + columns).reshape(-1, rows.shape[1])).reshape(len(rows), len(columns))

@@ -4,12 +4,15 @@ The function is traced anew for every compression, so a changed global or closur
 reused whenever the trace is the same, and captured arrays become arguments instead of constants in the code.
 """
 
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from jaxqtt.arrays import Module
 from jaxqtt.errors import InputError
@@ -33,7 +36,7 @@ class ArrayValued(InputError):
         return f"the function must return one number per point; got shape {self.shape}"
 
 
-def _hidden_values(jaxpr: Any) -> Iterator[Hashable]:
+def _hidden_values(jaxpr: Jaxpr) -> Iterator[Hashable]:
     """What the printed form of a trace leaves out or abbreviates: literals, inner constants and callbacks."""
     for variable in [*jaxpr.outvars, *(variable for equation in jaxpr.eqns for variable in equation.invars)]:
         if hasattr(variable, "val"):
@@ -46,35 +49,39 @@ def _hidden_values(jaxpr: Any) -> Iterator[Hashable]:
                 for constant in getattr(inner, "consts", ()):
                     yield constant.tobytes() if isinstance(constant, np.ndarray) else id(constant)
                 if hasattr(inner, "eqns"):
-                    yield from _hidden_values(getattr(inner, "jaxpr", inner))
+                    yield from _hidden_values(inner.jaxpr if hasattr(inner, "jaxpr") else inner)
 
 
 class _Program:
     """A trace that compares by content. It keeps alive the objects whose addresses it compares."""
 
-    def __init__(self, jaxpr: Any, results: Any) -> None:
+    def __init__(self, jaxpr: Jaxpr, results: PyTreeDef) -> None:
         # From JAX 0.12 on a trace holds its constants. They may be tracers, which the cache must not keep alive.
         jaxpr = jaxpr.with_consts([]) if hasattr(jaxpr, "with_consts") else jaxpr
-        self.jaxpr, self.results = jaxpr, results
-        self._identity = str(jaxpr), tuple(_hidden_values(jaxpr)), results
-        self._hash = hash(self._identity)
-        self.length = len(self._identity[0])
+        self._jaxpr, self.results = jaxpr, results
+        self.identity = str(jaxpr), tuple(_hidden_values(jaxpr)), results
+        self._hash = hash(self.identity)
+        self.shapes = [getattr(variable.aval, "shape", ()) for variable in jaxpr.outvars]
+        self.length = len(self.identity[0])
+
+    def __call__(self, constants: Sequence[ArrayLike], *arguments: ArrayLike) -> PyTree:
+        return jax.tree.unflatten(self.results, jax.core.eval_jaxpr(self._jaxpr, constants, *arguments))
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self._identity == other._identity
+        return isinstance(other, _Program) and self.identity == other.identity
 
 
 class TracedFunction(Module):
     """`x -> function(x, *args)` for `x` shaped like `example`. What it captures, traced or not, are its leaves."""
 
-    constants: list[Any]
-    inputs: list[Any]
+    constants: list[ArrayLike]
+    inputs: list[ArrayLike]
     program: _Program = eqx.field(static=True)
 
-    def __init__(self, function: Callable[..., Any], example: Any, args: tuple[Any, ...] = ()) -> None:
+    def __init__(self, function: Callable[..., PyTree], example: PyTree, args: tuple[object, ...] = ()) -> None:
         if not callable(function) or not isinstance(args, tuple):
             raise InputError(
                 f"expected a function and a tuple args; got {type(function).__name__} and {type(args).__name__}"
@@ -92,8 +99,13 @@ class TracedFunction(Module):
         self.constants, self.inputs = list(trace.consts), jax.tree.leaves(inputs)
         self.program = _Program(trace.jaxpr, jax.tree.structure(results))
 
+    @property
+    def length(self) -> int:
+        """Of the printed trace: a rough measure of the time to compile it."""
+        return self.program.length
+
     def require_shape(self, shape: tuple[int, ...]) -> "TracedFunction":
-        shapes = [variable.aval.shape for variable in self.program.jaxpr.outvars]
+        shapes = self.program.shapes
         if not jax.tree_util.treedef_is_leaf(self.program.results) or not shapes:
             raise InputError(f"the function must return one number per point, or one array; got shapes {shapes}")
         if shapes != [shape]:
@@ -103,6 +115,5 @@ class TracedFunction(Module):
     def require_scalar(self) -> "TracedFunction":
         return self.require_shape(())
 
-    def __call__(self, x: Any) -> Any:
-        results = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *self.inputs, *jax.tree.leaves(x))
-        return jax.tree.unflatten(self.program.results, results)
+    def __call__(self, x: PyTree) -> PyTree:
+        return self.program(self.constants, *self.inputs, *jax.tree.leaves(x))

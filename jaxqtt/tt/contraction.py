@@ -1,15 +1,19 @@
 """A product of two trains, or a sum of such products, to a tolerance. It costs O(χ⁴) and runs on the host.
 
-Zip-up and one sweep each way fit the product on pivot rows and columns, which keeps narrow features that weigh nothing
-in the Frobenius norm. The rank grows until the result passes its check, which is in double precision.
+The exact product has the product of the ranks, so it is never formed. One *attempt* has three sweeps. The first,
+*zip-up*, truncates each bond without knowing what lies ahead. The other two, back and forth, fit the product on pivot
+rows and columns, which keeps narrow features that weigh nothing in the Frobenius norm.
+
+The *given* factors stay in double precision for the check. The sweeps use *working* ones, in another gauge and perhaps
+in single precision. The rank grows until an attempt passes the check.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxqtt.arrays import on_host
 from jaxqtt.errors import available_memory, require_memory
 from jaxqtt.progress import activity
 from jaxqtt.threads import one_pool
@@ -18,15 +22,24 @@ from jaxqtt.tt.factors import Factors, Terms, mirrored
 from jaxqtt.tt.fitting_sweep import Swept, sweep
 from jaxqtt.tt.rounding import in_double, largest_difference, real_if_exactly
 from jaxqtt.tt.search import largest, random_points
+from jaxqtt.tt.shapes import Core, Cores, HostCore
 from jaxqtt.tt.skeleton import Skeleton, allows_single_precision, in_single, left_interpolative
 from jaxqtt.tt.tolerance import Measured
 
 MAX_RANK = 1024
+# A fit has more than the least rank for its error. So it shares the tolerance evenly with the rounding that follows.
+_FIT_SHARE = 0.5
 _EXACT_CHECKS, _NOISE_CHECKS = 48, 8
 # An error within the first multiple of the rounding errors is noise; within the second, it is if more rank is no help.
 _SURELY_NOISE, _PERHAPS_NOISE = 30, 3000
 # Single precision pays from this size of the factors' bonds on, and keeps its range for trains up to this length.
 _LARGE_BOND, _SHORT_TRAIN = 128, 40
+# An error has fallen if it is below this share of the last one: in double precision, and in single.
+_GAIN_IN_DOUBLE, _GAIN_IN_SINGLE = 0.5, 0.9
+# Each attempt scales the tolerances of single bonds: by the first factor, or by the second if the rank cannot grow.
+_TIGHTENING, _LAST_TIGHTENING = 0.5, 0.05
+# At the largest rank, a strictness below this one shows that the last tightening has been tried.
+_STRICTEST = 0.1
 
 
 class Fit(NamedTuple):
@@ -34,7 +47,7 @@ class Fit(NamedTuple):
     is measured only if the tolerance is missed.
     """
 
-    product: Measured[list[np.ndarray]]
+    product: Measured[list[HostCore]]
     skeleton: Skeleton | None = None
     noise: float = 0.0
 
@@ -44,7 +57,7 @@ def zip_up_ranks(terms: Terms, limit: float) -> list[int]:
     return [int(min(limit, bond, math.prod(terms.dims[:b]))) for b, bond in enumerate(terms.bonds, start=1)]
 
 
-def _checked(given: Terms, working: Terms, swept: Swept, previous: list[np.ndarray], tol: float, floor: float) -> Fit:
+def _checked(given: Terms, working: Terms, swept: Swept, previous: list[HostCore], tol: float, floor: float) -> Fit:
     """Each sweep is exact on its own pivots, so the difference of two shows the error of both. Exact entries at the
     worst and at random points guard against what both have missed.
     """
@@ -53,11 +66,12 @@ def _checked(given: Terms, working: Terms, swept: Swept, previous: list[np.ndarr
     worst = suspects[largest(np.abs(lookup(suspects) - Lookup(previous, 256)(suspects)), _EXACT_CHECKS // 2)]
     points = np.concatenate([worst, random_points(np.random.default_rng(0), given.dims, _EXACT_CHECKS // 2)])
     between_sweeps = largest_difference(skeleton, previous, suspects=suspects)
-    product = Measured(
-        cores, max(float(np.abs(lookup(points) - given.entries(points)).max()), between_sweeps), skeleton.peak
-    )
+    against_exact = float(np.abs(lookup(points) - given.entries(points)).max())
+    product = Measured(cores, max(against_exact, between_sweeps), skeleton.peak)
     if product.error <= tol * max(skeleton.peak, floor):
         return Fit(product, skeleton)
+
+    # The tolerance is missed. How much of that is rounding shows in exact entries of the given and the working factors.
     highest = skeleton.worst_points()
     probes = np.concatenate([highest[largest(np.abs(lookup(highest)), _NOISE_CHECKS)], worst[:_NOISE_CHECKS]])
     exact = given.entries(probes)
@@ -68,12 +82,36 @@ def _checked(given: Terms, working: Terms, swept: Swept, previous: list[np.ndarr
     return Fit(product, None, float(noise))
 
 
-def _attempt(given: Terms, working: Terms, rank: int, tol: float, floor: float, strictness: float) -> Fit:
-    ranks = working.ranks(rank)
-    zipped = sweep(working, zip_up_ranks(working, rank), None, tol)
-    backward = sweep(working.mirrored(), ranks[::-1], zipped.carries, tol, floor, strictness)
-    forward = sweep(working, ranks, backward.carries, tol, floor, strictness)
+class _Plan(NamedTuple):
+    """The settings of one attempt. `strictness` scales what a bond may lose, and `last_error` is that to be beaten."""
+
+    working: Terms
+    rank: int
+    strictness: float = 1.0
+    last_error: float = math.inf
+
+
+def _attempt(given: Terms, plan: _Plan, tol: float, floor: float) -> Fit:
+    working, ranks = plan.working, plan.working.ranks(plan.rank)
+    zipped = sweep(working, zip_up_ranks(working, plan.rank), None, tol)
+    backward = sweep(working.mirrored(), ranks[::-1], zipped.carries, tol, floor, plan.strictness)
+    forward = sweep(working, ranks, backward.carries, tol, floor, plan.strictness)
     return _checked(given, working, forward, mirrored(backward.cores), tol, floor)
+
+
+def _next_plan(plan: _Plan, missed: Fit, excess: float, in_double: Terms, limit: int) -> _Plan | None:
+    """After an attempt whose error was `excess` times the tolerance. None if nothing more would help."""
+    error, is_double = missed.product.error, plan.working is in_double
+    has_gained = error < plan.last_error * (_GAIN_IN_DOUBLE if is_double else _GAIN_IN_SINGLE)
+    if not error > missed.noise * (_SURELY_NOISE if has_gained else _PERHAPS_NOISE):
+        return None if is_double else plan._replace(working=in_double, last_error=math.inf)
+    # The error falls about as the fifth power of the rank.
+    larger = int(plan.rank * min(2.0, max(1.3, 1.15 * excess**0.2)))
+    is_full = plan.rank >= min(limit, max(zip_up_ranks(in_double, math.inf), default=1))
+    if (is_full and plan.strictness < _STRICTEST) or in_double.working_memory(larger) > available_memory() / 2:
+        return None
+    strictness = plan.strictness * (_LAST_TIGHTENING if is_full else _TIGHTENING)
+    return _Plan(plan.working, min(limit, larger), strictness, error)
 
 
 def _likely_rank(factors: Factors) -> int:
@@ -95,11 +133,11 @@ def _first_rank(terms: Terms) -> int:
 
 
 def _in_double(factors: Factors) -> Factors:
-    return Factors(*(in_double(real_if_exactly([np.asarray(core) for core in cores])) for cores in factors))
+    return Factors(*(in_double(real_if_exactly(cores)) for cores in factors))
 
 
 def _with_true_entries_in_front(factors: Factors) -> Factors:
-    return factors.regauged(lambda cores: mirrored(left_interpolative(mirrored(cores))[0]))
+    return factors.regauged(lambda cores: mirrored(left_interpolative(mirrored(on_host(cores)))[0]))
 
 
 def prepared(terms: Terms) -> tuple[Terms, Terms]:
@@ -108,7 +146,7 @@ def prepared(terms: Terms) -> tuple[Terms, Terms]:
     return given, given.each(_with_true_entries_in_front)
 
 
-def _terms_in_a_digit(first: np.ndarray, second: np.ndarray) -> int:
+def _terms_in_a_digit(first: Core, second: Core) -> int:
     """At most so many terms add up at one site. A map between indices has few that are not zero."""
     return min(
         int(np.count_nonzero(first.any(axis=0), axis=2).max()), int(np.count_nonzero(second.any(axis=0), axis=1).max())
@@ -120,7 +158,7 @@ def cheapest_precision(terms: Terms, tol: float) -> Terms:
     summed = max(math.prod(map(_terms_in_a_digit, *factors)) for factors in terms.products)
     is_worthwhile = max(terms.bonds, default=1) >= _LARGE_BOND and len(terms.dims) <= _SHORT_TRAIN
     if is_worthwhile and allows_single_precision(tol, largest_term, largest_term * summed):
-        return terms.each(lambda factors: Factors(*map(in_single, factors)))
+        return terms.each(lambda factors: Factors(*(in_single(on_host(cores)) for cores in factors)))
     return terms
 
 
@@ -131,29 +169,20 @@ def sum_to_tolerance(terms: Terms, tol: float, max_rank: int | None = None, floo
     and double precision allow. They are real if all factors have real values in their cores.
     """
     given, regauged = prepared(terms)
-    working, limit = cheapest_precision(regauged, tol), MAX_RANK if max_rank is None else 2 * max_rank + 4
-    rank, last_error, strictness = min(limit, _first_rank(given)), math.inf, 1.0
-    require_memory(f"a product at rank {rank}", regauged.working_memory(rank), "round the factors first")
+    limit = MAX_RANK if max_rank is None else 2 * max_rank + 4
+    plan = _Plan(cheapest_precision(regauged, tol), min(limit, _first_rank(given)))
+    require_memory(f"a product at rank {plan.rank}", regauged.working_memory(plan.rank), "round the factors first")
     while True:
-        fit = _attempt(given, working, rank, tol, floor, strictness)
-        error, peak = fit.product[1:]
-        excess = fit.product._replace(peak=max(peak, floor)).relative_error / tol
-        if excess <= 1:
+        fit = _attempt(given, plan, tol, floor)
+        excess = fit.product._replace(peak=max(fit.product.peak, floor)).relative_error / tol
+        following = None if excess <= 1 else _next_plan(plan, fit, excess, regauged, limit)
+        if following is None:
             return fit
-        has_gained = error < last_error * (0.5 if working is regauged else 0.9)
-        is_noise = not error > fit.noise * (_SURELY_NOISE if has_gained else _PERHAPS_NOISE)
-        if is_noise and working is not regauged:
-            working, last_error = regauged, math.inf
-            continue
-        larger = int(rank * min(2.0, max(1.3, 1.15 * excess**0.2)))
-        is_full = rank >= min(limit, max(zip_up_ranks(regauged, math.inf), default=1))
-        if is_noise or (is_full and strictness < 0.1) or regauged.working_memory(larger) > available_memory() / 2:
-            return fit
-        rank, last_error, strictness = min(limit, larger), error, strictness * (0.05 if is_full else 0.5)
+        plan = following
 
 
 def contract_to_tolerance(
-    first: Sequence[np.ndarray], second: Sequence[np.ndarray], tol: float, max_rank: int | None = None
-) -> Measured[list[np.ndarray]]:
-    """`sum_to_tolerance` of one product."""
-    return sum_to_tolerance(Terms([Factors(first, second)]), tol, max_rank).product
+    first: Cores, second: Cores, tol: float, max_rank: int | None = None
+) -> Measured[list[HostCore]]:
+    """One product that is still to be rounded. It takes `_FIT_SHARE` of `tol`, and leaves the rest for that."""
+    return sum_to_tolerance(Terms([Factors(first, second)]), _FIT_SHARE * tol, max_rank).product

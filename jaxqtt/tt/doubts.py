@@ -9,11 +9,12 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Inexact, Integer
 
 from jaxqtt.alarms import alarm
 from jaxqtt.arrays import Array
 from jaxqtt.errors import DerivativeWarning
+from jaxqtt.tt.shapes import Core
 from jaxqtt.tt.subspace import noise_of
 
 # Whether the first derivative is in doubt, and whether the higher ones are.
@@ -27,7 +28,9 @@ _MESSAGES = (
 )
 
 
-def numerical_rank(singular: Float[jax.Array, " values"], scale: Array = None) -> jax.Array:
+def numerical_rank(
+    singular: Float[jax.Array, " values"], scale: Float[jax.Array, ""] | None = None
+) -> Integer[jax.Array, ""]:
     return (singular > noise_of(singular) * (singular[0] if scale is None else scale)).sum()
 
 
@@ -46,24 +49,26 @@ def has_tie(singular: Float[jax.Array, " values"], rank: int) -> Bool[jax.Array,
     return (singular[rank] > noise**0.4 * singular[0]) & (singular[rank - 1] - singular[rank] <= noise * singular[0])
 
 
-def announced(tangent: Array, in_doubt: Bool[jax.Array, ""], message: str) -> Array:
+def announced(
+    tangent: Inexact[Array, "*shape"], in_doubt: Bool[jax.Array, ""], message: str
+) -> Inexact[Array, "*shape"]:
     """The tangent, with an alarm if it is in doubt."""
     return tangent * alarm(in_doubt, message, DerivativeWarning).astype(tangent.dtype)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _watched(order: int, value: Array, doubts: Doubts) -> Array:
+def _watched(order: int, value: Inexact[Array, "*shape"], doubts: Doubts) -> Inexact[Array, "*shape"]:
     return value
 
 
 @_watched.defjvp
-def _announce(order: int, primals: tuple[Array, Doubts], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _announce(order: int, primals: tuple[Core, Doubts], tangents: tuple[Core, object]) -> tuple[Core, Core]:
     value, doubts = primals
     return (_watched(1, value, doubts) if order == 0 else value), announced(
         tangents[0], doubts[order], _MESSAGES[order]
     )
 
 
-def with_doubts(core: Array, doubts: Sequence[Doubts]) -> Array:
+def with_doubts(core: Inexact[Array, "*shape"], doubts: Sequence[Doubts]) -> Inexact[Array, "*shape"]:
     """The same core, which warns when it is differentiated to an order that is in doubt. Plain calls pay nothing."""
     return _watched(0, core, jnp.stack(doubts).any(axis=0)) if doubts else core

@@ -10,7 +10,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Inexact, Int
 
-from jaxqtt.arrays import Array
+from jaxqtt.arrays import HostMatrix
+from jaxqtt.tt.shapes import Positions
 from jaxqtt.tt.skeleton import row_order, single_precision, unit_lower
 
 # In rounding errors of the largest entry.
@@ -19,20 +20,21 @@ _NOISE = 8
 _SINGLE_SIZE, _SINGLE_THRESHOLD = 2**14, 5e-5
 _LARGE_SIZE = 2**18
 
-Matrix = Inexact[np.ndarray, "rows columns"]
-
 
 class Elimination(NamedTuple):
-    """`rank` pivots at (`rows`, `columns`). `lower[k]` is the k-th column of L. Entries past `rank` mean nothing."""
+    """Pivots at (`rows`, `columns`). `lower[k]` is the k-th column of the factor L."""
 
-    rank: Array
-    rows: Array
-    columns: Array
-    lower: Array
+    rows: Positions
+    columns: Positions
+    lower: Inexact[np.ndarray, "pivots rows"]
+
+    @property
+    def rank(self) -> int:
+        return len(self.rows)
 
 
 def _pivot_group(
-    residual: Matrix, candidates: Int[np.ndarray, " group"], threshold: float
+    residual: HostMatrix, candidates: Int[np.ndarray, " group"], threshold: float
 ) -> tuple[Int[np.ndarray, " pivots"], Int[np.ndarray, " pivots"], Inexact[np.ndarray, "rows pivots"]]:
     """Rows and columns of pivots above `threshold`, at least one, and their columns of L."""
     factorise = scipy.linalg.get_lapack_funcs("getrf", (residual,))
@@ -48,14 +50,14 @@ def _pivot_group(
         packed, swaps, _ = factorise(residual.T[columns].T, overwrite_a=True)
 
 
-def _single_pivot(block: Matrix) -> Elimination:
+def _single_pivot(block: HostMatrix) -> Elimination:
     row, column = np.unravel_index(np.abs(block).argmax(), block.shape)
     usable = abs(block[row, column]) > np.finfo(block.dtype).tiny
     lower = block[:, column] / block[row, column] if usable else (np.arange(len(block)) == row).astype(block.dtype)
-    return Elimination(1, np.array([row]), np.array([column]), lower[None])
+    return Elimination(np.array([row]), np.array([column]), lower[None])
 
 
-def update_host_bond(block: Matrix, threshold: float, max_rank: int) -> Elimination:
+def update_host_bond(block: HostMatrix, threshold: float, max_rank: int) -> Elimination:
     """Pivots that interpolate `block` to the absolute `threshold`, or to rounding noise. The rank is at least 1."""
     row_maxima = np.abs(block).max(axis=1)
     scale = float(row_maxima.max())
@@ -77,4 +79,4 @@ def update_host_bond(block: Matrix, threshold: float, max_rank: int) -> Eliminat
             residual[rows], residual[:, columns] = 0, 0
             row_maxima = np.abs(residual).max(axis=1)
     rows, columns, lower = map(np.concatenate, zip(*groups))
-    return Elimination(len(rows), rows, columns, lower)
+    return Elimination(rows, columns, lower)

@@ -5,12 +5,15 @@ The outer cores are multiplied out into two tables, so a point costs two look-up
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Inexact, Integer
 
-from jaxqtt.arrays import Array
+from jaxqtt.arrays import Array, SameArray
+from jaxqtt.tt.shapes import Cores
 
 _TABLE_ENTRIES = 2**22
 _CHUNK = 2**15
@@ -18,13 +21,15 @@ _CHUNK = 2**15
 _GATHERED_ENTRIES = 100
 
 
-def join(left: Array, right: Array) -> Array:
+def join(
+    left: Inexact[SameArray, "left a inner"], right: Inexact[SameArray, "inner b right"]
+) -> Inexact[SameArray, "left a*b right"]:
     """Two neighbouring cores as one, the left digit the more significant."""
     product = left.reshape(-1, left.shape[2]) @ right.reshape(right.shape[0], -1)
-    return product.reshape(left.shape[0], -1, right.shape[2])
+    return cast(SameArray, product.reshape(left.shape[0], -1, right.shape[2]))
 
 
-def join_all(cores: Sequence[Array]) -> Array:
+def join_all(cores: Sequence[Inexact[SameArray, "_left _digit _right"]]) -> Inexact[SameArray, "left digits right"]:
     """A run of cores as one; halving keeps the intermediate results small."""
     if len(cores) == 1:
         return cores[0]
@@ -65,7 +70,7 @@ def _group_sites(shapes: Sequence[tuple[int, ...]], count: int) -> list[range]:
 class Lookup:
     """A train prepared for evaluation at about `count` points, in one call or several."""
 
-    def __init__(self, cores: Sequence[Array], count: int) -> None:
+    def __init__(self, cores: Cores, count: int) -> None:
         groups = _group_sites([core.shape for core in cores], count)
         self.blocks = [join_all([cores[site] for site in group]).transpose(1, 0, 2) for group in groups]
         if isinstance(cores[0], np.ndarray):
@@ -75,18 +80,18 @@ class Lookup:
             for site in group:
                 self.strides[site, column] = math.prod(core.shape[1] for core in cores[site + 1 : group.stop])
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
+    def __call__(self, points: Integer[Array, "points sites"]) -> Inexact[np.ndarray, " points"]:
         """Entries at host points of shape (count, sites)."""
         values = np.empty(len(points), self.blocks[0].dtype)
         for start in range(0, len(points), _CHUNK):
             # Joined digits are far below 2**53, so the product is exact in floats, where BLAS does it.
-            digits = (points[start : start + _CHUNK] @ self.strides).astype(np.intp).T
+            digits = (np.asarray(points[start : start + _CHUNK]) @ self.strides).astype(np.intp).T
             values[start : start + _CHUNK] = self._host_chunk(digits)
         return values
 
-    def _host_chunk(self, digits: np.ndarray) -> np.ndarray:
+    def _host_chunk(self, digits: Integer[np.ndarray, "blocks points"]) -> Inexact[np.ndarray, " points"]:
         if len(self.blocks) == 1:
-            return self.blocks[0][digits[0], 0, 0]
+            return np.asarray(self.blocks[0][digits[0], 0, 0])
         order = np.arange(digits.shape[1])
         vectors = self.blocks[0][:, 0].take(digits[0], axis=0)
         for block, digit in zip(self.blocks[1:-1], digits[1:-1]):
@@ -105,7 +110,7 @@ class Lookup:
         values[order] = np.einsum("pa,pa->p", vectors, self.blocks[-1][:, :, 0].take(digits[-1][order], axis=0))
         return values
 
-    def traced(self, point: Array) -> Array:
+    def traced(self, point: Integer[jax.Array, " sites"]) -> Inexact[jax.Array, ""]:
         """The entry at one point, for `vmap`."""
         digits = point @ self.strides.astype(np.int32)
         vector = self.blocks[0][digits[0], 0]
@@ -119,7 +124,7 @@ class Lookup:
 
 
 @jax.jit
-def evaluate_traced(cores: Sequence[Array], points: Array) -> Array:
+def evaluate_traced(cores: Cores, points: Integer[Array, "points sites"]) -> Inexact[jax.Array, " points"]:
     """Entries at points of shape (count, sites); NaN where a point is out of range."""
     lookup = Lookup(cores, len(points))
     largest = max(block[0].size for block in lookup.blocks)

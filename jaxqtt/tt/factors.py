@@ -7,28 +7,33 @@ from the result's bond to the factors' bonds, at the place that it has reached.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import reduce
+from operator import add
+from typing import NamedTuple, cast
 
 import numpy as np
+from jaxtyping import Inexact, Integer
 
-from jaxqtt.arrays import Array, namespace
+from jaxqtt.arrays import Array, HostMatrix, Matrix, namespace
+from jaxqtt.tt.shapes import Core, Cores, SameCore
 
 
-def mirrored(cores: Sequence[Array]) -> list[Array]:
+def mirrored(cores: Sequence[SameCore]) -> list[SameCore]:
     """The same tensor with its sites in reverse order."""
-    return [core.swapaxes(0, -1) for core in cores[::-1]]
+    return [cast(SameCore, core.swapaxes(0, -1)) for core in cores[::-1]]
 
 
-def as_plain_cores(cores: Sequence[Array]) -> list[Array]:
-    return [core.reshape(len(core), -1, core.shape[-1]) for core in cores]
+def as_plain_cores(cores: Sequence[SameCore]) -> list[SameCore]:
+    """With all digits of a site along one axis."""
+    return [cast(SameCore, core.reshape(len(core), -1, core.shape[-1])) for core in cores]
 
 
 class Factors(NamedTuple):
-    first: Sequence[Array]
-    second: Sequence[Array]
+    first: Cores
+    second: Cores
 
     @classmethod
-    def of_one(cls, cores: Sequence[Array]) -> "Factors":
+    def of_one(cls, cores: Cores) -> "Factors":
         """A single train, as its product with 1."""
         return cls([core[:, None, :, None] for core in cores], [np.ones((1,) * 5, cores[0].dtype)] * len(cores))
 
@@ -40,8 +45,8 @@ class Factors(NamedTuple):
     def mirrored(self) -> "Factors":
         return Factors(*(mirrored(cores) for cores in self))
 
-    def regauged(self, gauge: Callable[[list[Array]], list[Array]]) -> "Factors":
-        def apply(cores: Sequence[Array]) -> list[Array]:
+    def regauged(self, gauge: Callable[[list[Core]], Cores]) -> "Factors":
+        def apply(cores: Cores) -> list[Core]:
             return [
                 new.reshape(len(new), *old.shape[1:-1], -1) for new, old in zip(gauge(as_plain_cores(cores)), cores)
             ]
@@ -66,29 +71,28 @@ class Factors(NamedTuple):
         itemsize = np.result_type(self.first[0].dtype, self.second[0].dtype).itemsize
         return itemsize * (3.0 * max(sizes) + 2 * sum(size / d for size, d in zip(sizes, self.dims)))
 
-    def entries(self, points: np.ndarray) -> np.ndarray:
+    def entries(self, points: Integer[np.ndarray, "points sites"]) -> Inexact[np.ndarray, " points"]:
         """Exact entries of the product, on the host."""
         values = []
         for point in points:
-            carry: Array = np.ones((1, 1), np.float32)
+            carry: Matrix = np.ones((1, 1), np.float32)
             for first, second, digit in zip(*self, point):
                 batch, kept, other = np.unravel_index(digit, (*first.shape[1:3], second.shape[3]))
-                carry = sum(
-                    first[:, batch, kept, s].T @ carry @ second[:, batch, s, other] for s in range(first.shape[3])
-                )
+                shared = range(first.shape[3])
+                carry = reduce(add, (first[:, batch, kept, s].T @ carry @ second[:, batch, s, other] for s in shared))
             values.append(carry[0, 0])
         return np.array(values)
 
-    def flat(self) -> np.ndarray:
+    def flat(self) -> Inexact[np.ndarray, " entries"]:
         """All entries of the product, exactly and on the host. Two halves meet in the middle."""
         middle, halves = len(self.first) // 2, []
         for factors, count in ((self, middle), (self.mirrored(), len(self.first) - middle)):
-            carry = np.ones((1, 1))
+            carry: Matrix = np.ones((1, 1))
             for first, second in zip(factors.first[:count], factors.second):
                 carry = extend(carry, first, second)
             halves.append(carry)
         behind = halves[1].reshape(*self.dims[middle:][::-1], -1).T
-        return (halves[0] @ behind.reshape(len(behind), -1)).ravel()
+        return np.ravel(halves[0] @ behind.reshape(len(behind), -1))
 
 
 class Terms(NamedTuple):
@@ -120,15 +124,15 @@ class Terms(NamedTuple):
     def working_memory(self, rank: int) -> float:
         return sum(product.working_memory(rank) for product in self.products)
 
-    def entries(self, points: np.ndarray) -> np.ndarray:
+    def entries(self, points: Integer[np.ndarray, "points sites"]) -> Inexact[np.ndarray, " points"]:
         return np.sum([product.entries(points) for product in self.products], axis=0)
 
-    def extend(self, carry: np.ndarray, site: int) -> np.ndarray:
+    def extend(self, carry: HostMatrix, site: int) -> HostMatrix:
         """See `extend`. Before the first site and after the last, the carry has one column for each product."""
         parts, start = [], 0
         for first, second in self.products:
             stop = start + len(first[site]) * len(second[site])
-            parts.append(extend(carry[:, start:stop], first[site], second[site]))
+            parts.append(np.asarray(extend(carry[:, start:stop], first[site], second[site])))
             start = stop
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
@@ -137,7 +141,11 @@ def _ranks(dims: Sequence[int], bonds: Sequence[int], limit: float) -> list[int]
     return [int(min(limit, bond, math.prod(dims[:b]), math.prod(dims[b:]))) for b, bond in enumerate(bonds, start=1)]
 
 
-def extend(carry: Array, first: Array, second: Array) -> Array:
+def extend(
+    carry: Inexact[Array, "new old"],
+    first: Inexact[Array, "a batch kept shared next_a"],
+    second: Inexact[Array, "b batch shared other next_b"],
+) -> Inexact[Array, "new*batch*kept*other next_a*next_b"]:
     """From (new bond, old bonds) to (new bond and digit, next old bonds)."""
     (a, batch, kept, shared, next_a), (b, _, _, other, next_b) = first.shape, second.shape
     xp, count = namespace(carry, first, second), len(carry)

@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqtt.arrays import adjoint
+from jaxqtt.arrays import HostMatrix, adjoint
 from jaxqtt.errors import require_memory
 from jaxqtt.progress import activity
 from jaxqtt.threads import one_pool
 from jaxqtt.tt.contraction import cheapest_precision, prepared, zip_up_ranks
 from jaxqtt.tt.elimination import update_host_bond
 from jaxqtt.tt.factors import Terms, mirrored
-from jaxqtt.tt.fitting_sweep import Matrix, sweep
+from jaxqtt.tt.fitting_sweep import sweep
 from jaxqtt.tt.rounding import in_double
+from jaxqtt.tt.shapes import HostCore
 from jaxqtt.tt.skeleton import COARSE_TOL, Skeleton
 
 # A direction is kept if it changes some entry by more than this share of the error that is aimed at.
@@ -31,7 +32,7 @@ _PIVOT_SHARE, _FITTED_SHARE = 0.05, 0.1
 class Filtered(NamedTuple):
     """`is_capped` says that `max_rank` has cut directions that stand out."""
 
-    cores: list[np.ndarray]
+    cores: list[HostCore]
     is_capped: bool
 
 
@@ -42,7 +43,7 @@ class _Fit(NamedTuple):
     is_saturated: bool
 
 
-def _standing_out(entries: Matrix, threshold: float, limit: int) -> Matrix:
+def _standing_out(entries: HostMatrix, threshold: float, limit: int) -> HostMatrix:
     """Left singular vectors, up to the last whose term reaches `threshold` somewhere. At least one, at most `limit`."""
     entries = entries / (size := float(np.abs(entries).max()) or 1.0)
     precise = entries.astype(np.promote_types(entries.dtype, float))
@@ -55,7 +56,7 @@ def _standing_out(entries: Matrix, threshold: float, limit: int) -> Matrix:
     return left[:, :count] / np.sqrt(squares[:count])
 
 
-def _least_squares_fit(terms: Terms, ranks: list[int], guides: list[np.ndarray], tol: float, floor: float) -> _Fit:
+def _least_squares_fit(terms: Terms, ranks: list[int], guides: list[HostMatrix], tol: float, floor: float) -> _Fit:
     """A guided sweep that fits the directions that stand out to all pivot rows, which are more than these.
 
     Interpolating through pivots that the noise has chosen would amplify it tenfold, and more on a long train.

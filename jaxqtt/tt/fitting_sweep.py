@@ -11,16 +11,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact, Int
 
-from jaxqtt.arrays import adjoint
+from jaxqtt.arrays import HostMatrix, adjoint
 from jaxqtt.tt.elimination import update_host_bond
 from jaxqtt.tt.factors import Terms
+from jaxqtt.tt.shapes import HostCore, Positions
 from jaxqtt.tt.skeleton import COARSE_TOL, interpolating_rows, interpolation_matrix
 from jaxqtt.tt.subspace import dominant_basis
 
 # Shares of the tolerance: what one bond may lose; and the singular value below which a direction gets no pivot.
 _BOND_SHARE, _NEGLIGIBLE = 0.1, 3e-3
 
-Matrix = Inexact[np.ndarray, "rows columns"]
 # The pivot rows of a matrix, and the matrix that gives all its rows from them.
 Interpolation = tuple[Int[np.ndarray, " pivots"], Inexact[np.ndarray, "rows pivots"]]
 
@@ -28,9 +28,9 @@ Interpolation = tuple[Int[np.ndarray, " pivots"], Inexact[np.ndarray, "rows pivo
 class Swept(NamedTuple):
     """For each bond its pivot `rows` and its carry. All cores but the last interpolate from those rows."""
 
-    cores: list[np.ndarray]
-    rows: list[np.ndarray]
-    carries: list[np.ndarray]
+    cores: list[HostCore]
+    rows: list[Positions]
+    carries: list[HostMatrix]
 
 
 @functools.lru_cache(maxsize=4)
@@ -44,20 +44,22 @@ def _sketch(rows: int, columns: int) -> Float[np.ndarray, "rows columns"]:
     return np.lib.stride_tricks.sliding_window_view(numbers, columns)[:rows].copy()
 
 
-def _unguided(matrix: Matrix, rank: int, tol: float) -> Interpolation:
+def _basis(matrix: HostMatrix, rank: int) -> HostMatrix:
+    return np.asarray(dominant_basis(matrix, rank))
+
+
+def _unguided(matrix: HostMatrix, rank: int, tol: float) -> Interpolation:
     """Zip-up has to choose each bond without knowing what follows. A random sketch is good enough to start from."""
     if min(matrix.shape) <= rank + 16:
-        return interpolating_rows(
-            matrix if rank == matrix.shape[1] and tol >= COARSE_TOL else dominant_basis(matrix, rank)
-        )
+        return interpolating_rows(matrix if rank == matrix.shape[1] and tol >= COARSE_TOL else _basis(matrix, rank))
     if tol >= COARSE_TOL:
         return interpolating_rows(matrix @ _sketch(rank, matrix.shape[1]).T)
     guide = adjoint(np.linalg.qr(matrix @ adjoint(_sketch(rank, len(matrix)) @ matrix))[0]) @ matrix
     guide = (guide / np.maximum(np.abs(guide).max(axis=1, keepdims=True), 1e-300)).conj()
-    return interpolating_rows(dominant_basis(matrix @ guide.T, rank))
+    return interpolating_rows(_basis(matrix @ guide.T, rank))
 
 
-def _guided(entries: Matrix, rank: int, tol: float, floor: float, strictness: float) -> Interpolation:
+def _guided(entries: HostMatrix, rank: int, tol: float, floor: float, strictness: float) -> Interpolation:
     """Pivots for directions far below the tolerance would only amplify rounding errors, so these get none."""
     allowed = strictness * tol * max(floor, float(np.abs(entries).max()))
     if tol >= COARSE_TOL:
@@ -70,7 +72,7 @@ def _guided(entries: Matrix, rank: int, tol: float, floor: float, strictness: fl
 def sweep(
     terms: Terms,
     ranks: Sequence[int],
-    guides: list[np.ndarray] | None,
+    guides: list[HostMatrix] | None,
     tol: float,
     floor: float = 0.0,
     strictness: float = 1.0,

@@ -1,7 +1,10 @@
 """Truncation to a fixed rank, which minimises the Frobenius error. Traceable and differentiable.
 
-A sweep projects each bond on a basis. The *guide* tells it what the sites ahead make of the bond, and the basis holds
-the dominant directions of `matrix @ guide.T`. Slots that these leave free take directions of the matrix that have no
+A sweep projects each bond on a basis. Its *carry* holds the sites behind it in that basis, and extending the carry by
+one site gives the `matrix` of the next bond. The *guide* is the carry of an earlier sweep from the other end: it tells
+what the sites ahead make of the bond. The new basis holds the dominant directions of `matrix @ guide.T`.
+
+Slots that these leave free take directions of the matrix that have no
 weight now but can gain it, as those of `b` do in `a + s b` at s = 0. That is what keeps derivatives right there.
 
 Factors multiply the first core of a train. So the last sweep runs towards it, and leaves all weight in it again.
@@ -15,37 +18,40 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Inexact, Integer
 
-from jaxqtt.arrays import Array, adjoint, namespace
+from jaxqtt.arrays import Array, Matrix, RealScalar, TracedMatrix, adjoint, namespace
 from jaxqtt.errors import require_memory
 from jaxqtt.progress import activity
 from jaxqtt.tt.doubts import Doubts, has_exact_rank, has_tie, numerical_rank, with_doubts
 from jaxqtt.tt.factors import Factors, as_plain_cores, extend, mirrored
+from jaxqtt.tt.shapes import Core, Cores
 from jaxqtt.tt.subspace import dominant_basis, left_singular, moving_basis
 
 # A singular value counts as clearly non-zero from this multiple of the noise on.
 _CLEARLY = 1e3
 # From a bond's number, its matrix and its rank: the basis, and the doubts about its derivatives if it has any.
-_Choice = Callable[[int, Array, int], tuple[Array, Doubts | None]]
+_Choice = Callable[[int, Matrix, int], tuple[Matrix, Doubts | None]]
 
 
-def size_of(values: Array, axis: int | None = None) -> Array:
+def size_of(values: Inexact[Array, "..."], axis: int | None = None) -> RealScalar | Float[Array, " columns"]:
     """A constant power of two near the largest magnitude. Dividing by it keeps long trains from overflowing."""
     xp = namespace(values)
     largest = xp.abs(values if xp is np else jax.lax.stop_gradient(values)).max(axis=axis)
     return xp.ldexp(xp.ones_like(largest), xp.frexp(largest)[1] - 1)
 
 
-def gram_factors(cores: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+def gram_factors(cores: Cores) -> tuple[list[Matrix], list[RealScalar]]:
     """For each bond from left to right, the sites behind it in an orthonormal basis, and the size divided out of it.
 
     The last bond is the end of the train, where the factor's magnitude times all sizes is the norm.
     """
-    factors, sizes = [np.ones((1, 1), cores[0].dtype)], []
+    factors: list[Matrix] = [np.ones((1, 1), cores[0].dtype)]
+    sizes = []
     for core in as_plain_cores(cores):
         matrix = (factors[-1] @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
         if isinstance(matrix, np.ndarray):
-            factor = np.linalg.qr(matrix, mode="r")
+            factor: Matrix = np.asarray(np.linalg.qr(matrix, mode="r"))
         else:
             factor = adjoint(dominant_basis(matrix / size_of(matrix, axis=0), matrix.shape[1])) @ matrix
         sizes.append(size_of(factor))
@@ -53,7 +59,7 @@ def gram_factors(cores: Sequence[Array]) -> tuple[list[Array], list[Array]]:
     return factors[1:], sizes
 
 
-def _spare_directions(matrix: Array, dominant: Array) -> tuple[Array, Array]:
+def _spare_directions(matrix: Matrix, dominant: TracedMatrix) -> tuple[TracedMatrix, Integer[jax.Array, ""]]:
     """Constant, orthonormal columns for what the matrix spans outside `dominant`, and how many there would be."""
     matrix, dominant = jax.lax.stop_gradient((matrix, dominant))
     # One column more than there are slots shows whether all directions find room.
@@ -65,14 +71,14 @@ def _spare_directions(matrix: Array, dominant: Array) -> tuple[Array, Array]:
     return u * (np.arange(len(singular)) < count), count
 
 
-def _sketch(matrix: Array, columns: int) -> Array:
+def _sketch(matrix: Matrix, columns: int) -> TracedMatrix:
     """Fixed numbers without structure. A formula compiles much faster than a random generator."""
     row, column = (jnp.arange(1, size + 1, dtype=matrix.real.dtype) for size in (matrix.shape[1], columns))
     return jnp.sin(jnp.outer(jnp.sqrt(2 * row) + row, jnp.sqrt(3 * column) + column))
 
 
 @functools.partial(jax.jit, static_argnames="rank")
-def _traced_basis(matrix: Array, guide: Array, rank: int) -> tuple[Array, Doubts]:
+def _traced_basis(matrix: TracedMatrix, guide: TracedMatrix, rank: int) -> tuple[TracedMatrix, Doubts]:
     weighted = matrix @ guide.T
     u, singular = left_singular(weighted)
     rank = min(rank, len(singular))
@@ -89,21 +95,23 @@ def _traced_basis(matrix: Array, guide: Array, rank: int) -> tuple[Array, Doubts
     return basis, jnp.stack([first, is_deficient | has_exact_rank(guide_singular, len(guide_singular))])
 
 
-def _guided_basis(matrix: Array, guide: Array, rank: int) -> tuple[Array, Doubts | None]:
+def _guided_basis(matrix: Matrix, guide: Matrix, rank: int) -> tuple[Matrix, Doubts | None]:
     if namespace(matrix, guide) is np:
         return dominant_basis(matrix @ guide.T, rank, drop_null=True), None
     return _traced_basis(matrix, guide, rank)
 
 
 class _Swept(NamedTuple):
-    cores: list[Array]
-    carries: list[Array]
+    cores: list[Core]
+    carries: list[Matrix]
     doubts: list[Doubts]
 
 
 def _sweep(factors: Factors, ranks: Sequence[int], choose: _Choice, whole: float = math.inf) -> _Swept:
     """From left to right, over as many bonds as there are `ranks`. Up to `whole` rows that fit are all kept."""
-    swept, carry = _Swept([], [], []), np.ones((1, 1), factors.first[0].dtype)
+    swept = _Swept([], [], [])
+    carry: Matrix = np.ones((1, 1), factors.first[0].dtype)
+    basis: Matrix
     for bond, (first, second, rank) in enumerate(zip(*factors, ranks)):
         matrix, incoming = extend(carry, first, second), len(carry)
         if len(matrix) <= min(rank, whole):
@@ -118,18 +126,18 @@ def _sweep(factors: Factors, ranks: Sequence[int], choose: _Choice, whole: float
     return swept
 
 
-def _guided_by(guides: Sequence[Array]) -> _Choice:
+def _guided_by(guides: Sequence[Matrix]) -> _Choice:
     """`guides` are the carries of a sweep in the other direction."""
     return lambda bond, matrix, rank: _guided_basis(matrix, guides[-1 - bond], rank)
 
 
-def _identities(dims: Sequence[int], dtype: np.dtype) -> list[Array]:
+def _identities(dims: Sequence[int], dtype: np.dtype) -> list[Core]:
     """Cores that hand the digits of the last sites to the bond before them."""
     sizes = [math.prod(dims[site:]) for site in range(len(dims))]
     return [np.eye(size, dtype=dtype).reshape(size, dim, -1) for size, dim in zip(sizes, dims)]
 
 
-def _exact_tail(factors: Factors, carry: Array, start: int) -> list[Array]:
+def _exact_tail(factors: Factors, carry: Matrix, start: int) -> list[Core]:
     """The sites from `start` on, on the smallest bonds that their shapes allow. This is linear in every core."""
     dims, ranks, end, cores = factors.dims, factors.ranks(math.inf), len(factors.dims), []
     while end > start + 1 and ranks[end - 2] == math.prod(dims[end - 1 :]):
@@ -139,16 +147,16 @@ def _exact_tail(factors: Factors, carry: Array, start: int) -> list[Array]:
         identity = np.eye(min(matrix.shape), dtype=matrix.dtype)
         core, carry = (identity, matrix) if len(matrix) <= matrix.shape[1] else (matrix, identity)
         cores.append(core.reshape(incoming, dims[site], -1))
-    ahead = np.ones((1, 1), factors.first[0].dtype)
+    ahead: Matrix = np.ones((1, 1), factors.first[0].dtype)
     for first, second in zip(*(mirrored(own[end:]) for own in factors)):
         # The new digit is the most significant one.
-        ahead = extend(ahead, first, second).reshape(len(ahead), -1, first.shape[-1] * second.shape[-1])
-        ahead = ahead.swapaxes(0, 1).reshape(-1, ahead.shape[2])
+        extended = extend(ahead, first, second).reshape(len(ahead), -1, first.shape[-1] * second.shape[-1])
+        ahead = extended.swapaxes(0, 1).reshape(-1, extended.shape[2])
     centre = extend(carry, factors.first[end - 1], factors.second[end - 1]) @ ahead.T
     return [*cores, centre.reshape(len(carry), dims[end - 1], -1), *_identities(dims[end:], centre.dtype)]
 
 
-def _truncated(factors: Factors, max_rank: int, limit: int, guides_for: Callable[[], Sequence[Array]]) -> list[Array]:
+def _truncated(factors: Factors, max_rank: int, limit: int, guides_for: Callable[[], Sequence[Matrix]]) -> list[Core]:
     """The last sweep, from right to left, as far as a bond exceeds `max_rank`. It truncates to `limit`."""
     backward = factors.mirrored()
     count = max((bond + 1 for bond, rank in enumerate(backward.ranks(math.inf)) if rank > max_rank), default=0)
@@ -160,7 +168,7 @@ def _truncated(factors: Factors, max_rank: int, limit: int, guides_for: Callable
 
 
 @activity("rounding")
-def round_to_rank(cores: Sequence[Array], max_rank: int) -> list[Array]:
+def round_to_rank(cores: Cores, max_rank: int) -> list[Core]:
     """The TT-SVD truncation."""
     if all(core.shape[2] <= max_rank for core in cores):
         return list(cores)
@@ -171,10 +179,10 @@ def _zip_up(factors: Factors) -> _Choice:
     """A first guess from each factor's own weights on a bond, without knowing what their product makes of it."""
     firsts, seconds = (gram_factors(mirrored(cores))[0][-2::-1] for cores in factors)
 
-    def choose(bond: int, matrix: Array, rank: int) -> tuple[Array, None]:
+    def choose(bond: int, matrix: Matrix, rank: int) -> tuple[Matrix, None]:
         first, second = firsts[bond], seconds[bond]
-        weighted = (matrix.reshape(-1, second.shape[1]) @ second.T).reshape(len(matrix), first.shape[1], -1)
-        weighted = (first @ weighted).reshape(len(matrix), -1)
+        by_second = (matrix.reshape(-1, second.shape[1]) @ second.T).reshape(len(matrix), first.shape[1], -1)
+        weighted: Matrix = (first @ by_second).reshape(len(matrix), -1)
         if weighted.shape[1] > 8 * len(matrix) and weighted.size > 2**16:
             # Half the digits are lost here, and the following sweeps restore them.
             weighted = weighted / size_of(weighted)
@@ -185,21 +193,21 @@ def _zip_up(factors: Factors) -> _Choice:
 
 
 @activity("multiplying")
-def contract_to_rank(first: Sequence[Array], second: Sequence[Array], max_rank: int) -> list[Array]:
+def contract_to_rank(first: Cores, second: Cores, max_rank: int) -> list[Core]:
     """Zip-up and one variational sweep each way, a little above `max_rank`, at O(χ⁴)."""
     factors, rank = Factors(first, second), max_rank + max_rank // 5 + 6
     require_memory(f"a product at rank {max_rank}", factors.working_memory(rank), "lower the ranks")
 
-    def guides() -> list[Array]:
+    def guides() -> list[Matrix]:
         ranks, backward = factors.ranks(rank), factors.mirrored()
         return _sweep(factors, ranks, _guided_by(_sweep(backward, ranks[::-1], _zip_up(backward)).carries)).carries
 
     return _truncated(factors, max_rank, rank, guides)
 
 
-def split_dense(array: Array, max_rank: int | None = None) -> list[Array]:
+def split_dense(array: Inexact[Array, "*dims"], max_rank: int | None = None) -> list[Core]:
     """Cores of a dense array, one site per axis; exact unless `max_rank` truncates."""
-    cores: list[Array] = []
+    cores: list[Core] = []
     doubts: list[Doubts] = []
     rest, limit = array.reshape(1, -1), max_rank or array.size
     for site, size in enumerate(array.shape[:-1]):

@@ -1,19 +1,18 @@
 """Complex trains whose values are real. Real arithmetic is four times cheaper."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from jaxqtt.tt.evaluation import Lookup
 from jaxqtt.tt.rounding import in_double, largest_difference, real_if_exactly
 from jaxqtt.tt.search import SEARCH_MARGIN, random_points
+from jaxqtt.tt.shapes import HostCore, HostCores
 from jaxqtt.tt.skeleton import Skeleton, left_interpolative
 from jaxqtt.tt.tolerance import Measured
 
 _PROBES = 256
 
 
-def real_part(cores: Sequence[np.ndarray]) -> list[np.ndarray]:
+def real_part(cores: HostCores) -> list[HostCore]:
     """Real cores of the real part, exactly. Complex ones double their ranks."""
     if not np.iscomplexobj(cores[0]):
         return list(cores)
@@ -25,7 +24,7 @@ def real_part(cores: Sequence[np.ndarray]) -> list[np.ndarray]:
     return doubled
 
 
-def real_within(cores: Sequence[np.ndarray], tol: float) -> Measured[list[np.ndarray]]:
+def real_within(cores: HostCores, tol: float) -> Measured[list[HostCore]]:
     """Real cores of the same ranks if that changes no entry by more than `tol` of the largest, else the given ones."""
     given = real_if_exactly(cores)
     if not np.iscomplexobj(given[0]):

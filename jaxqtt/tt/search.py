@@ -1,9 +1,12 @@
 """Greedy search for large entries of a tensor that is only known point by point."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float, Real
+
+from jaxqtt.tt.shapes import Points, Positions, Score
 
 # Tensors up to this size are checked entry by entry.
 EXHAUSTIVE_SIZE = 2**16
@@ -11,23 +14,21 @@ EXHAUSTIVE_SIZE = 2**16
 SEARCH_MARGIN = 0.8
 _MOVES_PER_SITE = 15
 
-Score = Callable[[np.ndarray], np.ndarray]
-
 
 def is_small(dims: Sequence[int]) -> bool:
     return math.prod(dims) <= EXHAUSTIVE_SIZE
 
 
-def all_points(dims: Sequence[int]) -> np.ndarray:
+def all_points(dims: Sequence[int]) -> Points:
     strides = [math.prod(dims[site + 1 :]) for site in range(len(dims))]
     return np.arange(math.prod(dims))[:, None] // np.array(strides) % np.array(dims)
 
 
-def random_points(rng: np.random.Generator, dims: Sequence[int], count: int) -> np.ndarray:
+def random_points(rng: np.random.Generator, dims: Sequence[int], count: int) -> Points:
     return (rng.random((count, len(dims))) * np.array(dims)).astype(np.int64)
 
 
-def largest(scores: np.ndarray, count: int) -> np.ndarray:
+def largest(scores: Real[np.ndarray, " scores"], count: int) -> Positions:
     """Positions of the `count` largest scores, the largest first."""
     if len(scores) > count:
         chosen = np.argpartition(-scores, count)[:count]
@@ -36,8 +37,8 @@ def largest(scores: np.ndarray, count: int) -> np.ndarray:
 
 
 def climb(
-    score: Score, starts: np.ndarray, dims: Sequence[int], rng: np.random.Generator, steps: int = 8
-) -> tuple[np.ndarray, np.ndarray]:
+    score: Score, starts: Points, dims: Sequence[int], rng: np.random.Generator, steps: int = 8
+) -> tuple[Points, Float[np.ndarray, " _points"]]:
     """Move each start to its best neighbour, one digit away, until none is better. Gives points and scores."""
     sizes = np.array(dims)
     sites = np.repeat(np.arange(len(dims)), np.minimum(sizes - 1, _MOVES_PER_SITE))

@@ -2,7 +2,8 @@
 
 The Frobenius norm of a quantics train is dominated by its smooth background, so a plain SVD drops narrow peaks
 first. Here each bond is truncated by the SVD of a small matrix of true entries, on rows and columns from which all
-others follow with coefficients of order one. An error on that matrix is then about the error anywhere.
+others follow with coefficients of order one. An error on that matrix is then about the error anywhere. A train
+with these matrices is a *skeleton*.
 """
 
 import math
@@ -12,11 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Bool, Inexact, Int
+from jaxtyping import Bool, Float, Inexact, Int, Integer
 from numpy.typing import DTypeLike
 
-from jaxqtt.arrays import adjoint
+from jaxqtt.arrays import HostMatrix, adjoint
 from jaxqtt.tt.search import largest
+from jaxqtt.tt.shapes import HostCore, HostCores, Points, Positions
 
 _BEAM = 128
 _ROOK_LINES = 32
@@ -25,11 +27,15 @@ _NOISE = 8
 # From these tolerances on, large trains are decomposed through Gram matrices, and held in single precision.
 COARSE_TOL, _SINGLE_TOL = 1e-5, 5e-5
 _LARGE_RANK = 32
+# Errors of different bonds add up. Only the widest, which set the cost, get a whole threshold; the others this share.
+_NARROW_SHARE = 0.5
 # Outside these magnitudes, squares would leave the range of single precision.
 _MODERATE = 1e-12, 1e12
 
 
-def interpolation_matrix(lower: np.ndarray, pivots: np.ndarray) -> np.ndarray:
+def interpolation_matrix(
+    lower: Inexact[np.ndarray, "rows pivots"], pivots: Integer[np.ndarray, " pivots"]
+) -> Inexact[np.ndarray, "rows pivots"]:
     """`Z` with `A = Z A[pivots]`, from the factor `lower` of an LU decomposition of `A`."""
     solve = scipy.linalg.get_blas_funcs("trsm", (lower,))
     return solve(1.0, lower[pivots], lower, side=1, lower=1, diag=1)
@@ -43,7 +49,7 @@ def allows_single_precision(tol: float, *magnitudes: float) -> bool:
     return tol >= _SINGLE_TOL and all(_MODERATE[0] < magnitude < _MODERATE[1] for magnitude in magnitudes)
 
 
-def in_single(cores: Sequence[np.ndarray]) -> list[np.ndarray]:
+def in_single(cores: HostCores) -> list[HostCore]:
     """Entries far below a core's precision become zero. Their products would be subnormal, which is very slow."""
     return [
         np.where(np.abs(core) > 1e-14 * np.abs(core).max(), core, 0).astype(single_precision(core.dtype))
@@ -74,25 +80,25 @@ def unit_lower(
     return lower
 
 
-def _eliminate(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _eliminate(matrix: HostMatrix) -> tuple[Positions, HostMatrix]:
     """Pivot rows and the lower factor of an LU decomposition with partial pivoting."""
     packed, swaps, _ = scipy.linalg.get_lapack_funcs("getrf", (matrix,))(matrix)
     order = row_order(swaps, len(matrix))
     return order[: len(swaps)], unit_lower(packed, order)
 
 
-def _pivot_rows(matrix: np.ndarray) -> np.ndarray:
+def _pivot_rows(matrix: HostMatrix) -> Positions:
     swaps = scipy.linalg.get_lapack_funcs("getrf", (matrix,))(matrix)[1]
     return row_order(swaps, len(matrix))[: len(swaps)]
 
 
-def interpolating_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def interpolating_rows(matrix: HostMatrix) -> tuple[Positions, HostMatrix]:
     """Pivot rows, and the matrix that gives all rows from them."""
     pivots, lower = _eliminate(matrix)
     return pivots, interpolation_matrix(lower, pivots)
 
 
-def _independent_columns(matrix: np.ndarray) -> np.ndarray:
+def _independent_columns(matrix: HostMatrix) -> HostMatrix:
     """Columns that span all others up to their own rounding errors, and at least one.
 
     A pivot chosen by rounding noise interpolates at random, and along a train that amplifies errors exponentially.
@@ -107,7 +113,7 @@ def _independent_columns(matrix: np.ndarray) -> np.ndarray:
     return matrix[:, order[: max(1, (np.abs(np.diag(triangle)) > noise * abs(triangle[0, 0])).sum())]]
 
 
-def left_interpolative(cores: Sequence[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray]]:
+def left_interpolative(cores: HostCores) -> tuple[list[HostCore], list[Positions]]:
     """The same tensor with true entries in the last core and interpolation matrices before it, and their pivots."""
     gauged, rows, carry = [], [], np.ones((1, 1), cores[0].dtype)
     for core in cores[:-1]:
@@ -120,21 +126,27 @@ def left_interpolative(cores: Sequence[np.ndarray]) -> tuple[list[np.ndarray], l
 
 
 class _Bond(NamedTuple):
-    columns: np.ndarray  # the pivot columns, among those of `right`
-    left: np.ndarray  # left @ right are the entries, and left has orthonormal columns
-    right: np.ndarray
-    singular: np.ndarray  # the norms of the rows of right
-    into: np.ndarray  # into @ back is the identity on the bond, most important direction first
-    back: np.ndarray
+    columns: Positions  # the pivot columns, among those of `right`
+    left: Inexact[np.ndarray, "rows directions"]  # left @ right are the entries, and left has orthonormal columns
+    right: Inexact[np.ndarray, "directions columns"]
+    singular: Float[np.ndarray, " directions"]  # the norms of the rows of right
+    into: Inexact[
+        np.ndarray, "bond directions"
+    ]  # into @ back is the identity on the bond, most important direction first
+    back: Inexact[np.ndarray, "directions bond"]
 
 
-def _gram(matrix: np.ndarray) -> np.ndarray:
+def _gram(matrix: HostMatrix) -> HostMatrix:
     """The upper triangle of `matrix† matrix`."""
     name = "herk" if matrix.dtype.kind == "c" else "syrk"
     return scipy.linalg.get_blas_funcs(name, (matrix,))(1.0, matrix.T).conj()
 
 
-def _largest_entry(left: np.ndarray, right: np.ndarray, singular: np.ndarray) -> float:
+def _largest_entry(
+    left: Inexact[np.ndarray, "rows directions"],
+    right: Inexact[np.ndarray, "directions columns"],
+    singular: Float[np.ndarray, " directions"],
+) -> float:
     """Of `left @ right`, with these singular values. In a large matrix it is sought from the longest rows on."""
     count = max(_ROOK_LINES, len(left) // 32)
     if 3 * count > min(len(left), right.shape[1]):
@@ -151,15 +163,13 @@ class Skeleton:
     is `coarse` is quicker, and serves thresholds from about 1e-5 of the largest entry. That entry must be of order one.
     """
 
-    def __init__(
-        self, cores: Sequence[np.ndarray], rows: Sequence[np.ndarray] | None = None, coarse: bool = False
-    ) -> None:
+    def __init__(self, cores: HostCores, rows: Sequence[Positions] | None = None, coarse: bool = False) -> None:
         self.cores, self.rows = left_interpolative(cores) if rows is None else (list(cores), list(rows))
         self.is_coarse = coarse
         self.bonds = self._decompose_bonds(coarse)
 
     @classmethod
-    def good_for(cls, tol: float, cores: Sequence[np.ndarray], rows: Sequence[np.ndarray] | None = None) -> "Skeleton":
+    def good_for(cls, tol: float, cores: HostCores, rows: Sequence[Positions] | None = None) -> "Skeleton":
         """The quickest skeleton that resolves `tol` of the largest entry."""
         if rows is None:
             cores, rows = left_interpolative(cores)
@@ -210,12 +220,11 @@ class Skeleton:
             low, high = (low, middle) if self._tail(bond, middle) <= threshold else (middle + 1, high)
         return low
 
-    def truncate(self, threshold: float) -> list[np.ndarray]:
+    def truncate(self, threshold: float) -> list[HostCore]:
         """Cores in which no single bond's truncation moves a sampled entry by more than `threshold`."""
         if not self.bonds:
             return self.cores
-        # Errors of different bonds add up. Only the widest bonds, which set the cost, get the whole allowance.
-        careful = [self._rank_for(bond, threshold / 2) for bond in self.bonds]
+        careful = [self._rank_for(bond, _NARROW_SHARE * threshold) for bond in self.bonds]
         cap = 1
         for rank, bond in sorted(zip(careful, self.bonds), key=lambda pair: -pair[0]):
             if rank > cap:
@@ -227,7 +236,7 @@ class Skeleton:
         sizes = (np.abs(bond.left).max(axis=0) * np.abs(bond.right).max(axis=1) for bond in self.bonds)
         return [1 + int(np.flatnonzero(own > threshold).max(initial=0)) for own in sizes]
 
-    def cut_to(self, ranks: Int[np.ndarray, " bonds"]) -> list[np.ndarray]:
+    def cut_to(self, ranks: Int[np.ndarray, " bonds"]) -> list[HostCore]:
         """Cores that keep the most important directions of each bond."""
         cores, back = [], np.ones((1, 1), self.cores[0].dtype)
         for core, bond, rank in zip(self.cores, self.bonds, ranks):
@@ -236,7 +245,7 @@ class Skeleton:
             back = bond.back[:rank]
         return [*cores, (back @ self.cores[-1][:, :, 0])[:, :, None]]
 
-    def _columns(self, other: Sequence[np.ndarray]) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _columns(self, other: HostCores) -> list[tuple[Points, HostMatrix]]:
         """Per bond, the digits of its sampled columns, and the right halves of this train and of `other` on them."""
         found, suffix, carry = [], np.zeros((1, 0), np.int64), np.ones((1, 1), np.float32)
         for bond, core in zip(self.bonds[::-1], other[:0:-1]):
@@ -247,7 +256,7 @@ class Skeleton:
             suffix, carry = suffixes[bond.columns], carry[:, bond.columns]
         return found[::-1]
 
-    def worst_points(self, other: Sequence[np.ndarray] | None = None) -> np.ndarray:
+    def worst_points(self, other: HostCores | None = None) -> Points:
         """Points where this train differs most from `other`, or is largest.
 
         A beam search: on each bond, the pivot rows and the rows that are worst on the sampled columns are extended.

@@ -5,12 +5,14 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Bool, Float, Inexact
 
-from jaxqtt.arrays import Array, adjoint, unbatched_on_cpu
+from jaxqtt.arrays import Array, TracedMatrix, adjoint, unbatched_on_cpu
 
 
-def _factorise(matrix: Array) -> tuple[Array, Array]:
+def _factorise(
+    matrix: Inexact[Array, "rows columns"],
+) -> tuple[Inexact[Array, "rows rank"], Float[Array, " rank"]]:
     xp = np if isinstance(matrix, np.ndarray) else jnp
     if matrix.shape[1] > 2 * matrix.shape[0]:
         matrix = xp.linalg.qr(matrix.T, mode="r").T
@@ -22,19 +24,21 @@ _traced_factorise = jax.jit(functools.partial(unbatched_on_cpu, _factorise))
 
 
 def left_singular(
-    matrix: Inexact[jax.Array, "rows columns"],
+    matrix: Inexact[Array, "rows columns"],
 ) -> tuple[Inexact[jax.Array, "rows rank"], Float[jax.Array, " rank"]]:
     """Traced singular vectors and values, as constants."""
     return _traced_factorise(jax.lax.stop_gradient(matrix))
 
 
-def noise_of(values: Array) -> float:
+def noise_of(values: Inexact[Array, "..."]) -> float:
     """Singular values below this share of the largest count as zero."""
     return 100 * float(np.finfo(values.dtype).eps)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def moving_basis(rank: int, matrix: Array, u: Array, singular: Array, scale: Array) -> Array:
+def moving_basis(
+    rank: int, matrix: TracedMatrix, u: TracedMatrix, singular: Float[jax.Array, " values"], scale: Float[jax.Array, ""]
+) -> TracedMatrix:
     """The first `rank` of the singular vectors `u` of `matrix`, with its derivatives. Those that are noise relative to
     `scale` are arbitrary, and become zero columns.
     """
@@ -42,7 +46,9 @@ def moving_basis(rank: int, matrix: Array, u: Array, singular: Array, scale: Arr
 
 
 @moving_basis.defjvp
-def _motion(rank: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+def _motion(
+    rank: int, primals: tuple[Inexact[jax.Array, "..."], ...], tangents: tuple[Inexact[jax.Array, "..."], ...]
+) -> tuple[TracedMatrix, TracedMatrix]:
     """Only the motion of the subspace counts. Rotations within it are gauge, and are what diverges in an SVD's rule.
 
     For the basis K of X and the projector P on what lies outside it, the motion Y solves
@@ -54,21 +60,21 @@ def _motion(rank: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) 
     inside = (np.arange(len(singular)) < rank) & (singular > noise_of(singular))
     high, low = singular[None, :rank], singular[:, None]
 
-    def inverse(value: Array, usable: Array) -> Array:
+    def inverse(value: TracedMatrix, usable: Bool[jax.Array, "_rows _columns"]) -> TracedMatrix:
         return jnp.where(usable & inside[:rank], 1 / jnp.where(usable & inside[:rank], value, 1), 0)
 
-    def outside(vectors: Array) -> Array:
+    def outside(vectors: TracedMatrix) -> TracedMatrix:
         return vectors - kept @ (adjoint(kept) @ vectors)
 
     weights, rest = adjoint(matrix) @ kept, outside(matrix)
     # Within the subspace the equation is the identity, which keeps the motion out of it.
     factors = jnp.where(inside[:, None], inside[:rank], inverse(high**2 - low**2, high - low > noise_of(singular)))
 
-    def equation(motion: Array) -> Array:
+    def equation(motion: TracedMatrix) -> TracedMatrix:
         away = outside(motion)
         return away @ (adjoint(weights) @ weights) - rest @ (adjoint(rest) @ away) + motion - away
 
-    def solve(_: object, force: Array) -> Array:
+    def solve(_: object, force: TracedMatrix) -> TracedMatrix:
         within = adjoint(u) @ force
         if u.shape[0] == u.shape[1]:
             return u @ (factors * within)
@@ -79,7 +85,9 @@ def _motion(rank: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) 
     return kept, jax.lax.custom_linear_solve(equation, force, solve, lambda _, b: solve(_, b.conj()).conj())
 
 
-def dominant_basis(matrix: Array, rank: int, drop_null: bool = False) -> Array:
+def dominant_basis(
+    matrix: Inexact[Array, "rows columns"], rank: int, drop_null: bool = False
+) -> Inexact[Array, "rows rank"]:
     """Orthonormal columns that span the `rank` leading left singular vectors.
 
     With `drop_null`, and always under tracing, directions of no weight become zero columns. Derivatives are right for
@@ -89,8 +97,8 @@ def dominant_basis(matrix: Array, rank: int, drop_null: bool = False) -> Array:
     if rank == len(matrix):
         return (np if on_host else jnp).eye(rank, dtype=matrix.dtype)
     if not on_host:
-        u, singular = left_singular(matrix)
-        return moving_basis(rank, matrix, u, singular, singular[0])
+        vectors, values = left_singular(matrix)
+        return moving_basis(rank, matrix, vectors, values, values[0])
     if rank == matrix.shape[1] and not drop_null:
         return np.linalg.qr(matrix)[0]
     u, singular = _factorise(matrix)

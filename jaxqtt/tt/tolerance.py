@@ -11,7 +11,18 @@ from jaxqtt.progress import activity
 Result = TypeVar("Result")
 # Double precision leaves no room to ask a step for less.
 FINEST_TOLERANCE = 2e-15
-_RETRIES = 4
+# A step that has taken this share of a tolerance leaves the next one nothing to work with.
+_USED_UP = 0.95
+# The next step sees a slightly different peak.
+_PEAK_MARGIN = 0.99
+# After a miss, rounding may add this share of the error, and never more than the second share of the values.
+_SHARE_OF_A_MISS, _COARSEST = 0.25, 0.5
+# A repeat aims at this share of the tolerance, since errors fall more slowly than the strictness. It has a floor.
+_RETRY_SHARE, _STEEPEST_RETRY = 0.1, 1e-6
+# Repeats end after so many, or when one does not lower the error by this factor.
+_RETRIES, _LEAST_GAIN = 4, 0.7
+# A result with a relative error above this is probably zero, with rounding errors as its largest values.
+_MERE_NOISE = 0.3
 
 
 class Measured(NamedTuple, Generic[Result]):
@@ -36,7 +47,7 @@ class Measured(NamedTuple, Generic[Result]):
         if tol is not None and not self.relative_error <= tol:
             causes = "max_rank, memory or the precision" if max_rank else "memory or the precision"
             cause = f"{causes} of the numbers allows no better"
-            if self.relative_error > 0.3 and not max_rank:
+            if self.relative_error > _MERE_NOISE and not max_rank:
                 cause = "it may vanish up to rounding"
             message = f"{what} has the error {self.relative_error:.2g}, and tol is {tol:.2g}; {cause}"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -51,8 +62,9 @@ def share_of(tol: float | None, share: float) -> float | None:
 def left_of(tol: float, step: Measured[Result]) -> float:
     """The tolerance for rounding the result of `step`. If that has missed, digits below its error are worth nothing."""
     used = step.relative_error
-    # The next step sees a slightly different peak.
-    return 0.99 * (tol - used) if used < 0.95 * tol else min(used / 4, 0.5)
+    if used < _USED_UP * tol:
+        return _PEAK_MARGIN * (tol - used)
+    return min(_SHARE_OF_A_MISS * used, _COARSEST)
 
 
 @activity("meeting the tolerance")
@@ -65,9 +77,9 @@ def tightened(attempt: Callable[[float], Measured[Result]], tol: float | None) -
     for _ in range(_RETRIES):
         if tol is None or best.relative_error <= tol or strictness * tol <= FINEST_TOLERANCE:
             break
-        strictness *= max(1e-6, min(0.1, 0.1 * tol / best.relative_error))
+        strictness *= max(_STEEPEST_RETRY, _RETRY_SHARE * min(1, tol / best.relative_error))
         stricter = attempt(strictness)
-        gained = stricter.error < 0.7 * best.error
+        gained = stricter.error < _LEAST_GAIN * best.error
         best = min(best, stricter, key=lambda measured: measured.error)
         if not gained:
             break

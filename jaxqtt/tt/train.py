@@ -2,24 +2,26 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from types import ModuleType
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import DTypeLike
+from jaxtyping import Float, Inexact, Num, PyTree
+from numpy.typing import ArrayLike, DTypeLike
 
-from jaxqtt.arrays import Array, is_traced, namespace, on_host
+from jaxqtt.arrays import Array, IndicesLike, Scalar, is_traced, namespace, on_host
 from jaxqtt.errors import InputError, require_indices, require_integer, require_memory, require_tolerance
 from jaxqtt.notebook import byte_size, html_summary
 from jaxqtt.tt import norms, projection, rounding
 from jaxqtt.tt.evaluation import Lookup, evaluate_traced, join_all
+from jaxqtt.tt.shapes import Core, HostCore
 from jaxqtt.tt.skeleton import Skeleton
 from jaxqtt.tt.tolerance import Measured, tightened
 
 
-def check_truncation(tol: float | None, max_rank: int | None, *operands: Any) -> None:
+def check_truncation(tol: float | None, max_rank: int | None, *operands: PyTree) -> None:
     """Check the pair of arguments that every truncating operation takes."""
     if tol is None and max_rank is None:
         raise InputError("give tol (adaptive ranks) or max_rank (traceable and differentiable)")
@@ -38,9 +40,9 @@ class TensorTrain(eqx.Module):
     `vmap` returns it, every core has the leading axes `batch_shape`, and so has every result.
     """
 
-    cores: tuple[Array, ...]
+    cores: tuple[Inexact[jax.Array, "*batch _left _digit _right"], ...]
 
-    def __init__(self, cores: Sequence[Array]) -> None:
+    def __init__(self, cores: Sequence[ArrayLike]) -> None:
         arrays = [core if isinstance(core, jax.Array) else np.asarray(core) for core in cores]
         shapes = [array.shape for array in arrays]
         if not shapes or any(len(shape) < 3 or 0 in shape or shape[:-3] != shapes[0][:-3] for shape in shapes):
@@ -51,10 +53,13 @@ class TensorTrain(eqx.Module):
             float if all(a.dtype.kind in "biu" for a in arrays) else 0.0, *{a.dtype for a in arrays}
         )
         converted = [array if array.dtype == dtype else array.astype(dtype) for array in arrays]
-        self.cores = tuple(converted if all(isinstance(a, jax.Array) for a in converted) else jax.device_put(converted))
+        on_devices = [array for array in converted if isinstance(array, jax.Array)]
+        self.cores = tuple(on_devices if len(on_devices) == len(converted) else jax.device_put(converted))
 
     @classmethod
-    def from_dense(cls, array: Array, *, tol: float | None = None, max_rank: int | None = None) -> "TensorTrain":
+    def from_dense(
+        cls, array: Num[Array, "*dims"], *, tol: float | None = None, max_rank: int | None = None
+    ) -> "TensorTrain":
         """The train of a dense array, one site per axis. Exact unless `tol` or `max_rank` is given."""
         array = namespace(array).asarray(array)
         if array.ndim == 0 or array.size == 0 or not (is_traced(array) or np.isfinite(array).all()):
@@ -67,7 +72,7 @@ class TensorTrain(eqx.Module):
         array = np.asarray(array)
         exact, dtype = projection.split_dense(rounding.in_double([array])[0]), jnp.result_type(array.dtype)
 
-        def attempt(strictness: float) -> Measured[list[np.ndarray]]:
+        def attempt(strictness: float) -> Measured[list[HostCore]]:
             cores = rounding.round_to_tolerance(exact, strictness * tol, max_rank, dtype).result
             return Measured(cores, float(np.abs(join_all(cores).ravel() - array.ravel()).max()), np.abs(array).max())
 
@@ -117,28 +122,37 @@ class TensorTrain(eqx.Module):
         if (self.dims, self.batch_shape) != (other.dims, other.batch_shape):
             raise InputError(f"the trains do not match: {self!r} and {other!r}")
 
-    def operands(self, *others: Any) -> tuple[Any, list[Array]]:
+    def operands(self, *others: PyTree) -> tuple[ModuleType, list[Core]]:
         """The array namespace for work on this train and `others`, and the cores as arrays of it."""
         xp = namespace(self, others)
-        return xp, on_host(self.cores) if xp is np else list(self.cores)
+        return xp, list(on_host(self.cores) if xp is np else self.cores)
+
+    def working_cores(self, *others: PyTree) -> list[Core]:
+        """The cores as NumPy arrays, unless this train or one of `others` is traced or on an accelerator."""
+        return self.operands(*others)[1]
+
+    def host_cores(self) -> list[HostCore]:
+        return on_host(self.cores)
 
     def member(self, position: int) -> "TensorTrain":
         """One train of a stack."""
         if not self.batch_shape:
             raise InputError("this is a single train, not a stack")
         require_integer("position", position, -self.batch_shape[0], self.batch_shape[0] - 1)
-        return TensorTrain([core[position] for core in self.operands()[1]])
+        return TensorTrain([core[position] for core in self.working_cores()])
 
-    def _members(self) -> list["TensorTrain"]:
+    def members(self) -> list["TensorTrain"]:
         return [self.member(position) for position in range(self.batch_shape[0])]
 
-    def _over_stack(self, method: Callable[..., Array], *others: "TensorTrain") -> Array:
+    def _over_stack(
+        self, method: Callable[..., Inexact[Array, "..."]], *others: "TensorTrain"
+    ) -> Inexact[jax.Array, "batch ..."]:
         if namespace(self, others) is jnp:
-            return jax.vmap(method)(self, *others)
-        results = [method(*members) for members in zip(self._members(), *(other._members() for other in others))]
-        return namespace(results).stack(results)
+            return jnp.asarray(jax.vmap(method)(self, *others))
+        results = [method(*members) for members in zip(self.members(), *(other.members() for other in others))]
+        return jax.device_put(np.stack(results))
 
-    def evaluate(self, indices: Array) -> Array:
+    def evaluate(self, indices: IndicesLike) -> Inexact[jax.Array, "*points"]:
         """Entries at `indices`, of shape (..., sites). Under tracing, an index out of range gives NaN."""
         indices = require_indices(indices, self.dims)
         if self.batch_shape:
@@ -148,41 +162,43 @@ class TensorTrain(eqx.Module):
         values = Lookup(cores, len(points))(points) if xp is np else evaluate_traced(cores, points)
         return jax.device_put(values.reshape(indices.shape[:-1]))
 
-    def dense(self) -> Array:
+    def dense(self) -> Inexact[jax.Array, "*dims"]:
         """The whole tensor, one axis per site."""
         return jax.device_put(self.flat().reshape(*self.batch_shape, *self.dims))
 
-    def flat(self) -> Array:
+    def flat(self) -> Inexact[Array, "*batch entries"]:
         """All entries along one axis, the last site running fastest."""
         size = math.prod(self.batch_shape + self.dims) * self.dtype.itemsize
         require_memory("the dense tensor", 2 * size, "evaluate the entries that you need instead")
-        return self._over_stack(TensorTrain.flat) if self.batch_shape else join_all(self.operands()[1]).reshape(-1)
+        if self.batch_shape:
+            return self._over_stack(TensorTrain.flat)
+        return join_all(self.working_cores()).reshape(-1)
 
-    def sum(self) -> Array:
+    def sum(self) -> Inexact[jax.Array, "*batch"]:
         """The sum of all entries."""
-        cores = self.operands()[1]
+        cores = self.working_cores()
         product = cores[0].sum(axis=-2)
         for core in cores[1:]:
             product = product @ core.sum(axis=-2)
         return jax.device_put(product[..., 0, 0])
 
-    def inner(self, other: "TensorTrain") -> Array:
+    def inner(self, other: "TensorTrain") -> Inexact[jax.Array, "*batch"]:
         """The sum of `conj(self) * other` over all entries."""
         self.require_like(other)
         if self.batch_shape:
             return self._over_stack(TensorTrain.inner, other)
-        return jax.device_put(norms.inner(self.operands(other)[1], other.operands(self)[1]))
+        return jax.device_put(norms.inner(self.working_cores(other), other.working_cores(self)))
 
-    def norm(self) -> Array:
+    def norm(self) -> Float[jax.Array, "*batch"]:
         """The Frobenius norm, accurate also for the difference of two nearly equal trains."""
         if self.batch_shape:
             return self._over_stack(TensorTrain.norm)
-        return jax.device_put(norms.norm(self.operands()[1]))
+        return jax.device_put(norms.norm(self.working_cores()))
 
     def max_abs(self) -> float:
         """The largest magnitude of an entry; beyond 65536 entries, the largest that a search finds."""
         if self.batch_shape:
-            return max(member.max_abs() for member in self._members())
+            return max(member.max_abs() for member in self.members())
         return rounding.largest_difference(Skeleton(rounding.in_double(self.cores)))
 
     def round(self, *, tol: float | None = None, max_rank: int | None = None) -> "TensorTrain":
@@ -195,7 +211,7 @@ class TensorTrain(eqx.Module):
         if self.batch_shape and is_traced(self):
             return jax.vmap(lambda train: train.round(max_rank=max_rank))(self)
         if self.batch_shape:
-            return TensorTrain.stack([member.round(tol=tol, max_rank=max_rank) for member in self._members()])
+            return TensorTrain.stack([member.round(tol=tol, max_rank=max_rank) for member in self.members()])
         return self.measured_round(tol, max_rank).promised("the rounded train", tol, max_rank)
 
     def measured_round(
@@ -203,7 +219,7 @@ class TensorTrain(eqx.Module):
     ) -> Measured["TensorTrain"]:
         """`round` as a step of another operation: of a single train, to `dtype`, and with its error for a warning."""
         if tol is None:
-            return Measured(TensorTrain(projection.round_to_rank(self.operands()[1], max_rank or self.rank)))
+            return Measured(TensorTrain(projection.round_to_rank(self.working_cores(), max_rank or self.rank)))
         dtype = self.dtype if dtype is None else dtype
         cores, error, peak = rounding.round_to_tolerance(on_host(self.cores), tol, max_rank, dtype)
         return Measured(TensorTrain([core.astype(dtype, copy=False) for core in cores]), error, peak)
@@ -216,7 +232,7 @@ class TensorTrain(eqx.Module):
         return TensorTrain([xp.pad(core.astype(complex), width) for core, width in zip(cores, widths)])
 
     def conj(self) -> "TensorTrain":
-        return TensorTrain([core.conj() for core in self.operands()[1]])
+        return TensorTrain([core.conj() for core in self.working_cores()])
 
     def __add__(self, other: "TensorTrain") -> "TensorTrain":
         """The exact sum, whose ranks are the sums of the ranks."""
@@ -225,7 +241,7 @@ class TensorTrain(eqx.Module):
         self.require_like(other)
         xp, cores = self.operands(other)
         summed = []
-        for site, (mine, theirs) in enumerate(zip(cores, other.operands(self)[1])):
+        for site, (mine, theirs) in enumerate(zip(cores, other.working_cores(self))):
             left, right = site > 0, site < len(cores) - 1
             batch = [(0, 0)] * len(self.batch_shape)
             after = [*batch, (0, left * theirs.shape[-3]), (0, 0), (0, right * theirs.shape[-1])]
@@ -233,7 +249,7 @@ class TensorTrain(eqx.Module):
             summed.append(xp.pad(mine, after) + xp.pad(theirs, before))
         return TensorTrain(summed)
 
-    def __mul__(self, factor: Any) -> "TensorTrain":
+    def __mul__(self, factor: Scalar | Num[Array, "*batch"]) -> "TensorTrain":
         """Scale by a number, or a stack by one number per member."""
         if isinstance(factor, eqx.Module) or np.shape(factor) not in ((), self.batch_shape):
             raise InputError("* scales a train by a number; use multiply for the elementwise product of two trains")
@@ -245,7 +261,7 @@ class TensorTrain(eqx.Module):
     # NumPy scalars on the left would otherwise try to turn the train into an array.
     __array_ufunc__ = None
 
-    def __truediv__(self, divisor: Any) -> "TensorTrain":
+    def __truediv__(self, divisor: Scalar | Num[Array, "*batch"]) -> "TensorTrain":
         return self * (1 / divisor)
 
     def __neg__(self) -> "TensorTrain":
@@ -254,7 +270,7 @@ class TensorTrain(eqx.Module):
     def __sub__(self, other: "TensorTrain") -> "TensorTrain":
         return self + -other
 
-    def _facts(self) -> dict[str, Any]:
+    def facts(self) -> dict[str, object]:
         """What a notebook shows."""
         dense = byte_size(math.prod(self.batch_shape + self.dims) * self.dtype.itemsize)
         stacked = {"batch shape": self.batch_shape} if self.batch_shape else {}
@@ -266,7 +282,7 @@ class TensorTrain(eqx.Module):
         }
 
     def _repr_html_(self) -> str:
-        return html_summary("TensorTrain", {"dims": self.dims, **self._facts()})
+        return html_summary("TensorTrain", {"dims": self.dims, **self.facts()})
 
     def __repr__(self) -> str:
         stacked = f", batch_shape={self.batch_shape}" if self.batch_shape else ""

@@ -6,9 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxqtt.arrays import AnyArray, Frozen, is_traced, namespace
+from jaxqtt.arrays import Array, Frozen, RealScalar, is_traced, namespace
 from jaxqtt.kernels.formalism import Formalism, Kernel
 from jaxqtt.vertices.curves import curve_error
+
+# No entry of what is cut off comes near its singular value, which sums over all of them.
+_SINGULAR_EXCESS = 10
 
 
 class Basis(NamedTuple):
@@ -17,23 +20,23 @@ class Basis(NamedTuple):
     `error` is the largest error that the basis and its interpolation leave in a kernel, relative to its size.
     """
 
-    functions: Mapping[Kernel, Complex[AnyArray, "samples rank"]]
-    coefficients: Float[AnyArray, "rank energies"]
+    functions: Mapping[Kernel, Complex[Array, "samples rank"]]
+    coefficients: Float[Array, "rank energies"]
     energies: Float[np.ndarray, " energies"]
-    error: Float[AnyArray, ""] | float
+    error: Float[Array, ""] | float
 
-    def at(self, energies: Frozen) -> Float[AnyArray, "rank own"]:
+    def at(self, energies: Frozen) -> Float[Array, "rank own"]:
         return self.coefficients[:, np.searchsorted(self.energies, energies.array)]
 
 
 def _sampled(
     formalism: Formalism, kernel: Kernel, frequencies: Float[np.ndarray, " samples"], energies: Frozen
-) -> Complex[AnyArray, "samples energies"]:
+) -> Complex[Array, "samples energies"]:
     values = formalism.kernel(kernel, frequencies, energies)
     return np.zeros((len(frequencies), len(energies)), complex) if values is None else values
 
 
-def _real_rows(blocks: Sequence[Complex[AnyArray, "samples energies"]]) -> Float[AnyArray, "rows energies"]:
+def _real_rows(blocks: Sequence[Complex[Array, "samples energies"]]) -> Float[Array, "rows energies"]:
     xp = namespace(blocks)
     return xp.concatenate([xp.concatenate(blocks).real, xp.concatenate(blocks).imag])
 
@@ -52,7 +55,8 @@ def kernel_basis(
     actual = [_sampled(formalism, kernel, frequencies, Frozen(energies)) for kernel in kernels]
     between_samples = sum(map(curve_error, actual))
     unchanged = Basis(dict(zip(kernels, actual)), np.eye(len(energies)), energies, between_samples)
-    known, units = actual, [1.0] * len(kernels)
+    known = actual
+    units: list[RealScalar] = [1.0] * len(kernels)
     if is_traced(actual):
         if (stand_in := formalism.stand_in(float(np.abs(frequencies).max()))) is None:
             return unchanged
@@ -60,8 +64,7 @@ def kernel_basis(
         units = [stand_in.unit(kernel) for kernel in kernels]
     sizes = [np.maximum(np.abs(block).max(axis=1, keepdims=True), np.finfo(float).tiny) for block in known]
     left, singular, _ = np.linalg.svd(_real_rows([block / size for block, size in zip(known, sizes)]), False)
-    # No entry of what is cut off comes near its singular value, which sums over all of them.
-    left = left[:, : max(1, int((singular > 10 * tolerance).sum()))]
+    left = left[:, : max(1, int((singular > _SINGULAR_EXCESS * tolerance).sum()))]
     if left.shape[1] >= len(energies):
         return unchanged
     rows = _real_rows([block / unit / size for block, unit, size in zip(actual, units, sizes)])

@@ -1,6 +1,7 @@
-"""How three frequencies parametrise the four legs."""
+"""How three frequencies parametrise the four legs: the conventions of the paper's App. D."""
 
 import numpy as np
+from jaxtyping import Integer
 
 from jaxqtt.errors import require_choice
 
@@ -21,7 +22,7 @@ def require_channel(channel: str) -> str:
     return require_choice("channel", channel, CHANNELS)
 
 
-def variable_map(source: str, target: str, legs: tuple[int, ...] = (0, 1, 2, 3)) -> np.ndarray:
+def variable_map(source: str, target: str, legs: tuple[int, ...] = (0, 1, 2, 3)) -> Integer[np.ndarray, "3 3"]:
     """The integer matrix from the target channel's (ω, ν, ν') to the source channel's.
 
     Leg `i` of the source takes the frequency of leg `legs[i]` of the target.

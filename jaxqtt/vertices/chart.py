@@ -1,8 +1,14 @@
 """Coordinates in which a split's term is smooth.
 
-The term depends on the bosonic frequency `b` of the split and on one leg of each pair. It has structure only where
-`b` or a leg is near 0, and is smooth on a logarithmic scale elsewhere. A *position* is such a logarithm. Of the legs
-`x` and `b - x` of a pair, the smaller one is the *near* leg: for `b >= 0`, only it can pass through 0.
+A *split* divides the four legs into two pairs. Its term depends on the total frequency b of the first pair, and on one
+leg of each pair. It has structure only where b or a leg is near 0, and is smooth on a logarithmic scale elsewhere.
+A *chart* takes the frequencies (x, b - x) of a pair to one coordinate, in four steps:
+
+1. Mirror both if b is negative, so that b >= 0.
+2. Take the smaller of the two, the *near* leg. Only that one can pass through 0. The *side* says which it is: 0 for
+   the first and 1 for the second.
+3. *Stretch* the near leg, so that the point where the other one vanishes lies at infinity.
+4. Take a signed logarithm of that: the *position*. Nodes of a table are about evenly spaced in it.
 """
 
 from typing import Literal
@@ -11,12 +17,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxqtt.arrays import AnyArray, Module, namespace
+from jaxqtt.arrays import Array, Module, namespace
 
 # Keeps the two signs of a discrete frequency, between which functions jump, apart on the logarithmic axis.
 SIGN_GAP = 20.0
 
-Reals = Float[AnyArray, "..."]
+Reals = Float[Array, "..."]
 
 
 class Chart(Module):
@@ -28,8 +34,8 @@ class Chart(Module):
     """
 
     kind: Literal["continuous", "grid", "matsubara"] = eqx.field(static=True)
-    scale: Float[AnyArray, ""]
-    unit: Float[AnyArray, ""]
+    scale: Float[Array, ""]
+    unit: Float[Array, ""]
 
     @property
     def discrete(self) -> bool:
@@ -41,6 +47,7 @@ class Chart(Module):
         return (1,) if self.kind == "matsubara" else (1, -1)
 
     def _pole(self, b: Reals) -> Reals:
+        """The near leg that `stretch` sends to infinity: b, but kept away from 0."""
         return namespace(b).maximum(b, 2) if self.discrete else self._ramp(b) + 2 * self.scale
 
     def _ramp(self, x: Reals) -> Reals:
@@ -49,13 +56,15 @@ class Chart(Module):
         return xp.maximum(x, 0) if self.discrete else (x + xp.sqrt(x * x + self.scale**2)) / 2
 
     def stretch(self, near: Reals, b: Reals) -> Reals:
-        """Sends `near = b`, where the other leg vanishes, to infinity, so that no stencil comes close to it.
+        """`near / (1 - near / b)` for a positive near leg; a negative one stays. The other leg vanishes at `near = b`,
+        and no stencil of the interpolation should come close to that.
 
         A "grid" keeps its points as they are, to use them as nodes. Its stencils are too short to need this.
         """
         return near + 0 * b if self.kind == "grid" else near / (1 - self._ramp(near) / self._pole(b))
 
     def unstretch(self, stretched: Reals, b: Reals) -> Reals:
+        """The inverse of `stretch`: the root of a quadratic equation, in a form without cancellation."""
         if self.kind == "grid":
             return stretched + 0 * b
         pole, square = self._pole(b), self.scale**2
@@ -63,6 +72,7 @@ class Chart(Module):
         return stretched * (2 * pole - square / (2 * pole)) / (2 * pole + (stretched + root))
 
     def position(self, frequency: Reals) -> Reals:
+        """`±(SIGN_GAP + ln|frequency|)` in a discrete chart, else `asinh(frequency / scale)`."""
         xp = namespace(frequency, self.scale)
         if self.discrete:
             return xp.sign(frequency) * (SIGN_GAP + xp.log(xp.maximum(xp.abs(frequency), 1e-3)))
@@ -71,12 +81,13 @@ class Chart(Module):
         return sign * xp.log(size + xp.sqrt(size * size + 1))
 
     def frequency(self, position: Float[np.ndarray, "*points"]) -> Float[np.ndarray, "*points"]:
+        """The inverse of `position`."""
         if self.discrete:
             return np.sign(position) * np.exp(np.abs(position) - SIGN_GAP)
         return np.asarray(self.scale) * np.sinh(position)
 
-    def locate(self, b: Reals, x: Reals) -> tuple[Bool[AnyArray, "..."], Reals]:
-        """Whether the near leg of the pair (x, b - x) is the second, and its position. Negative `b` is mirrored."""
+    def locate(self, b: Reals, x: Reals) -> tuple[Bool[Array, "..."], Reals]:
+        """All four steps: the side and the position of the pair (x, b - x)."""
         xp = namespace(b, x)
         x, b = xp.where(b < 0, -x, x), xp.abs(b)
         is_second = 2 * x > b

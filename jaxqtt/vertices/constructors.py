@@ -2,15 +2,17 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxqtt.arrays import is_traced
+from jaxqtt.description import Description
 from jaxqtt.errors import InputError, require_choice, require_tolerance
-from jaxqtt.kernels.formalism import Formalism
+from jaxqtt.kernels.formalism import Component, Formalism, name_of
+from jaxqtt.kernels.shapes import Selectors
 from jaxqtt.spectra.operators import SPINS, is_fermionic, require_operators
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.spectra.spectrum import Spectrum
@@ -40,16 +42,15 @@ def _completed(formalism: Formalism, psfs: PSFs | None) -> Formalism:
     return formalism.completed(psfs.parameters)
 
 
-def _labels(psfs: PSFs | None, formalism: Formalism, component: Any, **labels: Any) -> tuple[tuple[str, Any], ...]:
-    if psfs is not None:
-        labels |= {name: psfs.parameters.get(name) for name in ("beta", "U", "level")}
-    labels |= formalism.parameters
-    labels["component"] = None if component is None or is_traced(component) else "".join(map(str, np.ravel(component)))
-    known = {name: value for name, value in labels.items() if value is not None and not is_traced(value)}
-    return tuple((name, value if isinstance(value, str) else float(value)) for name, value in known.items())
+def _description(psfs: PSFs | None, formalism: Formalism, about: Description) -> Description:
+    """With the model and the formalism added, as far as these are not being traced."""
+    model = {} if psfs is None else {"beta": psfs.beta, "U": psfs.U, "level": psfs.level}
+    added = {**model, **formalism.parameters, "formalism": formalism.name}
+    known = {name: value for name, value in added.items() if value is not None and not is_traced(value)}
+    return about.updated(**{name: value if isinstance(value, str) else float(value) for name, value in known.items()})
 
 
-def _selectors(formalism: Formalism, component: Any, legs: int) -> Any:
+def _selectors(formalism: Formalism, component: Component | None, legs: int) -> Selectors | None:
     """None stands for all Keldysh components."""
     return None if component is None and formalism.name == "keldysh" else formalism.selectors(component, legs)
 
@@ -65,7 +66,7 @@ def vertex(
     part: str = "core",
     channel: str = "p",
     spin: str = "upup",
-    component: Any = None,
+    component: Component | None = None,
     accuracy: float | None = None,
     self_energy: str = "asymmetric",
 ) -> FrequencyFunction:
@@ -81,11 +82,15 @@ def vertex(
     part, spin = require_choice("part", part, PARTS), require_choice("spin", spin, SPINS)
     channel, accuracy, formalism = require_channel(channel), _accuracy(accuracy), _completed(formalism, psfs)
     selectors = _selectors(formalism, component, 4)
-    labels = _labels(
-        psfs, formalism, component, quantity="vertex", part=part, channel=channel, spin=spin, self_energy=self_energy
-    )
     rule = vertex_estimator(psfs, formalism, part, spin, self_energy)
-    return FrequencyFunction(rule, formalism, selectors, CHANNELS[channel], _VERTEX_VARIABLES, labels, accuracy)
+    about = Description("vertex", part, channel, spin, component=name_of(component)).updated(self_energy=self_energy)
+    description = _description(psfs, formalism, about)
+    return FrequencyFunction(rule, formalism, selectors, CHANNELS[channel], _VERTEX_VARIABLES, description, accuracy)
+
+
+def channel_of(part: str) -> str:
+    """The own channel of an asymptotic class, such as "t" of "k2t_prime"."""
+    return part[2]
 
 
 def own_variables(part: str) -> tuple[int, ...]:
@@ -99,12 +104,14 @@ def asymptotic(
     *,
     part: str,
     spin: str = "upup",
-    component: Any = None,
+    component: Component | None = None,
     self_energy: str = "asymmetric",
 ) -> FrequencyFunction:
     """An asymptotic class in the frequencies of its own channel: K1(ω), K2(ω, ν) or K2'(ω, ν')."""
     part = require_choice("part", part, ASYMPTOTIC)
-    whole = vertex(psfs, formalism, part=part, channel=part[2], spin=spin, component=component, self_energy=self_energy)
+    whole = vertex(
+        psfs, formalism, part=part, channel=channel_of(part), spin=spin, component=component, self_energy=self_energy
+    )
     kept = own_variables(part)
     legs = tuple(tuple(row[variable] for variable in kept) for row in whole.legs)
     return dataclasses.replace(whole, legs=legs, fermionic=_VERTEX_VARIABLES[: len(kept)])
@@ -122,36 +129,47 @@ def _parametrisation(fermionic: Sequence[bool], channel: str) -> tuple[tuple[tup
     raise InputError("a correlator takes two fermions, two bosons, one boson and two fermions, or four fermions")
 
 
+class _Operators(NamedTuple):
+    """Those of a plain correlator. `spectrum_of` gives the spectrum for an order of the `names`."""
+
+    names: Sequence[str]
+    fermionic: Sequence[bool]
+    spectrum_of: Callable[[tuple[str, ...]], Spectrum]
+
+    def gathered(self, permutation: Sequence[int] | None, widths: Sequence[int] | None) -> Correlator:
+        count = len(self.names)
+        if permutation is not None and sorted(permutation) != list(range(count)):
+            raise InputError(f"permutation must order the positions 0 to {count - 1}; got {permutation}")
+        if widths is None:
+            widths = [2 if count == 3 and not is_fermion else 1 for is_fermion in self.fermionic]
+        if np.shape(widths) != (count,) or any(int(width) != width or width < 1 for width in widths):
+            raise InputError(f"widths must hold one positive integer per operator; got {widths}")
+        orders = None if permutation is None else [tuple(map(int, permutation))]
+        return Correlator.gather(self.spectrum_of, [[name] for name in self.names], self.fermionic, widths, orders)
+
+
 def _plain(
     psfs: PSFs | None,
-    spectrum_of: Any,
-    names: Sequence[str],
-    fermionic: Sequence[bool],
+    operators: _Operators,
     formalism: Formalism,
+    about: Description,
+    channel: str,
+    component: Component | None,
     permutation: Sequence[int] | None,
     widths: Sequence[int] | None,
-    options: dict[str, Any],
+    accuracy: float | None,
 ) -> FrequencyFunction:
-    channel, accuracy, component = (
-        require_channel(options.pop("channel")),
-        options.pop("accuracy"),
-        options.pop("component"),
+    """A correlator without dressing."""
+    channel, formalism, accuracy = require_channel(channel), _completed(formalism, psfs), _accuracy(accuracy)
+    legs, variables = _parametrisation(operators.fermionic, channel)
+    selectors = _selectors(formalism, component, len(legs))
+    rule = plain_estimator(operators.gathered(permutation, widths))
+    about = about._replace(
+        quantity="correlator", channel=channel if len(legs) == 4 else None, component=name_of(component)
     )
-    formalism, accuracy = _completed(formalism, psfs), _accuracy(accuracy)
-    legs, variables = _parametrisation(fermionic, channel)
-    selectors = _selectors(formalism, component, len(names))
-    if permutation is not None and sorted(permutation) != list(range(len(names))):
-        raise InputError(f"permutation must order the positions 0 to {len(names) - 1}; got {permutation}")
-    if widths is None:
-        widths = [2 if len(names) == 3 and not is_fermion else 1 for is_fermion in fermionic]
-    if np.shape(widths) != (len(names),) or any(int(width) != width or width < 1 for width in widths):
-        raise InputError(f"widths must hold one positive integer per operator; got {widths}")
-    orders = None if permutation is None else [tuple(map(int, permutation))]
-    rule = plain_estimator(Correlator.gather(spectrum_of, [[name] for name in names], fermionic, widths, orders))
-    labels = _labels(
-        psfs, formalism, component, quantity="correlator", channel=channel if len(names) == 4 else None, **options
+    return FrequencyFunction(
+        rule, formalism, selectors, legs, variables, _description(psfs, formalism, about), accuracy
     )
-    return FrequencyFunction(rule, formalism, selectors, legs, variables, labels, accuracy)
 
 
 def correlator(
@@ -161,7 +179,7 @@ def correlator(
     *,
     spin: str = "upup",
     channel: str = "p",
-    component: Any = None,
+    component: Component | None = None,
     permutation: Sequence[int] | None = None,
     widths: Sequence[int] | None = None,
     accuracy: float | None = None,
@@ -173,12 +191,10 @@ def correlator(
     widths in units of `gamma`.
     """
     names, spin = require_operators(operators), require_choice("spin", spin, SPINS)
-    options = dict(channel=channel, accuracy=accuracy, component=component, spin=spin, operators=",".join(names))
-    options["permutation"] = None if permutation is None else ",".join(map(str, permutation))
-    spectrum_of = functools.partial(PSFs.spectrum, psfs, spin=spin)
-    return _plain(
-        psfs, spectrum_of, names, [is_fermionic(name) for name in names], formalism, permutation, widths, options
-    )
+    own = _Operators(names, list(map(is_fermionic, names)), functools.partial(PSFs.spectrum, psfs, spin=spin))
+    order = None if permutation is None else ",".join(map(str, permutation))
+    about = Description(spin=spin, operators=",".join(names), permutation=order)
+    return _plain(psfs, own, formalism, about, channel, component, permutation, widths, accuracy)
 
 
 def partial_correlator(
@@ -187,7 +203,7 @@ def partial_correlator(
     statistics: str,
     *,
     channel: str = "p",
-    component: Any = None,
+    component: Component | None = None,
     widths: Sequence[int] | None = None,
     accuracy: float | None = None,
 ) -> FrequencyFunction:
@@ -197,16 +213,16 @@ def partial_correlator(
     """
     if set(statistics) - {"b", "f"} or len(statistics) != len(spectrum.axes) + 1:
         raise InputError(f"statistics needs b or f for each of {len(spectrum.axes) + 1} operators; got {statistics!r}")
-    options = dict(channel=channel, accuracy=accuracy, component=component, statistics=statistics)
-    fermionic = [letter == "f" for letter in statistics]
-    return _plain(None, lambda _: spectrum, statistics, fermionic, formalism, range(len(statistics)), widths, options)
+    own = _Operators(statistics, [letter == "f" for letter in statistics], lambda _: spectrum)
+    about = Description().updated(statistics=statistics)
+    return _plain(None, own, formalism, about, channel, component, range(len(statistics)), widths, accuracy)
 
 
 def self_energy(
-    psfs: PSFs, formalism: Formalism, *, estimator: str = "left", component: Any = None
+    psfs: PSFs, formalism: Formalism, *, estimator: str = "left", component: Component | None = None
 ) -> FrequencyFunction:
     """Σ(ν) from the "left", "right" or, in Matsubara, "symmetric" improved estimator."""
     formalism = _completed(formalism, psfs)
     selectors, rule = _selectors(formalism, component, 2), SelfEnergy(psfs, formalism, estimator)
-    labels = _labels(psfs, formalism, component, quantity="self-energy", estimator=rule.estimator)
-    return FrequencyFunction(rule, formalism, selectors, ((1,), (-1,)), (True,), labels)
+    about = Description("self-energy", component=name_of(component)).updated(estimator=rule.estimator)
+    return FrequencyFunction(rule, formalism, selectors, ((1,), (-1,)), (True,), _description(psfs, formalism, about))

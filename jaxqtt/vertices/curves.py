@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 from numpy.typing import DTypeLike
 
-from jaxqtt.arrays import AnyArray, Module, namespace
+from jaxqtt.arrays import Array, Module, namespace
 from jaxqtt.kernels.lagrange import Axis, roughness_constant
 from jaxqtt.vertices.chart import SIGN_GAP, Chart
 
@@ -36,11 +36,11 @@ def sampled_frequencies(chart: Chart, axis: Axis) -> Float[np.ndarray, " samples
     return np.append(chart.frequency(np.asarray(axis.nodes)), 0.0)
 
 
-def at_opposite_frequencies(samples: Complex[AnyArray, "samples ..."]) -> Complex[AnyArray, "samples ..."]:
+def at_opposite_frequencies(samples: Complex[Array, "samples ..."]) -> Complex[Array, "samples ..."]:
     return samples[np.append(np.arange(len(samples) - 2, -1, -1), -1)]
 
 
-def curve_error(samples: Complex[AnyArray, "samples ..."]) -> Float[AnyArray, ""]:
+def curve_error(samples: Complex[Array, "samples ..."]) -> Float[Array, ""]:
     """An estimate of the interpolation error over the largest value, from finite differences on either side of 0."""
     xp = namespace(samples)
     halves = samples[:-1].reshape(2, len(samples) // 2, -1)
@@ -53,18 +53,22 @@ class Curves(Module):
 
     chart: Chart
     axis: Axis
-    samples: Complex[AnyArray, "samples columns"]
+    samples: Complex[Array, "samples columns"]
     shapes: tuple[tuple[Hashable, tuple[int, ...]], ...] = eqx.field(static=True)
 
     def __init__(
-        self, chart: Chart, axis: Axis, named: Mapping[Hashable, Complex[AnyArray, "samples ..."]], dtype: DTypeLike
+        self, chart: Chart, axis: Axis, named: Mapping[Hashable, Complex[Array, "samples ..."]], dtype: DTypeLike
     ) -> None:
         self.chart, self.axis = chart, axis
         self.shapes = tuple((name, samples.shape[1:]) for name, samples in named.items())
         columns = [samples.reshape(len(samples), -1) for samples in named.values()]
         self.samples = namespace(columns).hstack(columns).astype(dtype)
 
-    def __call__(self, frequency: Float[AnyArray, "*points"]) -> dict[Hashable, Complex[AnyArray, "..."]]:
+    @property
+    def dtype(self) -> np.dtype:
+        return self.samples.dtype
+
+    def __call__(self, frequency: Float[Array, "*points"]) -> dict[Hashable, Complex[Array, "..."]]:
         xp, flat, nodes = namespace(self, frequency), frequency.ravel(), self.axis.nodes
         position = self.chart.position(flat)
         # Corners of a table that no stencil reads may lie outside the nodes, and only have to stay finite.

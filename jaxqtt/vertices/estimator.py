@@ -1,4 +1,8 @@
-"""Sums of dressed correlators: the parts of the vertex, and plain correlators as the simplest case."""
+"""Sums of dressed correlators: the parts of the vertex, and plain correlators as the simplest case.
+
+An *estimator* gives the vertex without dividing by propagators, which would magnify the errors of the spectra. It uses
+the *composite* operator q = [d, H_int] beside d. To *dress* a leg is to sum over both, each with its weight Y.
+"""
 
 import functools
 import warnings
@@ -6,10 +10,12 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Complex, Float, Inexact, Real
 
-from jaxqtt.arrays import Array, Module, namespace
+from jaxqtt.arrays import Array, Module, RealScalar, namespace
 from jaxqtt.errors import require_choice
 from jaxqtt.kernels.formalism import Formalism
+from jaxqtt.kernels.shapes import Frequencies, Selectors, Values
 from jaxqtt.progress import activity
 from jaxqtt.spectra.operators import LEGS, MEAN, pair_legs
 from jaxqtt.spectra.psfs import PSFs
@@ -17,7 +23,7 @@ from jaxqtt.vertices.channels import SPLITS, Split
 from jaxqtt.vertices.partials import Correlator
 from jaxqtt.vertices.regrouped import split_sum
 from jaxqtt.vertices.self_energy import SelfEnergy
-from jaxqtt.vertices.sums import Leg, defining_sum
+from jaxqtt.vertices.sums import Leg, Weights, defining_sum
 
 # The sign and the bosonic operators of each asymptotic part.
 ASYMPTOTIC = {
@@ -44,7 +50,7 @@ class Piece(Module):
 
     def belongs_to(self, split: Split) -> bool:
         if len(self.operators) == 4:
-            return any(set(partial.order[:2]) in map(set, split) for partial in self.correlator.partials)
+            return any(partial.belongs_to(split) for partial in self.correlator.partials)
         return self.operators[0] in split
 
 
@@ -53,9 +59,11 @@ class Estimator(Module):
 
     pieces: tuple[Piece, ...]
     dressing: tuple[SelfEnergy, SelfEnergy] | None = None
-    bare: Array = None
+    bare: RealScalar | None = None
 
-    def _sigma(self, formalism: Formalism, leg: int, frequency: Array) -> Array:
+    def _sigma(
+        self, formalism: Formalism, leg: int, frequency: Frequencies
+    ) -> Complex[Array, "*points indices indices"] | None:
         """The self-energy that dresses a leg: Σ_L for an annihilator and Σ_R for a creator. None without dressing."""
         if self.dressing is None:
             return None
@@ -63,28 +71,31 @@ class Estimator(Module):
             return self.dressing[0].matrix(formalism, frequency)
         return self.dressing[1].matrix(formalism, -frequency).swapaxes(-1, -2)
 
-    def _leg(self, formalism: Formalism, selectors: Array, leg: int, frequency: Array) -> Leg:
+    def _leg(self, formalism: Formalism, selectors: Selectors, leg: int, frequency: Frequencies) -> Leg:
         return Leg(formalism, frequency, _weights(formalism, selectors[leg], self._sigma(formalism, leg, frequency)))
 
     def _legs(
-        self, formalism: Formalism, selectors: Array, frequencies: Sequence[Array], pieces: Sequence[Piece]
+        self, formalism: Formalism, selectors: Selectors, frequencies: Sequence[Frequencies], pieces: Sequence[Piece]
     ) -> dict[tuple[int, ...], Leg]:
         single = {operator for piece in pieces for operator in piece.operators if len(operator) == 1}
         return {(leg,): self._leg(formalism, selectors, leg, frequencies[leg]) for (leg,) in sorted(single)}
 
-    def leg_weights(self, formalism: Formalism, selectors: Array, frequencies: Array) -> tuple[list[Array], Array]:
+    def leg_weights(
+        self, formalism: Formalism, selectors: Selectors, frequencies: Float[Array, " samples"]
+    ) -> tuple[list[Inexact[Array, "samples _choices roles"]], RealScalar]:
         """For each of the four legs the weights of shape (frequencies, choices, roles), and a constant Σ₀.
 
         The weights are those of the operators `d` and `q - Σ₀ d`, where Σ₀ is Re Σ at the first frequency.
         """
-        sigmas, constant = [self._sigma(formalism, leg, frequencies) for leg in range(2)], 0.0
+        sigmas = [self._sigma(formalism, leg, frequencies) for leg in range(2)]
+        constant: RealScalar = 0.0
         weights = [_weights(formalism, selectors[leg], sigmas[leg % 2]) for leg in range(4)]
-        if self.dressing is not None:
+        if sigmas[0] is not None:
             constant = sigmas[0][0, 0, -1].real
             weights = [(np.eye(2) + constant * np.eye(2, k=1)) @ own for own in weights]
         return [namespace(own).broadcast_to(own, (len(frequencies), *own.shape[-2:])) for own in weights], constant
 
-    def constant(self, formalism: Formalism, selectors: Array) -> Array:
+    def constant(self, formalism: Formalism, selectors: Selectors) -> RealScalar:
         """The bare vertex."""
         if self.bare is None:
             return 0.0
@@ -92,7 +103,7 @@ class Estimator(Module):
             _merged(formalism, selectors, (0, 1)) @ formalism.flip @ _merged(formalism, selectors, (2, 3))
         )
 
-    def __call__(self, formalism: Formalism, selectors: Array, frequencies: Sequence[Array]) -> Array:
+    def __call__(self, formalism: Formalism, selectors: Selectors, frequencies: Sequence[Frequencies]) -> Values:
         """The defining sums, at one vector of frequencies per leg."""
         legs = self._legs(formalism, selectors, frequencies, self.pieces)
         total = self.constant(formalism, selectors) + 0j * frequencies[0]
@@ -102,7 +113,7 @@ class Estimator(Module):
             total = total + piece.sign * defining_sum(formalism, piece.correlator, [legs[o] for o in piece.operators])
         return total
 
-    def vanishes(self, formalism: Formalism, selectors: Array) -> bool:
+    def vanishes(self, formalism: Formalism, selectors: Selectors) -> bool:
         """By causality: a Keldysh vertex with all indices 2, or a correlator with all indices 1."""
         is_vertex = self.dressing is not None or any(len(piece.operators[0]) == 2 for piece in self.pieces)
         return len(formalism.flip) == 2 and bool(np.all(np.asarray(selectors)[:, int(is_vertex)] == 1))
@@ -112,8 +123,15 @@ class Estimator(Module):
         return [split for split in SPLITS.values() if any(piece.belongs_to(split) for piece in self.pieces)]
 
     def split_term(
-        self, formalism: Formalism, selectors: Array, split: Split, b: Array, x: Array, y: Array, all_pairs: bool
-    ) -> Array:
+        self,
+        formalism: Formalism,
+        selectors: Selectors,
+        split: Split,
+        b: Real[Array, "rows 1"],
+        x: Real[Array, "rows x"],
+        y: Real[Array, "rows y"],
+        all_pairs: bool,
+    ) -> Values:
         """All that depends on the bosonic frequency of `split`, for the pairs of legs (x, b - x) and (y, -b - y).
 
         `b` has shape (B, 1), `x` (B, X) and `y` (B, Y). The result is (B, X, Y) with `all_pairs`, else (B, X).
@@ -126,17 +144,25 @@ class Estimator(Module):
         for piece in pieces:
             operators = [legs[operator] for operator in piece.operators]
             if len(operators) == 4:
-                values = split_sum(formalism, piece.correlator, split, legs[split[0]], operators, all_pairs)
-            else:
-                values = piece.sign * defining_sum(formalism, piece.correlator, operators)
-                if all_pairs:
-                    values = values[:, None, :] if piece.operators[0] == split[0] else values[:, :, None]
+                total = total + split_sum(formalism, piece.correlator, split, legs[split[0]], operators, all_pairs)
+                continue
+            # K1 and K2 depend on the legs of one pair at most.
+            values = piece.sign * defining_sum(formalism, piece.correlator, operators)
+            if all_pairs:
+                values = values[:, None, :] if piece.operators[0] == split[0] else values[:, :, None]
             total = total + values
         return total
 
 
-def _weights(formalism: Formalism, selector: Array, sigma: Array) -> Array:
-    """Of one leg, with shape (..., choices, roles): `-Σ` for its operator d and `X` for q, or 1 without `sigma`."""
+def _weights(
+    formalism: Formalism, selector: Float[Array, " indices"], sigma: Complex[Array, "*points indices indices"] | None
+) -> Weights:
+    """The dressing of one leg: the symbol Y of the paper's Sec. II D, in the row of the leg's Keldysh index.
+
+        Y_d = -Σ(±ω)        Y_q = X
+
+    The self-energy `sigma` has the upper sign for an annihilator. X is `formalism.flip`. Without `sigma`, Y is 1.
+    """
     if sigma is None:
         return (formalism.roles @ selector)[None]
     xp = namespace(sigma, selector)
@@ -144,16 +170,16 @@ def _weights(formalism: Formalism, selector: Array, sigma: Array) -> Array:
     return xp.stack([plain, xp.broadcast_to(formalism.roles @ formalism.flip @ selector, plain.shape)], axis=-2)
 
 
-def _merged(formalism: Formalism, selectors: Array, pair: tuple[int, ...]) -> Array:
+def _merged(formalism: Formalism, selectors: Selectors, pair: tuple[int, ...]) -> Float[Array, " indices"]:
     return formalism.merge @ selectors[pair[1]] @ selectors[pair[0]]
 
 
-def pair_weights(formalism: Formalism, selectors: Array, pair: tuple[int, ...]) -> Array:
+def pair_weights(formalism: Formalism, selectors: Selectors, pair: tuple[int, ...]) -> Weights:
     """Those of a pair of legs that is merged into one bosonic operator, with shape (1, roles)."""
     return (formalism.roles @ _merged(formalism, selectors, pair))[None]
 
 
-def _bosonic_leg(formalism: Formalism, selectors: Array, pair: tuple[int, ...], frequency: Array) -> Leg:
+def _bosonic_leg(formalism: Formalism, selectors: Selectors, pair: tuple[int, ...], frequency: Frequencies) -> Leg:
     return Leg(formalism, frequency, pair_weights(formalism, selectors, pair))
 
 
@@ -170,7 +196,7 @@ def _piece(psfs: PSFs, formalism: Formalism, part: str, spin: str) -> Piece:
     return Piece(correlator, (*pairs, *((leg,) for leg in singles)), sign)
 
 
-def _interaction(psfs: PSFs) -> Array:
+def _interaction(psfs: PSFs) -> RealScalar:
     if psfs.U is not None:
         return psfs.U
     warnings.warn(
@@ -180,7 +206,17 @@ def _interaction(psfs: PSFs) -> Array:
 
 
 def vertex_estimator(psfs: PSFs, formalism: Formalism, part: str, spin: str, self_energy: str) -> Estimator:
-    """The symmetric improved estimator of one part of the vertex."""
+    """The symmetric improved estimator of one part of the vertex, as in the paper's Sec. II D.
+
+    The asymptotic decomposition splits the full vertex by the frequencies on which its parts depend:
+
+        Γ = Γ_core + Σ_r [K2_r(ω_r, ν_r) + K2'_r(ω_r, ν'_r) + K1_r(ω_r)] + Γ_bare
+
+        Γ_core = Σ_{a_i = d, q} Y_a1 Y_a3 G_con[a1, a2†, a3, a4†] Y_a2 Y_a4
+
+    r runs over the channels a, p and t, G_con is the connected correlator, and Y the dressing of `_weights`. K2 is the
+    same sum with two legs merged into one bosonic operator, and K1 the correlator of two such operators (App. B).
+    """
     self_energy = require_choice("self_energy", self_energy, SELF_ENERGIES)
     # The small files come first, so that a fault in them shows before the large ones are read.
     parts = [*ASYMPTOTIC, "core"] if part == "full" else [] if part == "bare" else [part]

@@ -10,10 +10,10 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex, Float, Int, Integer
 from numpy.typing import DTypeLike
 
-from jaxqtt.arrays import AnyArray, namespace
+from jaxqtt.arrays import Array, namespace
 from jaxqtt.progress import activity
 from jaxqtt.threads import in_threads
 from jaxqtt.vertices.channels import Split
@@ -44,13 +44,15 @@ def _compiled_rows(
 ) -> Complex[jax.Array, "rows 2*x 2*y"]:
     # Recomputing in the backward pass keeps the memory of a gradient bounded too.
     @jax.checkpoint
-    def of_group(group: tuple[jax.Array, jax.Array, jax.Array | None]) -> AnyArray:
+    def of_group(
+        group: tuple[Float[jax.Array, " rows"], Float[jax.Array, "rows x"], Float[jax.Array, "rows y"] | None],
+    ) -> Complex[Array, "rows 2*x _second"]:
         b, first, second = group
         return planes(split, b, first, first if second is None else second, at_zero)
 
     steps = math.ceil(len(b) / _group_size(planes, 2 * first.shape[1]))
 
-    def grouped(rows: jax.Array) -> jax.Array:
+    def grouped(rows: Float[jax.Array, "rows *legs"]) -> Float[jax.Array, "groups members *legs"]:
         padded = jnp.pad(rows, [(0, -len(rows) % steps)] + [(0, 0)] * (rows.ndim - 1), mode="edge")
         return padded.reshape(steps, -1, *rows.shape[1:])
 
@@ -64,7 +66,7 @@ def exact_rows(
     b: Float[np.ndarray, " rows"],
     first: Float[np.ndarray, "rows x"],
     second: Float[np.ndarray, "rows y"],
-) -> Complex[AnyArray, "rows 2*x 2*y"]:
+) -> Complex[Array, "rows 2*x 2*y"]:
     """`planes` at any number of rows, in bounded memory."""
     if namespace(planes) is np:
         groups = list(row_groups(planes.formalism, b, _group_size(planes, 2 * max(first.shape[1], second.shape[1]))))
@@ -83,7 +85,8 @@ def _needed_nodes(chart: Chart, axes: Axes) -> Int[np.ndarray, " rows"]:
     """How many nodes of a leg each row needs. It serves points up to the end of the last stencil that it is in."""
     b = np.asarray(axes.bosonic.nodes)
     served = b[np.minimum(np.searchsorted(axes.bosonic.starts, np.arange(len(b)), side="right"), len(b) - 1)]
-    return axes.fermionic.stencil(chart.last_position(chart.frequency(served)))[0] + axes.fermionic.order
+    first_nodes, _ = axes.fermionic.stencil(chart.last_position(chart.frequency(served)))
+    return np.asarray(first_nodes) + axes.fermionic.order
 
 
 def fill(planes: Planes, chart: Chart, split: Split, axes: Axes, dtype: DTypeLike) -> SplitTable:
@@ -96,7 +99,7 @@ def fill(planes: Planes, chart: Chart, split: Split, axes: Axes, dtype: DTypeLik
         return SplitTable(jnp.stack([values.real, values.imag], axis=-1).reshape(len(b), 2 * count, -1), *axes, split)
     table, needed = np.zeros((len(b), 2, count, 2, count), dtype), np.tile(_needed_nodes(chart, axes), len(chart.signs))
 
-    def fill_group(group: tuple[np.ndarray, bool]) -> None:
+    def fill_group(group: tuple[Integer[np.ndarray, " rows"], bool]) -> None:
         rows, at_zero = group
         legs = near[rows, : (used := needed[rows].max())]
         table[rows, :, :used, :, :used] = planes(split, b[rows], legs, legs, at_zero).reshape(-1, 2, used, 2, used)

@@ -6,28 +6,34 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Complex, Float, Inexact, Integer, Real
 
-from jaxqtt.arrays import Array, is_traced, namespace
+from jaxqtt.arrays import Array, Indices, IndicesLike, RealScalar, RealsLike, is_traced, namespace
+from jaxqtt.description import Description, Parameter
 from jaxqtt.errors import InputError, require_indices, require_memory, require_tolerance
-from jaxqtt.kernels.formalism import Formalism
+from jaxqtt.kernels.formalism import Component, Formalism, name_of
+from jaxqtt.kernels.shapes import Frequencies, Selectors, Values
 from jaxqtt.notebook import html_summary
 from jaxqtt.progress import activity
 from jaxqtt.vertices.estimator import Estimator
 from jaxqtt.vertices.scattered import in_pieces, piece_size, regrouped_sum
 from jaxqtt.vertices.source import Request, TableSource, shelf_of
+from jaxqtt.vertices.subject import Subject
 from jaxqtt.vertices.table import Table, look_up
-from jaxqtt.vertices.tabulation import Subject
 
 DEFAULT_ACCURACY = 1e-6
 _LOOK_UP_CHUNK = 4096
 # Many points go in larger chunks, which spread better over the cores.
 _LARGE_CHUNK, _MANY_POINTS = 2**14, 2**18
 _STATIC = {"static": True}
+
+# A function's values from its formalism, its Keldysh indices, and one array of frequencies per leg.
+Rule: TypeAlias = Callable[[Formalism, Selectors, Sequence[Frequencies]], Values]
 
 
 @jax.tree_util.register_dataclass
@@ -40,12 +46,12 @@ class FrequencyFunction:
     `selectors` stands for all components, and its values have one more axis of length 2 per operator.
     """
 
-    rule: Any
+    rule: Rule
     formalism: Formalism
-    selectors: Array
+    selectors: Selectors | None
     legs: tuple[tuple[int, ...], ...] = field(metadata=_STATIC)
     fermionic: tuple[bool, ...] = field(metadata=_STATIC)
-    labels: tuple[tuple[str, Any], ...] = field(metadata=_STATIC)
+    description: Description = field(metadata=_STATIC)
     accuracy: float | None = field(default=None, metadata=_STATIC)
     table: Table | None = None
     # Of measured data: the numbers of bosonic and fermionic frequencies around 0 on which it is known.
@@ -69,9 +75,9 @@ class FrequencyFunction:
         return self.ndim == 3 and self.selectors is not None and self.measured is None
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Parameter]:
         """What this function is, as far as that was not being traced when it was made."""
-        return {**dict(self.labels), "formalism": self.formalism.name}
+        return self.description.parameters
 
     @property
     def is_small(self) -> bool:
@@ -85,42 +91,43 @@ class FrequencyFunction:
             "".join(name) for name in itertools.product("12", repeat=len(self.legs)) if len(self.formalism.flip) > 1
         ]
 
-    def with_component(self, component: Any) -> "FrequencyFunction":
+    def with_component(self, component: Component) -> "FrequencyFunction":
         """Another Keldysh component, sharing the spectra in memory. `component` may be a traced array of 1s and 2s."""
         selectors = self.formalism.selectors(component, len(self.legs))
-        labels = [label for label in self.labels if label[0] != "component"]
-        labels += [] if is_traced(component) else [("component", "".join(map(str, np.ravel(component))))]
-        return dataclasses.replace(self, selectors=selectors, labels=tuple(labels), table=None)
+        description = self.description._replace(component=name_of(component))
+        return dataclasses.replace(self, selectors=selectors, description=description, table=None)
 
-    def _over_components(self, method: Callable[["FrequencyFunction"], Array]) -> Array:
+    def _over_components(self, method: Callable[["FrequencyFunction"], Values]) -> Complex[jax.Array, "*points"]:
         values = [method(self.with_component(component)) for component in self.components]
         return jax.device_put(namespace(values).stack(values, axis=-1).reshape(values[0].shape + (2,) * len(self.legs)))
 
-    def half_steps(self, indices: Array) -> Array:
+    def half_steps(self, indices: Integer[Array, "*points ndim"]) -> Integer[Array, "*points ndim"]:
         """Grid indices as integer multiples of half the grid's step."""
         return 2 * (indices.astype(int) - np.array(self.shape) // 2) + np.array(self.fermionic, int)
 
-    def frequencies(self, indices: Array) -> Array:
+    def frequencies(self, indices: IndicesLike) -> Float[Array, "*points ndim"]:
         """The frequencies at grid indices of shape (..., ndim)."""
         return self.half_steps(require_indices(indices, self.shape)) * (self.formalism.step / 2)
 
-    def leg_frequencies(self, indices: Array) -> Array:
+    def leg_frequencies(self, indices: Integer[Array, "*points ndim"]) -> Real[Array, "*points operators"]:
         """Shape (..., operators), in the formalism's own unit. The sums are taken on integers."""
         return self.formalism.from_half_steps(
             (self.half_steps(indices)[..., None, :] * np.array(self.legs)).sum(axis=-1)
         )
 
-    def evaluate(self, indices: Array) -> Array:
+    def evaluate(self, indices: IndicesLike) -> Complex[jax.Array, "*points"]:
         """Values at grid indices of shape (..., ndim), counted from 0, to `accuracy`."""
         return self._on_grid(indices, FrequencyFunction._at_indices)
 
-    def reference(self, indices: Array) -> Array:
+    def reference(self, indices: IndicesLike) -> Complex[jax.Array, "*points"]:
         """The same from the plain defining sums: slow, exact and differentiable."""
         return self._on_grid(indices, FrequencyFunction._defining_sums)
 
-    def _on_grid(self, indices: Array, method: Callable[["FrequencyFunction", Array], Array]) -> Array:
+    def _on_grid(
+        self, indices: IndicesLike, method: Callable[["FrequencyFunction", Indices], Values]
+    ) -> Complex[jax.Array, "*points"]:
         if self.selectors is None:
-            return self._over_components(lambda one: one._on_grid(indices, method))
+            return self._over_components(partial(FrequencyFunction._on_grid, indices=indices, method=method))
         indices = require_indices(indices, self.shape)
         values = method(self, indices.reshape(-1, self.ndim)) if indices.size else np.empty(0, complex)
         values = values.reshape(indices.shape[:-1])
@@ -128,7 +135,7 @@ class FrequencyFunction:
             return jnp.where(((indices >= 0) & (indices < np.array(self.shape))).all(axis=-1), values, jnp.nan)
         return jax.device_put(values)
 
-    def __call__(self, *frequencies: Array) -> Array:
+    def __call__(self, *frequencies: RealsLike) -> Complex[jax.Array, "*points"]:
         """Values at physical frequencies, which broadcast: any real ones in Keldysh, Matsubara ones otherwise."""
         if self.selectors is None:
             return self._over_components(lambda one: one(*frequencies))
@@ -138,7 +145,7 @@ class FrequencyFunction:
         values = self._at_legs(legs, namespace(points).abs(points).max(axis=1)) if len(points) else np.empty(0, complex)
         return jax.device_put(values.reshape(variables.shape[:-1]))
 
-    def variables(self, frequencies: Sequence[Array]) -> Array:
+    def variables(self, frequencies: Sequence[RealsLike]) -> Real[Array, "*points ndim"]:
         """Checked physical frequencies as shape (..., ndim), in the formalism's own unit."""
         if len(frequencies) != self.ndim:
             raise InputError(f"this is a function of {self.ndim} frequencies; got {len(frequencies)}")
@@ -150,12 +157,12 @@ class FrequencyFunction:
         require_memory(f"evaluating {count:.3g} points", 150 * count, "use save_dense, which streams to a file")
         return xp.stack(xp.broadcast_arrays(*map(self.formalism.from_frequencies, arrays, self.fermionic)), axis=-1)
 
-    def _defining_sums(self, indices: Array) -> Array:
+    def _defining_sums(self, indices: Integer[Array, "points ndim"]) -> Inexact[Array, " points"]:
         return self._summed(self.leg_frequencies(indices))
 
-    def _summed(self, legs: Array) -> Array:
-        def evaluate(part: Array) -> Array:
-            return self.rule(self.formalism, self.selectors, list(part.T))
+    def _summed(self, legs: Real[Array, "points operators"]) -> Inexact[Array, " points"]:
+        def evaluate(part: Real[Array, "points operators"]) -> Values:
+            return self.at_leg_frequencies(list(part.T))
 
         with activity("defining sums"):
             return in_pieces(evaluate, legs, self._summed_at_once, namespace(self, legs))
@@ -170,49 +177,65 @@ class FrequencyFunction:
         return self._summed_at_once if self.table is None else _LOOK_UP_CHUNK
 
     @property
-    def table_error(self) -> Array:
+    def table_error(self) -> RealScalar:
         """The measured error of the table from `tabulated`, over the largest value. Without one, 0."""
         return 0.0 if self.table is None else self.table.error
 
     @property
-    def _box(self) -> float:
-        return self.formalism.from_half_steps(2**self.formalism.most_bits)
+    def half_width(self) -> float:
+        """Of the grid, in the formalism's own unit."""
+        return float(self.formalism.from_half_steps(np.array(2**self.formalism.most_bits)))
 
-    def _tables(self) -> TableSource:
-        return TableSource(Subject(self.rule, self.formalism, self.selectors), np.array(self.legs), shelf_of(self))
+    @property
+    def subject(self) -> Subject:
+        """One component of a function of spectra, as the sums and the tables take it."""
+        assert isinstance(self.rule, Estimator) and self.selectors is not None
+        return Subject(self.rule, self.formalism, self.selectors)
 
-    def _at_indices(self, indices: Array) -> Array:
+    def tables(self) -> TableSource:
+        return TableSource(self.subject, np.array(self.legs), shelf_of(self))
+
+    def at_leg_frequencies(self, legs: Sequence[Frequencies]) -> Values:
+        """The defining sums of one component, at one array of frequencies per leg, in the formalism's own unit."""
+        assert self.selectors is not None
+        return self.rule(self.formalism, self.selectors, legs)
+
+    def _at_indices(self, indices: Integer[Array, "points ndim"]) -> Inexact[Array, " points"]:
         """Through a table if one is there or pays, else by the sum."""
         if not self.has_tables:
             return self._defining_sums(indices)
-        request = Request(self.accuracy or DEFAULT_ACCURACY, self._box, on_grid=True)
-        table = self.table or self._tables().known(request)
+        request = Request(self.accuracy or DEFAULT_ACCURACY, self.half_width, on_grid=True)
+        table = self.table or self.tables().known(request)
         if table is None:
             legs = self.leg_frequencies(indices)
             if is_traced(self, indices) or not self.is_small:
-                table = self._tables().if_it_pays(request, legs)
+                table = self.tables().if_it_pays(request, legs)
             if table is None:
                 return self._regrouped(legs)
-        frame = dataclasses.replace(self, rule=None, table=table, labels=(), accuracy=None)
+        frame = dataclasses.replace(self, rule=Estimator(()), table=table, description=Description(), accuracy=None)
         return _in_chunks(partial(_at_grid_points, frame), indices, is_traced(frame, indices))
 
-    def _at_legs(self, legs: Array, sizes: Array) -> Array:
+    def _at_legs(
+        self, legs: Real[Array, "points operators"], sizes: Real[Array, " points"]
+    ) -> Inexact[Array, " points"]:
         """The same at any frequencies. `sizes` are the largest variable of each point."""
         if not self.has_tables:
             return self._summed(legs)
         table = self.table if self.table is not None and self.table.chart.kind != "grid" else None
         if not is_traced(sizes) and not (table is not None and is_traced(self)):
-            request = Request(self.accuracy or DEFAULT_ACCURACY, max(self._box, float(sizes.max())), on_grid=False)
+            request = Request(
+                self.accuracy or DEFAULT_ACCURACY, max(self.half_width, float(sizes.max())), on_grid=False
+            )
             if table is None or not request.is_met_by(table):
-                table = self._tables().known(request) or self._tables().if_it_pays(request, legs)
+                table = self.tables().known(request) or self.tables().if_it_pays(request, legs)
         if table is None:
             return self._regrouped(legs)
         values = _in_chunks(partial(look_up, table), legs, is_traced(table, legs))
         return jnp.where(sizes <= table.reach, values, jnp.nan) if is_traced(self, sizes) else values
 
-    def _regrouped(self, legs: Array) -> Array:
-        def evaluate(part: Array) -> Array:
-            return regrouped_sum(self.rule, self.formalism, self.selectors, list(part.T))
+    def _regrouped(self, legs: Real[Array, "points operators"]) -> Inexact[Array, " points"]:
+        def evaluate(part: Real[Array, "points operators"]) -> Values:
+            return regrouped_sum(*self.subject, list(part.T))
 
         return in_pieces(evaluate, legs, 2**18, np) if namespace(self, legs) is np else evaluate(legs)
 
@@ -235,20 +258,30 @@ class FrequencyFunction:
         _require_neighbour(self, like)
         accuracy = require_tolerance("accuracy", accuracy or self.accuracy or like.accuracy or DEFAULT_ACCURACY)
         request = Request(accuracy, self._farthest(reach), on_grid=reach is None)
-        table = self._tables().on_nodes_of(like._tables(), like.table, request)
+        table = self.tables().on_nodes_of(like.tables(), like.table, request)
         return dataclasses.replace(self, table=table, accuracy=accuracy)
 
     def _farthest(self, reach: float | None) -> float:
         if not reach:
-            return float(self._box)
+            return self.half_width
         if is_traced(self.formalism.step):
             raise InputError("reach is a frequency, which a traced temperature leaves open; take more bits instead")
-        return float(self._box) * max(1.0, 2 * reach / float(self.formalism.step) / 2**self.formalism.most_bits)
+        return self.half_width * max(1.0, 2 * reach / float(self.formalism.step) / 2**self.formalism.most_bits)
+
+    def with_grid_table(self, accuracy: float, samples: float = math.inf) -> "FrequencyFunction":
+        """With a table that has to serve the grid only. A traced function gets one if that pays for the `samples`."""
+        if not self.has_tables:
+            return self
+        if is_traced(self):
+            request = Request(accuracy, self.half_width, on_grid=True)
+            if self.table is not None or not self.tables().pays_when_traced(request, samples):
+                return self
+        return self._with_table(accuracy, None, on_grid=True)
 
     def _with_table(self, accuracy: float, reach: float | None, on_grid: bool) -> "FrequencyFunction":
         request = Request(require_tolerance("accuracy", accuracy), self._farthest(reach), on_grid)
         is_kept = self.table is not None and not is_traced(self) and request.is_met_by(self.table)
-        table = self.table if is_kept else self._tables().built(request)
+        table = self.table if is_kept else self.tables().built(request)
         return dataclasses.replace(self, table=table, accuracy=request.accuracy)
 
     def _repr_html_(self) -> str:
@@ -259,23 +292,17 @@ class FrequencyFunction:
         return f"FrequencyFunction(shape={self.shape}, {described})"
 
 
-def with_grid_table(function: FrequencyFunction, accuracy: float, samples: float = math.inf) -> FrequencyFunction:
-    """With a table that has to serve the grid only. A traced function gets one if that pays for so many `samples`."""
-    if not function.has_tables:
-        return function
-    if is_traced(function):
-        request = Request(accuracy, function._box, on_grid=True)
-        if function.table is not None or not function._tables().pays_when_traced(request, samples):
-            return function
-    return function._with_table(accuracy, None, on_grid=True)
-
-
 def _require_neighbour(function: FrequencyFunction, like: FrequencyFunction) -> None:
     if not isinstance(like, FrequencyFunction) or is_traced(like) or like.selectors is None:
         raise InputError("like must be a function of one component that is not traced; make it outside of jit")
     settings = [
-        {"formalism": one.formalism.name, "bits": one.formalism.most_bits, "channel": one.legs, "omega_max": one._box}
-        | {"part": one.rule.splits() if one.ndim == 3 else None}
+        {
+            "formalism": one.formalism.name,
+            "bits": one.formalism.most_bits,
+            "channel": one.legs,
+            "omega_max": one.half_width,
+        }
+        | {"part": one.subject.estimator.splits() if one.ndim == 3 else None}
         for one in (function, like)
     ]
     if differing := [name for name in settings[0] if settings[0][name] != settings[1][name]]:
@@ -283,11 +310,13 @@ def _require_neighbour(function: FrequencyFunction, like: FrequencyFunction) -> 
 
 
 @jax.jit
-def _at_grid_points(function: FrequencyFunction, indices: Array) -> Array:
+def _at_grid_points(function: FrequencyFunction, indices: Integer[Array, "points ndim"]) -> Inexact[Array, " points"]:
     return look_up(function.table, function.leg_frequencies(indices))
 
 
-def _in_chunks(evaluate: Callable[[Array], Array], points: Array, traced: bool) -> Array:
+def _in_chunks(
+    evaluate: Callable[[Frequencies], Values], points: Real[Array, "points columns"], traced: bool
+) -> Inexact[Array, " points"]:
     """A compiled look-up, on chunks of a fixed size. The values are complex, also from a real table."""
     if traced:
         return in_pieces(evaluate, points, _LOOK_UP_CHUNK, jnp).astype(complex)

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.special
 from jaxtyping import Complex, Float, Inexact, Real
 
-from jaxqtt.arrays import AnyArray, Module, namespace
+from jaxqtt.arrays import Array, Module, namespace
+from jaxqtt.description import Description
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.kernels.formalism import Formalism
 from jaxqtt.kernels.matsubara import Matsubara
@@ -19,9 +20,7 @@ from jaxqtt.vertices.channels import CHANNELS, require_channel
 from jaxqtt.vertices.function import FrequencyFunction
 
 
-def _looked_up(
-    values: Inexact[AnyArray, "..."], multiples: Sequence[Real[AnyArray, "..."]]
-) -> Inexact[AnyArray, "..."]:
+def _looked_up(values: Inexact[Array, "..."], multiples: Sequence[Real[Array, "..."]]) -> Inexact[Array, "..."]:
     """Entries of an array on meshes around 0, at frequencies in units of πT. NaN stands for those beyond it."""
     xp, indices, is_known = namespace(values, multiples), [], True
     for multiple, size in zip(multiples, values.shape):
@@ -34,24 +33,24 @@ def _looked_up(
 class MeasuredPropagator(Module):
     """The rule of a `FrequencyFunction` that looks G up."""
 
-    values: Complex[AnyArray, " frequencies"]
+    values: Complex[Array, " frequencies"]
 
     def __call__(
-        self, formalism: Formalism, selectors: Float[AnyArray, "2 1"], legs: Sequence[Real[AnyArray, "..."]]
-    ) -> Complex[AnyArray, "..."]:
+        self, formalism: Formalism, selectors: Float[Array, "2 1"], legs: Sequence[Real[Array, "..."]]
+    ) -> Complex[Array, "..."]:
         return _looked_up(self.values, legs[:1])
 
 
 class MeasuredVertex(Module):
     """The rule that looks Γ up. `noise` estimates the error of each value, and `least_noise` is a user's own figure."""
 
-    values: Complex[AnyArray, "omega nu nu_prime"]
-    noise: Float[AnyArray, "omega nu nu_prime"]
+    values: Complex[Array, "omega nu nu_prime"]
+    noise: Float[Array, "omega nu nu_prime"]
     least_noise: float = eqx.field(static=True, default=0.0)
 
     def __call__(
-        self, formalism: Formalism, selectors: Float[AnyArray, "4 1"], legs: Sequence[Real[AnyArray, "..."]]
-    ) -> Complex[AnyArray, "..."]:
+        self, formalism: Formalism, selectors: Float[Array, "4 1"], legs: Sequence[Real[Array, "..."]]
+    ) -> Complex[Array, "..."]:
         return _looked_up(self.values, _in_channel_t(legs))
 
     def relative_noise(self, legs: Sequence[Real[np.ndarray, "..."]]) -> float:
@@ -60,7 +59,7 @@ class MeasuredVertex(Module):
         return max(self.least_noise, float(noise / peak) if peak else 0.0)
 
 
-def _in_channel_t(legs: Sequence[Real[AnyArray, "..."]]) -> list[Real[AnyArray, "..."]]:
+def _in_channel_t(legs: Sequence[Real[Array, "..."]]) -> list[Real[Array, "..."]]:
     return [legs[0] + legs[1], -legs[0], legs[3]]
 
 
@@ -113,22 +112,21 @@ class Measurement:
     def _formalism(self, bits: int | Sequence[int] | None) -> Matsubara:
         return Matsubara(self.bits if bits is None else bits, beta=self.beta)
 
-    def _labels(self, **labels: str) -> tuple[tuple[str, str | float], ...]:
-        return (*labels.items(), ("beta", self.beta), *(() if self.U is None else (("U", self.U),)))
+    def _described(self, about: Description) -> Description:
+        return about._replace(formalism=Matsubara.name, beta=self.beta, U=self.U)
 
     def vertex(self, spin: str, bits: int | Sequence[int] | None = None, *, channel: str = "t") -> FrequencyFunction:
         """The full vertex on the grid of `Matsubara(bits)`; by default on the smallest that holds it."""
         spin, channel = require_choice("spin", spin, SPINS), require_channel(channel)
         if spin not in self.vertices:
             raise InputError(f"{self.origin}: G2 was measured only for spin {self.spins[0]}, and not for {spin}")
-        labels = self._labels(quantity="vertex", part="full", channel=channel, spin=spin)
         return FrequencyFunction(
             self.vertices[spin],
             self._formalism(bits),
             np.ones((4, 1)),
             CHANNELS[channel],
             (False, True, True),
-            labels,
+            self._described(Description("vertex", "full", channel, spin)),
             measured=(self.shape[0], self.shape[1]),
         )
 
@@ -140,18 +138,18 @@ class Measurement:
             np.ones((2, 1)),
             ((1,), (-1,)),
             (True,),
-            self._labels(quantity="correlator", operators="F1,F1dag"),
+            self._described(Description("correlator", operators="F1,F1dag")),
             measured=(self.shape[0], len(self.green.values)),
         )
 
     @property
-    def description(self) -> dict[str, object]:
+    def facts(self) -> dict[str, object]:
         """As plain data."""
         known = {"beta": self.beta, "U": self.U, "shape": list(self.shape), "bits": list(self.bits)}
         return known | {"highest_nu": math.pi * (self.shape[1] - 1) / self.beta, "noise": self.noise}
 
     def _repr_html_(self) -> str:
-        return html_summary("Measurement", {"origin": self.origin, **self.description})
+        return html_summary("Measurement", {"origin": self.origin, **self.facts})
 
     def __repr__(self) -> str:
         return f"Measurement(shape={self.shape}, spins={self.spins}, beta={self.beta}, from {self.origin!r})"

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
-from jaxqtt.arrays import AnyArray
+from jaxqtt.arrays import Array
 from jaxqtt.kernels.lagrange import Axis, fitted_nodes, roughness
 from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.chart import SIGN_GAP, Chart
@@ -17,7 +17,7 @@ Positions = Float[np.ndarray, " nodes"]
 # The split's term at b, and the near legs of the first pair and of the second.
 Rows = Callable[
     [Float[np.ndarray, " rows"], Float[np.ndarray, "rows x"], Float[np.ndarray, "rows y"]],
-    Complex[AnyArray, "rows 2*x 2*y"],
+    Complex[Array, "rows 2*x 2*y"],
 ]
 
 # Nodes go on this far in position beyond what is needed, so that stencils stay centred.
@@ -137,7 +137,9 @@ class Scan:
         )
         self._errors = [roughness(*along_b, region.order), *map(np.maximum, first, second)]
 
-    def _sampled(self, b: Positions, first: Positions, second: Positions, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    def _sampled(
+        self, b: Positions, first: Positions, second: Positions, axis: int
+    ) -> tuple[Complex[np.ndarray, "along ..."], Bool[np.ndarray, "along ..."]]:
         """Values of shape (sign, b, side, first, side, second) and whether a table needs them, with `axis` in front."""
         chart = self._region.chart
         sizes = chart.frequency(b)

@@ -1,4 +1,8 @@
-"""Spectra arranged for summation: per permutation, all choices of d or q in one cropped array."""
+"""Spectra arranged for summation: per permutation, all choices of d or q in one cropped array.
+
+A *slot* is a place in the order of the operators. The estimators put either the plain operator d or the composite q
+there: these are the slot's *choices*.
+"""
 
 import functools
 import itertools
@@ -9,31 +13,38 @@ import equinox as eqx
 import jax
 import numpy as np
 import scipy.sparse
+from jaxtyping import Float, Inexact
 
 from jaxqtt.arrays import Array, Frozen, Module, namespace, times_real
+from jaxqtt.kernels.shapes import KernelValues
 from jaxqtt.spectra.alignment import Alignment
 from jaxqtt.spectra.spectrum import Spectrum
+from jaxqtt.vertices.channels import Split
 
 _FOLDED_ENTRIES = 2**25
 
 
 class Partial(Module):
-    """The spectra of one ordering of the operators. `letters[slot]` counts the choices of operator in a slot.
+    """The spectra of one ordering of the operators. `choices[slot]` counts those of each slot.
 
     With two or three operators, `weights` has shape (choices, *axes). With four it is a matrix from the middle axis
     to (choices of slots 1 and 2, first axis, choices of slots 3 and 4, last axis); if it would be mostly empty,
     `weights` holds only its entries, at `entries` = (rows, columns).
     """
 
-    weights: Array
+    weights: Float[Array, "..."]
     order: tuple[int, ...] = eqx.field(static=True)
-    letters: tuple[int, ...] = eqx.field(static=True)
+    choices: tuple[int, ...] = eqx.field(static=True)
     axes: tuple[Frozen, ...] = eqx.field(static=True)
     entries: Frozen | None = eqx.field(static=True, default=None)
 
-    def fold(self, kernel: Array) -> Array:
+    def belongs_to(self, split: Split) -> bool:
+        """Whether the first two operators of this four-point ordering are one of the split's pairs."""
+        return set(self.order[:2]) in map(set, split)
+
+    def fold(self, kernel: Inexact[Array, "count energies"]) -> Inexact[Array, "count left right"]:
         """Sum a four-point spectrum over its middle axis: shape (count, energies) to (count, left, right)."""
-        left, right = math.prod(self.letters[:2]) * len(self.axes[0]), math.prod(self.letters[2:]) * len(self.axes[2])
+        left, right = math.prod(self.choices[:2]) * len(self.axes[0]), math.prod(self.choices[2:]) * len(self.axes[2])
         xp = namespace(kernel, self.weights)
         if self.entries is None:
             return times_real(kernel, xp.asarray(self.weights)).reshape(-1, left, right)
@@ -47,7 +58,9 @@ class Partial(Module):
             folded = jax.ops.segment_sum(kernel.T[rows] * self.weights[:, None], columns, left * right)
         return folded.T.reshape(-1, left, right)
 
-    def projected(self, coefficients: Sequence[Array], mixing: Sequence[Array]) -> Array:
+    def projected(
+        self, coefficients: Sequence[Float[Array, "_rows _columns"]], mixing: Sequence[Float[Array, "_rows _columns"]]
+    ) -> Float[Array, "..."]:
         """The weights in other bases: one real matrix (rank, energies) per axis, and one (choices, choices) per slot.
 
         The shape is (choices, *ranks), or with four operators that of `fold`.
@@ -64,7 +77,7 @@ class Partial(Module):
             parts.append(left @ (right @ part).reshape(-1, len(left), len(first) * len(right) * len(last)))
         return xp.concatenate(parts).reshape(len(middle), len(left) * len(first), len(right) * len(last))
 
-    def contract(self, kernels: Sequence[Array]) -> Array:
+    def contract(self, kernels: Sequence[KernelValues]) -> Inexact[Array, "*points choices"]:
         """The sum over all energies, with one kernel of shape (..., energies) per axis. Gives (..., choices)."""
         xp = namespace(kernels, self.weights)
         weights = xp.asarray(self.weights)
@@ -77,34 +90,34 @@ class Partial(Module):
             partly = partly.reshape(*partly.shape[:-1], *matrix.shape[1:])
             return xp.einsum("...ce,...e->...c", partly, kernels[1 - first])
         folded = self.fold(kernels[1]).reshape(
-            len(kernels[1]), -1, len(self.axes[0]), math.prod(self.letters[2:]), len(self.axes[2])
+            len(kernels[1]), -1, len(self.axes[0]), math.prod(self.choices[2:]), len(self.axes[2])
         )
         return xp.einsum("pacb,pb->pac", xp.einsum("paecb,pe->pacb", folded, kernels[0]), kernels[2]).reshape(
             len(folded), -1
         )
 
 
-def arrange(order: tuple[int, ...], letters: tuple[int, ...], spectra: Sequence[Spectrum]) -> Partial:
+def arrange(order: tuple[int, ...], choices: tuple[int, ...], spectra: Sequence[Spectrum]) -> Partial:
     """One `Partial` from the spectra of all choices, on the union of their occupied energies."""
     xp, alignment = namespace(spectra), Alignment(spectra)
-    axes, shape, right = tuple(map(Frozen, alignment.energies)), alignment.shape, math.prod(letters[2:])
+    axes, shape, right = tuple(map(Frozen, alignment.energies)), alignment.shape, math.prod(choices[2:])
     if len(order) == 4 and all(spectrum.indices is not None for spectrum in spectra):
         entries = []
         for choice, (spectrum, places) in enumerate(zip(spectra, alignment.places)):
             first, middle, last = (place[index] for place, index in zip(places, np.asarray(spectrum.indices).T))
             entries.append([middle, ((choice // right * shape[0] + first) * right + choice % right) * shape[2] + last])
         weights = xp.concatenate([spectrum.weights for spectrum in spectra])
-        return Partial(weights, order, letters, axes, Frozen(np.hstack(entries).astype(np.int32)))
+        return Partial(weights, order, choices, axes, Frozen(np.hstack(entries).astype(np.int32)))
     blocks = alignment.dense()
     if len(order) < 4:
-        return Partial(xp.stack(blocks), order, letters, axes)
+        return Partial(xp.stack(blocks), order, choices, axes)
     if xp is np:
         matrix = np.empty((shape[1], len(blocks) // right, shape[0], right, shape[2]))
         for choice, block in enumerate(blocks):
             matrix[:, choice // right, :, choice % right] = block.transpose(1, 0, 2)
     else:
         matrix = xp.stack(blocks).reshape(-1, right, *shape).transpose(3, 0, 2, 1, 4)
-    return Partial(matrix.reshape(shape[1], -1), order, letters, axes)
+    return Partial(matrix.reshape(shape[1], -1), order, choices, axes)
 
 
 class Correlator(Module):
@@ -118,16 +131,16 @@ class Correlator(Module):
     def gather(
         cls,
         spectrum_of: Callable[[tuple[str, ...]], Spectrum],
-        choices: Sequence[Sequence[str]],
+        names: Sequence[Sequence[str]],
         fermionic: Sequence[bool],
         widths: Sequence[int],
         orders: Sequence[tuple[int, ...]] | None = None,
     ) -> "Correlator":
-        """Read the spectra one permutation at a time. `choices[i]` are the names that operator `i` runs over."""
+        """Read the spectra one permutation at a time. `names[i]` are those that operator `i` runs over."""
         partials = []
-        for order in orders or itertools.permutations(range(len(choices))):
-            slots = [choices[operator] for operator in order]
-            spectra = [spectrum_of(names) for names in itertools.product(*slots)]
+        for order in orders or itertools.permutations(range(len(names))):
+            slots = [names[operator] for operator in order]
+            spectra = [spectrum_of(chosen) for chosen in itertools.product(*slots)]
             partials.append(arrange(order, tuple(map(len, slots)), spectra))
         return cls(tuple(partials), tuple(fermionic), tuple(widths))
 

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Inexact
 from numpy.typing import DTypeLike
 
-from jaxqtt.arrays import AnyArray, Frozen, Module, complex_product, namespace, times_real
+from jaxqtt.arrays import Array, Frozen, Module, RealScalar, complex_product, namespace, times_real
 from jaxqtt.kernels.formalism import Formalism, Kernel
 from jaxqtt.kernels.lagrange import Axis
 from jaxqtt.vertices.basis import Basis, kernel_basis
@@ -28,17 +28,17 @@ from jaxqtt.vertices.regrouped import factorised, features_of
 from jaxqtt.vertices.sums import Leg, defining_sum, terms_of
 
 Pair = tuple[int, int]
-Named = Mapping[Hashable, Complex[AnyArray, "..."]]
+Named = Mapping[Hashable, Complex[Array, "..."]]
 
 
 class _KnownLeg(Leg):
     """A leg whose kernels are given, under the names (kernel, sign). Those that are not given vanish."""
 
-    def __init__(self, formalism: Formalism, known: Named, sign: int, weights: Complex[AnyArray, "..."]) -> None:
+    def __init__(self, formalism: Formalism, known: Named, sign: int, weights: Complex[Array, "..."]) -> None:
         super().__init__(formalism, None, weights)
         self._known, self._sign = known, sign
 
-    def _computed(self, kernel: Kernel, sign: int, energies: Frozen | None) -> Complex[AnyArray, "..."] | None:
+    def _computed(self, kernel: Kernel, sign: int, energies: Frozen | None) -> Complex[Array, "..."] | None:
         return self._known.get((kernel, sign * self._sign))
 
 
@@ -47,7 +47,7 @@ class _Lead(Module):
     orders of a pair, the choices of its operators, and the fermionic basis.
     """
 
-    spectra: Float[AnyArray, "bosonic features*features"]
+    spectra: Float[Array, "bosonic features*features"]
     head: Pair = eqx.field(static=True)
     tail: Pair = eqx.field(static=True)
     widths: tuple[int, ...] = eqx.field(static=True)
@@ -55,7 +55,7 @@ class _Lead(Module):
 
     def planes(
         self, formalism: Formalism, legs: Mapping[tuple[int, ...], Leg]
-    ) -> Complex[AnyArray, "rows head tail"] | None:
+    ) -> Complex[Array, "rows head tail"] | None:
         """The sum of these permutations, at all points of the head with all points of the tail. None if it is 0."""
         orders = [(self.head[::step], self.tail[::step]) for step in (1, -1)]
         products = [
@@ -67,10 +67,10 @@ class _Lead(Module):
             plain = both[0].middle._replace(conjugate=False)
             if (kernel := legs[self.head].kernel(plain, 1, None)) is None:
                 continue
-            heads = _side_by_side([features_of(_of(legs, h), p.head, True, None) for (h, _), p in zip(orders, both)])
+            heads = _side_by_side([features_of(_of(legs, h), p.heads, True, None) for (h, _), p in zip(orders, both)])
             if heads is None:
                 continue
-            tails = _side_by_side([features_of(_of(legs, t), p.tail, False, None) for (_, t), p in zip(orders, both)])
+            tails = _side_by_side([features_of(_of(legs, t), p.tails, False, None) for (_, t), p in zip(orders, both)])
             if tails is None:
                 continue
             if plain not in folded:
@@ -88,7 +88,7 @@ def _of(legs: Mapping[tuple[int, ...], Leg], pair: Sequence[int]) -> list[Leg]:
     return [legs[(leg,)] for leg in pair]
 
 
-def _side_by_side(features: Sequence[Complex[AnyArray, "..."] | None]) -> Complex[AnyArray, "..."] | None:
+def _side_by_side(features: Sequence[Complex[Array, "..."] | None]) -> Complex[Array, "..."] | None:
     given = [own for own in features if own is not None]
     if not given:
         return None
@@ -103,12 +103,16 @@ class Planes(Module):
     """
 
     formalism: Formalism
-    selectors: Float[AnyArray, "legs indices"]
+    selectors: Float[Array, "legs indices"]
     fermionic: Curves
     bosonic: Curves
     leads: tuple[_Lead, ...]
     lower: tuple[Piece, ...]
-    kernel_error: Float[AnyArray, ""]
+    kernel_error: Float[Array, ""]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.fermionic.dtype
 
     @property
     def feature_count(self) -> int:
@@ -126,11 +130,11 @@ class Planes(Module):
     def __call__(
         self,
         split: Split,
-        b: Float[AnyArray, " rows"],
-        first: Float[AnyArray, "rows x"],
-        second: Float[AnyArray, "rows y"],
+        b: Float[Array, " rows"],
+        first: Float[Array, "rows x"],
+        second: Float[Array, "rows y"],
         at_zero: bool,
-    ) -> Complex[AnyArray, "rows 2*x 2*y"]:
+    ) -> Complex[Array, "rows 2*x 2*y"]:
         """The first pair has the frequencies (x, b - x) and the second (-y, y - b). On side 0, `x` is `first` and `y`
         is `second`; on side 1 they are `b` less those. `at_zero` says whether `b` may be 0.
         """
@@ -142,7 +146,7 @@ class Planes(Module):
         on_b = {name: own for name, own in self.bosonic(b[:, None]).items() if name not in vanishing}
         for pair, sign in zip(split, (1, -1)):
             legs[pair] = _KnownLeg(self.formalism, on_b, sign, pair_weights(self.formalism, self.selectors, pair))
-        total = xp.zeros((len(b), 2 * first.shape[1], 2 * second.shape[1]), self.fermionic.samples.dtype)
+        total = xp.zeros((len(b), 2 * first.shape[1], 2 * second.shape[1]), self.dtype)
         for lead in self.leads:
             if lead.head in split and (term := lead.planes(self.formalism, legs)) is not None:
                 total += term if lead.head == split[0] else term.swapaxes(1, 2)
@@ -176,7 +180,7 @@ def _bases(
 
 def _spectra_entries(estimator: Estimator, bases: Mapping[bool, Basis]) -> int:
     return sum(
-        math.prod(partial.letters)
+        math.prod(partial.choices)
         * math.prod(len(bases[bosonic].coefficients) for bosonic in piece.correlator.bosonic_axes(partial))
         for piece in estimator.pieces
         for partial in piece.correlator.partials
@@ -191,14 +195,14 @@ class _Condenser(NamedTuple):
     """
 
     bases: Mapping[bool, Basis]
-    hartree: Float[AnyArray, ""]
-    dtype: DTypeLike
+    hartree: RealScalar
+    dtype: np.dtype
 
-    def __call__(self, correlator: Correlator, partial: Partial) -> Float[AnyArray, "..."]:
+    def __call__(self, correlator: Correlator, partial: Partial) -> Float[Array, "..."]:
         statistics = correlator.bosonic_axes(partial)
         coefficients = [self.bases[bosonic].at(axis) for bosonic, axis in zip(statistics, partial.axes)]
         shift = np.eye(2) - self.hartree * np.eye(2, k=-1)
-        mixing = [shift if letters == 2 else np.eye(1) for letters in partial.letters]
+        mixing = [shift if choices == 2 else np.eye(1) for choices in partial.choices]
         return partial.projected(coefficients, mixing).astype(self.dtype)
 
 
@@ -207,7 +211,7 @@ def _lower_piece(piece: Piece, condensed: _Condenser) -> Piece:
     for partial in piece.correlator.partials:
         weights = condensed(piece.correlator, partial)
         axes = tuple(Frozen(np.arange(rank)) for rank in weights.shape[1:])
-        partials.append(Partial(weights, partial.order, partial.letters, axes))
+        partials.append(Partial(weights, partial.order, partial.choices, axes))
     return dataclasses.replace(piece, correlator=dataclasses.replace(piece.correlator, partials=tuple(partials)))
 
 
@@ -225,7 +229,9 @@ def _lead(correlator: Correlator, head: Pair, tail: Pair, condensed: _Condenser)
     return _Lead(spectra.reshape(len(some), -1), head, tail, correlator.widths, len(correlator.partials) == 1)
 
 
-def _both_signs(samples: Mapping[Hashable, Complex[AnyArray, "samples ..."]]) -> dict[Hashable, AnyArray]:
+def _both_signs(
+    samples: Mapping[Hashable, Complex[Array, "samples ..."]],
+) -> dict[Hashable, Complex[Array, "samples ..."]]:
     return {(name, 1): own for name, own in samples.items()} | {
         (name, -1): at_opposite_frequencies(own) for name, own in samples.items()
     }
@@ -234,7 +240,7 @@ def _both_signs(samples: Mapping[Hashable, Complex[AnyArray, "samples ..."]]) ->
 def prepare_planes(
     estimator: Estimator,
     formalism: Formalism,
-    selectors: Float[AnyArray, "legs indices"],
+    selectors: Float[Array, "legs indices"],
     chart: Chart,
     axis: Axis,
     tolerance: float,
@@ -251,9 +257,9 @@ def prepare_planes(
         return None
     weights, hartree = estimator.leg_weights(formalism, selectors, frequencies)
     condensed = _Condenser(bases, hartree, real)
-    outer: dict[Hashable, AnyArray] = dict(enumerate(weights))
+    outer: dict[Hashable, Inexact[Array, "samples ..."]] = dict(enumerate(weights))
     outer.update(bases[False].functions.items() if False in bases else ())
-    middle: dict[Hashable, AnyArray] = dict(bases[True].functions.items())
+    middle: dict[Hashable, Inexact[Array, "samples ..."]] = dict(bases[True].functions.items())
     leads = [
         _lead(piece.correlator, head, tail, condensed)
         for piece, split in itertools.product(estimator.pieces, estimator.splits())

@@ -51,7 +51,7 @@ def region_of(
 ) -> Region:
     """`reach` is in the formalism's unit. With `on_grid`, only points of the grid will be asked for."""
     scale, width = formalism.smoothness(3 * reach)
-    half_step = float(formalism.from_half_steps(1))
+    half_step = float(formalism.from_half_steps(np.array(1)))
     # Higher orders cost more per point, and need fewer nodes.
     order = 6 if accuracy >= 5e-6 else 8 if accuracy >= 5e-9 else 10
     if formalism.name == "matsubara":

@@ -1,105 +1,147 @@
 """The four-point sum, regrouped by its bosonic frequency. Exact.
 
-The middle kernel of a permutation depends on the total frequency `b` of its first two legs. At fixed `b`, the eight
-permutations that split the legs in the same way add up to `L(b, x) M(b) R(b, y)`: the spectra enter only through
-the matrix `M`, and the dressings and outer kernels only through the features `L` and `R` of either pair.
+A permutation of the four legs has a *head*, its first two legs, and a *tail*, its last two. Its three kernels take the
+frequency of the first leg, the total frequency b of the head, and minus that of the last leg. A *split* divides the
+legs into two pairs, and eight permutations have these as head and tail. At fixed b their sum is
+
+    Σ L(b, x) M(b) R(b, y)
+
+M(b) is the spectrum, summed over its middle energy with the middle kernel. The *features* L of the head, whose first
+leg has the frequency x, are the dressings of its two operators times the outer kernel; R is the same for the tail. So
+all points of equal b share the costly part. This takes the place of the SVDs of the paper's Sec. II F.
 """
 
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from jaxqtt.arrays import Array, Frozen, is_traced, namespace
+from jaxtyping import Inexact
+
+from jaxqtt.arrays import Array, Frozen, RealScalar, is_traced, namespace
 from jaxqtt.kernels.formalism import Formalism, Kernel, Term
+from jaxqtt.kernels.shapes import Values
 from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.partials import Correlator, Partial
 from jaxqtt.vertices.sums import Leg, outer, terms_of
 
-# The roles of two neighbouring slots, and the kernel of the outer one.
-_Half = tuple[int, int, Kernel]
+Features = Inexact[Array, "*_points _features"]
 
 
-class _Product(NamedTuple):
+class Half(NamedTuple):
+    """What a term of the formalism does to a head or a tail: the `roles` of its two operators, and its outer kernel."""
+
+    coefficient: RealScalar
+    roles: tuple[int, ...]
+    kernel: Kernel
+
+    def is_like(self, other: "Half") -> bool:
+        return (self.roles, self.kernel) == (other.roles, other.kernel)
+
+
+class Product(NamedTuple):
+    """(The sum of the `heads`) times the `middle` kernel times (the sum of the `tails`)."""
+
     middle: Kernel
-    head: list[tuple[Any, _Half]]
-    tail: list[tuple[Any, _Half]]
+    heads: list[Half]
+    tails: list[Half]
+
+    def absorb(self, head: Half, tail: Half) -> bool:
+        """Take in a term if it shares one half with this product. The term's coefficient is in its head."""
+        for shared, own, others, other in ((self.tails, tail, self.heads, head), (self.heads, head, self.tails, tail)):
+            if len(shared) == 1 and shared[0].is_like(own):
+                others.append(other._replace(coefficient=head.coefficient / shared[0].coefficient))
+                return True
+        return False
 
 
-def factorised(terms: Sequence[Term]) -> list[_Product]:
-    """The terms as few products of sums: each new term joins a product with which it shares one half."""
-    products: list[_Product] = []
+def factorised(terms: Sequence[Term]) -> list[Product]:
+    """The terms as few products of sums, since each product costs one multiplication by M."""
+    products: list[Product] = []
     for term in terms:
         first, middle, last = term.kernels
-        head, tail = (term.roles[0], term.roles[1], first), (term.roles[2], term.roles[3], last)
-        for product in (product for product in products if product.middle == middle):
-            if len(product.tail) == 1 and product.tail[0][1] == tail:
-                product.head.append((term.coefficient / product.tail[0][0], head))
-                break
-            if len(product.head) == 1 and product.head[0][1] == head:
-                product.tail.append((term.coefficient / product.head[0][0], tail))
-                break
-        else:
-            products.append(_Product(middle, [(term.coefficient, head)], [(1.0, tail)]))
+        head, tail = Half(term.coefficient, term.roles[:2], first), Half(1.0, term.roles[2:], last)
+        if not any(product.middle == middle and product.absorb(head, tail) for product in products):
+            products.append(Product(middle, [head], [tail]))
     return products
 
 
-def features_of(
-    pair: Sequence[Leg], halves: Sequence[tuple[Any, _Half]], is_head: bool, energies: Frozen | None
-) -> Array | None:
-    """`L` or `R`: the weights of both operators times the outer kernel. None if causality makes the weights vanish."""
+def features_of(pair: Sequence[Leg], halves: Sequence[Half], is_head: bool, energies: Frozen | None) -> Features | None:
+    """L or R, at these outer `energies`. None if causality makes the weights vanish."""
     features = None
-    for coefficient, (first, second, kernel) in halves:
-        weights = outer(coefficient * pair[0].weights[..., first], pair[1].weights[..., second])
+    for coefficient, (first_role, second_role), kernel in halves:
+        weights = outer(coefficient * pair[0].weights_in(first_role), pair[1].weights_in(second_role))
         if not is_traced(weights) and not weights.any():
             continue
-        values: Array = pair[0].kernel(kernel, 1, energies) if is_head else pair[1].kernel(kernel, -1, energies)
+        values = pair[0].kernel(kernel, 1, energies) if is_head else pair[1].kernel(kernel, -1, energies)
+        assert values is not None, "only the middle kernel can vanish"
         term = outer(weights.astype(values.dtype), values)
         features = term if features is None else features + term
     return features
 
 
+class _TailSum(NamedTuple):
+    """The features R of a tail, and the sum of all `L M` that meet it."""
+
+    tail: Features
+    heads: Features
+    # Whether the heads are the split's first pair, and the tail its second.
+    first_pair_leads: bool
+
+
+class _SplitSum:
+    """Collects the permutations of one split. Features are computed once, and equal tails are multiplied once."""
+
+    def __init__(self, formalism: Formalism, correlator: Correlator, bosonic: Leg, legs: Sequence[Leg]) -> None:
+        self._formalism, self._correlator, self._bosonic, self._legs = formalism, correlator, bosonic, legs
+        self._features: dict[Hashable, Features | None] = {}
+        self._by_tail: dict[Hashable, _TailSum] = {}
+
+    def _named_features(self, partial: Partial, product: Product, is_head: bool) -> tuple[Hashable, Features | None]:
+        pair, energies = (partial.order[:2], partial.axes[0]) if is_head else (partial.order[2:], partial.axes[2])
+        # Coefficients may be traced, so the name lists all that they follow from.
+        structure = [tuple((half.roles, half.kernel) for half in own) for own in (product.heads, product.tails)]
+        name = pair, is_head, energies, product.middle, *structure
+        if name not in self._features:
+            halves = product.heads if is_head else product.tails
+            self._features[name] = features_of([self._legs[leg] for leg in pair], halves, is_head, energies)
+        return name, self._features[name]
+
+    def add(self, partial: Partial) -> None:
+        first_pair_leads, matrices = 0 in partial.order[:2], {}
+        for product in factorised(terms_of(self._formalism, self._correlator, partial)):
+            # The spectra are real, so a conjugate kernel gives the conjugate matrix.
+            middle = product.middle._replace(conjugate=False)
+            kernel = self._bosonic.kernel(middle, 1 if first_pair_leads else -1, partial.axes[1])
+            if kernel is None:
+                continue
+            (_, head), (name, tail) = (self._named_features(partial, product, is_head) for is_head in (True, False))
+            if head is None or tail is None:
+                continue
+            if middle not in matrices:
+                matrices[middle] = partial.fold(self._correlator.sign(partial) * kernel[:, 0])
+            heads = head @ (matrices[middle].conj() if product.middle.conjugate else matrices[middle])
+            if earlier := self._by_tail.get(name):
+                heads += earlier.heads
+            self._by_tail[name] = _TailSum(tail, heads, first_pair_leads)
+
+    def total(self, all_pairs: bool) -> Values | float:
+        total: Values | float = 0.0
+        for tail, heads, first_pair_leads in self._by_tail.values():
+            first, second = (heads, tail) if first_pair_leads else (tail, heads)
+            xp = namespace(first, second)
+            total += first @ second.swapaxes(1, 2) if all_pairs else xp.einsum("bxf,bxf->bx", first, second)
+        return total
+
+
 def split_sum(
     formalism: Formalism, correlator: Correlator, split: Split, bosonic: Leg, legs: Sequence[Leg], all_pairs: bool
-) -> Array:
+) -> Values | float:
     """The permutations that keep the two pairs of `split` together.
 
     `bosonic` has shape (B, 1) and is the total frequency of the first pair. That pair's legs have shape (B, X), the
     other's (B, Y). The result has shape (B, X, Y) with `all_pairs`; without, X = Y and it is the diagonal (B, X).
     """
-    known: dict[Hashable, Array] = {}
-
-    def features(partial: Partial, product: _Product, is_head: bool) -> Hashable:
-        pair, energies = (partial.order[:2], partial.axes[0]) if is_head else (partial.order[2:], partial.axes[2])
-        halves = product.head if is_head else product.tail
-        # Coefficients may be traced, so the key names all that they follow from.
-        key = pair, is_head, energies, product.middle, *(tuple(half for _, half in side) for side in product[1:])
-        if key not in known:
-            known[key] = features_of([legs[operator] for operator in pair], halves, is_head, energies)
-        return key
-
-    # Products with the same tail are added before they meet it.
-    by_tail: dict[tuple[Hashable, bool], Array] = {}
+    collected = _SplitSum(formalism, correlator, bosonic, legs)
     for partial in correlator.partials:
-        if set(partial.order[:2]) not in map(set, split):
-            continue
-        leads, folded = 0 in partial.order[:2], {}
-        for product in factorised(terms_of(formalism, correlator, partial)):
-            plain = product.middle._replace(conjugate=False)
-            kernel = bosonic.kernel(plain, 1 if leads else -1, partial.axes[1])
-            if kernel is None:
-                continue
-            head, key = known[features(partial, product, True)], (features(partial, product, False), leads)
-            if head is None or known[key[0]] is None:
-                continue
-            if plain not in folded:
-                folded[plain] = partial.fold(correlator.sign(partial) * kernel[:, 0])
-            matrix = folded[plain].conj() if product.middle.conjugate else folded[plain]
-            term = head @ matrix
-            if key in by_tail:
-                by_tail[key] += term
-            else:
-                by_tail[key] = term
-    total: Array = 0
-    for (tail, leads), heads in by_tail.items():
-        left, right = (heads, known[tail]) if leads else (known[tail], heads)
-        total += left @ right.swapaxes(1, 2) if all_pairs else namespace(left, right).einsum("bxf,bxf->bx", left, right)
-    return total
+        if partial.belongs_to(split):
+            collected.add(partial)
+    return collected.total(all_pairs)

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from types import ModuleType
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Complex, Float, Inexact, Int, Integer, Real
 
 from jaxqtt.arrays import Array, namespace
 from jaxqtt.kernels.formalism import Formalism
+from jaxqtt.kernels.shapes import Frequencies, Selectors, Values
 from jaxqtt.progress import activity
 from jaxqtt.threads import in_threads
 from jaxqtt.vertices.channels import Split
@@ -37,14 +39,16 @@ def row_groups(
             yield from ((group, at_zero) for group in np.array_split(rows, math.ceil(len(rows) / size)))
 
 
-def row_chunks(estimator: Estimator, formalism: Formalism, b: np.ndarray, width: int) -> Iterator[np.ndarray]:
+def row_chunks(
+    estimator: Estimator, formalism: Formalism, b: Real[np.ndarray, " points"], width: int
+) -> Iterator[Integer[np.ndarray, " _rows"]]:
     """The `row_groups` that keep the regrouped sum in bounded memory, for rows of `width` points."""
     features = feature_count(estimator)
     size = max(1, _WORK // max(features**2, features * width, width**2))
     return (rows for rows, _ in row_groups(formalism, b, size))
 
 
-def tiles_of(b: np.ndarray) -> np.ndarray:
+def tiles_of(b: Real[np.ndarray, " points"]) -> Integer[np.ndarray, "rows width"]:
     """Positions of the points in rows of equal `b`. Short rows are filled by repeating their last point."""
     # Sums of real frequencies that should be equal differ by rounding.
     b = np.round(b / (np.abs(b).max() or 1) * 2.0**44)
@@ -56,7 +60,9 @@ def tiles_of(b: np.ndarray) -> np.ndarray:
     return order[np.minimum(firsts[:, None] + np.arange(width), np.repeat(starts + counts - 1, rows)[:, None])]
 
 
-def in_pieces(evaluate: Callable[[Array], Array], points: Array, size: int, xp: object) -> Array:
+def in_pieces(
+    evaluate: Callable[[Frequencies], Values], points: Real[Array, "points columns"], size: int, xp: ModuleType
+) -> Inexact[Array, " points"]:
     """`evaluate` on at most `size` rows of `points` at a time."""
     if len(points) <= size:
         return evaluate(points)
@@ -75,16 +81,18 @@ def piece_size(estimator: Estimator) -> int:
 
 
 @activity("summing")
-def regrouped_sum(estimator: Estimator, formalism: Formalism, selectors: Array, frequencies: Sequence[Array]) -> Array:
+def regrouped_sum(
+    estimator: Estimator, formalism: Formalism, selectors: Selectors, frequencies: Sequence[Real[Array, " points"]]
+) -> Inexact[Array, " points"]:
     """A four-point estimator at one vector of frequencies per leg. On the host, points of equal `b` share `M(b)`."""
     xp = namespace(estimator, formalism, selectors, frequencies)
 
-    def term(split: Split, points: Array) -> Array:
+    def term(split: Split, points: Real[Array, "rows width 3"]) -> Complex[Array, "rows width"]:
         return estimator.split_term(
             formalism, selectors, split, points[:, :1, 0], points[..., 1], points[..., 2], False
         )
 
-    def one_per_row(split: Split, points: Array) -> Array:
+    def one_per_row(split: Split, points: Real[Array, "points 3"]) -> Inexact[Array, " points"]:
         return term(split, points[:, None])[:, 0]
 
     total = estimator.constant(formalism, selectors) + 0j * frequencies[0]
@@ -98,7 +106,7 @@ def regrouped_sum(estimator: Estimator, formalism: Formalism, selectors: Array, 
                 found = in_threads(partial(term, split), [points[chunk] for chunk in chunks])
                 for chunk, own in zip(shown.counting(chunks), found, strict=True):
                     values[chunk] = own
+            total = total + values
         else:
-            values = in_pieces(partial(one_per_row, split), points, piece_size(estimator), xp)
-        total = total + values
+            total = total + in_pieces(partial(one_per_row, split), points, piece_size(estimator), xp)
     return total

@@ -1,27 +1,33 @@
 """Self-energies from the improved estimators."""
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Inexact
 
-from jaxqtt.arrays import Array, Module, namespace
+from jaxqtt.arrays import Array, Module, RealScalar, namespace
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.kernels.formalism import Formalism
+from jaxqtt.kernels.shapes import Frequencies, Selectors, Values
 from jaxqtt.spectra.operators import LEGS, MEAN
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.vertices.partials import Correlator
 from jaxqtt.vertices.sums import Leg, defining_sum
 
 ESTIMATORS = ("left", "right", "symmetric")
+# At each point a matrix in the Keldysh indices, which in Matsubara has a single entry.
+_Matrices = Inexact[Array, "*_points _indices _indices"]
 
 
-def _product(first: Array, second: Array) -> Array:
+def _product(first: _Matrices, second: _Matrices) -> _Matrices:
     """Of stacks of tiny matrices, for which this beats `@`."""
-    return sum(first[..., :, k, None] * second[..., None, k, :] for k in range(first.shape[-1]))
+    return reduce(add, (first[..., :, k, None] * second[..., None, k, :] for k in range(first.shape[-1])))
 
 
-def _inverse(matrix: Array) -> Array:
+def _inverse(matrix: _Matrices) -> _Matrices:
     if matrix.shape[-1] == 1:
         return 1 / matrix
     determinant = matrix[..., :1, :1] * matrix[..., 1:, 1:] - matrix[..., :1, 1:] * matrix[..., 1:, :1]
@@ -29,12 +35,18 @@ def _inverse(matrix: Array) -> Array:
 
 
 class SelfEnergy(Module):
-    """`X G[q,d†] G⁻¹` (left), `G⁻¹ G[d,q†] X` (right) or `<Q12> + G[q,q†] - G[q,d†] G[d,q†] / G` (symmetric)."""
+    """The improved estimators for the self-energy that dresses a leg in the paper's Sec. II D.
+
+        left:  X G[q,d†] G⁻¹        right:  G⁻¹ G[d,q†] X        symmetric:  <Q12> + G[q,q†] - G[q,d†] G[d,q†] / G
+
+    G[a,b] is the correlator of two operators, and G that of d and d†. q = [d, H_int], and <Q12> is the Hartree term.
+    X is `formalism.flip`.
+    """
 
     correlator: Correlator
-    hartree: Array
+    hartree: RealScalar | None
     # If this is given, only Σ^R is estimated, and Σ^K = 2i tanh(βν/2) Im Σ^R.
-    equilibrium_beta: Array
+    equilibrium_beta: RealScalar | None
     estimator: str = eqx.field(static=True)
 
     def __init__(self, psfs: PSFs, formalism: Formalism, estimator: str, from_retarded: bool = False) -> None:
@@ -49,7 +61,7 @@ class SelfEnergy(Module):
         self.correlator = Correlator.gather(psfs.spectrum, choices, (True, True), widths)
         self.hartree = psfs.spectrum(MEAN).weights if self.estimator == "symmetric" else None
 
-    def matrix(self, formalism: Formalism, frequency: Array) -> Array:
+    def matrix(self, formalism: Formalism, frequency: Frequencies) -> _Matrices:
         """Shape (..., index, index). In Keldysh it is [[Σ^K, Σ^R], [Σ^A, 0]]."""
         sigma = self._estimated(formalism, frequency)
         if self.equilibrium_beta is None:
@@ -58,23 +70,24 @@ class SelfEnergy(Module):
         keldysh = 2j * xp.tanh(self.equilibrium_beta * frequency / 2) * retarded.imag
         return xp.stack([keldysh, retarded, retarded.conj(), 0 * retarded], axis=-1).reshape(sigma.shape)
 
-    def _estimated(self, formalism: Formalism, frequency: Array) -> Array:
+    def _estimated(self, formalism: Formalism, frequency: Frequencies) -> _Matrices:
         legs = Leg(formalism, frequency[..., None, None]), Leg(formalism, -frequency[..., None, None])
-        letters = self.correlator.partials[0].letters
+        choices = self.correlator.partials[0].choices
 
-        def green(*composite: int) -> Array:
-            weights = [np.eye(n)[choice, :, None] * formalism.roles.T[:, None] for n, choice in zip(letters, composite)]
-            return defining_sum(
-                formalism, self.correlator, [legs[0].reweighted(weights[0][:, None]), legs[1].reweighted(weights[1])]
-            )
+        def green(*composite: int) -> _Matrices:
+            """G[a, b†], where 0 stands for d and 1 for q. The two legs' indices broadcast into a matrix."""
+            weights = [np.eye(n)[choice, :, None] * formalism.roles.T[:, None] for n, choice in zip(choices, composite)]
+            weighted = [legs[0].reweighted(weights[0][:, None]), legs[1].reweighted(weights[1])]
+            return defining_sum(formalism, self.correlator, weighted)
 
         inverse = _inverse(green(0, 0))
         if self.estimator == "left":
             return _product(formalism.flip, _product(green(1, 0), inverse))
         if self.estimator == "right":
             return _product(_product(inverse, green(0, 1)), formalism.flip)
+        assert self.hartree is not None
         return self.hartree + green(1, 1) - green(1, 0) * green(0, 1) * inverse
 
-    def __call__(self, formalism: Formalism, selectors: Array, frequencies: Sequence[Array]) -> Array:
+    def __call__(self, formalism: Formalism, selectors: Selectors, frequencies: Sequence[Frequencies]) -> Values:
         matrix = self.matrix(formalism, frequencies[0])
         return namespace(matrix, selectors).einsum("...ab,a,b->...", matrix, selectors[0], selectors[1])

@@ -8,12 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxqtt.arrays import AnyArray, is_traced
+from jaxqtt.arrays import Array, is_traced
 from jaxqtt.vertices.costs import host_sum_seconds, table_seconds, traced_sum_seconds
 from jaxqtt.vertices.nodes import Axes, planned_axes
 from jaxqtt.vertices.region import Region, region_of
+from jaxqtt.vertices.subject import Subject
 from jaxqtt.vertices.table import Table
-from jaxqtt.vertices.tabulation import Subject, tabulate, tabulate_on
+from jaxqtt.vertices.tabulation import tabulate, tabulate_on
 
 # Compiling a traced table takes long, so a sum that is done in this many seconds stays.
 _QUICK_TRACED_SUM = 5.0
@@ -106,7 +107,7 @@ class TableSource(NamedTuple):
         seconds = traced_sum_seconds(estimator, region, count)
         return seconds > _QUICK_TRACED_SUM and seconds > table_seconds(estimator, region, request.accuracy)
 
-    def if_it_pays(self, request: Request, legs: Float[AnyArray, "points 4"]) -> Table | None:
+    def if_it_pays(self, request: Request, legs: Float[Array, "points 4"]) -> Table | None:
         """A new table, or None if the sum at these points is cheaper. Sums of earlier calls count too."""
         if is_traced(self.subject):
             return self.built(request) if self.pays_when_traced(request, len(legs)) else None

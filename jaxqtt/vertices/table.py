@@ -10,9 +10,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Inexact, Int
+from jaxtyping import Float, Inexact, Int, Real
 
-from jaxqtt.arrays import AnyArray, Module, namespace
+from jaxqtt.arrays import Array, Module, namespace
 from jaxqtt.kernels.lagrange import Axis
 from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.chart import Chart
@@ -28,7 +28,7 @@ class SplitTable(Module):
     or the real one alone.
     """
 
-    values: Float[AnyArray, "rows first second"]
+    values: Float[Array, "rows first second"]
     bosonic: Axis
     fermionic: Axis
     split: Split = eqx.field(static=True)
@@ -40,7 +40,7 @@ class SplitTable(Module):
     def real(self) -> "SplitTable":
         return dataclasses.replace(self, values=self.values[:, :, :: self.parts].copy())
 
-    def plane(self, chart: Chart, b: Float[AnyArray, ""]) -> Float[AnyArray, "first second"]:
+    def plane(self, chart: Chart, b: Float[Array, ""]) -> Float[Array, "first second"]:
         """The values at one `b` of a sign that the table holds, interpolated along `b` alone."""
         xp, order = namespace(self, b), self.bosonic.order
         row, weights = self.bosonic.stencil(chart.position(xp.abs(b)))
@@ -64,9 +64,9 @@ class SplitTable(Module):
 
 
 def _weighted_cube(
-    values: Float[AnyArray, "rows first second"],
-    corner: Sequence[Int[jax.Array, ""]],
-    weights: Sequence[Float[jax.Array, " order"]],
+    values: Float[Array, "rows first second"],
+    corner: Sequence[Int[Array, ""]],
+    weights: Sequence[Float[Array, " order"]],
     parts: int,
 ) -> Float[jax.Array, " parts"]:
     """The weighted sum over a cube of the table.
@@ -94,16 +94,16 @@ class Table(Module):
 
     splits: tuple[SplitTable, ...]
     chart: Chart
-    constant: Float[AnyArray, ""]
-    reach: Float[AnyArray, ""]
-    error: Float[AnyArray, ""]
-    peak: Float[AnyArray, ""]
-    imaginary: Float[AnyArray, ""]
+    constant: Float[Array, ""]
+    reach: Float[Array, ""]
+    error: Float[Array, ""]
+    peak: Float[Array, ""]
+    imaginary: Float[Array, ""]
 
-    def __call__(self, legs: Float[jax.Array, "4"]) -> Inexact[jax.Array, ""]:
+    def __call__(self, legs: Real[Array, "4"]) -> Inexact[jax.Array, ""]:
         """The value at one point, given as its four leg frequencies; real if the table is. For `vmap`."""
-        legs = jnp.round(legs / self.chart.unit) if self.chart.kind == "grid" else legs.astype(float)
-        total = sum((table(self.chart, legs) for table in self.splits), jnp.zeros(1))
+        point = jnp.round(legs / self.chart.unit) if self.chart.kind == "grid" else jnp.asarray(legs, float)
+        total = sum((table(self.chart, point) for table in self.splits), jnp.zeros(1))
         return (total[0] if len(total) == 1 else jax.lax.complex(*total)) + self.constant
 
     def real(self) -> "Table":
@@ -122,5 +122,5 @@ class Table(Module):
 
 
 @jax.jit
-def look_up(table: Table, legs: Float[AnyArray, "points 4"]) -> Inexact[jax.Array, " points"]:
+def look_up(table: Table, legs: Float[Array, "points 4"]) -> Inexact[jax.Array, " points"]:
     return jax.vmap(table)(jnp.asarray(legs))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxqtt.arrays import AnyArray, namespace
+from jaxqtt.arrays import Array, namespace
 from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.chart import Chart
 from jaxqtt.vertices.estimator import Estimator
@@ -26,9 +26,9 @@ _ROWS_AGAINST_THE_SUM = 7
 class Sample(NamedTuple):
     """Rows of constant `b`, with near legs for either pair."""
 
-    b: Float[AnyArray, " rows"]
-    first: Float[AnyArray, "rows legs"]
-    second: Float[AnyArray, "rows legs"]
+    b: Float[Array, " rows"]
+    first: Float[Array, "rows legs"]
+    second: Float[Array, "rows legs"]
 
 
 def between_nodes(region: Region, split: Split, axes: Axes) -> Sample:
@@ -48,7 +48,7 @@ def between_nodes(region: Region, split: Split, axes: Axes) -> Sample:
     return Sample(signs * b, *(signs[:, None] * chart.snap(legs, fermionic=True) for legs in (first, second)))
 
 
-def _interpolated(table: SplitTable, chart: Chart, row: Sample) -> Complex[AnyArray, "2*legs 2*legs"]:
+def _interpolated(table: SplitTable, chart: Chart, row: Sample) -> Complex[Array, "2*legs 2*legs"]:
     """The table on one row of a sample."""
     count, sign = len(table.fermionic.nodes), namespace(row).where(row.b < 0, -1, 1)
     plane = table.plane(chart, row.b).reshape(2, count, -1)
@@ -59,7 +59,7 @@ def _interpolated(table: SplitTable, chart: Chart, row: Sample) -> Complex[AnyAr
     return values[..., 0] + 1j * values[..., 1]
 
 
-def interpolation_error(planes: Planes, region: Region, axes: Axes, table: SplitTable) -> Float[AnyArray, ""]:
+def interpolation_error(planes: Planes, region: Region, axes: Axes, table: SplitTable) -> Float[Array, ""]:
     """The largest error on a sample between the nodes."""
     sample = between_nodes(region, table.split, axes)
     exact = exact_rows(planes, table.split, *map(np.asarray, sample))

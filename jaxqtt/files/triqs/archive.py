@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxqtt.errors import InputError, require_positive
-from jaxqtt.storage import PathLike, member, plain, read_array, read_scalar, reading
+from jaxqtt.files.storage import PathLike, member, plain, read_array, read_scalar, reading
 
 _CONTAINERS = ("Gf", "BlockGf", "Block2Gf")
 _LISTED = 12

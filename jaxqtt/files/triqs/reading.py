@@ -11,10 +11,10 @@ from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
 from jaxqtt.errors import InputError, require_real, require_tolerance
+from jaxqtt.files.storage import PathLike, reading
 from jaxqtt.files.triqs.archive import StoredFunction
 from jaxqtt.files.triqs.choice import chosen_g2, chosen_propagator
 from jaxqtt.files.triqs.spins import difference_of, spin_mean, spins_of
-from jaxqtt.storage import PathLike, reading
 from jaxqtt.vertices.measurement import MeasuredPropagator, MeasuredVertex, Measurement
 from jaxqtt.vertices.two_particle import TwoParticle, mesh
 

@@ -10,11 +10,11 @@ from jaxtyping import Complex, Float
 
 from jaxqtt.errors import InputError, require_integer
 from jaxqtt.files.dense import blocks_of, require_disk_space
+from jaxqtt.files.storage import PathLike, new_hdf5, require_writable
 from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.progress import activity
 from jaxqtt.spectra.operators import SPINS
 from jaxqtt.spectra.psfs import PSFs
-from jaxqtt.storage import PathLike, new_hdf5, require_writable
 from jaxqtt.vertices.constructors import correlator, self_energy, vertex
 from jaxqtt.vertices.function import FrequencyFunction
 from jaxqtt.vertices.two_particle import TwoParticle, mesh
@@ -97,7 +97,7 @@ def _g2_in_pieces(
         values = np.asarray(gamma(*(-own * math.pi / relation.beta for own in frequencies)))
         if not np.isfinite(values).all():
             raise InputError("the vertex is not finite on this mesh; check the spectra")
-        yield place, relation.g2_from(values, gamma.parameters["spin"], *frequencies)
+        yield place, relation.g2_from(values, str(gamma.description.spin), *frequencies)
 
 
 def require_mesh_sizes(bosonic: int, fermionic: int) -> tuple[int, int, int]:
@@ -132,7 +132,7 @@ def save_triqs(
     require_disk_space(require_writable(path, overwrite), len(BLOCKS) ** 2 * math.prod(sizes))
     formalism = Matsubara((max(sizes) - 1).bit_length())
     vertices = {spin: vertex(psfs, formalism, part="full", channel="t", spin=spin, accuracy=accuracy) for spin in SPINS}
-    relation = TwoParticle(psfs.beta, _propagator(psfs, max(_FREQUENCIES_OF_G, bosonic - 1 + fermionic)))
+    relation = TwoParticle(float(psfs.beta), _propagator(psfs, max(_FREQUENCIES_OF_G, bosonic - 1 + fermionic)))
     with new_hdf5(path, overwrite) as file, activity("writing G2") as progress:
         _write_propagator(file, relation)
         done = 0

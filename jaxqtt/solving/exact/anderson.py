@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from jaxqtt.errors import InputError, require_real
+from jaxqtt.errors import InputError, require_positive, require_real
 from jaxqtt.solving.bath import Bath
 from jaxqtt.solving.disconnected import Disconnected
 from jaxqtt.solving.exact.diagonalisation import Eigensystem
@@ -31,12 +31,16 @@ def anderson_psfs(
 ) -> PSFs:
     """The spectra of an impurity coupled to a few bath levels, by exact diagonalisation.
 
-    `H = level (n↑ + n↓) + U n↑ n↓ + Σ energies[k] c†c + Σ couplings[k] (d†c + c†d)`. With `bins = (lowest k,
-    highest k, n)` the peaks are binned on 0 and `±10**(k/n)`; without, they keep their exact energies.
+        H = level (n↑ + n↓) + U n↑ n↓ + Σ energies[k] c†c + Σ couplings[k] (d†c + c†d)
+
+    This is the Anderson model of the paper's Sec. III A, with the impurity's operators d and the bath's c.
+    With `bins = (lowest k, highest k, n)` the peaks are binned on 0 and `±10**(k/n)`; without, they keep their exact
+    energies.
 
         atom = anderson_psfs(U=1.0, level=-0.5, beta=10.0)
     """
-    psfs = PSFs({}, beta, require_real("U", U), require_real("level", level), gamma, sigma, origin="Anderson model")
+    U, level, beta = require_real("U", U), require_real("level", level), require_positive("beta", beta)
+    psfs = PSFs({}, beta, U, level, gamma, sigma, origin="Anderson model")
     if np.ndim(energies) != 1 or np.shape(energies) != np.shape(couplings):
         raise InputError(f"energies and couplings need one entry per bath level; got {energies} and {couplings}")
     bath = [
@@ -49,7 +53,7 @@ def anderson_psfs(
         )
     if bins is not None:
         Bins(bins)
-    system = Eigensystem(psfs.U, psfs.level, psfs.beta, bath[0], bath[1], cutoff=1e-18 if bins is None else 1e-15)
+    system = Eigensystem(U, level, beta, bath[0], bath[1], cutoff=1e-18 if bins is None else 1e-15)
     psfs = psfs.replace(bath=Bath("levels", np.array(bath[0], float), np.array(bath[1], float)))
     if bins is not None:
         return psfs.replace(spectra=binned_spectra([system], bins))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+from jaxtyping import Float, Integer
 
 from jaxqtt.solving.disconnected import Peaks
 from jaxqtt.solving.operators import Fermion, Operator, conserves_numbers, shifted
@@ -53,7 +54,7 @@ class Eigensystem:
         self._matrices: dict[Operator, scipy.sparse.csr_array] = {}
         self._blocks: dict[tuple[Operator, Sector], np.ndarray] = {}
 
-    def levels(self, sector: Sector) -> np.ndarray:
+    def levels(self, sector: Sector) -> Float[np.ndarray, " states"]:
         """The energies of a sector; none if it does not exist."""
         return self.energies.get(sector, np.empty(0))
 
@@ -65,7 +66,7 @@ class Eigensystem:
         matrix = d @ self._interaction - self._interaction @ d if operator[0].composite else d
         return matrix.T.tocsr() if operator[0].creator else matrix
 
-    def block(self, operator: Operator, sector: Sector) -> np.ndarray:
+    def block(self, operator: Operator, sector: Sector) -> Float[np.ndarray, "rows columns"]:
         """Matrix elements from the eigenstates of `sector` to those of the sector that the operator leads to."""
         if (operator, sector) not in self._blocks:
             target = shifted(sector, operator)
@@ -86,15 +87,20 @@ class Eigensystem:
             return 0.0
         return float(sum(a.weight * self.block(operator, a.sector)[a.position, a.position] for a in self.thermal))
 
-    def peaks(self, operators: Sequence[Operator]) -> tuple[np.ndarray, np.ndarray]:
-        """Energies, of shape (peaks, axes), and weights of the full Lehmann sum of an ordered tuple."""
+    def peaks(
+        self, operators: Sequence[Operator]
+    ) -> tuple[Float[np.ndarray, "peaks axes"], Float[np.ndarray, " peaks"]]:
+        """Energies and weights of a partial spectral function, as the paper's Sec. II A defines it. For four operators,
+
+            S(ε) = Σ_abcd ρ_a O¹_ab O²_bc O³_cd O⁴_da δ(ε₁ - E_b + E_a) δ(ε₂ - E_c + E_a) δ(ε₃ - E_d + E_a)
+
+        over the eigenstates with the energies E. ρ_a is the Boltzmann weight of the thermal state a.
+        """
         energies, weights = [np.empty((0, len(operators) - 1))], [np.empty(0)]
         for a in self.thermal if conserves_numbers(sum(operators, ())) else []:
-            sector, chain, axes = (
-                shifted(a.sector, operators[-1]),
-                self.block(operators[-1], a.sector)[:, a.position],
-                [],
-            )
+            # The operators act on the thermal state from the right. Each adds an axis of intermediate states.
+            sector, axes = shifted(a.sector, operators[-1]), []
+            chain = self.block(operators[-1], a.sector)[:, a.position]
             for operator in operators[-2::-1]:
                 axes.append(self.levels(sector) - a.energy)
                 chain = np.expand_dims(self.block(operator, sector), tuple(range(2, chain.ndim + 1))) * chain
@@ -111,7 +117,7 @@ class Eigensystem:
         return Peaks(peaks[0][0][:, 0], np.stack([weights for _, weights in peaks], axis=1))
 
 
-def _annihilator(states: np.ndarray, mode: int) -> scipy.sparse.csr_array:
+def _annihilator(states: Integer[np.ndarray, " states"], mode: int) -> scipy.sparse.csr_array:
     """With the Jordan-Wigner sign of the lower modes."""
     filled = states[(states >> mode) & 1 == 1]
     signs = 1.0 - 2.0 * (np.bitwise_count(filled % 2**mode) % 2)

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
+from jaxtyping import Float, Integer
 
 from jaxqtt.progress import activity
 from jaxqtt.solving.disconnected import Disconnected, products_in, subtract_disconnected
 from jaxqtt.solving.exact.diagonalisation import Eigensystem, Sector, ThermalState
 from jaxqtt.solving.operators import Operator, adjoint_of, operators_of, shifted
-from jaxqtt.spectra.binning import Bins, Grids
+from jaxqtt.spectra.binning import BinnedWeights, Bins, Grids
 from jaxqtt.spectra.operators import MEAN, Key, independent_keys
 from jaxqtt.spectra.spectrum import Spectrum
 
@@ -54,14 +55,16 @@ class _BinnedChains:
         self.half.cache_clear()
         self.binned.cache_clear()
 
-    def _cut(self, shift: Sector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _cut(
+        self, shift: Sector
+    ) -> tuple[Integer[np.ndarray, " states"], Integer[np.ndarray, " bins"], Float[np.ndarray, "states 1"]]:
         """For the states `shift` away from the thermal ones: their order by bin, each bin's end, and upper shares."""
         levels = [self.system.levels((a.sector[0] + shift[0], a.sector[1] + shift[1])) - a.energy for a in self.thermal]
         lower, share = self.bins.split(np.concatenate(levels))
         order = np.argsort(lower, kind="stable")
         return order, np.searchsorted(lower[order], np.arange(len(self.bins.energies))), share[order, None]
 
-    def _binned(self, operator: Operator) -> list[np.ndarray]:
+    def _binned(self, operator: Operator) -> list[Float[np.ndarray, "_states bins"]]:
         """Per thermal state, the operator applied to it, resolved by bin."""
         return [
             self.bins.matrix(self.system.levels(shifted(a.sector, operator))[:, None] - a.energy).T.toarray()
@@ -69,7 +72,7 @@ class _BinnedChains:
             for a in self.thermal
         ]
 
-    def _half(self, *operators: Operator) -> np.ndarray:
+    def _half(self, *operators: Operator) -> Float[np.ndarray, "states columns"]:
         """One or two operators applied to the thermal states, in the order of the cut."""
         system, inner = self.system, operators[-1]
         if len(operators) == 1:
@@ -80,7 +83,7 @@ class _BinnedChains:
         order = self.cut(shifted((0, 0), sum(operators, ())))[0]
         return np.concatenate([np.sqrt(a.weight) * part for a, part in zip(self.thermal, parts)])[order]
 
-    def add_to(self, total: np.ndarray, operators: Sequence[Operator]) -> None:
+    def add_to(self, total: BinnedWeights, operators: Sequence[Operator]) -> None:
         middle = (len(operators) + 1) // 2
         bra = self.half(*(adjoint_of(operator) for operator in operators[middle - 1 :: -1]))
         ket = self.half(*operators[middle:])

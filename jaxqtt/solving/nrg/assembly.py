@@ -14,6 +14,7 @@ from jaxqtt.solving.nrg.site import Component, components_of
 from jaxqtt.solving.nrg.spin import clebsch_gordan
 from jaxqtt.solving.nrg.tensors import Sector
 from jaxqtt.solving.operators import Operator, adjoint_of
+from jaxqtt.spectra.binning import BinnedWeights
 
 Terms = Iterator[tuple[float, np.ndarray]]
 
@@ -28,7 +29,7 @@ class Halves:
     """The halves of all sums of one chain, at U = 1 in the operators."""
 
     two_point: Mapping[Sector, Float[np.ndarray, "bins letters letters"]]
-    three_point: Mapping[tuple[Sector, Sector, Sector], np.ndarray]
+    three_point: Mapping[tuple[Sector, Sector, Sector], Float[np.ndarray, "_middle _bra bins _ket bins"]]
     direct: Mapping[Sector, DirectSum]
     bridged: Mapping[Sector, BridgedSum]
 
@@ -76,7 +77,7 @@ class Halves:
                 for factor, half in terms_of(*components):
                     yield factor * math.prod(component.factor for component in components), half
 
-    def spectrum(self, operators: Sequence[Operator], U: float, bins: int) -> np.ndarray:
+    def spectrum(self, operators: Sequence[Operator], U: float, bins: int) -> BinnedWeights:
         """The binned spectrum of an ordered tuple, with its disconnected parts."""
         total = np.zeros((bins,) * (len(operators) - 1))
         scale = U ** sum(fermion.composite for operator in operators for fermion in operator)

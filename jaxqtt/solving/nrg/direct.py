@@ -47,7 +47,12 @@ class _BinnedProducts:
                 self.totals[position] = np.add(term, self.totals.get(position, 0), out=term)
         self.waiting, self.count = {}, 0
 
-    def add_to(self, half: np.ndarray, bra: np.ndarray, ket: np.ndarray) -> None:
+    def add_to(
+        self,
+        half: Float[np.ndarray, "bins letters bins letters bins"],
+        bra: Float[np.ndarray, "_slices letters bins"],
+        ket: Float[np.ndarray, "_slices letters bins"],
+    ) -> None:
         self.flush()
         for position, total in self.totals.items():
             add_expanded(half[position], total, bra, ket)

@@ -108,7 +108,9 @@ def _layout(old_levels: Levels) -> Layout:
     return layout
 
 
-def _site_creator(layout: Layout, sizes: Mapping[Sector, int]) -> dict[tuple[Sector, Sector], np.ndarray]:
+def _site_creator(
+    layout: Layout, sizes: Mapping[Sector, int]
+) -> dict[tuple[Sector, Sector], Float[np.ndarray, "_rows _columns"]]:
     """The creator on the new site, in the product basis. It passes the old fermions, hence the sign."""
     local, blocks = site_operator(CREATOR).blocks, {}
     for row, column in block_keys(CREATOR, sizes, sizes):

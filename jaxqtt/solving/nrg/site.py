@@ -38,7 +38,9 @@ def _multiplets() -> dict[Sector, Float[np.ndarray, "letters components 4 4"]]:
     letters = np.array([[d, d @ _DOUBLE] for d in (_UP, _DOWN)]).swapaxes(0, 1)
     creators, annihilators = letters.swapaxes(2, 3), letters[:, ::-1] * np.array([1, -1])[:, None, None]
 
-    def bilinear(first: np.ndarray, second: np.ndarray, spin: int) -> np.ndarray:
+    def bilinear(
+        first: Float[np.ndarray, "letters 2 4 4"], second: Float[np.ndarray, "letters 2 4 4"], spin: int
+    ) -> Float[np.ndarray, "1 components 4 4"]:
         return np.einsum("abc,aij,bjk->cik", clebsch_gordan(1, 1, spin), first[0], second[0])[None]
 
     return {

@@ -16,6 +16,7 @@ from jaxqtt.solving.disconnected import subtract_disconnected
 from jaxqtt.solving.nrg.problem import KEEP, RATIO, SHIFTS, Problem
 from jaxqtt.solving.nrg.shells import Shell, diagonalise
 from jaxqtt.solving.nrg.sweep import chain_spectra
+from jaxqtt.spectra.binning import BinnedWeights
 from jaxqtt.spectra.operators import Key, conjugate_tuple, has_spin_entries
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.spectra.spectrum import Spectrum, in_single_precision
@@ -30,7 +31,7 @@ class ShiftSum:
     """The connected spectra of the first `shifts` chains, added up."""
 
     shifts: int = 0
-    weights: dict[Key, np.ndarray] = field(default_factory=dict)
+    weights: dict[Key, BinnedWeights] = field(default_factory=dict)
 
 
 def _warn_of_poor_separation(problem: Problem, chain: Chain, shells: Sequence[Shell]) -> None:

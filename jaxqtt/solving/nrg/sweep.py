@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
+from jaxtyping import Float
 from threadpoolctl import threadpool_limits
 
 from jaxqtt.errors import usable_cores
@@ -21,7 +22,7 @@ from jaxqtt.solving.nrg.shells import Shell
 from jaxqtt.solving.nrg.site import ANNIHILATOR, CHANNELS, CREATOR, FERMIONS, MULTIPLETS
 from jaxqtt.solving.nrg.tensors import Sector
 from jaxqtt.solving.operators import operators_of
-from jaxqtt.spectra.binning import Grids
+from jaxqtt.spectra.binning import BinnedWeights, Grids
 from jaxqtt.spectra.operators import MEAN, Key, conjugate_tuple, independent_keys
 
 # One per channel; more would find no work.
@@ -56,7 +57,7 @@ def _threads() -> Iterator[ThreadPoolExecutor]:
 def _halves(
     pool: ThreadPoolExecutor,
     stages: Sequence[Stage],
-    two_point: dict[Sector, np.ndarray],
+    two_point: dict[Sector, Float[np.ndarray, "_bins _letters _letters"]],
     advance: Callable[[float], None],
 ) -> Halves:
     size = len(stages[0].bins.energies)
@@ -94,15 +95,15 @@ def summed_keys() -> list[Key]:
 
 def chain_spectra(
     shells: Sequence[Shell], U: float, beta: float, grids: Grids, advance: Callable[[float], None] = lambda _: None
-) -> tuple[dict[Key, np.ndarray], Disconnected]:
+) -> tuple[dict[Key, BinnedWeights], Disconnected]:
     """The binned spectra with their disconnected parts, and those parts. `advance` hears the share that is done."""
 
-    def binned_half(symmetry: Sector) -> np.ndarray:
+    def binned_half(symmetry: Sector) -> Float[np.ndarray, "bins letters letters"]:
         (energies, weights), bins = peaks[symmetry], grids.propagator if symmetry in FERMIONS else grids.vertex
         binned = bins.matrix(energies[:, None]) @ weights.reshape(len(weights), -1)
         return binned.reshape(-1, *weights.shape[1:]) / 2
 
-    def assembled(key: Key) -> np.ndarray:
+    def assembled(key: Key) -> BinnedWeights:
         return halves.spectrum(operators_of(key), U, len(grids.of(key).energies))
 
     def fermion_peaks(creator_first: bool) -> Peaks:

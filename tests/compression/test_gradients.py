@@ -11,7 +11,7 @@ from derivatives import assert_derivatives
 
 import jaxqtt as jq
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 DIMS = [2, 3, 3, 2, 3]
 GRID = jq.QuanticsGrid(24)
 

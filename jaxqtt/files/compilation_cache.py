@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from jaxqtt.storage import cache_folder
+from jaxqtt.files.storage import cache_folder
 
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 

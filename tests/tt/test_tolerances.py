@@ -239,7 +239,7 @@ def test_an_assembly_whose_classes_cancel(atom, bits):
 def test_loop_sums_on_a_large_grid(atom, seed, bits, precision):
     (dtype, tol), grid = precision, vertex_grid(atom, bits)
     left, right, points = Waves(seed, grid, dtype, 2), Waves(seed + 1, grid, dtype, 2), points_on(grid)
-    pair = Waves(seed + 2, grid.with_variables(list(zip(grid.lower, grid.upper))[:2]), dtype, 1)
+    pair = Waves(seed + 2, grid.with_axes(grid.axes[:2]), dtype, 1)
     bubble, (along, across), T = pair.train.with_parameters(channel="t"), pair.rates[0], 1 / 4
     middle = geometric_sum(left.rates[:, 2, None] + across + right.rates[:, 1], bits)
     outer = np.exp(points[:, :2] @ left.rates[:, :2].T), np.exp(points[:, ::2] @ right.rates[:, ::2].T)
@@ -253,7 +253,7 @@ def test_loop_sums_on_a_large_grid(atom, seed, bits, precision):
 
 def test_the_bethe_salpeter_equation_on_a_large_grid(atom):
     grid = vertex_grid(atom, 22)
-    pair = Waves(0, grid.with_variables(list(zip(grid.lower, grid.upper))[:2]), count=1)
+    pair = Waves(0, grid.with_axes(grid.axes[:2]), count=1)
     (along, across), points, strength = pair.rates[0], points_on(grid), 2.0**-22
     vertex, report = jq.solve_bse(jq.constant(strength, grid), pair.train.with_parameters(channel="t"), tol=1e-6)
     rpa = strength / (1 - strength / 4 * np.exp(along * points[:, 0]) * geometric_sum(across, 22))

@@ -17,7 +17,6 @@ from jaxqtt.kernels.lagrange import Axis
 from jaxqtt.vertices import tabulation
 from jaxqtt.vertices.channels import CHANNELS
 from jaxqtt.vertices.expansion import on_whole_grid
-from jaxqtt.vertices.function import with_grid_table
 from jaxqtt.vertices.source import shelf_of
 
 
@@ -53,7 +52,7 @@ def test_stencils_on_uneven_nodes_reproduce_polynomials(seed):
 )
 def test_a_table_for_the_grid_alone_and_its_expansion(psfs, bits, gamma, options):
     function = jq.vertex(psfs, jq.Keldysh(bits, 0.8, gamma=gamma), **options)
-    fast = with_grid_table(function, 1e-4)
+    fast = function.with_grid_table(1e-4)
     assert fast.table.chart.kind == ("grid" if gamma < 0.01 else "continuous") and error_of(fast, function) <= 1e-4
     whole = on_whole_grid(fast.table, np.array(CHANNELS[options["channel"]]), 2**bits, 0.8 / 2**bits)
     # Where both legs of a pair are equal, rounding decides which side of the table is read.
@@ -63,7 +62,7 @@ def test_a_table_for_the_grid_alone_and_its_expansion(psfs, bits, gamma, options
 def test_a_table_for_the_grid_never_answers_between_its_points(psfs):
     function = jq.vertex(psfs, jq.Keldysh(6, 0.8, gamma=1e-3), component="2121", accuracy=1e-3)
     between, exact = (0.001, 0.002, -0.0005), jq.vertex(psfs, jq.Keldysh(1, 1.0, gamma=1e-3), component="2121")
-    for fast in (with_grid_table(function, 1e-3), function):
+    for fast in (function.with_grid_table(1e-3), function):
         assert fast(*between) == pytest.approx(complex(exact(*between)), rel=1e-9)
 
 

@@ -4,18 +4,25 @@ import io
 import os
 import secrets
 import shutil
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import h5py
 import numpy as np
 import platformdirs
+from jaxtyping import Shaped
 
 from jaxqtt.errors import InputError, require_memory
 
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer
+
 PathLike: TypeAlias = str | os.PathLike[str]
+# What an HDF5 attribute holds is known only from its format.
+Attribute: TypeAlias = Any
 # No array in a file may be larger; the largest that users bring take tens of megabytes.
 MAX_ARRAY_BYTES = 2**34
 _MAX_COMPRESSION = 10**4
@@ -75,12 +82,30 @@ def atomic(path: PathLike, overwrite: bool) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
+def add_name(output: Path, other: Path, may_replace: bool) -> bool:
+    """Give a result a second name: a hard link, where the file system has them. Different results can claim one."""
+    if other.exists() and other.samefile(output):
+        return True
+    if other.exists() and not may_replace and other.stat().st_nlink == 1:
+        warnings.warn(f"{other} holds another result and is kept; this one is {output}", stacklevel=2)
+        return False
+    if other.exists() and not may_replace:
+        warnings.warn(f"{other} is now {output}; the result that it named before keeps its own name", stacklevel=2)
+    with atomic(other, overwrite=True) as temporary:
+        temporary.unlink(missing_ok=True)
+        try:
+            os.link(output, temporary)
+        except OSError:
+            shutil.copyfile(output, temporary)
+    return True
+
+
 class _Stream(io.FileIO):
     """Keeps a failed write to itself, since HDF5 can crash the process after it has seen one."""
 
     failure: BaseException | None = None
 
-    def write(self, data: Any) -> int:
+    def write(self, data: "ReadableBuffer") -> int:
         rest = memoryview(data).cast("B")
         size = len(rest)
         try:
@@ -168,13 +193,13 @@ def format_of(path: PathLike) -> str:
         return str(plain(file.attrs.get("format", "none")))
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Attribute:
     """An HDF5 attribute as text or a Python number."""
     value = value.item() if isinstance(value, np.generic) else value
     return value.decode() if isinstance(value, bytes) else value
 
 
-def member(group: h5py.Group, name: str) -> Any:
+def member(group: h5py.Group, name: str) -> h5py.Group | h5py.Dataset:
     """A group or data set of another program's file, which has to be in that file."""
     if isinstance(group.get(name, getlink=True), h5py.ExternalLink):
         raise InputError(f"{name} in {group.name} refers to other files, which are not followed")
@@ -191,7 +216,7 @@ def read_scalar(group: h5py.Group, name: str) -> str | float:
     return plain(read_array(dataset).ravel()[0])
 
 
-def read_array(dataset: h5py.Dataset, part: tuple[slice | int, ...] = ()) -> np.ndarray:
+def read_array(dataset: h5py.Dataset, part: tuple[slice | int, ...] = ()) -> Shaped[np.ndarray, "..."]:
     """The values of a data set or a part of it, after checking that its declared size is believable."""
     if dataset.external or dataset.is_virtual:
         raise InputError(f"{dataset.name} refers to other files, which are not followed")

@@ -25,8 +25,8 @@ def exact_train(function, layout=None, tol=None):
 
 
 def random_vertex(seed, bubble, rank=3, dtype=complex, **parameters):
-    omega, nu = zip(bubble.grid.lower, bubble.grid.upper)
-    grid = bubble.grid.with_variables([omega, nu, nu])
+    omega, nu = bubble.grid.axes
+    grid = bubble.grid.with_axes([omega, nu, nu])
     return jq.QuanticsTrain(random_train(seed, grid.dims, rank, dtype), grid, parameters)
 
 

@@ -10,8 +10,9 @@ from models import whole_grid
 
 import jaxqtt as jq
 from jaxqtt.cli.main import run
+from jaxqtt.files.job_files import JOB_TYPES
 from jaxqtt.jobs.job import Job
-from jaxqtt.jobs.jobfile import JOB_TYPES, read_job_file
+from jaxqtt.jobs.jobfile import read_job_file
 from jaxqtt.jobs.sweepfile import read_sweep_file
 
 DATA = "Données à 40 K.h5"

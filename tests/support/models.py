@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxqtt as jq
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 CASE = json.loads((DATA / "case.json").read_text())
 EXPECTED = dict(np.load(DATA / "expected.npz"))
 

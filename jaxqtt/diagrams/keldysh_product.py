@@ -1,0 +1,94 @@
+"""The Bethe-Salpeter product in the Keldysh formalism, where each leg of a vertex has an index 1 or 2.
+
+    result[abcd](ω, ν, ν') = c Σ_wxyz ∫ dx / 2πi  left[..](ω, ν, x) Π[wxyz](ω, x) right[..](ω, x, ν')
+
+The *outer* indices abcd name a component of the result, and the four *inner* ones belong to the ends of the bubble's
+two lines. Which of them each vertex takes depends on the channel. A *loop* is the term for one choice of all eight.
+"""
+
+import itertools
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqtt.arrays import namespace
+from jaxqtt.diagrams.bubbles import vanishes_by_causality
+from jaxqtt.diagrams.channels import OneOrAll
+from jaxqtt.diagrams.loop_factor import described_as_product, loop_factor
+from jaxqtt.diagrams.loops import Loop, loop_sums
+from jaxqtt.errors import InputError
+from jaxqtt.quantics.train import QuanticsTrain
+from jaxqtt.quantics.variables import constant
+from jaxqtt.tt.tolerance import Measured
+
+Components = Mapping[str, QuanticsTrain]
+_ALL_COMPONENTS = ["".join(indices) for indices in itertools.product("12", repeat=4)]
+_OUTER, _INNER = "abcd", "wxyz"
+
+
+class _Wiring(NamedTuple):
+    """The indices that each factor of a loop takes, in the order of its legs."""
+
+    left: str
+    bubble: str
+    right: str
+
+
+_WIRINGS = {
+    "t": _Wiring("abzw", "wxyz", "xycd"),
+    "a": _Wiring("awzd", "wxyz", "xbcy"),
+    "p": _Wiring("aycw", "wxyz", "xbzd"),
+}
+
+
+def _require_components(what: str, given: OneOrAll, needed: list[str]) -> Components:
+    if not isinstance(given, Mapping) or any(name not in given for name in needed):
+        raise InputError(f"{what} must be a dictionary of all Keldysh components that do not vanish by causality")
+    for name, qtt in given.items():
+        qtt.description.require(f"the entry {name} of {what}", component=name)
+    return given
+
+
+def _without_zeros(components: Components) -> Components:
+    def is_zero(qtt: QuanticsTrain) -> bool:
+        return namespace(qtt) is np and qtt.rank == 1 and bool(qtt.norm() == 0)
+
+    return {name: qtt for name, qtt in components.items() if not is_zero(qtt)}
+
+
+def _loops_of(component: str, wiring: _Wiring, left: Components, bubble: Components, right: Components) -> list[Loop]:
+    """One for each choice of the inner indices at which none of the three factors is absent."""
+    loops = []
+    for inner in _ALL_COMPONENTS:
+        values = str.maketrans(_OUTER + _INNER, component + inner)
+        of_left, of_bubble, of_right = (letters.translate(values) for letters in wiring)
+        if of_left in left and of_bubble in bubble and of_right in right:
+            loops.append(Loop(left[of_left], bubble[of_bubble], right[of_right]))
+    return loops
+
+
+def keldysh_product(
+    left: OneOrAll, bubble: Components, right: OneOrAll, tol: float | None, max_rank: int | None
+) -> dict[str, QuanticsTrain]:
+    """All 16 components, each to `tol` of its own largest value."""
+    of_a_vertex = [name for name in _ALL_COMPONENTS if name != "2222"]
+    left = _require_components("left", left, of_a_vertex)
+    _require_components("bubble", bubble, [name for name in _ALL_COMPONENTS if not vanishes_by_causality(name)])
+    right = _require_components("right", right, of_a_vertex)
+    # These three are always present, and stand for their fellows in all but their values.
+    example = Loop(left["1111"], bubble["2222"], right["1111"])
+    factor = loop_factor([*left.values(), *right.values()], example.bubble) / 1j
+
+    wiring, factors = (
+        _WIRINGS[str(bubble["2222"].description.channel)],
+        list(map(_without_zeros, (left, bubble, right))),
+    )
+    loops = {name: _loops_of(name, wiring, *factors) for name in _ALL_COMPONENTS}
+    sums = loop_sums({name: own for name, own in loops.items() if own}, tol, max_rank)
+
+    zero, product = Measured(constant(0j, example.left)), {}
+    for name in _ALL_COMPONENTS:
+        total = sums.get(name, zero).promised(f"the component {name} of the Bethe-Salpeter product", tol, max_rank)
+        product[name] = described_as_product(factor * total, example).with_parameters(component=name)
+    return product

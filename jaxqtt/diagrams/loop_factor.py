@@ -1,0 +1,40 @@
+"""Whether vertices and a bubble make a loop together, its prefactor, and what the result is."""
+
+import math
+from collections.abc import Sequence
+
+from jaxqtt.diagrams.bubbles import LINES
+from jaxqtt.diagrams.channels import require_vertex
+from jaxqtt.diagrams.loops import Loop
+from jaxqtt.errors import InputError
+from jaxqtt.quantics.layout import require_single
+from jaxqtt.quantics.train import QuanticsTrain, require_same_grid, shared_parameters
+
+# The factor c of the Bethe-Salpeter equation. In the channel p the two lines are alike, and a singlet flips the sign.
+_CHANNEL_FACTORS = {"t": 1.0, "a": -1.0, "p": 0.5}
+
+
+def loop_factor(vertices: Sequence[QuanticsTrain], bubble: QuanticsTrain) -> float:
+    """c times the measure h/2π, for the grid's step h. In Matsubara that measure is T."""
+    about = require_single(bubble).description
+    if bubble.grid.ndim != 2 or about.channel not in LINES:
+        raise InputError(f"expected a bubble of two frequencies in the channel t, a or p; got {bubble!r}")
+    shared_parameters(*map(require_vertex, vertices), bubble)
+    omega, nu = bubble.grid.axes
+    for vertex in vertices:
+        require_same_grid(vertex.grid, bubble.grid.with_axes([omega, nu, nu]))
+    if about.frequency_unit:
+        raise InputError("these trains count frequencies in units of an unknown T, which the loop sum needs")
+    spins = [vertex.description.spin for vertex in vertices]
+    if about.channel == "p" and ("updown" in spins or len({spin == "singlet" for spin in spins if spin}) > 1):
+        raise InputError(
+            f"the p channel joins singlet with singlet or triplet with triplet; got {' and '.join(map(str, spins))}"
+        )
+    sign = -1 if about.channel == "p" and "singlet" in spins else 1
+    return sign * _CHANNEL_FACTORS[about.channel] * nu.step / (2 * math.pi)
+
+
+def described_as_product(product: QuanticsTrain, loop: Loop) -> QuanticsTrain:
+    """With the parameters of a reducible vertex that comes from this loop."""
+    parameters = {**loop.bubble.parameters, **shared_parameters(loop.left, loop.right)}
+    return QuanticsTrain(product.train, product.grid, parameters).with_parameters(quantity="vertex", part="reducible")
