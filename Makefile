@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-quick test-floors test-newest lint bench
+.PHONY: demo test test-quick test-full-size test-floors test-newest lint docs bench
 
 demo: $(VENV)/.installed-base
 	$(BIN)/jaxqtt demo --nrg
@@ -10,20 +10,21 @@ demo: $(VENV)/.installed-base
 # Two workers with a BLAS thread pool each would spin on each other's cores.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
 
-test: $(VENV)/.installed-dev
-	$(PYTEST)
-
-test-quick: $(VENV)/.installed-dev
+test test-quick: $(VENV)/.installed-dev
 	$(PYTEST) -m "not slow"
+
+# The quick tests check the annotations; at full size that would only take time.
+test-full-size: $(VENV)/.installed-dev
+	JAXTYPING_DISABLE=1 $(PYTEST) -m slow
 
 test-floors:
 	$(PYTHON) -m venv --clear .venv-floors
 	$(PYTHON) .ci/floors.py > .venv-floors/floors.txt
-	$(MAKE) test-quick VENV=.venv-floors PIP_OPTIONS="--constraint .venv-floors/floors.txt"
+	$(MAKE) test VENV=.venv-floors PIP_OPTIONS="--constraint .venv-floors/floors.txt"
 
 test-newest:
 	python3.13 -m venv --clear .venv-newest
-	$(MAKE) test-quick VENV=.venv-newest
+	$(MAKE) test VENV=.venv-newest
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -33,6 +34,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/mkdocs build
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

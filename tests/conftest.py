@@ -14,6 +14,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    # In pyproject.toml, this would import the package before its annotations can be checked.
+    config.addinivalue_line("filterwarnings", "error::jaxqtt.ConvergenceWarning")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
     """One cache for the whole run, shared by its parallel workers."""

@@ -1,6 +1,7 @@
 """The notebooks, the manual's examples, and the installed package."""
 
 import os
+import pkgutil
 import re
 import runpy
 import shlex
@@ -56,8 +57,15 @@ def test_an_example_runs(name):
 
 def test_the_manual_names_every_export_and_command():
     api, cli = ((ROOT / "docs" / name).read_text() for name in ("api.md", "cli.md"))
-    assert [name for name in jq.__all__ if not re.search(rf"`{name}\b", api)] == []
+    assert sorted(re.findall(r"^::: jaxqtt\.(\w+)$", api, re.M)) == sorted(jq.__all__)
     assert all(f"`{command.callback.__name__}" in cli for command in app.registered_commands)
+
+
+def test_the_table_of_the_paper_leads_to_code():
+    rows = re.findall(r"`([\w/]+)\.py` \| `([\w.]+)`", (ROOT / "docs" / "paper.md").read_text())
+    assert len(rows) == 20
+    for path, name in rows:
+        assert pkgutil.resolve_name(f"jaxqtt.{path.replace('/', '.')}:{name}")
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

@@ -43,7 +43,7 @@ def _show_version(asked: bool) -> None:
 
 @app.callback()
 def _root(
-    _: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+    _: Annotated[bool | None, typer.Option("--version", callback=_show_version, help="Show the version.")] = None,
 ) -> None:
     """Four-point vertices of impurity models as quantics tensor trains."""
 

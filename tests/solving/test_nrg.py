@@ -155,7 +155,7 @@ def test_a_file_gives_back_everything(tmp_path):
     psfs = jq.nrg_psfs(U=1.0, level=-0.4, beta=10.0, bath=bath, per_decade=3)
     jq.save_psfs(tmp_path / "psfs.h5", psfs)
     loaded = jq.load_psfs(tmp_path / "psfs.h5")
-    assert loaded.description == psfs.description and np.array_equal(loaded.flow, psfs.flow, equal_nan=True)
+    assert loaded.facts == psfs.facts and np.array_equal(loaded.flow, psfs.flow, equal_nan=True)
     assert all(map(np.array_equal, dataclasses.astuple(loaded.bath), dataclasses.astuple(bath)))
     assert set(loaded.spectra) == set(psfs.spectra)
     for key, spectrum in psfs.spectra.items():
