@@ -6,7 +6,7 @@ is whichever of the two modules applies. An array is *traced* while `jit`, `vmap
 *host* if it is a NumPy array.
 
 Annotations name the axes, as in `Float[Array, "rows columns"]`. Axes of one name have one size within a call, unless
-the name starts with an underscore.
+the name starts with an underscore. A NumPy scalar counts as an array without axes.
 """
 
 from collections.abc import Callable, Iterable, Sequence

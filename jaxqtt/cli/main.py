@@ -35,7 +35,7 @@ for command in (
     app.command()(with_groups(command))
 
 
-def _show_version(asked: bool) -> None:
+def _show_version(asked: bool | None) -> None:
     if asked:
         print(version("jaxqtt"))
         raise typer.Exit

@@ -8,7 +8,7 @@ from jaxqtt.arrays import Array, RealScalar, namespace
 from jaxqtt.parquet.box import Box
 from jaxqtt.solving.bath import Bath
 
-OnBox = Complex[Array, " size"]
+OnBox = Complex[Array, " _frequencies"]
 
 # A table of a million points cannot be integrated at a million frequencies. Beyond the lowest ones, Δ is smooth on a
 # logarithmic scale, and a spline through this many nodes is good to 1e-10.

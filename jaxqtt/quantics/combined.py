@@ -56,6 +56,7 @@ class CombinedTrain:
         return int(np.ravel_multi_index(checked, self.shape))
 
     def __getitem__(self, component: str | int | tuple[int, ...]) -> QuanticsTrain:
+        """One component as a train at its true scale, by name or by index: `["2121"]` or `[0, 1]`."""
         position = self._position_of(component)
         xp, (leg, first, *rest) = self.train.operands()
         first = xp.tensordot(self.scales[position] * leg[:, position], first, 1)

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int, Integer
+from jaxtyping import Bool, Float, Int, Integer, Real, Shaped
 from numpy.typing import ArrayLike
 
 from jaxqtt.arrays import Array, Indices, IndicesLike, RealsLike, is_traced, namespace
@@ -66,7 +66,7 @@ def _variable_count(**given: ArrayLike) -> int:
     return shapes.pop()[0] if shapes else 1
 
 
-def _repeated(value: Value | Sequence[Value], count: int) -> list[Value]:
+def _repeated(value: Value | Sequence[Value] | Shaped[Array, "*variables"], count: int) -> list[Value]:
     if np.ndim(cast(ArrayLike, value)):
         return list(cast(Sequence[Value], value))
     return [cast(Value, value)] * count
@@ -98,13 +98,13 @@ class QuanticsGrid:
 
     def __init__(
         self,
-        bits: int | Sequence[int],
-        lower: float | Sequence[float] = 0.0,
-        upper: float | Sequence[float] = 1.0,
+        bits: int | Sequence[int] | Integer[Array, "*_variables"],
+        lower: float | Sequence[float] | Real[Array, "*_variables"] = 0.0,
+        upper: float | Sequence[float] | Real[Array, "*_variables"] = 1.0,
         layout: str = "interleaved",
         *,
-        include_upper: bool | Sequence[bool] = False,
-        margins: Sequence[tuple[int, int]] = (),
+        include_upper: bool | Sequence[bool] | Bool[Array, "*_variables"] = False,
+        margins: Sequence[tuple[int, int]] | Integer[Array, "_variables 2"] = (),
     ) -> None:
         if is_traced(lower, upper):
             raise InputError("the bounds of a grid cannot be traced; scale the coordinates inside the function instead")

@@ -40,6 +40,7 @@ class QuanticsOperator(Module):
         )
 
     def apply(self, qtt: QuanticsTrain, *, tol: float | None = None, max_rank: int | None = None) -> QuanticsTrain:
+        """The operator times a train, rounded to `tol` or `max_rank`."""
         return self._contract(qtt, 0, tol, max_rank)
 
     def compose(

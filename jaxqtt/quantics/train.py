@@ -226,6 +226,7 @@ class QuanticsTrain:
         return TensorTrain([core * steps for core in self.train.working_cores()]).sum()
 
     def norm(self) -> Float[jax.Array, "*batch"]:
+        """The root of the sum of all squared magnitudes."""
         self.grid.require_all_known("the norm")
         return self.train.norm()
 
@@ -247,6 +248,7 @@ class QuanticsTrain:
         return Measured(self.with_train(train), error, peak)
 
     def conj(self) -> "QuanticsTrain":
+        """The complex conjugate."""
         return self.with_train(self.train.conj())
 
     def parameters_with(self, other: "QuanticsTrain") -> dict[str, Parameter]:

@@ -98,6 +98,7 @@ class Spectrum(Module):
         return tuple(map(len, self.axes))
 
     def with_weights(self, weights: ArrayLike) -> "Spectrum":
+        """A spectrum with other weights at the same energies."""
         return Spectrum(self.energies, weights, self.indices)
 
     def occupied(self) -> list[Bool[np.ndarray, " _energies"]]:

@@ -232,6 +232,7 @@ class TensorTrain(eqx.Module):
         return TensorTrain([xp.pad(core.astype(complex), width) for core, width in zip(cores, widths)])
 
     def conj(self) -> "TensorTrain":
+        """The complex conjugate."""
         return TensorTrain([core.conj() for core in self.working_cores()])
 
     def __add__(self, other: "TensorTrain") -> "TensorTrain":

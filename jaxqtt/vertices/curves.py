@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Inexact
 from numpy.typing import DTypeLike
 
 from jaxqtt.arrays import Array, Module, namespace
@@ -36,7 +36,7 @@ def sampled_frequencies(chart: Chart, axis: Axis) -> Float[np.ndarray, " samples
     return np.append(chart.frequency(np.asarray(axis.nodes)), 0.0)
 
 
-def at_opposite_frequencies(samples: Complex[Array, "samples ..."]) -> Complex[Array, "samples ..."]:
+def at_opposite_frequencies(samples: Inexact[Array, "samples ..."]) -> Inexact[Array, "samples ..."]:
     return samples[np.append(np.arange(len(samples) - 2, -1, -1), -1)]
 
 

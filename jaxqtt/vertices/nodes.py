@@ -13,7 +13,7 @@ from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.chart import SIGN_GAP, Chart
 from jaxqtt.vertices.region import Region
 
-Positions = Float[np.ndarray, " nodes"]
+Positions = Float[np.ndarray, " _nodes"]
 # The split's term at b, and the near legs of the first pair and of the second.
 Rows = Callable[
     [Float[np.ndarray, " rows"], Float[np.ndarray, "rows x"], Float[np.ndarray, "rows y"]],

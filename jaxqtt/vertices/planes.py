@@ -34,7 +34,7 @@ Named = Mapping[Hashable, Complex[Array, "..."]]
 class _KnownLeg(Leg):
     """A leg whose kernels are given, under the names (kernel, sign). Those that are not given vanish."""
 
-    def __init__(self, formalism: Formalism, known: Named, sign: int, weights: Complex[Array, "..."]) -> None:
+    def __init__(self, formalism: Formalism, known: Named, sign: int, weights: Inexact[Array, "..."]) -> None:
         super().__init__(formalism, None, weights)
         self._known, self._sign = known, sign
 
@@ -47,7 +47,7 @@ class _Lead(Module):
     orders of a pair, the choices of its operators, and the fermionic basis.
     """
 
-    spectra: Float[Array, "bosonic features*features"]
+    spectra: Float[Array, "bosonic feature_pairs"]
     head: Pair = eqx.field(static=True)
     tail: Pair = eqx.field(static=True)
     widths: tuple[int, ...] = eqx.field(static=True)
@@ -230,8 +230,8 @@ def _lead(correlator: Correlator, head: Pair, tail: Pair, condensed: _Condenser)
 
 
 def _both_signs(
-    samples: Mapping[Hashable, Complex[Array, "samples ..."]],
-) -> dict[Hashable, Complex[Array, "samples ..."]]:
+    samples: Mapping[Hashable, Inexact[Array, "samples ..."]],
+) -> dict[Hashable, Inexact[Array, "samples ..."]]:
     return {(name, 1): own for name, own in samples.items()} | {
         (name, -1): at_opposite_frequencies(own) for name, own in samples.items()
     }

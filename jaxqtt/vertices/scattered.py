@@ -7,7 +7,7 @@ from types import ModuleType
 
 import jax
 import numpy as np
-from jaxtyping import Complex, Float, Inexact, Int, Integer, Real
+from jaxtyping import Complex, Inexact, Int, Integer, Real
 
 from jaxqtt.arrays import Array, namespace
 from jaxqtt.kernels.formalism import Formalism
@@ -30,7 +30,7 @@ def feature_count(estimator: Estimator) -> int:
 
 
 def row_groups(
-    formalism: Formalism, b: Float[np.ndarray, " rows"], size: int
+    formalism: Formalism, b: Real[np.ndarray, " rows"], size: int
 ) -> Iterator[tuple[Int[np.ndarray, " own"], bool]]:
     """Positions in `b` in groups of at most `size`, and whether a group needs the anomalous terms of `b = 0`."""
     special = (b == 0) & bool(formalism.anomalous_kernels)

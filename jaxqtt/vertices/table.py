@@ -122,5 +122,5 @@ class Table(Module):
 
 
 @jax.jit
-def look_up(table: Table, legs: Float[Array, "points 4"]) -> Inexact[jax.Array, " points"]:
+def look_up(table: Table, legs: Real[Array, "points 4"]) -> Inexact[jax.Array, " points"]:
     return jax.vmap(table)(jnp.asarray(legs))

@@ -48,7 +48,7 @@ def between_nodes(region: Region, split: Split, axes: Axes) -> Sample:
     return Sample(signs * b, *(signs[:, None] * chart.snap(legs, fermionic=True) for legs in (first, second)))
 
 
-def _interpolated(table: SplitTable, chart: Chart, row: Sample) -> Complex[Array, "2*legs 2*legs"]:
+def _interpolated(table: SplitTable, chart: Chart, row: Sample) -> Complex[Array, "first second"]:
     """The table on one row of a sample."""
     count, sign = len(table.fermionic.nodes), namespace(row).where(row.b < 0, -1, 1)
     plane = table.plane(chart, row.b).reshape(2, count, -1)

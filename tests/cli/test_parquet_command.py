@@ -69,6 +69,7 @@ def test_a_run_that_fails_is_saved_and_says_so(jaxqtt):
     assert jaxqtt(f"{PARQUET} --iterations 2 -o out.h5 --resume")[0] == 3
 
 
+@pytest.mark.slow
 def test_a_given_vertex_stays_with_the_result(jaxqtt):
     found = jq.irreducible_vertices(jq.anderson_psfs(U=1.0, level=-0.5, beta=2.0), bits=2)
     jq.save("lambda.h5", found.fully_irreducible)

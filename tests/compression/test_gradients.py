@@ -77,6 +77,7 @@ def test_through_the_pivots_of_an_adaptive_run(sweeps):
     )
 
 
+@pytest.mark.slow
 def test_jit_vmap_grad_of_an_integral_matches_its_closed_form():
     grid, rates = jq.QuanticsGrid(40), np.linspace(0.5, 4, 6)
     slopes = jax.jit(

@@ -91,6 +91,7 @@ def bare_components(value, bubble):
     return {name: jq.constant(value / 2 * (name.count("1") % 2), like) for name in names}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("channel", "wiring"), [("t", "ABZW,WXYZ,XYCD"), ("a", "AWZD,WXYZ,XBCY"), ("p", "AYCW,WXYZ,XBZD")]
 )

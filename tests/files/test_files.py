@@ -86,6 +86,7 @@ def test_a_file_that_another_process_holds_is_not_called_damaged(result, tmp_pat
         child.communicate(b"\n")
 
 
+@pytest.mark.slow
 def test_a_truncated_entry_of_the_compilation_cache_is_replaced(tmp_path):
     code = "import jax, jaxqtt as jq; jq.enable_compilation_cache(); jax.jit(lambda x: 3 * x + 1)(1.0)"
     line, environment = (

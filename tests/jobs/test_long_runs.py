@@ -125,6 +125,7 @@ except OSError as error:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("accident", ["kill", "no space"])
 def test_an_accident_during_a_save_leaves_the_old_file(accident):
     jq.save("old.h5", old := random_train(0, [3, 3], 2))
@@ -209,6 +210,7 @@ def test_a_cluster_gives_the_serial_results_although_a_worker_is_killed():
     assert sorted(differences)[-2] < 1e-12 and max(differences) <= 2e-8
 
 
+@pytest.mark.slow
 def test_a_job_that_is_run_again_goes_on_from_its_checkpoint():
     class Dying(Listener):
         def sweep(self, progress, tol):
@@ -222,6 +224,7 @@ def test_a_job_that_is_run_again_goes_on_from_its_checkpoint():
     assert lives == 4 and sweep.run_one(job, Path("out.h5"), False)["status"] == "done"
 
 
+@pytest.mark.slow
 def test_a_cluster_forwards_warnings_shares_its_cores_and_outlasts_its_workers():
     def blas_threads():
         warnings.warn("from the worker", stacklevel=1)

@@ -60,6 +60,7 @@ def test_without_mixing_the_solver_takes_the_steps_of_the_dense_one():
     assert not result.report.converged and relative_error(result.self_energy(result.nu), dense.central(sigma)) < 1e-8
 
 
+@pytest.mark.slow
 def test_pairs_and_charge_respond_alike_at_half_filling_which_fixes_the_sign_of_the_triplet(monkeypatch):
     model = SMALL | {"U": 2.0, "level": -1.0}
     result = jq.solve_parquet(**model, tol=1e-7)
@@ -118,6 +119,7 @@ def test_the_values_of_MBEsolver_are_met():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [{"U": 1.1}, {"beta": 5.0, "bits": 3}, {"beta": 1.4}, {"level": -0.5}], ids=str)
 def test_a_start_elsewhere_is_nearer_and_ends_at_the_same_solution(small, change):
     model = SMALL | change
@@ -126,6 +128,7 @@ def test_a_start_elsewhere_is_nearer_and_ends_at_the_same_solution(small, change
     assert np.abs(result.self_energy(result.nu) - dense.central(sigma)).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_derivatives_equal_finite_differences():
     def lowest(sigma):
         return sigma.real + 3 * sigma.imag
@@ -144,6 +147,7 @@ def test_derivatives_equal_finite_differences():
     assert jax.jvp(lambda U: solved(U, None), (1.0,), (1.0,))[1] == pytest.approx(difference(1, -0.5, -0.5), rel=2e-5)
 
 
+@pytest.mark.slow
 def test_what_has_no_derivative_says_so():
     def solved(U):
         return jq.solve_parquet(**SMALL | {"U": U, "level": None}, tol=0.1)
@@ -185,6 +189,7 @@ def test_the_exact_check_stops_a_wrong_fixed_point(monkeypatch):
         assert not jq.solve_parquet(**SMALL, iterations=12).report.converged
 
 
+@pytest.mark.slow
 def test_no_interaction_and_an_attractive_one():
     free = jq.solve_parquet(**SMALL | {"U": 0.0})
     assert free.report.converged and not np.any(free.self_energy(free.nu)) and free.vertex().train.max_abs() == 0

@@ -112,6 +112,7 @@ def test_fourier_over_some_variables(grid, seed, inverse, is_fixed, data):
         assert new == old if variable not in variables else np.isclose(new.upper * old.step, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tol"), [(np.complex128, 1e-8), (np.complex64, 1e-4)])
 def test_fourier_of_one_variable_on_a_large_grid(dtype, tol):
     grid, rate = jq.QuanticsGrid((24, 12), 0.0, 1.0, include_upper=(False, True)), 3.0 + 40j

@@ -9,6 +9,7 @@ import inspect
 import numpy as np
 from beartype import BeartypeConf, FrozenDict, beartype
 from jaxtyping import install_import_hook
+from numpy.typing import ArrayLike
 
 CHECKED = ("jaxqtt.tt", "jaxqtt.tci", "jaxqtt.quantics")
 
@@ -20,8 +21,9 @@ def _checker():
     integer = int | np.integer
     real = float | np.floating | integer
     numbers = {bool: bool | np.bool_, int: integer, float: real, complex: complex | np.complexfloating | real}
-    # beartype cannot read a generic named tuple.
-    return beartype(conf=BeartypeConf(hint_overrides=FrozenDict({**numbers, Measured: tuple})))
+    # beartype cannot read a generic named tuple, and takes no tuple for an `ArrayLike`.
+    overrides = FrozenDict({**numbers, Measured: tuple, ArrayLike: object})
+    return beartype(conf=BeartypeConf(hint_overrides=overrides, is_random=False))
 
 
 def after_the_call(function):

@@ -47,6 +47,7 @@ def test_directions_without_weight_are_kept_where_there_is_room(name, dtype):
     assert slopes(lambda s: (operation(s, a, b).dense() @ WEIGHTS).real) == pytest.approx(exact, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_redundant_operands_may_move_apart():
     a, b = random_train(0, GRID.dims, 2), random_train(1, GRID.dims, 2)
 
@@ -83,6 +84,7 @@ def test_a_derivative_that_is_lost_is_announced(operation):
             jax.effects_barrier()
 
 
+@pytest.mark.slow
 def test_second_derivative_of_a_truncated_matrix():
     def total(s):
         return jq.TensorTrain.from_dense(np.diag([4.0, 3, 2, 1]) + s * np.ones((4, 4)), max_rank=2).sum()

@@ -40,6 +40,7 @@ def test_stencils_on_uneven_nodes_reproduce_polynomials(seed):
     assert np.array_equal(axis.stencil(positions)[0][inner], np.searchsorted(nodes, positions[inner], "right") - 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bits", "gamma", "options"),
     [
@@ -75,6 +76,7 @@ def test_single_precision_gives_way_in_unusual_units(unit):
     assert error_of(function.tabulated(1e-3), function) <= 1e-3
 
 
+@pytest.mark.slow
 def test_a_real_vertex_gets_a_real_table_and_complex_results():
     psfs = jq.anderson_psfs(U=1.0, level=-0.5, beta=10.0, energies=[0.0], couplings=[0.3])
     gamma = jq.vertex(psfs, jq.Matsubara(6), spin="updown")
@@ -86,6 +88,7 @@ def test_a_real_vertex_gets_a_real_table_and_complex_results():
     assert np.abs(trains[0].evaluate(points) - gamma.reference(points)).max() < 1e-3 * fast.table.peak
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shift", "is_dropped"), [(1e-5, True), (1e-2, False)])
 def test_a_small_imaginary_part_is_dropped_and_counted(shift, is_dropped):
     psfs = jq.anderson_psfs(U=1.0, level=shift - 0.5, beta=10.0, energies=[0.0], couplings=[0.3])

@@ -18,7 +18,7 @@ from jaxqtt.files.triqs.spins import difference_of, spin_mean, spins_of
 from jaxqtt.vertices.measurement import MeasuredPropagator, MeasuredVertex, Measurement
 from jaxqtt.vertices.two_particle import TwoParticle, mesh
 
-Box = Complex[np.ndarray, "omega nu nu_prime"]
+Box = Complex[np.ndarray, "_omega _nu _nu_prime"]
 Propagator = Callable[[Float[np.ndarray, " frequencies"]], ArrayLike]
 # The spins may differ by this many times the noise of G2, and by the second share in any case. More is a field.
 _NOISE_MULTIPLE, _EXACT = 5, 1e-8

@@ -25,7 +25,13 @@ class Eigensystem:
     """Energies per sector, impurity operators between them, and the states with a weight above `cutoff`."""
 
     def __init__(
-        self, U: float, level: float, beta: float, energies: Sequence[float], couplings: Sequence[float], cutoff: float
+        self,
+        U: float,
+        level: float,
+        beta: float,
+        energies: Sequence[float] | Float[np.ndarray, " levels"],
+        couplings: Sequence[float] | Float[np.ndarray, " levels"],
+        cutoff: float,
     ) -> None:
         sites = len(energies) + 1
         states = np.arange(4**sites)

@@ -28,7 +28,7 @@ def _coupling(left: Component, right: Component, spin: int) -> Float[np.ndarray,
 class Halves:
     """The halves of all sums of one chain, at U = 1 in the operators."""
 
-    two_point: Mapping[Sector, Float[np.ndarray, "bins letters letters"]]
+    two_point: Mapping[Sector, Float[np.ndarray, "_fine_bins _letters _letters"]]
     three_point: Mapping[tuple[Sector, Sector, Sector], Float[np.ndarray, "_middle _bra bins _ket bins"]]
     direct: Mapping[Sector, DirectSum]
     bridged: Mapping[Sector, BridgedSum]

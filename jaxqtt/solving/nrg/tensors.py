@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxqtt.solving.nrg.spin import coupled_spins, product_factor
 
-Block: TypeAlias = Float[np.ndarray, "rows columns slices"]
+Block: TypeAlias = Float[np.ndarray, "_rows _columns _slices"]
 
 
 class Sector(NamedTuple):

@@ -69,6 +69,7 @@ def test_the_identity_map(bits, dtype, tol):
     assert same.train.dtype == dtype and relative_error(same.evaluate(points), qtt.evaluate(points)) <= tol
 
 
+@pytest.mark.slow
 @few
 @given(seeds, large, layouts, precisions)
 def test_products_sums_and_maps_against_closed_forms(seed, bits, layout, precision):
@@ -174,6 +175,7 @@ def test_a_rank_limit_that_spoils_the_tolerance_is_reported(operation):
     assert limited.rank <= 3 and error / 2 < reported_error(caught) < 10 * error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_long_trains_do_not_overflow(dtype):
     train = jq.TensorTrain([np.eye(2, dtype=dtype).reshape(1, 4, 1)] * 2200)
@@ -234,6 +236,7 @@ def test_an_assembly_whose_classes_cancel(atom, bits):
     assert relative_error(full.evaluate(points), waves[2](points) + 0.02 * waves[1](points)) <= 1e-4
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(seeds, st.integers(20, 30), precisions)
 def test_loop_sums_on_a_large_grid(atom, seed, bits, precision):
@@ -251,6 +254,7 @@ def test_loop_sums_on_a_large_grid(atom, seed, bits, precision):
     assert relative_error(jq.susceptibility(left.train, bubble, tol=tol).evaluate(omega), -chi) <= tol
 
 
+@pytest.mark.slow
 def test_the_bethe_salpeter_equation_on_a_large_grid(atom):
     grid = vertex_grid(atom, 22)
     pair = Waves(0, grid.with_axes(grid.axes[:2]), count=1)
@@ -281,6 +285,7 @@ def test_a_bubble_on_a_large_grid(atom):
     assert relative_error(bubble.evaluate(points), exact) <= 1e-9
 
 
+@pytest.mark.slow
 def test_schwinger_dyson_with_the_bare_vertex_on_a_large_grid():
     """Second-order perturbation theory for the free half-filled level: Σ = U²/4iν. The box's error is 2**-bits."""
     free = jq.anderson_psfs(U=0.0, level=0.0, beta=4.0).replace(U=0.7)
