@@ -223,7 +223,7 @@ class QuanticsGrid:
             bits = spread.reshape(*digits.shape[:-1], *present.shape)
         return ((bits if present.all() else bits * present) << np.arange(self.scales)[::-1, None]).sum(axis=-2)
 
-    def is_known(self, indices: Integer[Array, "*points ndim"]) -> Bool[Array, "*points"]:
+    def is_known(self, indices: Integer[Array, "*points ndim"]) -> Bool[Array, "*points"] | np.bool_:
         """Whether each index of shape (..., ndim) is on the grid and has a value."""
         first, stop = np.array([(own.start, own.stop) for own in self.known]).T
         return ((indices >= first) & (indices < stop)).all(axis=-1)
