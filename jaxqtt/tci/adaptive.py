@@ -28,7 +28,8 @@ from jaxqtt.tt.train import TensorTrain
 
 # The share of the tolerance that one bond may lose. Interpolating finely and rounding afterwards gives lower ranks.
 _BOND_SHARE = 0.15
-# The first sweep chooses its rows against random columns. Its errors have rare spikes, which a search can miss.
+# The first sweep chooses its rows against random columns, or those of another function. Its errors have rare spikes,
+# which a search can miss.
 _FIRST_SWEEP_SHARE = 0.15
 # Check points with an error above this share are the failures, which the next sweep has to reproduce.
 _FAILURE_SHARE = UNROUNDED_SHARE / 2

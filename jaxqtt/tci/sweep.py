@@ -22,6 +22,8 @@ from jaxqtt.tt.skeleton import interpolation_matrix
 _FULL_SEARCH_SIZE = 2**14
 # A strip shows only some rows, so its columns are chosen for this share of the bond's threshold.
 _STRIP_SHARE = 0.5
+# A strip finds no more columns than it has rows. With fewer, a run often needs one more sweep.
+_FEWEST_RANDOM_ROWS = 32
 
 
 class SweepSettings(NamedTuple):
@@ -74,7 +76,7 @@ def _rook_columns(
     sampler: Sampler, rows: Keys, columns: Keys, known_rows: Keys, settings: SweepSettings, rng: np.random.Generator
 ) -> Keys | None:
     """The columns that matter on a strip of the known pivot rows and some random ones; None to sample all."""
-    extra = max(8, len(known_rows) // 4)
+    extra = max(_FEWEST_RANDOM_ROWS, len(known_rows) // 4)
     samples_by_strips = 1.25 * (len(known_rows) + extra) * (len(rows) + len(columns))
     strips_pay = len(rows) * len(columns) > max(_FULL_SEARCH_SIZE, samples_by_strips)
     if settings.search == "full" or (settings.search == "auto" and not strips_pay):

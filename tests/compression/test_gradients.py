@@ -62,12 +62,14 @@ def test_through_a_fixed_rank_compression():
     assert_derivatives(total, np.array([0.05, 2.0]))
 
 
-@pytest.mark.parametrize("sweeps", [2, 3])
+@pytest.mark.parametrize("backward", [True, False])
 @pytest.mark.slow
-def test_through_the_pivots_of_an_adaptive_run(sweeps):
+def test_through_the_pivots_of_an_adaptive_run(backward):
     like, _ = jq.interpolate(peak, GRID, args=(0.05, 2.0), tol=1e-10)
-    while like.report.pivots.backward != (sweeps == 2):
-        like, _ = jq.interpolate(peak, GRID, args=(0.05, 2.0), tol=1e-10, pivots=like.report.pivots)
+    if like.report.pivots.backward != backward:
+        once_more = {"pivots": like.report.pivots, "strategy": jq.Strategy(max_sweeps=1)}
+        like, _ = jq.interpolate(peak, GRID, args=(0.05, 2.0), tol=1e-10, **once_more)
+    assert like.report.pivots.backward == backward
     x = GRID.index_to_coordinate(np.random.default_rng(0).integers(0, 2**24, (50, 1)))[:, 0]
     assert relative_error(jq.rebuild(peak, like, args=(0.051, 2.1))(x), peak(x, 0.051, 2.1)) < 1e-8
     assert_derivatives(
