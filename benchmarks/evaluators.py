@@ -50,7 +50,7 @@ def requested_batches(fast: jq.FrequencyFunction, tol: float, sweeps: int) -> li
 
     def record(digits: np.ndarray) -> np.ndarray:
         batches.append(digits.astype(np.uint8))
-        return sampler.memory.evaluate(sampler.packing.pack(digits))
+        return sampler.at_new_points(digits)
 
     recording = dataclasses.replace(target, function=record, args=(), batched=True)
     with warnings.catch_warnings():
@@ -109,9 +109,8 @@ def compare(name: str, psfs: jq.PSFs, formalism: str, bits: int, sweeps: int = 4
     tabulating, fast = timed(partial(gamma.tabulated, accuracy))
     grid, batches = grid_of(gamma), requested_batches(fast, TOL[formalism], sweeps)
     sampler, sizes = Sampler(target_of(fast, grid)), np.array([len(batch) for batch in batches])
-    keys = [sampler.packing.pack(batch) for batch in batches]
     jax.clear_caches()
-    compiling, seconds, _ = cold_and_warm(2, lambda: [sampler.memory.evaluate(batch) for batch in keys])
+    compiling, seconds, _ = cold_and_warm(2, lambda: [sampler.at_new_points(batch) for batch in batches])
     # The baselines are too slow for every batch. They get some, drawn by size, and a leading part of each.
     chosen = np.random.default_rng(0).choice(
         len(batches), 4 if formalism == "matsubara" else 2, False, sizes / sizes.sum()
