@@ -10,7 +10,7 @@ import typer
 from rich.console import Console
 
 from jaxqtt.description import Facts
-from jaxqtt.jobs.execute import Listener
+from jaxqtt.jobs.listener import Listener
 from jaxqtt.notebook import byte_size
 from jaxqtt.progress import hidden
 from jaxqtt.quantics.train import STAMPS

@@ -19,8 +19,8 @@ from jaxqtt.files.summary import summary
 from jaxqtt.files.trains import Train, Trains
 from jaxqtt.files.triqs.archive import is_archive
 from jaxqtt.files.triqs.reading import load_triqs
-from jaxqtt.jobs.execute import reference_for
 from jaxqtt.jobs.job import Job
+from jaxqtt.jobs.reference import reference_for
 from jaxqtt.parquet.result import ParquetResult
 from jaxqtt.plots import parquet as parquet_plots
 from jaxqtt.plots import spectra as spectra_plots
@@ -50,20 +50,16 @@ def info(
     kind = spectra_files.FORMAT if path.is_dir() else format_of(path)
     if kind == dense.FORMAT:
         return display.show({"file": str(path), "kind": "dense values", **dense.describe(path)}, json)
-    is_spectra = kind == spectra_files.FORMAT
-    display.show(
-        {"file": str(path), **summary(spectra_files.load_psfs(path) if is_spectra else _result_in(path))}, json
-    )
+    content = spectra_files.load_psfs(path) if kind == spectra_files.FORMAT else _result_in(path)
+    display.show({"file": str(path), **summary(content)}, json)
 
 
 def _component_of(result: Trains, component: str | None) -> Train:
     if isinstance(result, Mapping):
         return _component_of(result[require_choice("--component", component, list(result))], component)
-    return (
-        result[require_choice("--component", component, result.components)]
-        if isinstance(result, CombinedTrain)
-        else result
-    )
+    if isinstance(result, CombinedTrain):
+        return result[require_choice("--component", component, result.components)]
+    return result
 
 
 def _plot_spectra(path: Path, output: Path | None, kind: str | None, overwrite: bool) -> None:
@@ -94,15 +90,16 @@ def plot(
     overwrite: opt.Overwrite = False,
 ) -> None:
     """Draw a train, spectra or a solution of the parquet equations."""
+    has_slice_options = any(option is not None for option in (data, component, omega, nu, nu_prime, window, show))
     if path.is_dir() or format_of(path) == spectra_files.FORMAT:
-        if any(option is not None for option in (data, component, omega, nu, nu_prime, window, show)):
+        if has_slice_options:
             raise InputError(f"{path} holds spectra, whose picture takes only --kind")
         return _plot_spectra(path, output, kind, overwrite)
     result = _result_in(path)
     if isinstance(result, ParquetResult):
         kind = kind and require_choice("kind", kind, (*parquet_plots.KINDS, "slice"))
         if kind != "slice":
-            if any(option is not None for option in (data, component, omega, nu, nu_prime, window, show)):
+            if has_slice_options:
                 raise InputError(f"{path} holds a parquet solution, whose picture takes options only with --kind slice")
             return _plot_parquet(result, output or Path(f"{path.stem}-{kind or 'overview'}.png"), kind, overwrite)
         result = result.vertex()

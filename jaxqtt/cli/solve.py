@@ -14,8 +14,8 @@ from jaxqtt.errors import InputError, require_choice
 from jaxqtt.files.benchmark_cache import siam_psfs
 from jaxqtt.files.psfs import save_psfs
 from jaxqtt.files.storage import require_writable
-from jaxqtt.jobs.execute import Listener
 from jaxqtt.jobs.job import Job
+from jaxqtt.jobs.listener import Listener
 from jaxqtt.jobs.solving import solve_to_file
 from jaxqtt.solving.exact.anderson import anderson_psfs
 from jaxqtt.solving.nrg.problem import KEEP, RATIO, SHIFTS

@@ -69,17 +69,17 @@ def compress_fixed(
     to its `accuracy`: by default 1e-5 in Matsubara and 1e-4 in Keldysh. The error returned includes the table's.
     """
     grid, parameters = _grid_and_parameters(require_function(function), layout)
+    rank = require_integer("rank", rank, 1)
     if function.measured is not None:
-        return measured_at_rank(function, grid, require_integer("rank", rank, 1), return_error)
+        return measured_at_rank(function, grid, rank, return_error)
     if pivots is None:
+        # A quarter of the starting points lie at the origin; the others are drawn.
         central = central_points(function)
         nearest = np.argsort(np.abs(function.half_steps(central)).sum(axis=1), kind="stable")
-        pivots = central[nearest[: 1 + require_integer("rank", rank, 1) // 4]]
+        pivots = central[nearest[: 1 + rank // 4]]
     pivots = pivots if isinstance(pivots, Pivots) else grid.index_to_digits(pivots)
-    block = (require_integer("rank", rank, 1) * max(grid.dims)) ** 2
-    target, table_error = _traceable_target(
-        function, grid, require_integer("sweeps", sweeps, 1) * len(grid.dims) * block
-    )
+    samples = require_integer("sweeps", sweeps, 1) * len(grid.dims) * (rank * max(grid.dims)) ** 2
+    target, table_error = _traceable_target(function, grid, samples)
     train, error = fix_rank(target, rank, sweeps, pivots, seed, mesh, return_error)
     qtt = QuanticsTrain(as_complex(train), grid, parameters)
     return qtt if error is None else (qtt, error + table_error)

@@ -12,7 +12,7 @@ from jaxqtt.errors import ConvergenceWarning, InputError, require_memory
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.adaptive import warn_unless_converged
-from jaxqtt.tci.report import Report
+from jaxqtt.tci.report import CONVERGED, Report
 from jaxqtt.vertices.function import FrequencyFunction
 from jaxqtt.vertices.measurement import MeasuredVertex
 
@@ -89,7 +89,7 @@ def compress_measured(
         converged=error <= tol,
         error=error,
         tol=tol,
-        reason="the checked error is within tol" if error <= tol else reason,
+        reason=CONVERGED if error <= tol else reason,
         rank=qtt.rank,
         evaluations=data.values.size,
         max_abs=float(np.abs(data.values).max()),

@@ -38,14 +38,18 @@ def symmetries(vertex: Description) -> list[Symmetry]:
     Crossing one pair of legs turns `updown` into another spin component. Most maps also shear the frequency box, or
     flip ω, whose grid lacks its upper end; they would need values that a train on the grid does not hold.
     """
-    part, channel, spin, found = vertex.part, str(vertex.channel), vertex.spin, []
+    if vertex.part not in ("core", "full"):
+        return []
+    channel, found = str(vertex.channel), []
+    # Whether the two annihilators are exchanged, whether the two creators are, and whether all is conjugated.
     for annihilators, creators, conjugate in itertools.product((False, True), repeat=3):
-        if part not in ("core", "full") or (spin == "updown" and annihilators != creators):
+        if vertex.spin == "updown" and annihilators != creators:
             continue
         legs = (2 * annihilators, 1 + 2 * creators, 2 - 2 * annihilators, 3 - 2 * creators)
         legs = (legs[1], legs[0], legs[3], legs[2]) if conjugate else legs
         matrix = variable_map(channel, channel, legs) * (-1 if conjugate else 1)
-        if legs != (0, 1, 2, 3) and (matrix >= 0).all() and (matrix.sum(axis=1) == 1).all():
+        only_permutes = (matrix >= 0).all() and (matrix.sum(axis=1) == 1).all()
+        if legs != (0, 1, 2, 3) and only_permutes:
             variables = tuple(np.argmax(matrix, axis=1).tolist())
             found.append(Symmetry(legs, (-1) ** (annihilators + creators), conjugate, variables))
     return found

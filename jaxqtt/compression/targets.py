@@ -56,6 +56,7 @@ def _in_variables(
     chosen: Integer[np.ndarray, " points"],
     offsets: Integer[np.ndarray, "points variables"],
 ) -> Integer[np.ndarray, "points variables"]:
+    """Offsets in the frequencies of each point's `chosen` basis, as offsets in the variables."""
     return np.einsum("pab,pb->pa", np.linalg.inv(bases).round().astype(int)[chosen], offsets)
 
 
@@ -73,22 +74,26 @@ def structured_points(
     return (offsets + sizes // 2) % sizes
 
 
+def _moved_along_ridges(
+    function: FrequencyFunction, rng: np.random.Generator, centres: Integer[np.ndarray, "centres variables"], count: int
+) -> Integer[np.ndarray, "points variables"]:
+    """Copies of these grid indices in which one frequency of a basis has changed, and the others have not."""
+    bases, bits = _bases(function), max(function.variable_bits)
+    # Half of the steps have any length. The others are powers of two, and so keep the finer digits.
+    any_length, has_any_length = offsets_at_all_scales(rng, bits, (count, 1)), rng.random((count, 1)) < 0.5
+    steps = np.where(has_any_length, any_length, rng.choice([-1, 1], (count, 1)) << rng.integers(0, bits, (count, 1)))
+    chosen = rng.integers(len(bases), size=count)
+    directions = np.eye(function.ndim, dtype=int)[rng.integers(function.ndim, size=count)]
+    along = _in_variables(bases, chosen, steps * directions)
+    return (centres[rng.integers(len(centres), size=count)] + along) % np.array(function.shape)
+
+
 def explore_frequencies(
     function: FrequencyFunction, grid: QuanticsGrid, rng: np.random.Generator, anchors: Points, count: int
 ) -> Points:
-    """Digits of check points: structured ones, the anchors moved along ridges, and points around the anchors."""
-    bases, moved, structured = _bases(function), count // 3, count // 2
-    steps = offsets_at_all_scales(rng, grid.scales, (moved, 1))
-    steps = np.where(
-        rng.random((moved, 1)) < 0.5, steps, rng.choice([-1, 1], (moved, 1)) << rng.integers(0, grid.scales, (moved, 1))
-    )
-    along = _in_variables(
-        bases,
-        rng.integers(len(bases), size=moved),
-        steps * np.eye(grid.ndim, dtype=int)[rng.integers(grid.ndim, size=moved)],
-    )
-    ridges = (grid.digits_to_index(anchors)[rng.integers(len(anchors), size=moved)] + along) % np.array(grid.shape)
-    indices = np.concatenate([structured_points(function, rng, structured), ridges])
+    """Digits of check points: half are structured, a third are anchors moved along ridges, the rest near anchors."""
+    on_ridges = _moved_along_ridges(function, rng, np.asarray(grid.digits_to_index(anchors)), count // 3)
+    indices = np.concatenate([structured_points(function, rng, count // 2), on_ridges])
     return np.concatenate([grid.index_to_digits(indices), explore_around(grid, rng, anchors, count - len(indices))])
 
 

@@ -57,9 +57,10 @@ def compressed(
     function: FrequencyFunction, layout: str | None, tol: float | None, max_rank: int | None
 ) -> QuanticsTrain:
     check_truncation(tol, max_rank, function)
-    if tol is None and max_rank is not None:
+    if tol is None:
+        assert max_rank is not None
         return require_single(compress_fixed(function, rank=max_rank, layout=layout))
-    return compress(function, tol=tol or 0.0, max_rank=max_rank, layout=layout)[0]
+    return compress(function, tol=tol, max_rank=max_rank, layout=layout)[0]
 
 
 def bubble(

@@ -80,10 +80,8 @@ def keldysh_product(
     example = Loop(left["1111"], bubble["2222"], right["1111"])
     factor = loop_factor([*left.values(), *right.values()], example.bubble) / 1j
 
-    wiring, factors = (
-        _WIRINGS[str(bubble["2222"].description.channel)],
-        list(map(_without_zeros, (left, bubble, right))),
-    )
+    wiring = _WIRINGS[str(bubble["2222"].description.channel)]
+    factors = [_without_zeros(components) for components in (left, bubble, right)]
     loops = {name: _loops_of(name, wiring, *factors) for name in _ALL_COMPONENTS}
     sums = loop_sums({name: own for name, own in loops.items() if own}, tol, max_rank)
 

@@ -62,9 +62,8 @@ def _exact_sums(
         last = np.asarray(right.evaluate(np.stack(np.broadcast_arrays(x[:, None], nu_prime), axis=-1)))
         return first * bubble.train.flat()[x] @ last
     lowest, step = bubble.grid.lower[0], bubble.grid.steps[0]
-    lefts, rights = (
-        [fix_variable(qtt, v, lowest + i * step) for i in own] for qtt, v, own in ((left, 0, nu), (right, 1, nu_prime))
-    )
+    lefts = [fix_variable(left, 0, lowest + index * step) for index in nu]
+    rights = [fix_variable(right, 1, lowest + index * step) for index in nu_prime]
     return np.array([[_summed_product(first, bubble, last) for last in rights] for first in lefts])
 
 
@@ -110,9 +109,9 @@ def loop_sums(
 
     @functools.cache
     def dressed(pairs: tuple[tuple[QuanticsTrain, QuanticsTrain], ...], fine: float | None) -> QuanticsTrain:
-        return _sum_of(
-            [measured_contraction("wx,wxb->wxb", *pair, fine, max_rank) for pair in pairs], fine, max_rank
-        ).result
+        """The sum of `bubble(ω, x) right(ω, x, ν′)` over these pairs."""
+        products = [measured_contraction("wx,wxb->wxb", *pair, fine, max_rank) for pair in pairs]
+        return _sum_of(products, fine, max_rank).result
 
     def attempt(name: str, strictness: float) -> Measured[QuanticsTrain]:
         by_left: dict[QuanticsTrain, list[tuple[QuanticsTrain, QuanticsTrain]]] = {}

@@ -25,6 +25,8 @@ _STEP_SHARE, _FINEST_STEP = 1 / 30, 1e-14
 _IMAGE_SHARE = 0.25
 # A remembered residual only sets those weights, and needs few digits.
 _RESIDUAL_TOL = 1e-3
+# Keeps the weights finite where two residuals are equal.
+_REGULARISATION = 1e-11
 # The spins for which the equation closes without a sum over spins.
 _CLOSED = {"t": ("density", "magnetic"), "a": ("updown",), "p": ("singlet", "triplet", "upup")}
 
@@ -52,9 +54,9 @@ class _History(NamedTuple):
         xp = namespace(self)
         gram = xp.array([[xp.asarray(a.inner(b)) for b in self.residuals] for a in self.residuals])
         sizes = xp.sqrt(xp.maximum(xp.diag(gram).real, 1e-300))
-        weights = (
-            xp.linalg.solve(gram / xp.outer(sizes, sizes) + 1e-11 * np.eye(len(sizes)), sizes.min() / sizes) / sizes
-        )
+        # The residuals differ in size by many decades, so the system is solved for normalised ones.
+        normalised = gram / xp.outer(sizes, sizes) + _REGULARISATION * np.eye(len(sizes))
+        weights = xp.linalg.solve(normalised, sizes.min() / sizes) / sizes
         weights = weights / weights.sum() if xp is np else jax.lax.stop_gradient(weights / weights.sum())
         terms = [weight * image for weight, image in zip(weights, self.images)]
         return sum(terms[1:], terms[0]).measured_round(tol, max_rank).result
@@ -70,6 +72,10 @@ def _shifted_in(
 def _fixed_rank(
     irreducible: QuanticsTrain, bubble: QuanticsTrain, rank: int, iterations: int
 ) -> tuple[TensorTrain, Float[jax.Array, " iterations"]]:
+    """The last vertex whose residual was measured, and all residuals. The state of the `scan` is that vertex, the
+    next one, and the history.
+    """
+
     def settled(train: TensorTrain) -> TensorTrain:
         return train.round(max_rank=rank).padded(rank)
 
@@ -77,10 +83,8 @@ def _fixed_rank(
         state: tuple[TensorTrain, TensorTrain, _History], number: Integer[jax.Array, ""]
     ) -> tuple[tuple[TensorTrain, TensorTrain, _History], Float[jax.Array, ""]]:
         _, vertex, history = state
-        image = (
-            irreducible.train
-            + matsubara_product(irreducible, bubble, irreducible.with_train(vertex), None, rank).result.train
-        )
+        ladder = matsubara_product(irreducible, bubble, irreducible.with_train(vertex), None, rank).result
+        image = irreducible.train + ladder.train
         residual = jax.lax.stop_gradient(image - vertex)
         newest = settled(image), settled(residual)
         history = _History(*(_shifted_in(old, new, number == 0) for old, new in zip(history, newest)))
@@ -134,6 +138,7 @@ def solve_bse(
     exactly `iterations`, traceably, and call it converged if the last residual is within `residual`.
     """
     check_truncation(tol, max_rank, irreducible, bubble)
+    # This refuses a vertex and a bubble that make no loop.
     loop_factor([irreducible], bubble)
     if bubble.grid.margins:
         # The solution is known only where the bubble is.
@@ -147,12 +152,13 @@ def solve_bse(
             f"in the channel {channel} the equation closes for spin {' or '.join(_CLOSED[channel])}, "
             f"and the vertex has spin {spin}; see spin_combination"
         )
-    if tol is None and max_rank is not None:
+    if tol is None:
+        assert max_rank is not None
         train, history = _fixed_rank(irreducible, bubble, max_rank, iterations)
         report = SolveReport(history[-1] <= require_tolerance("residual", residual), history[-1], iterations, history)
     else:
-        train, reached, residuals = _adaptive(irreducible, bubble, tol or 0.0, max_rank, iterations)
-        report = SolveReport(reached <= (tol or 0.0), reached, len(residuals), np.array(residuals))
+        train, reached, residuals = _adaptive(irreducible, bubble, tol, max_rank, iterations)
+        report = SolveReport(reached <= tol, reached, len(residuals), np.array(residuals))
     if not is_traced(report) and not report.converged:
         message = f"the Bethe-Salpeter residual is {float(report.residual):.2g} after {report.iterations} iterations"
         warnings.warn(

@@ -20,8 +20,8 @@ from jaxqtt.vertices.function import FrequencyFunction
 
 FORMAT = "jaxqtt-dense"
 VERSION = 1
-# Up to this many points, the function itself weighs the sum against a table.
-_TABLE_FROM = 2**17
+# From this many points on, one table for all of them is built first. Below, the function weighs it against the sum.
+TABLE_FROM = 2**17
 LAYOUTS = ("jaxqtt", "tci4keldysh")
 _POINTS_AT_ONCE = 2**18
 FrequencyAxis: TypeAlias = Float[np.ndarray, " _frequencies"]
@@ -57,6 +57,7 @@ def blocks_of(shape: Sequence[int]) -> Iterator[tuple[slice, ...]]:
 
 
 def _sizes(function: FrequencyFunction, frequencies: AxesLike, symmetric: bool) -> list[int]:
+    """The length of each axis. A `symmetric` bosonic one includes its upper end."""
     if len(frequencies) != function.ndim:
         raise InputError(
             f"frequencies needs one entry for each of the {function.ndim} variables; got {len(frequencies)}"
@@ -115,6 +116,7 @@ def _axes(function: FrequencyFunction, frequencies: AxesLike, sizes: Sequence[in
         else np.atleast_1d(given)
         for size, own_size, fermionic, given in zip(sizes, function.shape, function.fermionic, frequencies)
     ]
+    # Frequencies that the function does not have are refused before anything is written.
     for variable, axis in enumerate(axes):
         function.variables([axis if other == variable else axes[other][0] for other in range(len(axes))])
     return axes
@@ -131,13 +133,20 @@ def _values(
     sizes = [len(axis) for axis in axes]
     for component in _components_of(function):
         one = function.with_component(component) if component else function
-        if math.prod(sizes) > _TABLE_FROM:
+        if math.prod(sizes) > TABLE_FROM:
             one = one.tabulated(reach=extent(axes))
         for block in blocks_of(sizes[::order]):
             values = np.asarray(one(*np.ix_(*(axis[part] for axis, part in zip(axes[::order], block)))[::order]))
             if function.measured is None and not np.isfinite(values).all():
                 raise InputError("the function is not finite on this grid; check the spectra and the broadening")
             yield tuple(int(index) - 1 for index in component[::order]), block, values
+
+
+def _write_heading(file: h5py.File, function: FrequencyFunction, axes: Sequence[FrequencyAxis], foreign: bool) -> None:
+    file.attrs["layout"] = "tci4keldysh" if foreign else "jaxqtt"
+    file.create_group("parameters").attrs.update(function.parameters)
+    for variable, axis in enumerate(axes, start=1):
+        file[f"omgrid{variable}" if foreign else f"frequencies_{variable}"] = axis.astype(float)
 
 
 def write_dense(
@@ -154,19 +163,14 @@ def write_dense(
     sizes, terms = _sizes(function, frequencies, foreign), form.parts or {"": function}
     count = len(_components_of(function)) * math.prod(sizes)
     require_disk_space(require_writable(path, overwrite), count * (1 + len(form.parts or ())))
-    axes, order, keldysh = (
-        _axes(function, frequencies, sizes),
-        -1 if foreign else 1,
-        (2,) * len(_components_of(function)[0]),
-    )
+    axes, keldysh = _axes(function, frequencies, sizes), (2,) * len(_components_of(function)[0])
+    # Julia stores arrays with their axes in reverse order.
+    order = -1 if foreign else 1
     shown = [position for position, variable in enumerate(range(len(axes))[::order]) if variable != form.sliced]
     shape = tuple(sizes[::order][position] for position in shown)
     name = "values" if not foreign else "V_MF" if function.formalism.name == "matsubara" else "V_KF"
     with write_hdf5(path, overwrite, FORMAT, VERSION) as file, activity("dense values") as progress:
-        file.attrs["layout"] = "tci4keldysh" if foreign else "jaxqtt"
-        file.create_group("parameters").attrs.update(function.parameters)
-        for variable, axis in enumerate(axes, start=1):
-            file[f"omgrid{variable}" if foreign else f"frequencies_{variable}"] = axis.astype(float)
+        _write_heading(file, function, axes, foreign)
         total, done = file.create_dataset(name, keldysh + shape, complex), 0
         for number, (part, term) in enumerate(terms.items()):
             own = file.create_dataset(part, shape + keldysh, complex) if part else None

@@ -62,6 +62,7 @@ def _bit_range(text: str) -> range:
 
 
 def _component(text: str) -> str:
+    """That code numbers the components from 1, with the first leg's index running fastest."""
     return "".join(str(1 + ((_integer("iK", text, 16) - 1) >> leg & 1)) for leg in range(4))
 
 

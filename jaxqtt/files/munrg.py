@@ -88,7 +88,10 @@ def _one_number(file: MatFile, variable: str) -> float | None:
 
 
 class _Parameters:
-    """What the parameter files say. A fault in a variable that a run may not need is only noted, in `unusable`."""
+    """What the parameter files say. A fault in a variable that a run may not need is only noted, in `unusable`.
+
+    `open` lists the MATLAB variables that are still to be found.
+    """
 
     def __init__(self, overrides: Mapping[str, float]) -> None:
         self.open = [v for v, name in _VARIABLES.items() if ("beta" if name == "T" else name) not in overrides]

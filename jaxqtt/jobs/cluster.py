@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from jaxqtt.description import Facts
 from jaxqtt.errors import InputError, usable_cores
-from jaxqtt.jobs.execute import checkpoint_of
+from jaxqtt.jobs.resuming import checkpoint_of
 
 _CONNECT_SECONDS = 15
 # One line of a table of results.

@@ -1,7 +1,6 @@
 """Running a job to a file, with checkpoints."""
 
 import dataclasses
-import json
 import math
 import warnings
 from collections.abc import Mapping
@@ -9,64 +8,24 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxqtt.compression.adaptive import EVALUATOR_SHARE, compress
+from jaxqtt.compression.adaptive import compress
 from jaxqtt.compression.components import Options, component_order, compress_combined, obtain_component
 from jaxqtt.description import Facts
-from jaxqtt.errors import ConvergenceWarning, InputError
+from jaxqtt.errors import ConvergenceWarning
 from jaxqtt.files.checkpoints import Checkpoint, data_digest
 from jaxqtt.files.dense import AxesLike, DenseForm, describe, require_disk_space, write_dense
 from jaxqtt.files.results import load, save
 from jaxqtt.files.summary import summary
 from jaxqtt.files.trains import Trains
-from jaxqtt.jobs.job import BENCHMARK, SEVERAL_COMPONENTS, Job
+from jaxqtt.jobs.job import SEVERAL_COMPONENTS, Job
+from jaxqtt.jobs.listener import Listener
+from jaxqtt.jobs.resuming import checkpoint_of, require_no_checkpoint, require_same_job
 from jaxqtt.jobs.signals import Interrupted, uninterrupted
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.report import Progress
 from jaxqtt.tci.strategy import Strategy
 from jaxqtt.tt.train import TensorTrain
 from jaxqtt.vertices.function import FrequencyFunction
-
-
-class Listener:
-    """Hears how a job is getting on. This one ignores it."""
-
-    def stage(self, name: str) -> None:
-        pass
-
-    def advance(self, fraction: float) -> None:
-        pass
-
-    def sweep(self, progress: Progress, tol: float) -> None:
-        pass
-
-    def iteration(self, number: int, rank: int, residual: float, tol: float) -> None:
-        pass
-
-
-def checkpoint_of(output: Path) -> Path:
-    return output.with_name(output.name + ".checkpoint")
-
-
-def require_no_checkpoint(path: Path, allowed: bool) -> None:
-    if path.exists() and not allowed:
-        raise InputError(f"{path} holds an unfinished run; use --resume to continue it or --overwrite to start afresh")
-
-
-def require_same_job(path: Path, stored: Mapping[str, object], stamp: Mapping[str, str]) -> None:
-    if stored.get("settings") != stamp["settings"]:
-        try:
-            old, new = dict(json.loads(str(stored["settings"]))), json.loads(stamp["settings"])
-        except (KeyError, TypeError, ValueError):
-            raise InputError(f"{path} was not made by such a job; use --overwrite to start afresh") from None
-        changes = [
-            f"{name} was {old.get(name)} and is {new.get(name)}" for name in old | new if old.get(name) != new.get(name)
-        ]
-        if changes:
-            raise InputError(
-                f"{path} was made with other settings: {', '.join(changes)}; use --overwrite to start afresh"
-            )
-    if stored.get("data_digest") != stamp["data_digest"]:
-        raise InputError(f"{path} was made from other data; use --overwrite to start afresh")
 
 
 def _compress(job: Job, function: FrequencyFunction, state: Checkpoint, path: Path, listener: Listener) -> Trains:
@@ -164,38 +123,3 @@ def dense_to_file(
         function = dataclasses.replace(function, description=function.description.updated(**stamp))
         write_dense(output, function, frequencies, form, overwrite, listener.advance)
     return {"file": str(output), **describe(output)}
-
-
-def reference_for(qtt: QuanticsTrain, data: str, output: Path) -> FrequencyFunction:
-    """The vertex that `qtt` approximates, from its parameters and the spectra at `data`. For a picture at `output`."""
-    stored, about = qtt.parameters, qtt.description
-    is_four_point = about.quantity == "correlator" and qtt.grid.ndim == 3 and about.permutation is None
-    if about.quantity != "vertex" and not is_four_point:
-        raise InputError("a reference can be drawn from the command line only for a vertex; use plot_slice")
-    names = ("formalism", "channel", "spin", "component", "omega_max", "gamma", "sigma", "line_shape", "beta")
-    settings: Facts = {name: stored[name] for name in names if name in stored}
-    made_with = json.loads(str(stored.get("settings", "{}")))
-    if stored.get("self_energy", "asymmetric") != "asymmetric":
-        settings["self_energy"] = stored["self_energy"]
-    if data == BENCHMARK:
-        settings["u"] = made_with.get("u")
-    else:
-        settings |= {"interaction": about.U, "group": made_with.get("group"), "green": made_with.get("green")}
-    accuracy = EVALUATOR_SHARE * qtt.report.tol if qtt.report else None
-    job = Job(
-        data,
-        part=about.part or "correlator",
-        bits=qtt.grid.variable_bits[-1],
-        bosonic_bits=qtt.grid.variable_bits[0],
-        native=qtt.grid.ndim < 3,
-        accuracy=accuracy,
-        **settings,
-    )
-    job.require_outside_data(output)
-    function = job.function()
-    differing = [name for name, value in function.parameters.items() if stored.get(name, value) != value]
-    if differing or stored.get("data_digest") not in (None, data_digest(function)):
-        warnings.warn(
-            f"the train was made from other {', '.join(differing) or 'data'} than this reference", stacklevel=2
-        )
-    return function

@@ -49,7 +49,8 @@ def _slice_task(values: JobFile, job: Job) -> Task:
         key, first = "sliceshift", 1 - size // 2
         name = f"V_MF_dim{variable}_slice{values[key]}_R{job.bits}.h5"
     else:
-        key, first, number = "sliceidx", 1, 1 + sum((int(k) - 1) << leg for leg, k in enumerate(job.component or ""))
+        key, first = "sliceidx", 1
+        number = 1 + sum((int(index) - 1) << leg for leg, index in enumerate(job.component or ""))
         name = f"V_KF_dim{variable}_slice{values[key]}_R{job.bits}_iK{number}.h5"
     index = values[key]
     with values.blaming(key):

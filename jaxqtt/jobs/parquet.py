@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxqtt.files import parquet as files
 from jaxqtt.files.storage import require_writable
-from jaxqtt.jobs.execute import Listener, checkpoint_of, require_no_checkpoint, require_same_job
+from jaxqtt.jobs.listener import Listener
+from jaxqtt.jobs.resuming import checkpoint_of, require_no_checkpoint, require_same_job
 from jaxqtt.jobs.signals import Interrupted, uninterrupted
 from jaxqtt.parquet.equations import ParquetEquations
 from jaxqtt.parquet.iteration import Iteration, Settings

@@ -7,7 +7,8 @@ from pathlib import Path
 from jaxqtt.files.psfs import load_psfs, save_psfs
 from jaxqtt.files.shift_checkpoints import load_shifts, save_shifts
 from jaxqtt.files.storage import require_writable
-from jaxqtt.jobs.execute import Listener, checkpoint_of, require_no_checkpoint, require_same_job
+from jaxqtt.jobs.listener import Listener
+from jaxqtt.jobs.resuming import checkpoint_of, require_no_checkpoint, require_same_job
 from jaxqtt.jobs.signals import Interrupted, uninterrupted
 from jaxqtt.solving.nrg.problem import Problem
 from jaxqtt.solving.nrg.solver import ShiftSum, solve

@@ -10,9 +10,11 @@ from pathlib import Path
 from jaxqtt.errors import InputError
 from jaxqtt.files.tables import write_rows
 from jaxqtt.jobs.cluster import Cluster, Row
-from jaxqtt.jobs.execute import Listener, checkpoint_of, compress_to_file
+from jaxqtt.jobs.execute import compress_to_file
 from jaxqtt.jobs.job import BENCHMARK, Job
+from jaxqtt.jobs.listener import Listener
 from jaxqtt.jobs.model import MODEL_SETTINGS, Model
+from jaxqtt.jobs.resuming import checkpoint_of
 from jaxqtt.jobs.solving import solve_to_file, stamp_of
 from jaxqtt.solving.nrg.problem import Problem
 
@@ -39,7 +41,7 @@ def run_one(job: Job, output: Path, overwrite: bool, listener: Listener | None =
     try:
         finished = output.exists() and not overwrite
         with job.on_device():
-            facts = compress_to_file(job, output, overwrite, True, listener)
+            facts = compress_to_file(job, output, overwrite, resume=True, listener=listener)
     except Exception as error:
         return _failure(error)
     status = "not converged" if not facts["converged"] else "skipped" if finished else "done"
@@ -77,9 +79,8 @@ class _Plan:
     def job_for(self, settings: Row) -> tuple[Job, Path]:
         if "data" in settings:
             job = Job(**settings)
-            return job, self.folder / _file_name(
-                job, job.data if job.data == BENCHMARK else str(Path(job.data).resolve())
-            )
+            source = job.data if job.data == BENCHMARK else str(Path(job.data).resolve())
+            return job, self.folder / _file_name(job, source)
         data = self._file_of(Model(**{name: value for name, value in settings.items() if name in MODEL_SETTINGS}))
         job = Job(str(data), **{name: value for name, value in settings.items() if name not in MODEL_SETTINGS})
         return job, self.folder / _file_name(job, data.name)

@@ -14,8 +14,10 @@ from jaxqtt.files.checkpoints import Checkpoint
 from jaxqtt.files.dense import DenseForm, has_parts
 from jaxqtt.files.results import load
 from jaxqtt.files.storage import add_name
-from jaxqtt.jobs.execute import Listener, checkpoint_of, compress_to_file, dense_to_file
+from jaxqtt.jobs.execute import compress_to_file, dense_to_file
 from jaxqtt.jobs.job import Job
+from jaxqtt.jobs.listener import Listener
+from jaxqtt.jobs.resuming import checkpoint_of
 from jaxqtt.vertices.estimator import ASYMPTOTIC
 from jaxqtt.vertices.function import FrequencyFunction
 

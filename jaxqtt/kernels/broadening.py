@@ -117,6 +117,7 @@ def host_kernel(
 ) -> Complex[np.ndarray, "*points energies"]:
     """`retarded_kernel` for concrete arrays, through a cached table where the broadening allows one."""
     span = 12 * (1 + int(math.asinh(np.abs(omega).max() / gamma) / 12))
+    # The span comes in steps, so that few tables serve all calls.
     if sigma > 0 and 2 * span / KernelTable.spacing(sigma) < _MAX_TABLE_NODES:
         return _table(gamma, sigma, line_shape, span)(omega, energies)
     pieces = np.array_split(omega.ravel(), 1 + (sigma > 0) * omega.size * len(energies) // 2**12)

@@ -23,7 +23,7 @@ Component: TypeAlias = str | int | Sequence[int] | Int[Array, " legs"]
 
 
 class Kernel(NamedTuple):
-    """Names a kernel of one axis. With `conjugate`, its complex conjugate."""
+    """Names a kernel of one axis, with its Keldysh broadening in units of γ. It may be the complex `conjugate`."""
 
     name: str
     width: int = 0
@@ -109,6 +109,7 @@ class Formalism(Module):
         return None
 
     def widths_of_k1(self) -> tuple[int, int]:
+        """The broadening of K1's two operators, in units of the linear width. Only Keldysh has one."""
         return 1, 1
 
     @abc.abstractmethod

@@ -48,10 +48,8 @@ class Matsubara(Formalism):
         self.beta = None if beta is None else require_positive("beta", beta)
 
     def completed(self, parameters: Mapping[str, RealScalar]) -> "Matsubara":
-        beta = parameters.get("beta") if self.beta is None else self.beta
-        if beta is None:
-            raise InputError("the temperature is unknown: give Matsubara(bits, beta=...)")
-        return Matsubara(self.bits, beta=beta)
+        is_open = self.beta is None and "beta" in parameters
+        return Matsubara(self.bits, beta=parameters["beta"] if is_open else self._beta)
 
     @property
     def _beta(self) -> RealScalar:

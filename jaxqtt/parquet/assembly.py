@@ -24,6 +24,7 @@ Indices = Int[np.ndarray, "points 3"]
 
 
 def _mapped(box: Box, matrix: Int[np.ndarray, "3 3"], indices: Indices) -> Indices:
+    """The indices of `matrix @ frequencies`."""
     return (indices @ matrix.T + box.offset(matrix)) % box.size
 
 

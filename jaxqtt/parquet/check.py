@@ -40,10 +40,10 @@ def along(
 
 
 def bubble_at(box: Box, green: OnBox, channel: str, omega: int) -> OnBox:
+    """`Π(ω, x)` with the tail weights, at all x and the ω of this index."""
     line, (_, second) = box.tail_weights * green, np.array(LINES[channel])
-    return (
-        line[::-1] * line[(second[0] * omega + second[1] * np.arange(box.size) + box.offset(second[None])) % box.size]
-    )
+    of_second_line = second[0] * omega + second[1] * np.arange(box.size) + box.offset(second[None])
+    return line[::-1] * line[of_second_line % box.size]
 
 
 def ladder_residual(

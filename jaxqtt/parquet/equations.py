@@ -12,7 +12,7 @@ from jaxqtt.parquet.arithmetic import Arithmetic
 from jaxqtt.parquet.box import Box
 from jaxqtt.parquet.channels import BEYOND_BARE, LADDERS, Combination, Term, bare_weight, irreducible_terms, terms_of
 from jaxqtt.parquet.given_vertex import beyond_bare
-from jaxqtt.parquet.lines import Lines, bubble_of, lines_of
+from jaxqtt.parquet.lines import Lines, bubbles_of, lines_of
 from jaxqtt.parquet.propagator import (
     OnBox,
     continued,
@@ -48,9 +48,11 @@ class Loop(NamedTuple):
 class ParquetEquations(eqx.Module):
     """The equations of one model, to iterate them yourself. A pytree; the arguments are those of `solve_parquet`.
 
-    equations = ParquetEquations(U=1.0, beta=2.0, bath=bath, bits=4)
-    step = jax.jit(lambda state: equations.step(state, max_rank=30))
-    state = step(equations.start(max_rank=30))
+    At a fixed rank, a step can be compiled:
+
+        equations = ParquetEquations(U=1.0, beta=2.0, bath=bath, bits=4)
+        step = jax.jit(lambda state: equations.step(state, max_rank=30))
+        state = step(equations.start(max_rank=30))
     """
 
     U: RealScalar
@@ -160,7 +162,7 @@ class ParquetEquations(eqx.Module):
             loop = self.loop(state, name, lines, arithmetic)
             reducible[name] = arithmetic.joined_both_ways([(loop.left * loop_factor(name, self.box), loop.right)])
         fine = arithmetic.with_share(SELF_ENERGY_SHARE)
-        bubbles = {channel: bubble_of([(lines.first, lines.second[channel])], green, arithmetic) for channel in "tp"}
+        bubbles = bubbles_of(lines, green, arithmetic)
         vertices = by_channel(self.sources(ParquetState(state.self_energy, reducible)))
         closed = {channel: fine.closed([(own, bubbles[channel]) for own in vertices[channel]]) for channel in "tp"}
         beyond_second_order = last_sum([(closed[channel], lines.second[channel]) for channel in "tp"], fine)

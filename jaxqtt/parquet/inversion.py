@@ -4,7 +4,6 @@ import dataclasses
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -42,13 +41,16 @@ _FROM_LADDERS = {
 }
 
 
+# One vertex for each of the three ladders.
+Ladders = Mapping[str, TensorTrain]
+
+
 @dataclass(frozen=True, eq=False)
 class IrreducibleVertices:
     """`channels` has the irreducible vertices "density" and "magnetic" in t, and "singlet" and "triplet" in p.
     `fully_irreducible` is the `updown` vertex in t that `solve_parquet` takes.
 
-    `residual` is the largest `|F - I - c I Π F|`, over the larger of F and I.
-    `eigenvalues` says, for the density,
+    `residual` is the largest `|F - I - c I Π F|`, over the larger of F and I. `eigenvalues` says, for the density,
     magnetic and pairing equation, how near it is to a divergence. `near_divergence` names those that are near.
     """
 
@@ -92,6 +94,41 @@ def _near_divergence(eigenvalues: Mapping[str, Eigenvalues]) -> tuple[str, ...]:
     return near
 
 
+def _inverted_ladders(
+    full: Ladders, green: OnBox, eigenvalues: Mapping[str, Eigenvalues], arithmetic: Arithmetic, tol: float
+) -> tuple[Ladders, float]:
+    """The I of each F, and the largest residual."""
+    is_real = np.abs(green.real).max() <= _IMAGINARY_SHARE * tol * np.abs(green).max()
+    found = {
+        name: inverted(Equation(name, full[name], green, is_real, arithmetic), eigenvalues[name], tol) for name in full
+    }
+    cause = "it may diverge at a frequency ω other than 0"
+    if arithmetic.capped:
+        cause = f"max_rank = {arithmetic.max_rank} binds"
+    for name, (_, residual) in found.items():
+        if not residual <= tol:
+            message = f"the {name} equation is not inverted: the residual is {residual:.2g} and tol is {tol:.2g}"
+            warnings.warn(f"{message}; {cause}", ConvergenceWarning, stacklevel=3)
+    return {name: own.irreducible for name, own in found.items()}, max(own.residual for own in found.values())
+
+
+def _grown_large(full: Ladders, irreducible: Ladders) -> tuple[str, ...]:
+    """The ladders whose I is far above their F. That shows a divergence which the eigenvalues at ω = 0 do not."""
+    factors = {name: own.max_abs() / (full[name].max_abs() or 1.0) for name, own in irreducible.items()}
+    near = tuple(name for name, factor in factors.items() if factor > 1 / NEAR_DIVERGENCE)
+    for name in near:
+        message = f"the {name} channel is near a vertex divergence: I is {factors[name]:.2g} times as large as F"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return near
+
+
+def _fully_irreducible(box: Box, updown: TensorTrain, reducible: Ladders, tol: float, size: float) -> TensorTrain:
+    """Λ: the full `updown` vertex in the channel t, less all that is reducible."""
+    subtracted = [term._replace(weight=-term.weight) for term in terms_of(Combination(1, 0, "t"))]
+    # Λ is the small difference of five terms, each with errors of the size tol. Keeping those would multiply its rank.
+    return Arithmetic(box, tol, None, size).gathered(subtracted, reducible, updown)
+
+
 def irreducible_vertices(
     psfs: PSFs,
     *,
@@ -120,43 +157,19 @@ def irreducible_vertices(
     eigenvalues = {name: eigenvalues_of(box, name, green, train) for name, train in full.items()}
     near = _near_divergence(eigenvalues)
 
-    is_real = np.abs(green.real).max() <= _IMAGINARY_SHARE * tol * np.abs(green).max()
-    found = {
-        name: inverted(Equation(name, full[name], green, is_real, arithmetic), eigenvalues[name], tol) for name in full
-    }
-    for name, (_, residual) in found.items():
-        if not residual <= tol:
-            cause = (
-                f"max_rank = {max_rank} binds" if arithmetic.capped else "it may diverge at a frequency ω other than 0"
-            )
-            message = f"the {name} equation is not inverted: the residual is {residual:.2g} and tol is {tol:.2g}"
-            warnings.warn(f"{message}; {cause}", ConvergenceWarning, stacklevel=2)
+    irreducible, residual = _inverted_ladders(full, green, eigenvalues, arithmetic, tol)
+    near += _grown_large(full, {name: own for name, own in irreducible.items() if name not in near})
 
-    irreducible = {name: own.irreducible for name, own in found.items()}
-    for name, own in irreducible.items():
-        if name not in near and (factor := own.max_abs() / (full[name].max_abs() or 1.0)) > 1 / NEAR_DIVERGENCE:
-            near = (*near, name)
-            message = f"the {name} channel is near a vertex divergence: I is {factor:.2g} times as large as F"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    reducible = {name: arithmetic.added([full[name], -irreducible[name]]) for name in full}
     size = max(own.max_abs() for own in (*full.values(), *irreducible.values()))
-    gathered = partial(checked_sum, box, tol=tol, size=size)
-    model: dict[str, str | float] = {
-        name: float(psfs.parameters[name]) for name in ("U", "level") if name in psfs.parameters
-    }
+    model = {name: float(psfs.parameters[name]) for name in ("U", "level") if name in psfs.parameters}
 
-    def publish(train: TensorTrain, **labels: str) -> QuanticsTrain:
-        return published(train, box, layout, tol, **{**model, **labels})
+    def publish(train: TensorTrain, part: str, spin: str, channel: str) -> QuanticsTrain:
+        return published(train, box, layout, tol, part=part, spin=spin, channel=channel, **model)
 
     channels = {
-        spin: publish(gathered(terms, irreducible), part="irreducible", spin=spin, channel=OWN_CHANNELS[spin])
+        spin: publish(checked_sum(box, terms, irreducible, tol=tol, size=size), "irreducible", spin, OWN_CHANNELS[spin])
         for spin, terms in _FROM_LADDERS.items()
     }
-    subtracted = [term._replace(weight=-term.weight) for term in terms_of(Combination(1, 0, "t"))]
-    # Λ is the small difference of five terms, each with errors of the size tol. Keeping those would multiply its rank.
-    fully = Arithmetic(box, tol, None, size).gathered(subtracted, reducible, direct)
-    fully_irreducible = publish(fully, part=FULLY_IRREDUCIBLE, spin="updown", channel="t")
-    residual = max(own.residual for own in found.values())
-    return IrreducibleVertices(
-        channels, fully_irreducible, all(compressed) and residual <= tol, residual, eigenvalues, near
-    )
+    reducible = {name: arithmetic.added([full[name], -irreducible[name]]) for name in full}
+    fully = publish(_fully_irreducible(box, direct, reducible, tol, size), FULLY_IRREDUCIBLE, "updown", "t")
+    return IrreducibleVertices(channels, fully, all(compressed) and residual <= tol, residual, eigenvalues, near)

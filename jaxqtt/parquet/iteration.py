@@ -119,7 +119,10 @@ def _has_stalled(residuals: Sequence[float], patience: int) -> bool:
 
 
 class _Run:
-    """The state of an iteration. `tol` is that of its operations, which falls with the residual down to `finest`."""
+    """The state of an iteration. The tolerance of its operations falls with the residual, down to `finest`.
+
+    `size` is what errors of the vertices are measured against, and `best` the least residual with its state.
+    """
 
     def __init__(self, problem: Problem, settings: Settings, start: ParquetState, earlier: Sequence[Iteration]) -> None:
         self.problem, self.settings, self.state, self.history = problem, settings, start, list(earlier)
@@ -130,13 +133,12 @@ class _Run:
         # Those since the operations were last made stricter.
         self.residuals: list[float] = []
 
-    def _arithmetic(self) -> Arithmetic:
+    def _operation_tol(self) -> float:
         residual = min([1.0, *(iteration.residual for iteration in self.history[-2:])])
-        tol = min(max(self.finest, _EARLY_SHARE * residual), _EARLY_LIMIT * self.finest, 0.1)
-        return Arithmetic(self.problem.box, tol, self.settings.max_rank, self.size)
+        return min(max(self.finest, _EARLY_SHARE * residual), _EARLY_LIMIT * self.finest, 0.1)
 
-    def _tighten(self) -> None:
-        self.finest, self.tightenings, self.residuals = self.finest / 2, self.tightenings + 1, []
+    def _arithmetic(self, tol: float) -> Arithmetic:
+        return Arithmetic(self.problem.box, tol, self.settings.max_rank, self.size)
 
     def _reason_to_give_up(self, size: float, is_capped: bool) -> str | None:
         if not size <= _RUNAWAY * self.problem.vertex_floor and size:
@@ -147,35 +149,40 @@ class _Run:
             return "the residual stopped falling; raise damping or memory, or start from a nearby solution"
         return None
 
+    def _react_to_truncation(self, seemed_converged: bool, was_finest: bool) -> None:
+        """Make the operations stricter if their errors fooled the residual, or keep it just above the tolerance."""
+        is_near = self.residuals[-1] < _NOISE_MULTIPLE * self.settings.tol
+        is_noise = was_finest and is_near and _has_stalled(self.residuals, _PATIENCE_WITH_NOISE)
+        if (seemed_converged or is_noise) and self.tightenings < _MAX_TIGHTENINGS:
+            self.finest, self.tightenings, self.residuals = self.finest / 2, self.tightenings + 1, []
+
     def advance(self) -> str | None:
-        """One iteration. Gives the reason to stop, if there is one."""
-        started, tol, arithmetic, state = time.perf_counter(), self.settings.tol, self._arithmetic(), self.state
+        """One iteration: take the image of the state, judge it, and mix. Gives the reason to stop, if there is one."""
+        started, tol, state = time.perf_counter(), self.settings.tol, self.state
+        step_tol = self._operation_tol()
+        arithmetic = self._arithmetic(step_tol)
         try:
             image = self.problem.step(state, arithmetic)
         except MemoryShortage as shortage:
             return str(shortage)
-        residual, size = _residual(self.problem, state, image, self.finest)
-        self.size = size
-        is_fine, is_capped = arithmetic.tol == self.finest, bool(arithmetic.capped)
+
+        residual, self.size = _residual(self.problem, state, image, self.finest)
         # An image cannot vouch for a residual below its own error.
-        residual = max(residual, arithmetic.tol or 0.0)
+        residual, is_capped = max(residual, step_tol), bool(arithmetic.capped)
         seems_converged = residual <= tol and not is_capped
         if seems_converged and self.problem.exact_residual is not None:
-            residual = max(residual, _ratio(self.problem.exact_residual(state), size))
+            residual = max(residual, _ratio(self.problem.exact_residual(state), self.size))
+        has_converged = seems_converged and residual <= tol
         self.residuals.append(residual)
-        if residual < self.best[0] or (seems_converged and residual <= tol):
-            self.best = residual, state
-        reason = CONVERGED if seems_converged and residual <= tol else self._reason_to_give_up(size, is_capped)
-        if reason is None:
-            is_noise = (
-                is_fine and residual < _NOISE_MULTIPLE * tol and _has_stalled(self.residuals, _PATIENCE_WITH_NOISE)
-            )
-            if (seems_converged or is_noise) and self.tightenings < _MAX_TIGHTENINGS:
-                self._tighten()
-            self.mixer.remember(state, image, (arithmetic.tol or 0.0) * size)
         self.history.append(Iteration(residual, state.rank, 0.0))
+        if has_converged or residual < self.best[0]:
+            self.best = residual, state
+
+        reason = CONVERGED if has_converged else self._reason_to_give_up(self.size, is_capped)
         if reason is None:
-            self.state = self.mixer.mixed(self._arithmetic())
+            self._react_to_truncation(seems_converged, was_finest=step_tol == self.finest)
+            self.mixer.remember(state, image, step_tol * self.size)
+            self.state = self.mixer.mixed(self._arithmetic(self._operation_tol()))
         self.history[-1] = self.history[-1]._replace(seconds=time.perf_counter() - started)
         return reason
 

@@ -16,7 +16,7 @@ from jaxqtt.parquet.equations import (
     loop_factor,
     symmetrised,
 )
-from jaxqtt.parquet.lines import Lines, bubble_of, lines_of
+from jaxqtt.parquet.lines import Lines, bubble_of, bubbles_of, lines_of
 from jaxqtt.parquet.propagator import OnBox, continued, excess_occupation, three_lines
 from jaxqtt.parquet.state import ParquetState
 from jaxqtt.tt.train import TensorTrain
@@ -31,7 +31,7 @@ class Linearised:
         self.lines = lines = lines_of(self.green, self.is_real, arithmetic)
         self.loops = {name: equations.loop(state, name, lines, arithmetic) for name in LADDERS}
         self.vertices, fine = by_channel(equations.sources(state)), arithmetic.with_share(SELF_ENERGY_SHARE)
-        self.bubbles = {c: bubble_of([(lines.first, lines.second[c])], self.green, arithmetic) for c in "tp"}
+        self.bubbles = bubbles_of(lines, self.green, arithmetic)
         self.closed = {c: fine.closed([(own, self.bubbles[c]) for own in self.vertices[c]]) for c in "tp"}
         self.wide_green = equations.wide_green(state)
         beyond = last_sum([(self.closed[c], lines.second[c]) for c in "tp"], fine)

@@ -49,3 +49,8 @@ def bubble_of(pairs: Pairs, green: OnBox, arithmetic: Arithmetic) -> TensorTrain
         filled = float(np.mean(np.abs(green) ** 2) / np.abs(green).max() ** 2)
     widened = [(second, spread_over_omega(first)) for first, second in pairs]
     return arithmetic.with_share(filled).multiplied(widened) * (-1 / arithmetic.box.beta)
+
+
+def bubbles_of(lines: Lines, green: OnBox, arithmetic: Arithmetic) -> dict[str, TensorTrain]:
+    """By channel."""
+    return {channel: bubble_of([(lines.first, second)], green, arithmetic) for channel, second in lines.second.items()}

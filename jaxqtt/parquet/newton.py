@@ -110,7 +110,7 @@ def inverted(equation: Equation, eigenvalues: Eigenvalues, tol: float) -> Invert
         return Inverted(zero, 0.0)
     best = Inverted(equation.full, np.inf)
     with activity(f"inverting the {equation.name} equation") as shown:
-        for is_quick in (True, False)[bool(eigenvalues.negative) :]:
+        for is_quick in (False,) if eigenvalues.negative else (True, False):
             start = Inverse(min(1.0, 1.5 / eigenvalues.largest), zero) if is_quick else equation.scaled_adjoint()
             for found in equation.iterates(start, tol):
                 best, shown.detail = min(best, found, key=lambda own: own.residual), f"(residual {found.residual:.1e})"

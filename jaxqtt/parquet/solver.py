@@ -29,6 +29,8 @@ TOL, MAX_RANK, ITERATIONS, MEMORY, DAMPING = 1e-3, 400, 60, 6, 0.0
 _SELF_ENERGY_FLOOR = 0.02
 # A box whose estimated error at the lowest frequencies is above this, and above the tolerance, gets a warning.
 _WORRYING_BOX_ERROR = 0.02
+# A value of the wrong sign is no mere error from this share of the largest on.
+_WRONG_SIGN = 0.1
 
 
 def _exact_residual(equations: ParquetEquations, state: ParquetState) -> float:
@@ -53,10 +55,10 @@ def _unphysical(state: ParquetState, susceptibilities: Mapping[str, OnBox], tol:
     advice = "start from a solution at a smaller U or a higher T, or raise bits"
     largest = max(np.abs(chi).max() for chi in susceptibilities.values())
     for name, chi in susceptibilities.items():
-        if chi[len(chi) // 2].real < -0.1 * largest:
+        if chi[len(chi) // 2].real < -_WRONG_SIGN * largest:
             return f"the solution is unphysical: its {name} susceptibility is negative; {advice}"
     imaginary = state.self_energy.imag[len(state.self_energy) // 2 :]
-    if imaginary.max() > max(10 * tol, 0.1) * max(floor, -imaginary.min()):
+    if imaginary.max() > max(10 * tol, _WRONG_SIGN) * max(floor, -imaginary.min()):
         return f"the solution is unphysical: Im Σ is positive at positive frequencies; {advice}"
     return None
 

@@ -5,7 +5,7 @@ import numpy as np
 from jaxqtt.parquet.arithmetic import Arithmetic
 from jaxqtt.parquet.channels import LADDERS
 from jaxqtt.parquet.equations import SELF_ENERGY_SHARE, ParquetEquations
-from jaxqtt.parquet.lines import bubble_of, lines_of
+from jaxqtt.parquet.lines import bubbles_of, lines_of
 from jaxqtt.parquet.propagator import OnBox, bubble_sum
 from jaxqtt.parquet.state import ParquetState
 
@@ -14,7 +14,7 @@ def susceptibilities_of(equations: ParquetEquations, state: ParquetState, arithm
     """`χ = -c (T Σ Π + c T² Σ Π F Π)` for each ladder with its sign c, at the bosonic frequencies of the user's box."""
     box, green, fine = equations.box, equations.green(state), arithmetic.with_share(SELF_ENERGY_SHARE)
     lines, found = lines_of(green, state.is_real and equations.is_symmetric, arithmetic), {}
-    bubbles = {channel: bubble_of([(lines.first, lines.second[channel])], green, arithmetic) for channel in "tp"}
+    bubbles = bubbles_of(lines, green, arithmetic)
     for name, (combination, sign, _) in LADDERS.items():
         bubble = bubbles[combination.channel]
         half = fine.closed([(equations.full(state, combination, arithmetic), bubble)])

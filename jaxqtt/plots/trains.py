@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Inexact, Integer, Num
+from jaxtyping import Float, Inexact, Integer, Num
 from numpy.typing import ArrayLike
 
 from jaxqtt.description import Facts
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LETTERS_PER_INCH = 10
+_ERROR = "error / largest value"
 _VIEWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {"real": np.real, "imag": np.imag, "abs": np.abs}
 _VIEW_NAMES = {"real": "real part", "imag": "imaginary part", "abs": "magnitude"}
 
@@ -60,6 +61,37 @@ def _reference_values(
         require_same_grid(qtt.grid.with_layout(reference.grid.layout), reference.grid)
         return np.asarray(reference.evaluate(indices))
     return np.asarray(reference(*np.moveaxis(np.asarray(qtt.grid.index_to_coordinate(indices)), -1, 0)))
+
+
+def _draw_panels(
+    figure: Figure,
+    panels: Mapping[str, Float[np.ndarray, "*pixels"]],
+    coordinates: Mapping[str, Float[np.ndarray, " _pixels"]],
+    is_signed: bool,
+) -> None:
+    """Curves or colour maps, by their titles. All but the error share the colour scale of the first."""
+    names, limit = list(coordinates), _peak(next(iter(panels.values()))) or 1.0
+    for plot, (title, data) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items()):
+        plot.set(title=title, xlabel=names[0])
+        plot.locator_params(nbins=5)
+        if len(names) == 1:
+            plot.plot(coordinates[names[0]], data)
+            continue
+        style: Facts = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+        if title == _ERROR or not is_signed:
+            style = {"cmap": "magma", "vmin": 0, "vmax": None if title == _ERROR else limit}
+        # Unknown values leave the background bare, and white would pass for zero.
+        plot.set_facecolor("grey")
+        mesh = plot.pcolormesh(*coordinates.values(), data.T, shading="nearest", rasterized=True, **style)
+        figure.colorbar(mesh, ax=plot).formatter.set_powerlimits((-2, 3))  # type: ignore[attr-defined]
+        plot.set(ylabel=names[1])
+
+
+def _described(qtt: QuanticsTrain) -> list[str]:
+    about = qtt.description
+    words = (about.formalism, about.part or about.quantity, about.spin, about.component)
+    channel = [] if about.channel is None else [f"channel {about.channel}"]
+    return [str(word) for word in words if word is not None] + channel
 
 
 def plot_slice(
@@ -104,34 +136,15 @@ def plot_slice(
     if reference is not None:
         exact = _reference_values(reference, qtt, indices)
         peak = (qtt.report.max_abs if qtt.report else _peak(exact)) or 1.0
-        panels = {"reference": _VIEWS[view](exact), **panels, "error / largest value": np.abs(values - exact) / peak}
+        panels = {"reference": _VIEWS[view](exact), **panels, _ERROR: np.abs(values - exact) / peak}
 
     figure = new_figure(0.9 + 3.9 * len(panels))
-    coordinates = [grid.lower[variable] + axis * grid.steps[variable] for variable, axis in zip(shown, axes)]
-    limit = _peak(next(iter(panels.values()))) or 1.0
-    for position, (plot, (title, data)) in enumerate(
-        zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items())
-    ):
-        plot.set(title=title, xlabel=names[shown[0]])
-        plot.locator_params(nbins=5)
-        if len(shown) == 1:
-            plot.plot(coordinates[0], data)
-            continue
-        style: Facts = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-        if position == 2 or view == "abs":
-            style = {"cmap": "magma", "vmin": 0, "vmax": None if position == 2 else limit}
-        # Unknown values leave the background bare, and white would pass for zero.
-        plot.set_facecolor("grey")
-        mesh = plot.pcolormesh(*coordinates, data.T, shading="nearest", rasterized=True, **style)
-        figure.colorbar(mesh, ax=plot).formatter.set_powerlimits((-2, 3))  # type: ignore[attr-defined]
-        plot.set(ylabel=names[shown[1]])
-    kind = "part" if "part" in qtt.parameters else "quantity"
-    described = [str(qtt.parameters[key]) for key in ("formalism", kind, "spin", "component") if key in qtt.parameters]
-    described += [f"channel {qtt.parameters['channel']}"] if "channel" in qtt.parameters else []
-    described += [f"{names[v]} = {grid.lower[v] + fixed[v] * grid.steps[v]:.4g}" for v in at]
+    coordinates = {names[v]: grid.lower[v] + axis * grid.steps[v] for v, axis in zip(shown, axes)}
+    _draw_panels(figure, panels, coordinates, is_signed=view != "abs")
+    place = [f"{names[v]} = {grid.lower[v] + fixed[v] * grid.steps[v]:.4g}" for v in at]
+    title = ", ".join([*_described(qtt), *place, _VIEW_NAMES[view]])
     # Matplotlib's own wrapping would parse names from files as formulas.
-    title = textwrap.fill(", ".join([*described, _VIEW_NAMES[view]]), int(_LETTERS_PER_INCH * figure.get_figwidth()))
-    figure.suptitle(title, parse_math=False)
+    figure.suptitle(textwrap.fill(title, int(_LETTERS_PER_INCH * figure.get_figwidth())), parse_math=False)
     return figure
 
 
@@ -161,7 +174,7 @@ def plot_convergence(result: Report | TensorTrain | QuanticsTrain | CombinedTrai
     left, right = figure.subplots(1, 2)
     left.axhline(report.tol, color="grey", linestyle=":", label="tol")
     for plot, series, final, name in (
-        (left, errors, report.error, "error / largest value"),
+        (left, errors, report.error, _ERROR),
         (right, ranks, report.rank, "rank"),
     ):
         plot.plot(sweeps, series, "o-", label="after the sweep")

@@ -41,6 +41,14 @@ def _landmarks(train: TensorTrain) -> Int[np.ndarray, "count sites"]:
     return np.concatenate(found)
 
 
+def _padded_length(count: int) -> int:
+    """A function written in JAX is compiled for each length, so only powers of four are used."""
+    length = 256
+    while length < count:
+        length *= 4
+    return length
+
+
 class _Composition:
     """`f` of the trains' values, as a batched function of digits."""
 
@@ -54,8 +62,7 @@ class _Composition:
             # Unknown points repeat the nearest known one, so that `f` never sees a value without meaning.
             first, last = np.array([(own[0], own[-1]) for own in self.grid.known]).T
             points = np.asarray(self.grid.index_to_digits(np.clip(self.grid.digits_to_index(points), first, last)))
-        # A function written in JAX is compiled for each length, so only powers of four are used.
-        padding = (0, 4 ** ((max(len(points), 256) - 1).bit_length() + 1 >> 1) - len(points))
+        padding = (0, _padded_length(len(points)) - len(points))
         operands = [np.pad(lookup(points), padding, mode="edge") for lookup in self.lookups]
         with np.errstate(all="ignore"):
             values = np.asarray(self.f(*operands))

@@ -26,7 +26,10 @@ from jaxqtt.tt.shapes import Points
 def offsets_at_all_scales(
     rng: np.random.Generator, bits: int, shape: tuple[int, ...]
 ) -> Integer[np.ndarray, "points variables"]:
-    """Random integer vectors: of one length scale, of a scale per entry, or with entries either tiny or anywhere."""
+    """Random integer vectors whose entries are up to `2**octaves` long, in three kinds.
+
+    All entries share their octaves; or each has its own; or each is either tiny or anywhere, as on a ridge.
+    """
     kind, fraction = rng.integers(0, 3, (shape[0], 1)), rng.random(shape)
     on_a_ridge = np.where(fraction < 0.5, 1.0, bits - 1.0)
     octaves = np.where(kind == 0, bits * fraction[:, :1], np.where(kind == 1, (bits + 1) * fraction - 1, on_a_ridge))

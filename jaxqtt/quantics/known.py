@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxqtt.quantics.grid import QuanticsGrid
+from jaxqtt.tt.evaluation import join_all
 from jaxqtt.tt.shapes import HostCore
 
 
@@ -20,20 +21,24 @@ def _step(known: range, shift: int) -> Float[np.ndarray, "4 2 4"]:
     return core
 
 
+def _joint_step(grid: QuanticsGrid, limited: list[int], variable: int, shift: int) -> HostCore:
+    """For one bit of a grid. The bond holds the states of `_step` for all `limited` variables, the last fastest."""
+    if variable not in limited:
+        return np.eye(4 ** len(limited))[:, None].repeat(2, axis=1)
+    position = limited.index(variable)
+    before, after = (np.eye(4**count)[:, None] for count in (position, len(limited) - 1 - position))
+    return np.kron(np.kron(before, _step(grid.known[variable], shift)), after)
+
+
 def indicator_cores(grid: QuanticsGrid, variables: Iterable[int]) -> list[HostCore]:
     """Cores of the function that is 1 where these variables are known, and else 0."""
     limited = [variable for variable in variables if any(grid.axes[variable].margins)]
-    cores, reached = [np.zeros(0)] * len(grid.dims), np.array([4 ** len(limited) - 1])
+    # At first, each variable agrees with both of its ends. From there on, bonds keep only the states that are reached.
+    reached = np.array([4 ** len(limited) - 1])
+    steps: list[list[HostCore]] = [[] for _ in grid.dims]
     for variable, shift, site in zip(*grid.places):
-        step: HostCore = np.eye(4 ** len(limited))[:, None].repeat(2, axis=1)
-        if variable in limited:
-            before, after = (
-                np.eye(4**count)[:, None] for count in (limited.index(variable), limited[::-1].index(variable))
-            )
-            step = np.kron(np.kron(before, _step(grid.known[variable], shift)), after)
-        step, reached = step[reached], np.flatnonzero(step[reached].any(axis=(0, 1)))
-        step = step[:, :, reached]
-        cores[site] = (
-            np.tensordot(cores[site], step, 1).reshape(len(cores[site]), -1, len(reached)) if cores[site].size else step
-        )
-    return [*cores[:-1], cores[-1].sum(axis=-1, keepdims=True)]
+        step = _joint_step(grid, limited, variable, shift)[reached]
+        reached = np.flatnonzero(step.any(axis=(0, 1)))
+        steps[site].append(step[:, :, reached])
+    *cores, last = map(join_all, steps)
+    return [*cores, last.sum(axis=-1, keepdims=True)]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float, Int, Integer
+from jaxtyping import Bool, Float, Int, Integer
 
 from jaxqtt.arrays import IndicesLike, Module
 from jaxqtt.errors import InputError
@@ -50,6 +50,29 @@ class QuanticsOperator(Module):
         return QuanticsOperator(self._contract(other.kernel, other.inputs, tol, max_rank), other.inputs)
 
 
+def _addition_step(
+    carries: Int[np.ndarray, "carries old"],
+    matrix: Int[np.ndarray, "old new"],
+    old_has_bit: Bool[np.ndarray, " old"],
+    new_has_bit: Bool[np.ndarray, " new"],
+    periodic: bool,
+) -> tuple[Float[np.ndarray, "following new_digits old_digits carries"], Int[np.ndarray, "following old"]]:
+    """One scale of the addition: its core, and the carries that it can hand to the next more significant one."""
+    new_digits = np.array(list(itertools.product(*(range(1 + has_bit) for has_bit in new_has_bit.tolist()))))
+    totals = carries[:, None] + new_digits @ matrix.T
+    # Beyond its last bit, an index wraps around or has to stay zero.
+    totals = totals * old_has_bit if periodic else totals
+    is_inside = ~(totals & 1)[..., ~old_has_bit].any(axis=-1)
+    following, which = np.unique((totals >> 1).reshape(-1, len(matrix)), axis=0, return_inverse=True)
+    if len(following) > _MAX_CARRIES:
+        raise InputError(f"the map needs a rank above {_MAX_CARRIES}; its matrix entries are too large")
+    old_digits = (totals & 1)[..., old_has_bit] @ 2 ** np.arange(old_has_bit.sum())[::-1]
+    core = np.zeros((len(following), len(new_digits), 2 ** old_has_bit.sum(), len(carries)))
+    carry, new_digit = np.indices(is_inside.shape)
+    core[which.reshape(is_inside.shape), new_digit, old_digits, carry] = is_inside
+    return core, following
+
+
 def affine_cores(
     matrix: Int[np.ndarray, "old new"],
     offset: Int[np.ndarray, " old"],
@@ -59,32 +82,19 @@ def affine_cores(
 ) -> list[Float[np.ndarray, "_left _new _old _right"]]:
     """Cores (rank, digit of i, digit of j, rank) of `j == matrix @ i + offset`.
 
-    j has the `old_bits` and i the `new_bits`.
-    This is long addition from the least significant bit, and the bond holds the carries.
+    j has the `old_bits` and i the `new_bits`. This is long addition from the least significant bit: the offset is the
+    first carry, and the bonds hold the others.
     """
     old, new = np.broadcast_to(old_bits, len(matrix)), np.broadcast_to(new_bits, matrix.shape[1])
-    carries, steps, bits = [tuple(offset.tolist())], [], int(max(*old, *new))
-    for shift in range(bits):
-        digits = np.array(list(itertools.product(*(range(1 + (shift < own)) for own in new))))
-        totals, has_bit = np.array(carries)[:, None] + digits @ matrix.T, shift < old
-        # Beyond its last bit, an index wraps around or has to stay zero.
-        totals = totals * has_bit if periodic else totals
-        is_inside = ~(totals & 1)[..., ~has_bit].any(axis=-1)
-        following, which = np.unique((totals >> 1).reshape(-1, len(matrix)), axis=0, return_inverse=True)
-        if len(following) > _MAX_CARRIES:
-            raise InputError(f"the map needs a rank above {_MAX_CARRIES}; its matrix entries are too large")
-        core = np.zeros((len(following), len(digits), 2 ** has_bit.sum(), len(carries)))
-        core[
-            which.reshape(totals.shape[:2]),
-            np.arange(len(digits)),
-            (totals & 1)[..., has_bit] @ 2 ** np.arange(has_bit.sum())[::-1],
-            np.arange(len(carries))[:, None],
-        ] = is_inside
+    carries, steps = offset[None], []
+    for shift in range(int(max(*old, *new))):
+        core, carries = _addition_step(carries, matrix, shift < old, shift < new, periodic)
         steps.append(core)
-        carries = list(map(tuple, following.tolist()))
-    allowed = np.array([periodic or not any(carry) for carry in carries], float)
+    # A carry that is left over means an index outside the grid.
+    allowed = np.array([periodic or not carry.any() for carry in carries], float)
     cores = [np.tensordot(allowed, steps[-1], 1)[None], *steps[-2::-1]]
-    for site in range(bits - 1):
+    # Carries that cannot end well are dropped. A bond keeps at least one.
+    for site in range(len(cores) - 1):
         reached = np.asarray(cores[site].any(axis=(0, 1, 2)))
         reached[0] |= not reached.any()
         cores[site], cores[site + 1] = cores[site][..., reached], cores[site + 1][reached]

@@ -83,7 +83,9 @@ def contract(
 ) -> QuanticsTrain:
     """A product over variables, written as for `einsum`. Shared variables are summed over their grid points.
 
-    contract("wab,wbc->wac", A, B, tol=1e-4)  # a matrix product for each w
+    For example, this is a matrix product for each w:
+
+        contract("wab,wbc->wac", A, B, tol=1e-4)
     """
     return measured_contraction(subscripts, first, second, tol, max_rank).promised("the product", tol, max_rank)
 
@@ -99,6 +101,7 @@ def _axes_by_name(left: str, first: QuanticsTrain, right: str, second: QuanticsT
 
 
 def _limited(qtt: QuanticsTrain, names: str, axes: dict[str, Axis], summed: str) -> QuanticsTrain:
+    """The train with zeros wherever one of the `summed` variables is unknown on the common `axes`."""
     if not any(any(axes[name].margins) for name in summed):
         return qtt
     qtt = QuanticsTrain(qtt.train, qtt.grid.with_axes(axes[name] for name in names), qtt.parameters)

@@ -232,6 +232,7 @@ class QuanticsTrain:
 
     def inner(self, other: "QuanticsTrain") -> Inexact[jax.Array, "*batch"]:
         """The sum of `conj(self) * other` over the grid."""
+        # This refuses trains that do not belong together.
         self.parameters_with(other)
         shared_grid(self, other).require_all_known("an inner product")
         return self.train.inner(other.train)

@@ -1,1 +1,5 @@
-"""Partial spectral functions: containers, files and the Anderson solver."""
+"""Partial spectral functions (PSFs): their containers, their names and their energy bins.
+
+A PSF, or *spectrum*, belongs to one order of up to four operators. It is a set of delta peaks, with one energy axis
+fewer than it has operators. It is the same for Matsubara and Keldysh frequencies; only the kernels differ.
+"""

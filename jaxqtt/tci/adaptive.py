@@ -17,7 +17,7 @@ from jaxqtt.progress import activity
 from jaxqtt.tci.check import Checker
 from jaxqtt.tci.compiled import require_untraced
 from jaxqtt.tci.finishing import UNROUNDED_SHARE, Candidate, rounded_and_checked
-from jaxqtt.tci.report import Pivots, Progress, Report, Start
+from jaxqtt.tci.report import CONVERGED, Pivots, Progress, Report, Start
 from jaxqtt.tci.sampler import Sampler, Target
 from jaxqtt.tci.strategy import Strategy, given_points, require_max_rank, require_pivots_for
 from jaxqtt.tci.sweep import SweepSettings, Swept, sweep
@@ -43,7 +43,6 @@ _THRESHOLD_STEP = 0.7
 _PATIENCE, _PATIENCE_AT_THE_CAP = 8, 3
 # From this rank on, rounding and checking are mostly BLAS, and get all its threads.
 _THREADED_RANK = 220
-_CONVERGED = "the checked error is within tol"
 
 
 class _State(NamedTuple):
@@ -144,7 +143,7 @@ class _Driver:
         if self.strategy.monitor:
             self.strategy.monitor(Progress(state.history, self.evaluations, state.threshold, swept.pivots))
         if passed:
-            return state._replace(best=passed, reason=_CONVERGED)
+            return state._replace(best=passed, reason=CONVERGED)
         latest = Candidate(swept.train, swept.pivots, error)
         best = latest if state.best is None or error <= state.best.error else state.best
         if reason := _stop_reason(state.history, self.max_rank, state.sweeps_left):
@@ -165,7 +164,7 @@ class _Driver:
             converged=error <= self.tol,
             error=error,
             tol=self.tol,
-            reason=reason if error > self.tol else _CONVERGED,
+            reason=reason if error > self.tol else CONVERGED,
             rank=train.rank,
             evaluations=self.evaluations,
             max_abs=self.sampler.scale,

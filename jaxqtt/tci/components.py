@@ -101,8 +101,9 @@ def adapt_components(
     """`adapt` for targets of equal `dims`. Maxima are sought from `points` too. `earlier` is a run to go on from."""
     started, tol, seed = time.perf_counter(), require_tolerance("tol", tol), require_integer("seed", seed, 0)
     joined = _Joined(targets, (strategy or Strategy()).mesh)
-    start: Start = joined.anchors(points, seed)
-    start, evaluations = earlier or start, 0
+    # The search for the maxima also sets the first scales, so a resumed run needs it too.
+    anchors, evaluations = joined.anchors(points, seed), 0
+    start: Start = earlier or anchors
     for _ in range(_RUNS):
         scales = np.where(joined.peaks() > 0, joined.peaks(), 1.0)
         train, report = adapt(joined.target(scales), tol, max_rank, start, seed, strategy)

@@ -87,6 +87,7 @@ def _search(evaluate: Evaluate, plan: _Plan, starts: Integer[Array, "bonds slots
     def extended(
         points: Integer[jax.Array, "slots sites"], own: Bool[Array, " sites"], site: Integer[jax.Array, ""]
     ) -> Integer[jax.Array, "points sites"]:
+        """The digits of the points on the sites `own`, with each digit of `site`, and zeros elsewhere."""
         # Digits past a site's size repeat its last one, and a repeated row is never a pivot twice.
         digits = jnp.minimum(jnp.arange(size, dtype=jnp.int32), dims[site] - 1)
         return (jnp.where(own, points, 0)[:, None] + digits[:, None] * (position == site)).reshape(-1, sites)
@@ -123,9 +124,9 @@ def _interpolate(
     cores[-1] = jnp.where(finite, cores[-1], jnp.nan)
     if probes is None:
         return cores, None
-    checks = (
-        jnp.where(probes.kept, points.reshape(-1, sites)[probes.sources], probes.points) if bonds else probes.points
-    )
+    checks = probes.points
+    if bonds:
+        checks = jnp.where(probes.kept, points.reshape(-1, sites)[probes.sources], checks)
     # The pivots hold the largest values, which set the scale.
     checks = jnp.concatenate([checks, points[:, 0]])
     exact, found = jax.lax.stop_gradient((evaluate(checks), evaluate_traced(cores, checks)))
@@ -159,6 +160,7 @@ def _starting_points(
 
 
 def _draw_probes(target: Target, rank: int, rng: np.random.Generator) -> _Probes:
+    """Some begin and end like a pivot, and have a random run of digits from the site `first` to `last`."""
     sites = len(target.dims)
     first, last = np.sort(rng.integers(0, sites + 1, (2, _CHECKS, 1)), axis=0)
     kept = ((np.arange(sites) < first) | (np.arange(sites) > last)) & (rng.random((_CHECKS, 1)) < 0.4)

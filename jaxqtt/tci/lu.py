@@ -1,8 +1,8 @@
 """Partial rank-revealing LU, as traceable kernels of static shape.
 
 Small matrices get full pivoting. For large ones that is bound by memory traffic, so pivots are found by *rook moves*,
-which look along one row and then one column. They come in blocks,
-and the residual is updated once per block by a matrix product. Both stop on the true largest residual.
+which look along one row and then one column. They come in blocks, and the residual is updated once per block by a
+matrix product. Both methods stop on the true largest residual.
 """
 
 from functools import partial
@@ -82,11 +82,14 @@ def _full_pivoting(matrix: TracedMatrix, threshold: Threshold, max_rank: Index, 
 
 
 class _Block(NamedTuple):
+    """The pivots of one block so far, with their rows of the factor U. Rows and columns without a pivot are *free*.
+
+    A row's *lead* is its present residual in the column where it was largest at the start of the block.
+    """
+
     found: PaddedElimination
     upper: TracedMatrix
-    leads: Inexact[
-        jax.Array, " rows"
-    ]  # each row's current residual in the column where it was largest at the start of the block
+    leads: Inexact[jax.Array, " rows"]
     free_rows: Bool[jax.Array, " rows"]
     free_columns: Bool[jax.Array, " columns"]
 

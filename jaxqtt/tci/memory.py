@@ -28,7 +28,11 @@ def _slots(keys: Integer[np.ndarray, "count words"], count: int) -> Integer[np.n
 
 
 class SampleMemory:
-    """Calls `evaluate` only on keys that it has not seen. `evaluations` counts those."""
+    """Calls `evaluate` only on keys that it has not seen. `evaluations` counts those.
+
+    Keys and values are stored in their order of arrival, and an *entry* is a position in that order. The hash table
+    has one entry in each *slot*, or -1. A key whose slot is taken by another tries the next one.
+    """
 
     def __init__(self, evaluate: Callable[[Keys], Num[np.ndarray, " _points"]], words: int, dtype: np.dtype) -> None:
         self.evaluate = evaluate

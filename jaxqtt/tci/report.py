@@ -9,6 +9,8 @@ from jaxqtt.notebook import html_summary
 from jaxqtt.tci.keys import Keys, Packing
 from jaxqtt.tt.shapes import Points
 
+CONVERGED = "the checked error is within tol"
+
 
 @dataclass(frozen=True, eq=False)
 class Pivots:

@@ -30,7 +30,7 @@ MAX_RANK = 1024
 # A fit has more than the least rank for its error. So it shares the tolerance evenly with the rounding that follows.
 _FIT_SHARE = 0.5
 _EXACT_CHECKS, _NOISE_CHECKS = 48, 8
-# An error within the first multiple of the rounding errors is noise; within the second, it is if more rank is no help.
+# In rounding errors: up to the first an error is noise, and up to the second too if more rank did not help.
 _SURELY_NOISE, _PERHAPS_NOISE = 30, 3000
 # Single precision pays from this size of the factors' bonds on, and keeps its range for trains up to this length.
 _LARGE_BOND, _SHORT_TRAIN = 128, 40
@@ -99,16 +99,19 @@ def _attempt(given: Terms, plan: _Plan, tol: float, floor: float) -> Fit:
     return _checked(given, working, forward, mirrored(backward.cores), tol, floor)
 
 
-def _next_plan(plan: _Plan, missed: Fit, excess: float, in_double: Terms, limit: int) -> _Plan | None:
-    """After an attempt whose error was `excess` times the tolerance. None if nothing more would help."""
-    error, is_double = missed.product.error, plan.working is in_double
+def _next_plan(plan: _Plan, missed: Fit, excess: float, precise: Terms, limit: int) -> _Plan | None:
+    """After an attempt whose error was `excess` times the tolerance. None if nothing more would help.
+
+    `precise` are the working terms in double precision, and `limit` is the largest rank allowed.
+    """
+    error, is_double = missed.product.error, plan.working is precise
     has_gained = error < plan.last_error * (_GAIN_IN_DOUBLE if is_double else _GAIN_IN_SINGLE)
     if not error > missed.noise * (_SURELY_NOISE if has_gained else _PERHAPS_NOISE):
-        return None if is_double else plan._replace(working=in_double, last_error=math.inf)
+        return None if is_double else plan._replace(working=precise, last_error=math.inf)
     # The error falls about as the fifth power of the rank.
     larger = int(plan.rank * min(2.0, max(1.3, 1.15 * excess**0.2)))
-    is_full = plan.rank >= min(limit, max(zip_up_ranks(in_double, math.inf), default=1))
-    if (is_full and plan.strictness < _STRICTEST) or in_double.working_memory(larger) > available_memory() / 2:
+    is_full = plan.rank >= min(limit, max(zip_up_ranks(precise, math.inf), default=1))
+    if (is_full and plan.strictness < _STRICTEST) or precise.working_memory(larger) > available_memory() / 2:
         return None
     strictness = plan.strictness * (_LAST_TIGHTENING if is_full else _TIGHTENING)
     return _Plan(plan.working, min(limit, larger), strictness, error)
@@ -132,7 +135,7 @@ def _first_rank(terms: Terms) -> int:
     return exact if exact <= 1.5 * rank else rank
 
 
-def _in_double(factors: Factors) -> Factors:
+def _double_and_perhaps_real(factors: Factors) -> Factors:
     return Factors(*(in_double(real_if_exactly(cores)) for cores in factors))
 
 
@@ -142,7 +145,7 @@ def _with_true_entries_in_front(factors: Factors) -> Factors:
 
 def prepared(terms: Terms) -> tuple[Terms, Terms]:
     """The terms in double precision, and in the gauge that zip-up needs."""
-    given = terms.each(_in_double)
+    given = terms.each(_double_and_perhaps_real)
     return given, given.each(_with_true_entries_in_front)
 
 
@@ -154,6 +157,7 @@ def _terms_in_a_digit(first: Core, second: Core) -> int:
 
 
 def cheapest_precision(terms: Terms, tol: float) -> Terms:
+    """The terms in single precision, if that is quicker and holds both their smallest and their largest sums."""
     largest_term = max(float(np.abs(first[0]).max() * np.abs(second[0]).max()) for first, second in terms.products)
     summed = max(math.prod(map(_terms_in_a_digit, *factors)) for factors in terms.products)
     is_worthwhile = max(terms.bonds, default=1) >= _LARGE_BOND and len(terms.dims) <= _SHORT_TRAIN

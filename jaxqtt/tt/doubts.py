@@ -63,10 +63,10 @@ def _watched(order: int, value: Inexact[Array, "*shape"], doubts: Doubts) -> Ine
 
 @_watched.defjvp
 def _announce(order: int, primals: tuple[Core, Doubts], tangents: tuple[Core, object]) -> tuple[Core, Core]:
+    """`order` is 0 for the first derivative. Its value goes on being watched, for the higher ones."""
     value, doubts = primals
-    return (_watched(1, value, doubts) if order == 0 else value), announced(
-        tangents[0], doubts[order], _MESSAGES[order]
-    )
+    value = _watched(1, value, doubts) if order == 0 else value
+    return value, announced(tangents[0], doubts[order], _MESSAGES[order])
 
 
 def with_doubts(core: Inexact[Array, "*shape"], doubts: Sequence[Doubts]) -> Inexact[Array, "*shape"]:

@@ -17,6 +17,7 @@ from jaxqtt.tt.shapes import Cores
 
 _TABLE_ENTRIES = 2**22
 _CHUNK = 2**15
+_POINTS_PER_MATRIX, _MOST_MATRICES = 32, 256
 # Up to this matrix size, gathering one matrix per point beats sorting the points for BLAS.
 _GATHERED_ENTRIES = 100
 
@@ -37,15 +38,18 @@ def join_all(cores: Sequence[Inexact[SameArray, "_left _digit _right"]]) -> Inex
 
 
 def _group_sites(shapes: Sequence[tuple[int, ...]], count: int) -> list[range]:
-    """Runs of sites worth joining before `count` points are evaluated."""
+    """Runs of sites worth joining before `count` points are evaluated: one at either end, and some in between."""
 
     def worthwhile(start: int, stop: int) -> bool:
         digits = math.prod(shape[1] for shape in shapes[start:stop])
         left, right = shapes[start][0], shapes[stop - 1][2]
+        # A run in the middle is a matrix per digit, and pays only if many points share each.
+        is_shared = digits * _POINTS_PER_MATRIX <= count and digits <= _MOST_MATRICES
         at_an_end = start == 0 or stop == len(shapes)
-        cheap = digits * min(left, right) <= count and (at_an_end or digits * 32 <= count and digits <= 256)
-        return cheap and digits * left * right <= _TABLE_ENTRIES
+        is_cheap = digits * min(left, right) <= count and (at_an_end or is_shared)
+        return is_cheap and digits * left * right <= _TABLE_ENTRIES
 
+    # The first run ends before the site `low`, and the last begins at `high`. They grow in turn.
     low, high = 1, len(shapes) - 1
     if high < 1:
         return [range(1)]
@@ -90,6 +94,7 @@ class Lookup:
         return values
 
     def _host_chunk(self, digits: Integer[np.ndarray, "blocks points"]) -> Inexact[np.ndarray, " points"]:
+        """Before a large block the points are sorted by its digit, so that each of its matrices takes one product."""
         if len(self.blocks) == 1:
             return np.asarray(self.blocks[0][digits[0], 0, 0])
         order = np.arange(digits.shape[1])

@@ -4,8 +4,8 @@ A sweep projects each bond on a basis. Its *carry* holds the sites behind it in 
 one site gives the `matrix` of the next bond. The *guide* is the carry of an earlier sweep from the other end: it tells
 what the sites ahead make of the bond. The new basis holds the dominant directions of `matrix @ guide.T`.
 
-Slots that these leave free take directions of the matrix that have no
-weight now but can gain it, as those of `b` do in `a + s b` at s = 0. That is what keeps derivatives right there.
+Slots that these leave free take directions of the matrix that have no weight now but can gain it, as those of `b` do in
+`a + s b` at s = 0. That is what keeps derivatives right there.
 
 Factors multiply the first core of a train. So the last sweep runs towards it, and leaves all weight in it again.
 """

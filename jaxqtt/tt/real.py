@@ -10,6 +10,8 @@ from jaxqtt.tt.skeleton import Skeleton, left_interpolative
 from jaxqtt.tt.tolerance import Measured
 
 _PROBES = 256
+# An imaginary part of this share on the probes is plainly there, and needs no search.
+_PLAINLY_COMPLEX = 0.1
 
 
 def real_part(cores: HostCores) -> list[HostCore]:
@@ -30,7 +32,7 @@ def real_within(cores: HostCores, tol: float) -> Measured[list[HostCore]]:
     if not np.iscomplexobj(given[0]):
         return Measured(given)
     probes = Lookup(given, _PROBES)(random_points(np.random.default_rng(0), [core.shape[1] for core in given], _PROBES))
-    if np.abs(probes.imag).max() > 0.1 * np.abs(probes).max():
+    if np.abs(probes.imag).max() > _PLAINLY_COMPLEX * np.abs(probes).max():
         return Measured(given)
     # In this gauge the cores follow from entries alone, so no arbitrary phase is left in them.
     skeleton = Skeleton(*left_interpolative(in_double(given)))

@@ -126,13 +126,17 @@ def left_interpolative(cores: HostCores) -> tuple[list[HostCore], list[Positions
 
 
 class _Bond(NamedTuple):
-    columns: Positions  # the pivot columns, among those of `right`
-    left: Inexact[np.ndarray, "rows directions"]  # left @ right are the entries, and left has orthonormal columns
+    """The SVD of a bond's true entries, `left @ right`. `left` has orthonormal columns, and the rows of `right` have
+    the norms `singular`. `columns` are the pivots among the columns of `right`.
+
+    `into @ back` is the identity on the bond, with the most important direction first. Cutting both short rounds it.
+    """
+
+    columns: Positions
+    left: Inexact[np.ndarray, "rows directions"]
     right: Inexact[np.ndarray, "directions columns"]
-    singular: Float[np.ndarray, " directions"]  # the norms of the rows of right
-    into: Inexact[
-        np.ndarray, "bond directions"
-    ]  # into @ back is the identity on the bond, most important direction first
+    singular: Float[np.ndarray, " directions"]
+    into: Inexact[np.ndarray, "bond directions"]
     back: Inexact[np.ndarray, "directions bond"]
 
 

@@ -116,7 +116,7 @@ class Estimator(Module):
     def vanishes(self, formalism: Formalism, selectors: Selectors) -> bool:
         """By causality: a Keldysh vertex with all indices 2, or a correlator with all indices 1."""
         is_vertex = self.dressing is not None or any(len(piece.operators[0]) == 2 for piece in self.pieces)
-        return len(formalism.flip) == 2 and bool(np.all(np.asarray(selectors)[:, int(is_vertex)] == 1))
+        return formalism.name == "keldysh" and bool(np.all(np.asarray(selectors)[:, int(is_vertex)] == 1))
 
     def splits(self) -> list[Split]:
         """The splits of the legs to which some piece contributes."""

@@ -5,7 +5,7 @@ from functools import partial
 import jax
 import numpy as np
 import scipy.sparse
-from jaxtyping import Complex, Int
+from jaxtyping import Bool, Complex, Int
 
 from jaxqtt.progress import activity
 from jaxqtt.threads import in_threads
@@ -30,19 +30,37 @@ class _Expansion:
         weights = matrix.data.astype(split.values.dtype)
         return scipy.sparse.csr_array((weights, columns, matrix.indptr), (len(legs), 2 * count))
 
-    def _add_plane(self, split: SplitTable, to_variables: Int[np.ndarray, "3 3"], b: int) -> None:
-        """The points with this `b`, at which the pairs begin with the frequencies x and -y."""
+    def _candidates(
+        self, to_variables: Int[np.ndarray, "3 3"], b: int
+    ) -> tuple[Int[np.ndarray, " x"], Int[np.ndarray, " y"]]:
+        """All x and y, less those that take a variable off the grid whatever the other one is."""
         x = y = np.arange(1 - 2 * self.size, 2 * self.size, 2, dtype=np.int32)
         for of_b, of_x, of_y in to_variables.tolist():
             x = x if of_y else x[np.abs(of_b * b + of_x * x + 0.5) < self.size]
             y = y if of_x else y[np.abs(of_b * b + of_y * y + 0.5) < self.size]
+        return x, y
+
+    def _places(
+        self, to_variables: Int[np.ndarray, "3 3"], b: int, x: Int[np.ndarray, " x"], y: Int[np.ndarray, " y"]
+    ) -> tuple[Int[np.ndarray, "x y"], Bool[np.ndarray, "x y"]]:
+        """For all pairs of x and y: the position in `values`, and whether the point is on the grid at all."""
         place, inside = np.zeros((len(x), len(y)), np.int32), np.ones((len(x), len(y)), bool)
         for of_b, of_x, of_y in to_variables.tolist():
             index = (of_b * b + self.size + of_x * x[:, None] + of_y * y) >> 1
             place, inside = place * self.size + index, inside & (index >= 0) & (index < self.size)
+        return place, inside
+
+    def _add_plane(self, split: SplitTable, to_variables: Int[np.ndarray, "3 3"], b: int) -> None:
+        """The points with this `b`, at which the pairs begin with the frequencies x and -y.
+
+        `to_variables` gives (ω, ν, ν') from (b, x, y).
+        """
+        x, y = self._candidates(to_variables, b)
+        place, inside = self._places(to_variables, b, x, y)
         rows, columns = inside.any(axis=1), inside.any(axis=0)
         if not rows.any():
             return
+        # Along b, then x, then y. The weights are real, so complex values pass through the products as real pairs.
         halfway = self._to_legs(split, b, x[rows]) @ split.plane(self.chart, np.array(self.unit * b))
         halfway = np.ascontiguousarray(halfway.view(np.result_type(halfway, np.complex64)).T)
         plane = (self._to_legs(split, b, y[columns]) @ halfway.view(split.values.dtype)).view(halfway.dtype)

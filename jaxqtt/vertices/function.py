@@ -87,9 +87,9 @@ class FrequencyFunction:
     @property
     def components(self) -> list[str]:
         """The names of all Keldysh components; none in Matsubara."""
-        return [
-            "".join(name) for name in itertools.product("12", repeat=len(self.legs)) if len(self.formalism.flip) > 1
-        ]
+        if self.formalism.name != "keldysh":
+            return []
+        return ["".join(name) for name in itertools.product("12", repeat=len(self.legs))]
 
     def with_component(self, component: Component) -> "FrequencyFunction":
         """Another Keldysh component, sharing the spectra in memory. `component` may be a traced array of 1s and 2s."""
@@ -212,6 +212,7 @@ class FrequencyFunction:
                 table = self.tables().if_it_pays(request, legs)
             if table is None:
                 return self._regrouped(legs)
+        # Without the spectra and the labels, all functions on this grid share one compiled look-up.
         frame = dataclasses.replace(self, rule=Estimator(()), table=table, description=Description(), accuracy=None)
         return _in_chunks(partial(_at_grid_points, frame), indices, is_traced(frame, indices))
 
@@ -292,20 +293,21 @@ class FrequencyFunction:
         return f"FrequencyFunction(shape={self.shape}, {described})"
 
 
+def _what_nodes_depend_on(function: FrequencyFunction) -> dict[str, object]:
+    return {
+        "formalism": function.formalism.name,
+        "bits": function.formalism.most_bits,
+        "channel": function.legs,
+        "omega_max": function.half_width,
+        "part": function.subject.estimator.splits() if function.ndim == 3 else None,
+    }
+
+
 def _require_neighbour(function: FrequencyFunction, like: FrequencyFunction) -> None:
     if not isinstance(like, FrequencyFunction) or is_traced(like) or like.selectors is None:
         raise InputError("like must be a function of one component that is not traced; make it outside of jit")
-    settings = [
-        {
-            "formalism": one.formalism.name,
-            "bits": one.formalism.most_bits,
-            "channel": one.legs,
-            "omega_max": one.half_width,
-        }
-        | {"part": one.subject.estimator.splits() if one.ndim == 3 else None}
-        for one in (function, like)
-    ]
-    if differing := [name for name in settings[0] if settings[0][name] != settings[1][name]]:
+    own, other = _what_nodes_depend_on(function), _what_nodes_depend_on(like)
+    if differing := [name for name in own if own[name] != other[name]]:
         raise InputError(f"like needs the same grid, channel and part; it has another {differing[0]}")
 
 

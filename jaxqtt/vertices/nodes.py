@@ -118,24 +118,37 @@ class Scan:
 
     def __init__(self, region: Region, split: Split, rows: Rows) -> None:
         self._region, self._rows, self._segments = region, rows, _segments(region, split)
-        self.largest, chart = 0.0, region.chart
+        self.largest = 0.0
+        # Each axis in turn is scanned finely, at some positions of the other two.
         fine_b, fine_legs = self._segments[0].even, np.concatenate([own.even for own in self._segments[1:]])
-        some_legs = fine_legs[:: max(1, len(fine_legs) // _OTHER_LEGS)]
-        if chart.discrete:
-            octaves = np.arange(1, math.log2(region.bosonic_reach(split)) + 1, 1.5)
-            some_b = np.asarray(chart.position(np.append(0, 2.0 ** octaves.round())))
-            some_legs = np.append(some_legs[np.abs(some_legs) > SIGN_GAP], -SIGN_GAP)
-            some_legs = np.append(some_legs, [SIGN_GAP] if chart.kind == "grid" else [])
-        else:
-            some_b = np.linspace(0, self._segments[0].high, 8)
+        some_b, some_legs = self._some_b(split), self._some_legs(fine_legs)
+        along_b = roughness(*self._sampled(fine_b, some_legs, some_legs, axis=1), region.order)
+        along_first = self._roughness_by_segment(*self._sampled(some_b, fine_legs, some_legs, axis=3))
+        along_second = self._roughness_by_segment(*self._sampled(some_b, some_legs, fine_legs, axis=5))
+        # The two pairs share their nodes.
+        self._errors = [along_b, *map(np.maximum, along_first, along_second)]
+
+    def _some_b(self, split: Split) -> Positions:
+        chart = self._region.chart
+        if not chart.discrete:
+            return np.linspace(0, self._segments[0].high, 8)
+        octaves = np.arange(1, math.log2(self._region.bosonic_reach(split)) + 1, 1.5)
+        return np.asarray(chart.position(np.append(0, 2.0 ** octaves.round())))
+
+    def _some_legs(self, fine: Positions) -> Positions:
+        """In a discrete chart they reach in to the lowest frequency, which is at ±`SIGN_GAP`."""
+        chart, some = self._region.chart, fine[:: max(1, len(fine) // _OTHER_LEGS)]
+        if not chart.discrete:
+            return some
+        lowest = [-SIGN_GAP, SIGN_GAP] if chart.kind == "grid" else [-SIGN_GAP]
+        return np.append(some[np.abs(some) > SIGN_GAP], lowest)
+
+    def _roughness_by_segment(
+        self, values: Complex[np.ndarray, "along ..."], used: Bool[np.ndarray, "along ..."]
+    ) -> list[Float[np.ndarray, " _nodes"]]:
+        """Along a leg. No difference is taken across the gap between two segments."""
         cuts = np.cumsum([len(own.even) for own in self._segments[1:-1]], dtype=int)
-        along_b = self._sampled(fine_b, some_legs, some_legs, axis=1)
-        along_legs = self._sampled(some_b, fine_legs, some_legs, axis=3), self._sampled(some_b, some_legs, fine_legs, 5)
-        first, second = (
-            [roughness(*part, region.order) for part in zip(np.split(values, cuts), np.split(used, cuts))]
-            for values, used in along_legs
-        )
-        self._errors = [roughness(*along_b, region.order), *map(np.maximum, first, second)]
+        return [roughness(*part, self._region.order) for part in zip(np.split(values, cuts), np.split(used, cuts))]
 
     def _sampled(
         self, b: Positions, first: Positions, second: Positions, axis: int

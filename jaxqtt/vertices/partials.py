@@ -84,6 +84,7 @@ class Partial(Module):
         if len(kernels) == 1:
             return times_real(kernels[0], weights.T)
         if len(kernels) == 2:
+            # The axis whose kernel has fewer points is summed first.
             first = int(kernels[1].size // len(self.axes[1]) < kernels[0].size // len(self.axes[0]))
             matrix = xp.moveaxis(weights, 1 + first, 0)
             partly = times_real(kernels[first], matrix.reshape(len(matrix), -1))
@@ -92,32 +93,43 @@ class Partial(Module):
         folded = self.fold(kernels[1]).reshape(
             len(kernels[1]), -1, len(self.axes[0]), math.prod(self.choices[2:]), len(self.axes[2])
         )
-        return xp.einsum("pacb,pb->pac", xp.einsum("paecb,pe->pacb", folded, kernels[0]), kernels[2]).reshape(
-            len(folded), -1
-        )
+        # p is the point, a and c are the choices of the two pairs, and e and b the first and the last energy.
+        without_first = xp.einsum("paecb,pe->pacb", folded, kernels[0])
+        return xp.einsum("pacb,pb->pac", without_first, kernels[2]).reshape(len(folded), -1)
+
+
+def _entries_of_peaks(spectra: Sequence[Spectrum], alignment: Alignment, right: int) -> Frozen:
+    """The rows and columns of unbinned four-point peaks in a `Partial`. Its last two slots have `right` choices."""
+    (first_size, _, last_size), entries = alignment.shape, []
+    for choice, (spectrum, places) in enumerate(zip(spectra, alignment.places)):
+        first, middle, last = (place[index] for place, index in zip(places, np.asarray(spectrum.indices).T))
+        of_head, of_tail = divmod(choice, right)
+        entries.append([middle, ((of_head * first_size + first) * right + of_tail) * last_size + last])
+    return Frozen(np.hstack(entries).astype(np.int32))
+
+
+def _as_matrix(blocks: Sequence[Float[Array, "first middle last"]], right: int) -> Float[Array, "middle columns"]:
+    """The same matrix from dense spectra."""
+    xp, (first, middle, last) = namespace(blocks), blocks[0].shape
+    if xp is not np:
+        return xp.stack(blocks).reshape(-1, right, first, middle, last).transpose(3, 0, 2, 1, 4).reshape(middle, -1)
+    # Block by block, which saves a copy of all of them.
+    matrix = np.empty((middle, len(blocks) // right, first, right, last))
+    for choice, block in enumerate(blocks):
+        matrix[:, choice // right, :, choice % right] = block.transpose(1, 0, 2)
+    return matrix.reshape(middle, -1)
 
 
 def arrange(order: tuple[int, ...], choices: tuple[int, ...], spectra: Sequence[Spectrum]) -> Partial:
     """One `Partial` from the spectra of all choices, on the union of their occupied energies."""
     xp, alignment = namespace(spectra), Alignment(spectra)
-    axes, shape, right = tuple(map(Frozen, alignment.energies)), alignment.shape, math.prod(choices[2:])
-    if len(order) == 4 and all(spectrum.indices is not None for spectrum in spectra):
-        entries = []
-        for choice, (spectrum, places) in enumerate(zip(spectra, alignment.places)):
-            first, middle, last = (place[index] for place, index in zip(places, np.asarray(spectrum.indices).T))
-            entries.append([middle, ((choice // right * shape[0] + first) * right + choice % right) * shape[2] + last])
-        weights = xp.concatenate([spectrum.weights for spectrum in spectra])
-        return Partial(weights, order, choices, axes, Frozen(np.hstack(entries).astype(np.int32)))
-    blocks = alignment.dense()
+    axes, right = tuple(map(Frozen, alignment.energies)), math.prod(choices[2:])
     if len(order) < 4:
-        return Partial(xp.stack(blocks), order, choices, axes)
-    if xp is np:
-        matrix = np.empty((shape[1], len(blocks) // right, shape[0], right, shape[2]))
-        for choice, block in enumerate(blocks):
-            matrix[:, choice // right, :, choice % right] = block.transpose(1, 0, 2)
-    else:
-        matrix = xp.stack(blocks).reshape(-1, right, *shape).transpose(3, 0, 2, 1, 4)
-    return Partial(matrix.reshape(shape[1], -1), order, choices, axes)
+        return Partial(xp.stack(alignment.dense()), order, choices, axes)
+    if all(spectrum.indices is not None for spectrum in spectra):
+        weights = xp.concatenate([spectrum.weights for spectrum in spectra])
+        return Partial(weights, order, choices, axes, _entries_of_peaks(spectra, alignment, right))
+    return Partial(_as_matrix(alignment.dense(), right), order, choices, axes)
 
 
 class Correlator(Module):
@@ -145,8 +157,10 @@ class Correlator(Module):
         return cls(tuple(partials), tuple(fermionic), tuple(widths))
 
     def sign(self, partial: Partial) -> int:
+        """That of the permutation of the fermions."""
         fermions = [operator for operator in partial.order if self.fermionic[operator]]
         return (-1) ** sum(a > b for a, b in itertools.combinations(fermions, 2))
 
     def bosonic_axes(self, partial: Partial) -> list[bool]:
+        """An axis is bosonic if an even number of fermions stands before it."""
         return (np.cumsum([self.fermionic[operator] for operator in partial.order[:-1]]) % 2 == 0).tolist()

@@ -57,6 +57,7 @@ class _Lead(Module):
         self, formalism: Formalism, legs: Mapping[tuple[int, ...], Leg]
     ) -> Complex[Array, "rows head tail"] | None:
         """The sum of these permutations, at all points of the head with all points of the tail. None if it is 0."""
+        # A pair's features hold both orders of its legs side by side. The middle kernels do not depend on the order.
         orders = [(self.head[::step], self.tail[::step]) for step in (1, -1)]
         products = [
             factorised(formalism.terms((False, True, False), [self.widths[leg] for leg in head + tail], self.alone))
@@ -67,15 +68,20 @@ class _Lead(Module):
             plain = both[0].middle._replace(conjugate=False)
             if (kernel := legs[self.head].kernel(plain, 1, None)) is None:
                 continue
-            heads = _side_by_side([features_of(_of(legs, h), p.heads, True, None) for (h, _), p in zip(orders, both)])
+            heads = _side_by_side(
+                [features_of(_legs_of(legs, head), own.heads, True, None) for (head, _), own in zip(orders, both)]
+            )
             if heads is None:
                 continue
-            tails = _side_by_side([features_of(_of(legs, t), p.tails, False, None) for (_, t), p in zip(orders, both)])
+            tails = _side_by_side(
+                [features_of(_legs_of(legs, tail), own.tails, False, None) for (_, tail), own in zip(orders, both)]
+            )
             if tails is None:
                 continue
             if plain not in folded:
                 folded[plain] = times_real(kernel[:, 0], self.spectra).reshape(-1, size, size)
             matrix, tails = folded[plain].conj() if both[0].middle.conjugate else folded[plain], tails.swapaxes(1, 2)
+            # The side with fewer points meets the matrix first.
             if heads.shape[1] <= tails.shape[2]:
                 term = complex_product(complex_product(heads, matrix), tails)
             else:
@@ -84,7 +90,7 @@ class _Lead(Module):
         return total
 
 
-def _of(legs: Mapping[tuple[int, ...], Leg], pair: Sequence[int]) -> list[Leg]:
+def _legs_of(legs: Mapping[tuple[int, ...], Leg], pair: Sequence[int]) -> list[Leg]:
     return [legs[(leg,)] for leg in pair]
 
 
@@ -232,9 +238,10 @@ def _lead(correlator: Correlator, head: Pair, tail: Pair, condensed: _Condenser)
 def _both_signs(
     samples: Mapping[Hashable, Inexact[Array, "samples ..."]],
 ) -> dict[Hashable, Inexact[Array, "samples ..."]]:
-    return {(name, 1): own for name, own in samples.items()} | {
-        (name, -1): at_opposite_frequencies(own) for name, own in samples.items()
-    }
+    """Under (name, 1) as they are, and under (name, -1) at the opposite frequencies."""
+    signed: dict[Hashable, Inexact[Array, "samples ..."]] = {(name, 1): own for name, own in samples.items()}
+    signed.update({(name, -1): at_opposite_frequencies(own) for name, own in samples.items()})
+    return signed
 
 
 def prepare_planes(
@@ -257,6 +264,7 @@ def prepare_planes(
         return None
     weights, hartree = estimator.leg_weights(formalism, selectors, frequencies)
     condensed = _Condenser(bases, hartree, real)
+    # The fermionic curves hold each leg's weights under its number, and the outer kernels under their names.
     outer: dict[Hashable, Inexact[Array, "samples ..."]] = dict(enumerate(weights))
     outer.update(bases[False].functions.items() if False in bases else ())
     middle: dict[Hashable, Inexact[Array, "samples ..."]] = dict(bases[True].functions.items())

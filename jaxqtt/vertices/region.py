@@ -29,10 +29,12 @@ class Region(NamedTuple):
     order: int
 
     def bosonic_reach(self, split: Split) -> float:
+        """The largest |b| of this split."""
         return self.reach * float(np.abs(self.legs[list(split[0])].sum(axis=0)).sum())
 
     @property
     def leg_reach(self) -> float:
+        """The largest frequency of a single leg."""
         return self.reach * float(np.abs(self.legs).sum(axis=1).max())
 
     @property

@@ -54,10 +54,12 @@ def tiles_of(b: Real[np.ndarray, " points"]) -> Integer[np.ndarray, "rows width"
     b = np.round(b / (np.abs(b).max() or 1) * 2.0**44)
     order = np.argsort(b, kind="stable")
     _, starts, counts = np.unique(b[order], return_index=True, return_counts=True)
+    # Wide rows share more of the work on M(b), and waste more on their filling.
     width = min((2**k for k in range(9)), key=lambda width: (width + POINTS_PER_ROW) * np.ceil(counts / width).sum())
-    rows = -(-counts // width)
-    firsts = np.repeat(starts - width * (np.cumsum(rows) - rows), rows) + width * np.arange(rows.sum())
-    return order[np.minimum(firsts[:, None] + np.arange(width), np.repeat(starts + counts - 1, rows)[:, None])]
+    rows_per_b = -(-counts // width)
+    row_within_b = np.arange(rows_per_b.sum()) - np.repeat(np.cumsum(rows_per_b) - rows_per_b, rows_per_b)
+    firsts, lasts = np.repeat(starts, rows_per_b) + width * row_within_b, np.repeat(starts + counts - 1, rows_per_b)
+    return order[np.minimum(firsts[:, None] + np.arange(width), lasts[:, None])]
 
 
 def in_pieces(

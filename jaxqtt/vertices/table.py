@@ -49,6 +49,7 @@ class SplitTable(Module):
         return (weights.astype(slab.dtype) @ slab.reshape(order, -1)).reshape(slab.shape[1:])
 
     def __call__(self, chart: Chart, legs: Float[jax.Array, "4"]) -> Float[jax.Array, " parts"]:
+        """The split's term at one point. A table without negative `b` gives the complex conjugate there."""
         (first, second), (third, _) = self.split
         b = legs[first] + legs[second]
         row, row_weights = self.bosonic.stencil(chart.position(jnp.abs(b)))

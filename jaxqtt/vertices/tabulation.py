@@ -151,9 +151,17 @@ def _imaginary_part(table: SplitTable, region: Region) -> float:
     )
 
 
-def _constant_table(region: Region, constant: Float[Array, ""], reach: float) -> Table:
-    zero = np.array(0.0)
-    return Table((), region.chart, constant, np.array(reach, float), error=zero, peak=zero, imaginary=zero)
+def _table(
+    splits: tuple[SplitTable, ...],
+    region: Region,
+    constant: Float[Array, ""],
+    reach: float,
+    error: float = 0.0,
+    peak: float = 0.0,
+    imaginary: float = 0.0,
+) -> Table:
+    """With its figures as arrays, so that new ones need no new compilation."""
+    return Table(splits, region.chart, constant, *np.array([reach, error, peak, imaginary], float))
 
 
 def _assembled(
@@ -164,7 +172,7 @@ def _assembled(
         imaginary = _BETWEEN_NODES * sum(_imaginary_part(table, region) for table in tables)
     error, peak = verified.error + _total_error(attempts), verified.peak
     error, imaginary = (size / peak if peak else 0.0 for size in (error, imaginary))
-    return Table(tables, region.chart, np.array(constant), *np.array([reach, error, peak, imaginary]))
+    return _table(tables, region, np.array(constant), reach, error, peak, imaginary)
 
 
 @activity("tabulating")
@@ -172,7 +180,7 @@ def tabulate(subject: Subject, region: Region, reach: float, accuracy: float) ->
     """A table verified to `accuracy` times the largest value, or None if no table of bounded size is that good."""
     splits, constant, allowed = subject.splits(), float(subject.constant()), VERIFIED_SHARE * accuracy
     if not splits:
-        return _constant_table(region, np.array(constant), reach)
+        return _table((), region, np.array(constant), reach)
     if not region.resolvable:
         return None
     # Rounding noise that no finer nodes can remove sends the search on to the next planes.
@@ -194,13 +202,13 @@ def tabulate_on(
     """
     constant = jnp.asarray(subject.constant(), float)
     if not axes:
-        return _constant_table(region, constant, reach)
+        return _table((), region, constant, reach)
     if 16 * sum(own.entries(region.chart) for own in axes.values()) > memory_budget():
         return None
     if (planes := subject.planes(region, accuracy * _KERNEL_SHARE, accuracy * _KERNEL_SHARE, np.complex128)) is None:
         return None
     tables = tuple(fill(planes, region.chart, split, own, np.complex128) for split, own in axes.items())
-    unverified = Table(tables, region.chart, constant, *np.array([reach, math.inf, 0, math.inf]))
+    unverified = _table(tables, region, constant, reach, error=math.inf, peak=0.0, imaginary=math.inf)
 
     # The error is a diagnosis, and carries no derivative.
     planes, fixed = jax.lax.stop_gradient((planes, unverified)) if is_traced(planes, constant) else (planes, unverified)

@@ -13,7 +13,7 @@ from models import DATA
 
 import jaxqtt as jq
 from jaxqtt.files.parquet import load_checkpoint
-from jaxqtt.jobs.execute import Listener
+from jaxqtt.jobs.listener import Listener
 from jaxqtt.parquet.box import Box
 
 pytestmark = pytest.mark.filterwarnings("default:the box is too small")

@@ -25,8 +25,9 @@ from jaxqtt.errors import usable_cores
 from jaxqtt.files.checkpoints import Checkpoint
 from jaxqtt.jobs import sweep
 from jaxqtt.jobs.cluster import Cluster
-from jaxqtt.jobs.execute import Listener, compress_to_file
+from jaxqtt.jobs.execute import compress_to_file
 from jaxqtt.jobs.job import Job
+from jaxqtt.jobs.listener import Listener
 from jaxqtt.jobs.study import study_settings
 
 COMPRESS = ["compress", "model.h5", "--part", "k2t", "--native", "--bits", "8", "--tol", "1e-9", "-o", "out.h5"]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxqtt.errors import InputError, require_integer
-from jaxqtt.files.dense import blocks_of, require_disk_space
+from jaxqtt.files.dense import TABLE_FROM, blocks_of, require_disk_space
 from jaxqtt.files.storage import PathLike, new_hdf5, require_writable
 from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.progress import activity
@@ -23,8 +23,6 @@ BLOCKS = ("up", "dn")
 MAX_MESH = 2**20
 # As many as cthyb gives G by default.
 _FREQUENCIES_OF_G = 2050
-# From this many points on, a table for the whole box is quicker than sums for each piece of it.
-_TABLE_FROM = 2**17
 
 
 def _typed_group(parent: h5py.Group, name: str, scheme: str) -> h5py.Group:
@@ -91,7 +89,7 @@ def _new_g2(file: h5py.File, beta: float, sizes: Sequence[int]) -> dict[str, lis
 def _g2_in_pieces(
     gamma: FrequencyFunction, relation: TwoParticle, sizes: Sequence[int]
 ) -> Iterator[tuple[tuple[slice, ...], Complex[np.ndarray, "_omega _nu _nu_prime"]]]:
-    gamma = gamma.tabulated() if math.prod(sizes) > _TABLE_FROM else gamma
+    gamma = gamma.tabulated() if math.prod(sizes) > TABLE_FROM else gamma
     for place in blocks_of(sizes):
         frequencies = np.ix_(*(mesh(size)[piece] for size, piece in zip(sizes, place)))
         values = np.asarray(gamma(*(-own * math.pi / relation.beta for own in frequencies)))

@@ -52,6 +52,7 @@ def anderson_psfs(
             f"and {MAX_UNBINNED_LEVELS} without"
         )
     if bins is not None:
+        # Bad bins are refused before the diagonalisation, which can take long.
         Bins(bins)
     system = Eigensystem(U, level, beta, bath[0], bath[1], cutoff=1e-18 if bins is None else 1e-15)
     psfs = psfs.replace(bath=Bath("levels", np.array(bath[0], float), np.array(bath[1], float)))

@@ -47,22 +47,16 @@ class Halves:
         for spin in (0, 2):
             total = self.direct[Sector(third.symmetry.charge + fourth.symmetry.charge, spin)]
             bra, ket = total.letter_of(second, first), total.letter_of(third, fourth)
-            yield (
-                _coupling(second, first, spin) @ _coupling(third, fourth, spin),
-                total.half[:, bra, :, ket].swapaxes(0, 1),
-            )
+            factor = _coupling(second, first, spin) @ _coupling(third, fourth, spin)
+            yield factor, total.half[:, bra, :, ket].swapaxes(0, 1)
 
     def _bridged(self, first: Component, second: Component, third: Component, fourth: Component) -> Terms:
         """The first is given as its adjoint."""
         for spin in (0, 2):
             total = self.bridged[Sector(second.symmetry.charge + third.symmetry.charge, spin)]
             factor = _coupling(second, third, spin) @ clebsch_gordan(spin, 1, 1)[:, fourth.member, first.member]
-            yield (
-                factor,
-                total.halves[fourth.symmetry][
-                    total.letter_of(second, third), :, first.letter, :, fourth.letter
-                ].swapaxes(0, 1),
-            )
+            half = total.halves[fourth.symmetry][total.letter_of(second, third), :, first.letter, :, fourth.letter]
+            yield factor, half.swapaxes(0, 1)
 
     def _terms(self, operators: Sequence[Operator]) -> Terms:
         # Each sum, with the number of leading operators that it takes as their adjoints.

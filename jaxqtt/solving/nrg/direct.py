@@ -69,6 +69,10 @@ class DirectSum(PairSum):
         self.half = np.zeros((bins, self.letters, bins, self.letters, bins))
 
     def add_shell(self, stage: Stage, now: Mapping[Sector, Family], later: Mapping[Sector, Family]) -> None:
+        """`now` is Õ and `later` is W, for each kind of fermion. `a` and `c` are blocks of A and C.
+
+        Entries between two kept states are not resolved yet, and are carried to the next shell.
+        """
         shell, density, carried = stage.shell, stage.density, self.carried.tensor
         sizes, thermal = shell.sizes, density.thermal
         a_mixing = np.concatenate([self.carried.mixing, self.product_mixing(now)])

@@ -65,6 +65,5 @@ def add_expanded(
     if sliced.size:
         first, last = used_bins(bra), used_bins(ket)
         place = total[..., first, :, last]
-        place += (bra[..., first].reshape(len(bra), -1).T @ sliced @ ket[..., last].reshape(len(ket), -1)).reshape(
-            place.shape
-        )
+        expanded = bra[..., first].reshape(len(bra), -1).T @ sliced @ ket[..., last].reshape(len(ket), -1)
+        place += expanded.reshape(place.shape)

@@ -74,10 +74,12 @@ class Problem:
             raise InputError(f"sharpen must be true or false; got {self.sharpen!r}")
         if self.sharpen is None:
             object.__setattr__(self, "sharpen", self.bins is None and self._grid()[2] < _FINEST_PER_DECADE)
+        # This checks the bins and the broadening.
         self.without_spectra()
 
     def _largest_energy(self) -> float:
         """Transfers above this have no weight to speak of."""
+        # Far from the band, z Δ(z) is the sum of all V².
         band, z = float(np.abs(self.bath.energies).max()), 1e6j * (np.abs(self.bath.energies).max() + 1)
         coupling = math.sqrt(abs(z * self.bath(z)))
         return 2 * max(band, coupling, abs(self.level), abs(self.level + self.U)) + abs(self.U) + 2 * coupling
@@ -94,6 +96,7 @@ class Problem:
             return round(n * math.log10(smallest)), math.ceil(n * math.log10(largest)), n
 
         def count(n: int) -> int:
+            """Of both signs, and 0. Negative energies reach only as far as thermal states do."""
             lowest, highest, _ = grid(n)
             deepest = min(highest, math.floor(n * math.log10(_THERMAL_RANGE / self.beta)) + 1)
             return highest + deepest - 2 * lowest + 3

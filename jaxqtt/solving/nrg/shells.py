@@ -31,6 +31,7 @@ class Overlap(NamedTuple):
 
 
 def overlaps(layout: Layout, symmetry: Sector, row: Sector, column: Sector) -> Iterator[Overlap]:
+    """All that an old operator of this symmetry contributes to one block of the product basis."""
     for (old_column, site), columns in layout[column].items():
         for old_row in old_column.coupled_with(symmetry):
             if (old_row, site) in layout[row]:
@@ -72,9 +73,8 @@ class Shell:
             return None
         half_rotated = np.zeros((len(self.vectors[row]), columns, old.slices))
         for part in parts:
-            half_rotated[part.rows] += (part.factor * self.vectors[column][part.columns, :columns].T) @ old.blocks[
-                part.old
-            ]
+            to_eigenstates = part.factor * self.vectors[column][part.columns, :columns].T
+            half_rotated[part.rows] += to_eigenstates @ old.blocks[part.old]
         return times_matrix(self.vectors[row][:, :rows].T, half_rotated)
 
     def extend(self, old: Tensor) -> Tensor:

@@ -60,6 +60,7 @@ def _halves(
     two_point: dict[Sector, Float[np.ndarray, "_bins _letters _letters"]],
     advance: Callable[[float], None],
 ) -> Halves:
+    """All sums, shell by shell. For each multiplet, `now` is Õ, `later` is W, and `kets` has `½ Õ ρ + W`."""
     size = len(stages[0].bins.energies)
     letters = {symmetry: len(multiplet) for symmetry, multiplet in MULTIPLETS.items()}
     halves = Halves(

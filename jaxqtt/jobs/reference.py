@@ -1,0 +1,48 @@
+"""Rebuilding the function that a saved train approximates, to draw the two side by side."""
+
+import json
+import warnings
+from pathlib import Path
+
+from jaxqtt.compression.adaptive import EVALUATOR_SHARE
+from jaxqtt.description import Facts
+from jaxqtt.errors import InputError
+from jaxqtt.files.checkpoints import data_digest
+from jaxqtt.jobs.job import BENCHMARK, Job
+from jaxqtt.quantics.train import QuanticsTrain
+from jaxqtt.vertices.function import FrequencyFunction
+
+
+def reference_for(qtt: QuanticsTrain, data: str, output: Path) -> FrequencyFunction:
+    """The vertex that `qtt` approximates, from its parameters and the spectra at `data`. For a picture at `output`."""
+    stored, about = qtt.parameters, qtt.description
+    is_four_point = about.quantity == "correlator" and qtt.grid.ndim == 3 and about.permutation is None
+    if about.quantity != "vertex" and not is_four_point:
+        raise InputError("a reference can be drawn from the command line only for a vertex; use plot_slice")
+    names = ("formalism", "channel", "spin", "component", "omega_max", "gamma", "sigma", "line_shape", "beta")
+    settings: Facts = {name: stored[name] for name in names if name in stored}
+    made_with = json.loads(str(stored.get("settings", "{}")))
+    if stored.get("self_energy", "asymmetric") != "asymmetric":
+        settings["self_energy"] = stored["self_energy"]
+    if data == BENCHMARK:
+        settings["u"] = made_with.get("u")
+    else:
+        settings |= {"interaction": about.U, "group": made_with.get("group"), "green": made_with.get("green")}
+    accuracy = EVALUATOR_SHARE * qtt.report.tol if qtt.report else None
+    job = Job(
+        data,
+        part=about.part or "correlator",
+        bits=qtt.grid.variable_bits[-1],
+        bosonic_bits=qtt.grid.variable_bits[0],
+        native=qtt.grid.ndim < 3,
+        accuracy=accuracy,
+        **settings,
+    )
+    job.require_outside_data(output)
+    function = job.function()
+    differing = [name for name, value in function.parameters.items() if stored.get(name, value) != value]
+    if differing or stored.get("data_digest") not in (None, data_digest(function)):
+        warnings.warn(
+            f"the train was made from other {', '.join(differing) or 'data'} than this reference", stacklevel=2
+        )
+    return function
