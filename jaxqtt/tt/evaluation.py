@@ -16,7 +16,8 @@ from jaxqtt.arrays import Array, SameArray
 from jaxqtt.tt.shapes import Cores
 
 _TABLE_ENTRIES = 2**22
-_CHUNK = 2**15
+# Points at a time. Sorting them for the middle of a train needs many; without a middle, few stay in the CPU's cache.
+_CHUNK, _CHUNK_WITHOUT_MIDDLE = 2**15, 2**11
 _POINTS_PER_MATRIX, _MOST_MATRICES = 32, 256
 # Up to this matrix size, gathering one matrix per point beats sorting the points for BLAS.
 _GATHERED_ENTRIES = 100
@@ -87,10 +88,11 @@ class Lookup:
     def __call__(self, points: Integer[Array, "points sites"]) -> Inexact[np.ndarray, " points"]:
         """Entries at host points of shape (count, sites)."""
         values = np.empty(len(points), self.blocks[0].dtype)
-        for start in range(0, len(points), _CHUNK):
+        size = _CHUNK_WITHOUT_MIDDLE if len(self.blocks) == 2 else _CHUNK
+        for start in range(0, len(points), size):
             # Joined digits are far below 2**53, so the product is exact in floats, where BLAS does it.
-            digits = (np.asarray(points[start : start + _CHUNK]) @ self.strides).astype(np.intp).T
-            values[start : start + _CHUNK] = self._host_chunk(digits)
+            digits = (np.asarray(points[start : start + size]) @ self.strides).astype(np.intp).T
+            values[start : start + size] = self._host_chunk(digits)
         return values
 
     def _host_chunk(self, digits: Integer[np.ndarray, "blocks points"]) -> Inexact[np.ndarray, " points"]:
