@@ -4,28 +4,21 @@ It is the regrouped sum `L(b, x) M(b) R(b, y)` with all spectra in one basis per
 permutations in which a given pair leads form a single matrix. Kernels and dressings come from `Curves`.
 """
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
-from numpy.typing import DTypeLike
 
-from jaxqtt.arrays import Array, Frozen, Module, RealScalar, complex_product, namespace, times_real
+from jaxqtt.arrays import Array, Frozen, Module, complex_product, namespace, times_real
 from jaxqtt.kernels.formalism import Formalism, Kernel
-from jaxqtt.kernels.lagrange import Axis
-from jaxqtt.vertices.basis import Basis, kernel_basis
 from jaxqtt.vertices.channels import Split
-from jaxqtt.vertices.chart import Chart
-from jaxqtt.vertices.curves import Curves, at_opposite_frequencies, curve_error, sampled_frequencies
-from jaxqtt.vertices.estimator import Estimator, Piece, pair_weights
-from jaxqtt.vertices.partials import Correlator, Partial
+from jaxqtt.vertices.curves import Curves
+from jaxqtt.vertices.estimator import Piece, pair_weights
 from jaxqtt.vertices.regrouped import factorised, features_of
-from jaxqtt.vertices.sums import Leg, defining_sum, terms_of
+from jaxqtt.vertices.sums import Leg, defining_sum
 
 Pair = tuple[int, int]
 Named = Mapping[Hashable, Complex[Array, "..."]]
@@ -42,7 +35,7 @@ class _KnownLeg(Leg):
         return self._known.get((kernel, sign * self._sign))
 
 
-class _Lead(Module):
+class Lead(Module):
     """The four-point spectra in which the pair `head` comes first, with their signs. A feature runs over the two
     orders of a pair, the choices of its operators, and the fermionic basis.
     """
@@ -112,7 +105,7 @@ class Planes(Module):
     selectors: Float[Array, "legs indices"]
     fermionic: Curves
     bosonic: Curves
-    leads: tuple[_Lead, ...]
+    leads: tuple[Lead, ...]
     lower: tuple[Piece, ...]
     kernel_error: Float[Array, ""]
 
@@ -162,125 +155,3 @@ class Planes(Module):
                 values = (piece.sign * values + xp.zeros((len(b), 1))).astype(total.dtype)
                 total += values[:, None, :] if piece.operators[0] == split[0] else values[:, :, None]
         return total
-
-
-def _bases(
-    estimator: Estimator, formalism: Formalism, frequencies: Float[np.ndarray, " samples"], tolerance: float
-) -> dict[bool, Basis]:
-    """The bases of the fermionic axes under False, and of the bosonic ones under True."""
-    kernels: dict[bool, set[Kernel]] = {}
-    energies: dict[bool, list[np.ndarray]] = {}
-    for piece in estimator.pieces:
-        for partial in piece.correlator.partials:
-            terms = terms_of(formalism, piece.correlator, partial)
-            for axis, bosonic in enumerate(piece.correlator.bosonic_axes(partial)):
-                kernels.setdefault(bosonic, set()).update(
-                    term.kernels[axis]._replace(conjugate=False) for term in terms
-                )
-                energies.setdefault(bosonic, []).append(partial.axes[axis].array)
-    return {
-        bosonic: kernel_basis(formalism, sorted(own), frequencies, np.unique(np.hstack(energies[bosonic])), tolerance)
-        for bosonic, own in kernels.items()
-    }
-
-
-def _spectra_entries(estimator: Estimator, bases: Mapping[bool, Basis]) -> int:
-    return sum(
-        math.prod(partial.choices)
-        * math.prod(len(bases[bosonic].coefficients) for bosonic in piece.correlator.bosonic_axes(partial))
-        for piece in estimator.pieces
-        for partial in piece.correlator.partials
-    )
-
-
-class _Condenser(NamedTuple):
-    """Brings spectra into the `bases` and the real `dtype`, with `q - hartree d` in place of each composite `q`.
-
-    The dressing of `d` loses the same Hartree term, which changes no result. It removes most of the cancellation
-    between the terms of a vertex before anything is rounded to single precision.
-    """
-
-    bases: Mapping[bool, Basis]
-    hartree: RealScalar
-    dtype: np.dtype
-
-    def __call__(self, correlator: Correlator, partial: Partial) -> Float[Array, "..."]:
-        statistics = correlator.bosonic_axes(partial)
-        coefficients = [self.bases[bosonic].at(axis) for bosonic, axis in zip(statistics, partial.axes)]
-        shift = np.eye(2) - self.hartree * np.eye(2, k=-1)
-        mixing = [shift if choices == 2 else np.eye(1) for choices in partial.choices]
-        return partial.projected(coefficients, mixing).astype(self.dtype)
-
-
-def _lower_piece(piece: Piece, condensed: _Condenser) -> Piece:
-    partials = []
-    for partial in piece.correlator.partials:
-        weights = condensed(piece.correlator, partial)
-        axes = tuple(Frozen(np.arange(rank)) for rank in weights.shape[1:])
-        partials.append(Partial(weights, partial.order, partial.choices, axes))
-    return dataclasses.replace(piece, correlator=dataclasses.replace(piece.correlator, partials=tuple(partials)))
-
-
-def _lead(correlator: Correlator, head: Pair, tail: Pair, condensed: _Condenser) -> _Lead | None:
-    blocks = {
-        partial.order: correlator.sign(partial) * condensed(correlator, partial)
-        for partial in correlator.partials
-        if set(partial.order[:2]) == set(head)
-    }
-    if not blocks:
-        return None
-    xp, some = namespace(blocks), next(iter(blocks.values()))
-    grid = [[blocks.get(head[::i] + tail[::j]) for j in (1, -1)] for i in (1, -1)]
-    spectra = xp.block([[xp.zeros_like(some) if block is None else block for block in row] for row in grid])
-    return _Lead(spectra.reshape(len(some), -1), head, tail, correlator.widths, len(correlator.partials) == 1)
-
-
-def _both_signs(
-    samples: Mapping[Hashable, Inexact[Array, "samples ..."]],
-) -> dict[Hashable, Inexact[Array, "samples ..."]]:
-    """Under (name, 1) as they are, and under (name, -1) at the opposite frequencies."""
-    signed: dict[Hashable, Inexact[Array, "samples ..."]] = {(name, 1): own for name, own in samples.items()}
-    signed.update({(name, -1): at_opposite_frequencies(own) for name, own in samples.items()})
-    return signed
-
-
-def prepare_planes(
-    estimator: Estimator,
-    formalism: Formalism,
-    selectors: Float[Array, "legs indices"],
-    chart: Chart,
-    axis: Axis,
-    tolerance: float,
-    dtype: DTypeLike,
-    budget: float,
-) -> Planes | None:
-    """With kernels good to `tolerance` on the nodes of `axis`, to work in the complex `dtype`. Differentiable.
-
-    None if the spectra in their bases take more than `budget` bytes.
-    """
-    frequencies, real = float(chart.unit) * sampled_frequencies(chart, axis), np.zeros(0, dtype).real.dtype
-    bases = _bases(estimator, formalism, frequencies, tolerance)
-    if _spectra_entries(estimator, bases) * real.itemsize > budget:
-        return None
-    weights, hartree = estimator.leg_weights(formalism, selectors, frequencies)
-    condensed = _Condenser(bases, hartree, real)
-    # The fermionic curves hold each leg's weights under its number, and the outer kernels under their names.
-    outer: dict[Hashable, Inexact[Array, "samples ..."]] = dict(enumerate(weights))
-    outer.update(bases[False].functions.items() if False in bases else ())
-    middle: dict[Hashable, Inexact[Array, "samples ..."]] = dict(bases[True].functions.items())
-    leads = [
-        _lead(piece.correlator, head, tail, condensed)
-        for piece, split in itertools.product(estimator.pieces, estimator.splits())
-        for head, tail in (split, split[::-1])
-        if len(piece.operators) == 4
-    ]
-    errors = [basis.error for basis in bases.values()] + [curve_error(own) for own in weights]
-    return Planes(
-        formalism,
-        selectors,
-        Curves(chart, axis, _both_signs(outer), dtype),
-        Curves(chart, axis, _both_signs(middle), dtype),
-        tuple(lead for lead in leads if lead is not None),
-        tuple(_lower_piece(piece, condensed) for piece in estimator.pieces if len(piece.operators) < 4),
-        namespace(errors).array(errors).max(),
-    )

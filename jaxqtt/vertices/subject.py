@@ -12,7 +12,8 @@ from jaxqtt.kernels.lagrange import Axis
 from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.curves import curve_axis, curve_error, sampled_frequencies
 from jaxqtt.vertices.estimator import Estimator
-from jaxqtt.vertices.planes import Planes, prepare_planes
+from jaxqtt.vertices.planes import Planes
+from jaxqtt.vertices.preparation import prepare_planes
 from jaxqtt.vertices.region import Region
 
 MAX_TABLE_BYTES = 3e9

@@ -14,7 +14,7 @@ from models import whole_grid
 import jaxqtt as jq
 from jaxqtt.compression.targets import structured_points
 from jaxqtt.kernels.lagrange import Axis
-from jaxqtt.vertices import tabulation
+from jaxqtt.vertices import preparation, tabulation
 from jaxqtt.vertices.channels import CHANNELS
 from jaxqtt.vertices.expansion import on_whole_grid
 from jaxqtt.vertices.source import shelf_of
@@ -74,6 +74,14 @@ def test_single_precision_gives_way_in_unusual_units(unit):
     psfs = jq.anderson_psfs(**options, bins=(decade - 4, decade, 2), sigma=0.7)
     function = jq.vertex(psfs, jq.Keldysh(6, 0.8 * unit), component="2121")
     assert error_of(function.tabulated(1e-3), function) <= 1e-3
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+def test_weights_are_negligible_only_beside_those_of_the_same_operators(unit):
+    sizes = 10.0 ** np.random.default_rng(0).choice([0, -6, -12, -16, -40], (5, 4, 3, 4, 2))
+    units = unit ** np.add.outer([0, 1, 1, 2], [0, 1, 1, 2])[:, None, :, None]
+    kept = preparation._without_negligible((-sizes * units).reshape(5, 12, 8), (2, 2, 2, 2))
+    assert np.array_equal(kept.reshape(sizes.shape), -sizes * units * (sizes > 1e-14))
 
 
 @pytest.mark.slow
