@@ -78,6 +78,11 @@ def features_of(pair: Sequence[Leg], halves: Sequence[Half], is_head: bool, ener
     return features
 
 
+def _times_conjugate(head: Features, matrix: Inexact[Array, "rows left right"]) -> Features:
+    """`head @ conj(matrix)`. In a short row, it is cheaper to conjugate the features twice than the matrix once."""
+    return (head.conj() @ matrix).conj() if 2 * head.size < matrix.size else head @ matrix.conj()
+
+
 class _TailSum(NamedTuple):
     """The features R of a tail, and the sum of all `L M` that meet it."""
 
@@ -118,7 +123,7 @@ class _SplitSum:
                 continue
             if middle not in matrices:
                 matrices[middle] = partial.fold(self._correlator.sign(partial) * kernel[:, 0])
-            heads = head @ (matrices[middle].conj() if product.middle.conjugate else matrices[middle])
+            heads = _times_conjugate(head, matrices[middle]) if product.middle.conjugate else head @ matrices[middle]
             if earlier := self._by_tail.get(name):
                 heads += earlier.heads
             self._by_tail[name] = _TailSum(tail, heads, first_pair_leads)
