@@ -21,7 +21,7 @@ from jaxqtt.tci.report import CONVERGED, Pivots, Progress, Report, Start
 from jaxqtt.tci.sampler import Sampler, Target
 from jaxqtt.tci.strategy import Strategy, given_points, require_max_rank, require_pivots_for
 from jaxqtt.tci.sweep import SweepSettings, Swept, sweep
-from jaxqtt.threads import blas, blas_threads
+from jaxqtt.threads import blas, blas_threads, one_pool
 from jaxqtt.tt.search import random_points
 from jaxqtt.tt.shapes import Points
 from jaxqtt.tt.train import TensorTrain
@@ -123,7 +123,7 @@ class _Driver:
         share = _FIRST_SWEEP_SHARE if is_first and not self.checker.exhaustive else UNROUNDED_SHARE
         if not error <= share * self.tol:
             return error, failures, None
-        with blas().limit(limits=self.threads if swept.rank >= _THREADED_RANK else None):
+        with blas().limit(limits=self.threads if swept.rank >= _THREADED_RANK else None), one_pool():
             passed = rounded_and_checked(swept, self.checker, self.tol)
         if passed is None:
             # The search has added its worst points to the known ones.
