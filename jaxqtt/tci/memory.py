@@ -1,9 +1,10 @@
 """Remembered samples: hash tables that take whole batches of keys."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Inexact, Integer, Num
+from jaxtyping import Inexact, Integer, Num, Shaped
 
 from jaxqtt.tci.keys import Keys
 from jaxqtt.tt.shapes import Positions
@@ -14,12 +15,15 @@ _BATCH = 2**18
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_SLOTS, _CACHE_BATCH = 2**16, 2**15
 
+# A structured array, with the fields "key" and "value".
+Records: TypeAlias = Shaped[np.ndarray, " _records"]
+
 
 def _slots(keys: Integer[np.ndarray, "count words"], count: int) -> Integer[np.ndarray, " count"]:
     """A hash of each key, below the power of two `count`."""
     mixed = np.zeros(len(keys), np.uint64)
     for word in keys.T:
-        mixed ^= word.astype(np.uint64)
+        mixed ^= word.astype(np.int64, copy=False).view(np.uint64)
         mixed *= _MIXER
         mixed ^= mixed >> np.uint64(32)
     mixed *= _MIXER
@@ -100,35 +104,47 @@ class SampleMemory:
 class SampleCache:
     """The same for compiled functions, which may cost less than a search: each key has one slot, and the latest stays.
 
-    So a few points are evaluated twice.
+    So a few points are evaluated twice. A slot holds a *record*, the key beside its value: the time of a look-up goes
+    into reaching a random place in memory, and this way there is only one.
     """
 
     def __init__(self, evaluate: Callable[[Keys], Num[np.ndarray, " _points"]], words: int, dtype: np.dtype) -> None:
         self.evaluate = evaluate
         self.evaluations = 0
-        # No key is negative.
-        self._keys = np.full((_FIRST_SLOTS, words), -1, dtype)
-        self._values = np.empty(0)
+        self._key_type = np.dtype((dtype, (words,)))
+        # Only the first values tell their type.
+        self._records = self._free_records(0, np.dtype(float))
+
+    def _free_records(self, count: int, value_type: np.dtype) -> Records:
+        records = np.zeros(count, [("key", self._key_type), ("value", value_type)])
+        records["key"] = -1  # No key is negative.
+        return records
 
     def __call__(self, keys: Integer[np.ndarray, "count words"]) -> Inexact[np.ndarray, " count"]:
         if len(keys) > _CACHE_BATCH or not len(keys):
             parts = [self(keys[start : start + _CACHE_BATCH]) for start in range(0, len(keys), _CACHE_BATCH)]
-            return np.concatenate(parts) if parts else self._values[:0]
-        if len(self._keys) < min(self.evaluations + len(keys), CAPACITY):
-            self._grow()
-        slots = _slots(keys, len(self._keys))
-        is_new = self._keys.take(slots, axis=0) != keys
-        new = np.flatnonzero(is_new.any(axis=1) if keys.shape[1] > 1 else is_new)
-        if not len(new):
-            return self._values.take(slots)
-        fresh_keys = keys.take(new, axis=0)
-        fresh = self.evaluate(fresh_keys)
+            return np.concatenate(parts) if parts else self._records["value"][:0]
         if not self.evaluations:
-            self._values = np.empty(len(self._keys), fresh.dtype)
-        values = self._values.take(slots)
-        values[new] = fresh
-        self._store(slots.take(new), fresh_keys, fresh)
-        self.evaluations += len(new)
+            return self._begin_with(keys)
+        if len(self._records) < min(self.evaluations + len(keys), CAPACITY):
+            self._grow()
+        slots = _slots(keys, len(self._records))
+        found = self._records.take(slots)
+        is_new = found["key"] != keys
+        new = np.flatnonzero(is_new.any(axis=1) if keys.shape[1] > 1 else is_new)
+        values = found["value"].copy()
+        if len(new):
+            fresh_keys = keys.take(new, axis=0)
+            values[new] = fresh = self.evaluate(fresh_keys)
+            self._store(slots.take(new), fresh_keys, fresh)
+            self.evaluations += len(new)
+        return values
+
+    def _begin_with(self, keys: Integer[np.ndarray, "count words"]) -> Inexact[np.ndarray, " count"]:
+        values = self.evaluate(keys)
+        self._records = self._free_records(_FIRST_SLOTS, values.dtype)
+        self._store(_slots(keys, _FIRST_SLOTS), keys, values)
+        self.evaluations = len(keys)
         return values
 
     def _store(
@@ -137,13 +153,11 @@ class SampleCache:
         keys: Integer[np.ndarray, "count words"],
         values: Num[np.ndarray, " count"],
     ) -> None:
-        """`put` goes in order, so a slot named twice gets the last key and its value."""
-        words = keys.shape[1]
-        self._keys.put(slots if words == 1 else slots[:, None] * words + np.arange(words), keys)
-        self._values.put(slots, values)
+        records = np.empty(len(slots), self._records.dtype)
+        records["key"], records["value"] = keys, values
+        self._records.put(slots, records)
 
     def _grow(self) -> None:
-        held = np.flatnonzero(self._keys[:, 0] >= 0)
-        keys, values, size = self._keys[held], self._values[held], min(CAPACITY, 16 * len(self._keys))
-        self._keys, self._values = np.full((size, keys.shape[1]), -1, keys.dtype), np.empty(size, values.dtype)
-        self._store(_slots(keys, size), keys, values)
+        held = self._records.take(np.flatnonzero(self._records["key"][:, 0] >= 0))
+        self._records = self._free_records(min(CAPACITY, 16 * len(self._records)), held["value"].dtype)
+        self._records.put(_slots(held["key"], len(self._records)), held)

@@ -96,6 +96,23 @@ def test_memory_stays_right_when_it_fills_up(kind, monkeypatch):
         assert np.array_equal(remember(keys), keys @ np.array([1.0, 1e6]))
 
 
+@pytest.mark.parametrize("words", [1, 3])
+@pytest.mark.parametrize(
+    "key_type, value_type", [(np.int32, np.float32), (np.int32, np.complex64), (np.int64, np.complex128)]
+)
+def test_the_cache_keeps_each_value_with_its_key_as_it_grows(words, key_type, value_type):
+    def f(keys):
+        phase = keys @ np.arange(1.0, words + 1)
+        return (np.exp(1j * phase) if np.dtype(value_type).kind == "c" else phase).astype(value_type)
+
+    remember = memory.SampleCache(f, words, np.dtype(key_type))
+    keys = np.random.default_rng(0).integers(0, 2**22, (100_000, words), key_type)
+    for count in (10, 0, 1000, len(keys), len(keys)):
+        before, values = remember.evaluations, remember(keys[:count])
+        assert values.dtype == value_type and np.array_equal(values, f(keys[:count]))
+    assert remember.evaluations - before < len(keys) / 5
+
+
 def test_a_given_pivot_reveals_a_needle():
     needle = np.random.default_rng(1).integers(0, 2, 40)
     tt, _ = jq.cross(lambda i: 1.0 + 5 * (i == needle).all(), [2] * 40, pivots=[needle])
