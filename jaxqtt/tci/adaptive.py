@@ -23,7 +23,7 @@ from jaxqtt.tci.strategy import Strategy, given_points, require_max_rank, requir
 from jaxqtt.tci.sweep import SweepSettings, Swept, sweep
 from jaxqtt.threads import blas, blas_threads, one_pool
 from jaxqtt.tt.search import random_points
-from jaxqtt.tt.shapes import Points
+from jaxqtt.tt.shapes import AtPoints, Points
 from jaxqtt.tt.train import TensorTrain
 
 # The share of the tolerance that one bond may lose. Interpolating finely and rounding afterwards gives lower ranks.
@@ -114,20 +114,21 @@ class _Driver:
         settings = SweepSettings(state.threshold, self.max_rank, self.strategy.search, backward)
         return sweep(self.sampler, state.pivots, np.concatenate(state.seeds), settings, self.rng)
 
-    def _error_and_failures(self, swept: Swept) -> tuple[float, Points]:
-        return self.checker.pool_error(swept.train, _FAILURE_SHARE * self.tol, _FAILURES_PER_SWEEP)
+    def _error_and_failures(self, train_at: AtPoints) -> tuple[float, Points]:
+        return self.checker.pool_error(train_at, _FAILURE_SHARE * self.tol, _FAILURES_PER_SWEEP)
 
     def _judged(self, swept: Swept, is_first: bool) -> tuple[float, Points, Candidate | None]:
         """The error on the known check points, the failures among them, and the result if the sweep gives one."""
-        error, failures = self._error_and_failures(swept)
+        unrounded = self.checker.prepared(swept.train)
+        error, failures = self._error_and_failures(unrounded)
         share = _FIRST_SWEEP_SHARE if is_first and not self.checker.exhaustive else UNROUNDED_SHARE
         if not error <= share * self.tol:
             return error, failures, None
         with blas().limit(limits=self.threads if swept.rank >= _THREADED_RANK else None), one_pool():
-            passed = rounded_and_checked(swept, self.checker, self.tol)
+            passed = rounded_and_checked(swept, unrounded, self.checker, self.tol)
         if passed is None:
             # The search has added its worst points to the known ones.
-            error, failures = self._error_and_failures(swept)
+            error, failures = self._error_and_failures(unrounded)
         return error, failures, passed
 
     def step(self, state: _State) -> _State:

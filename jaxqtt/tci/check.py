@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxqtt.tci.features import edges, local_maxima, regional_maxima, strongest
-from jaxqtt.tci.keys import Packing
+from jaxqtt.tci.keys import Packing, first_copies
 from jaxqtt.tci.report import Pivots
 from jaxqtt.tci.sampler import Sampler
 from jaxqtt.tt.evaluation import Lookup
@@ -37,11 +37,12 @@ class _WorstPoints:
 
     def examine(self, new: Points) -> float:
         """Take these points in, and sort all, the worst first. Returns the largest error."""
-        points, errors = np.concatenate([self.points, new]), np.concatenate([self.errors, self._error_at(new)])
-        is_fresh = np.concatenate([self.is_fresh, np.ones(len(new), bool)])
+        at_new = self._error_at(new)
+        chosen = largest(at_new, self._size)
+        points, errors = np.concatenate([self.points, new[chosen]]), np.concatenate([self.errors, at_new[chosen]])
+        is_fresh = np.concatenate([self.is_fresh, np.ones(len(chosen), bool)])
         kept = largest(errors, self._size)
-        _, first_copies = np.unique(self._packing.pack(points[kept]), axis=0, return_index=True)
-        kept = kept[np.sort(first_copies)]
+        kept = kept[np.sort(first_copies(self._packing.pack(points[kept])))]
         self.points, self.errors, self.is_fresh = points[kept], errors[kept], is_fresh[kept]
         return float(self.errors[0])
 
@@ -92,9 +93,13 @@ class Checker:
         lookup = Lookup([core.astype(single_precision(core.dtype)) for core in scaled], count)
         return lambda points: lookup(points) * np.prod(units)
 
-    def pool_error(self, cores: HostCores, above: float, count: int = 0) -> tuple[float, Points]:
+    def prepared(self, cores: HostCores) -> AtPoints:
+        """The train for `pool_error`. Preparing it takes longer than one measurement, so a caller keeps it."""
+        return self._lookup(cores, len(self._pool))
+
+    def pool_error(self, train_at: AtPoints, above: float, count: int = 0) -> tuple[float, Points]:
         """The error on the pool, and up to `count` of its worst points with an error `above` that given."""
-        errors = np.abs(self._lookup(cores, len(self._pool))(self._pool) - self._values)
+        errors = np.abs(train_at(self._pool) - self._values)
         worst = largest(errors, count)
         return self._relative(errors.max()), self._pool[worst[errors[worst] > above * self.scale]]
 

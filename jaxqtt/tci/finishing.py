@@ -7,7 +7,7 @@ from jaxqtt.tci.report import Pivots
 from jaxqtt.tci.sweep import Swept
 from jaxqtt.tt.factors import mirrored
 from jaxqtt.tt.search import SEARCH_MARGIN
-from jaxqtt.tt.shapes import HostCore, Points
+from jaxqtt.tt.shapes import AtPoints, HostCore, Points
 from jaxqtt.tt.skeleton import COARSE_TOL, Skeleton, single_precision
 
 # The share of the tolerance that a train may have lost before it is rounded. More leaves rounding too little room.
@@ -48,8 +48,8 @@ class _Rounder:
         return (mirrored(cores), suspects[:, ::-1]) if self._is_backward else (cores, suspects)
 
 
-def rounded_and_checked(swept: Swept, checker: Checker, tol: float) -> Candidate | None:
-    """The smallest rounding that passes the check; None if the unrounded train is at fault."""
+def rounded_and_checked(swept: Swept, unrounded: AtPoints, checker: Checker, tol: float) -> Candidate | None:
+    """The smallest rounding that passes the check; None if the sweep's own train, `unrounded`, is at fault."""
     limit = tol if checker.exhaustive else SEARCH_MARGIN * tol
     rounder, threshold = _Rounder(swept, checker.scale, tol), _BOND_SHARE * limit
     for _ in range(_ATTEMPTS):
@@ -57,7 +57,7 @@ def rounded_and_checked(swept: Swept, checker: Checker, tol: float) -> Candidate
         error = checker.hunt(cores, swept.pivots, suspects, give_up=limit)
         if error <= limit:
             return Candidate(cores, swept.pivots, error)
-        if checker.pool_error(swept.train, tol)[0] > UNROUNDED_SHARE * tol:
+        if checker.pool_error(unrounded, tol)[0] > UNROUNDED_SHARE * tol:
             break
         threshold *= min(_RETREAT, limit / error)
     return None

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Integer
 
 from jaxqtt.arrays import SameArray
-from jaxqtt.tt.shapes import Points
+from jaxqtt.tt.shapes import Points, Positions
 
 Keys: TypeAlias = Integer[np.ndarray, "_points _words"]
 
@@ -51,7 +51,13 @@ class Packing:
         return words // strides % sizes
 
 
+def first_copies(keys: Keys) -> Positions:
+    """Where each distinct row of `keys` first appears, in the order of the keys' values."""
+    order = np.lexsort(keys.T)
+    ordered = keys[order]
+    return order[np.concatenate([[True], (ordered[1:] != ordered[:-1]).any(axis=1)])[: len(keys)]]
+
+
 def distinct(keys: Keys) -> Keys:
     """The distinct rows of `keys`."""
-    ordered = keys[np.lexsort(keys.T)]
-    return ordered[np.concatenate([[True], (ordered[1:] != ordered[:-1]).any(axis=1)])[: len(keys)]]
+    return keys[first_copies(keys)]

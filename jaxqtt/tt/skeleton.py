@@ -146,18 +146,21 @@ def _gram(matrix: HostMatrix) -> HostMatrix:
     return scipy.linalg.get_blas_funcs(name, (matrix,))(1.0, matrix.T).conj()
 
 
-def _largest_entry(
-    left: Inexact[np.ndarray, "rows directions"],
-    right: Inexact[np.ndarray, "directions columns"],
-    singular: Float[np.ndarray, " directions"],
-) -> float:
-    """Of `left @ right`, with these singular values. In a large matrix it is sought from the longest rows on."""
+def _cut_exceeds(bond: _Bond, rank: int, threshold: float) -> bool:
+    """Whether a cut to `rank` changes a sampled entry by more than `threshold`.
+
+    The change is the product of the dropped directions. In a large one the search starts from the longest rows.
+    """
+    left, right, singular = bond.left[:, rank:], bond.right[rank:], bond.singular[rank:]
     count = max(_ROOK_LINES, len(left) // 32)
     if 3 * count > min(len(left), right.shape[1]):
-        return float(np.abs(left @ right).max())
+        return bool(np.abs(left @ right).max() > threshold)
     norms = np.abs(left) ** 2 @ ((singular / (singular[0] or 1)) ** 2).astype(left.real.dtype)
-    columns = largest(np.abs(left[largest(norms, count)] @ right).max(axis=0), count)
-    return float(np.abs(left @ right[:, columns]).max())
+    on_longest_rows = np.abs(left[np.argpartition(norms, -count)[-count:]] @ right).max(axis=0)
+    if on_longest_rows.max() > threshold:
+        return True
+    worst_columns = np.argpartition(on_longest_rows, -count)[-count:]
+    return bool(np.abs(left @ right[:, worst_columns]).max() > threshold)
 
 
 class Skeleton:
@@ -210,18 +213,13 @@ class Skeleton:
             entries = (matrix @ entries[:, columns]).reshape(len(core), -1)
         return bonds[::-1]
 
-    @staticmethod
-    def _tail(bond: _Bond, rank: int) -> float:
-        """The largest change of a sampled entry, if the bond is cut to `rank`."""
-        return _largest_entry(bond.left[:, rank:], bond.right[rank:], bond.singular[rank:])
-
     def _rank_for(self, bond: _Bond, threshold: float) -> int:
         # A cut changes no entry by more than the largest singular value that it drops, and some by their mean.
         dropped = np.hypot.accumulate(bond.singular[::-1]) / math.sqrt(len(bond.left) * bond.right.shape[1])
         low, high = (max(1, int((sizes > threshold).sum())) for sizes in (dropped, bond.singular))
         while low < high:
             middle = (low + high) // 2
-            low, high = (low, middle) if self._tail(bond, middle) <= threshold else (middle + 1, high)
+            low, high = (middle + 1, high) if _cut_exceeds(bond, middle, threshold) else (low, middle)
         return low
 
     def truncate(self, threshold: float) -> list[HostCore]:
