@@ -14,6 +14,8 @@ CAPACITY = 2**23
 _BATCH = 2**18
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_SLOTS, _CACHE_BATCH = 2**16, 2**15
+# In bytes. NumPy gathers records of these sizes without a function call for each.
+_QUICK_RECORD_SIZES = 8, 16, 32
 
 # A structured array, with the fields "key" and "value".
 Records: TypeAlias = Shaped[np.ndarray, " _records"]
@@ -116,7 +118,10 @@ class SampleCache:
         self._records = self._free_records(0, np.dtype(float))
 
     def _free_records(self, count: int, value_type: np.dtype) -> Records:
-        records = np.zeros(count, [("key", self._key_type), ("value", value_type)])
+        size = self._key_type.itemsize + value_type.itemsize
+        padded = next((quick for quick in _QUICK_RECORD_SIZES if quick >= size), size)
+        layout = np.dtype({"names": ["key", "value"], "formats": [self._key_type, value_type], "itemsize": padded})
+        records = np.zeros(count, layout)
         records["key"] = -1  # No key is negative.
         return records
 

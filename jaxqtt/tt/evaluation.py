@@ -72,6 +72,15 @@ def _group_sites(shapes: Sequence[tuple[int, ...]], count: int) -> list[range]:
     return [*groups, range(high, len(shapes))]
 
 
+def _row_products(
+    left: Inexact[np.ndarray, "points bond"], right: Inexact[np.ndarray, "points bond"]
+) -> Inexact[np.ndarray, " points"]:
+    """Each row of `left` times the same row of `right`. For complex numbers, `einsum` is several times slower."""
+    if np.iscomplexobj(left):
+        return (left[:, None] @ right[:, :, None]).ravel()
+    return np.einsum("pa,pa->p", left, right)
+
+
 class Lookup:
     """A train prepared for evaluation at about `count` points, in one call or several."""
 
@@ -114,7 +123,8 @@ class Lookup:
                 if stop > start:
                     np.dot(grouped[start:stop], matrix, out=vectors[start:stop])
         values = np.empty(len(order), vectors.dtype)
-        values[order] = np.einsum("pa,pa->p", vectors, self.blocks[-1][:, :, 0].take(digits[-1][order], axis=0))
+        last_vectors = self.blocks[-1][:, :, 0].take(digits[-1][order], axis=0)
+        values[order] = _row_products(np.asarray(vectors), np.asarray(last_vectors))
         return values
 
     def traced(self, point: Integer[jax.Array, " sites"]) -> Inexact[jax.Array, ""]:
