@@ -7,6 +7,7 @@ with these matrices is a *skeleton*.
 """
 
 import math
+import sys
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -163,6 +164,17 @@ def _cut_exceeds(bond: _Bond, rank: int, threshold: float) -> bool:
     return bool(np.abs(left @ right[:, worst_columns]).max() > threshold)
 
 
+def _rank_for(bond: _Bond, threshold: float, at_least: int = 1, at_most: int = sys.maxsize) -> int:
+    """The lowest rank whose cut stays within `threshold`, or the nearer of the two limits if it lies beyond them."""
+    # A cut changes no entry by more than the largest singular value that it drops, and some by their mean.
+    dropped = np.hypot.accumulate(bond.singular[::-1]) / math.sqrt(len(bond.left) * bond.right.shape[1])
+    low, high = (max(1, int((sizes > threshold).sum())) for sizes in (dropped, bond.singular))
+    while max(low, at_least) < min(high, at_most):
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if _cut_exceeds(bond, middle, threshold) else (low, middle)
+    return min(max(low, at_least), at_most)
+
+
 class Skeleton:
     """A train with nested pivot rows and columns on every bond.
 
@@ -213,25 +225,16 @@ class Skeleton:
             entries = (matrix @ entries[:, columns]).reshape(len(core), -1)
         return bonds[::-1]
 
-    def _rank_for(self, bond: _Bond, threshold: float) -> int:
-        # A cut changes no entry by more than the largest singular value that it drops, and some by their mean.
-        dropped = np.hypot.accumulate(bond.singular[::-1]) / math.sqrt(len(bond.left) * bond.right.shape[1])
-        low, high = (max(1, int((sizes > threshold).sum())) for sizes in (dropped, bond.singular))
-        while low < high:
-            middle = (low + high) // 2
-            low, high = (middle + 1, high) if _cut_exceeds(bond, middle, threshold) else (low, middle)
-        return low
-
     def truncate(self, threshold: float) -> list[HostCore]:
         """Cores in which no single bond's truncation moves a sampled entry by more than `threshold`."""
         if not self.bonds:
             return self.cores
-        careful = [self._rank_for(bond, _NARROW_SHARE * threshold) for bond in self.bonds]
-        cap = 1
-        for rank, bond in sorted(zip(careful, self.bonds), key=lambda pair: -pair[0]):
-            if rank > cap:
-                cap = max(cap, self._rank_for(bond, threshold))
-        return self.cut_to(np.minimum(careful, cap))
+        # The bonds that are likely to be the widest come first, so that the others are quick to rule out.
+        widest = 1
+        for bond in sorted(self.bonds, key=lambda bond: -np.count_nonzero(bond.singular > threshold)):
+            widest = _rank_for(bond, threshold, at_least=widest)
+        ranks = [_rank_for(bond, _NARROW_SHARE * threshold, at_most=widest) for bond in self.bonds]
+        return self.cut_to(np.array(ranks))
 
     def ranks_above(self, threshold: float) -> list[int]:
         """For each bond, how many directions reach to the last that alone moves a sampled entry by `threshold`."""
