@@ -13,7 +13,7 @@ from jaxqtt.tt.shapes import Positions
 CAPACITY = 2**23
 _BATCH = 2**18
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
-_FIRST_SLOTS, _CACHE_BATCH = 2**16, 2**15
+_FIRST_SLOTS, _CACHE_BATCH = 2**16, 2**17
 # In bytes. NumPy gathers records of these sizes without a function call for each.
 _QUICK_RECORD_SIZES = 8, 16, 32
 

@@ -113,6 +113,14 @@ def test_the_cache_keeps_each_value_with_its_key_as_it_grows(words, key_type, va
     assert remember.evaluations - before < len(keys) / 5
 
 
+@pytest.mark.parametrize("stride", [1, 2**16, 2**17, 10**5, 2**48])
+def test_the_cache_remembers_most_points_of_a_regular_grid(stride):
+    remember = memory.SampleCache(lambda keys: keys[:, 0] / stride, 1, np.dtype(np.int64))
+    keys = stride * np.arange(2**14)[:, None]
+    assert all(np.array_equal(remember(keys), np.arange(2**14)) for _ in range(2))
+    assert remember.evaluations < 1.2 * len(keys)
+
+
 def test_a_given_pivot_reveals_a_needle():
     needle = np.random.default_rng(1).integers(0, 2, 40)
     tt, _ = jq.cross(lambda i: 1.0 + 5 * (i == needle).all(), [2] * 40, pivots=[needle])
