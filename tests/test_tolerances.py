@@ -92,6 +92,7 @@ def test_products_sums_and_maps_against_closed_forms(seed, bits, layout, precisi
 
 @few
 @given(seeds, large, st.integers(1, 2), precisions)
+@pytest.mark.slow
 def test_fourier_transforms_against_closed_forms_and_their_inverses(seed, bits, ndim, precision):
     (dtype, tol), grid = precision, jq.QuanticsGrid(bits if ndim == 1 else 20, (0.0,) * ndim, 1.0, "fused")
     tol, waves, points = max(tol, 1e-8 * (ndim - 1)), Waves(seed, grid, dtype, 3 - ndim), points_on(grid)

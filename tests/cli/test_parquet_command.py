@@ -29,6 +29,7 @@ def dense_self_energy():
     return dense.central(sigma)
 
 
+@pytest.mark.slow
 def test_solve_then_info_plot_and_start_from_it(jaxqtt):
     code, out, _ = jaxqtt(f"{PARQUET} -o out.h5 --json")
     facts = json.loads(out)

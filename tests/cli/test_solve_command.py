@@ -31,6 +31,7 @@ def solved_chains(monkeypatch):
     return calls
 
 
+@pytest.mark.slow
 def test_solve_then_check_info_plot_and_compress(jaxqtt):
     code, out, err = jaxqtt(f"{SOLVE} -o psfs.h5 --json")
     facts = json.loads(out)

@@ -287,6 +287,7 @@ def test_hybridisations_on_both_axes(tmp_path, jaxqtt):
     assert jaxqtt("parquet -U 0.1 --beta 1 --bath a.h5 --bath-group it1/Delta_w --bits 2 -o out.h5")[0] == 0
 
 
+@pytest.mark.slow
 def test_the_command_line_both_ways(atom, jaxqtt):
     jq.save_psfs("atom.h5", atom)
     assert jaxqtt("triqs atom.h5 --bosonic 3 --fermionic 6 -o g2.h5")[0] == 0
