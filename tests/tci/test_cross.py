@@ -106,7 +106,7 @@ def test_the_cache_keeps_each_value_with_its_key_as_it_grows(words, key_type, va
         return (np.exp(1j * phase) if np.dtype(value_type).kind == "c" else phase).astype(value_type)
 
     remember = memory.SampleCache(f, words, np.dtype(key_type))
-    keys = np.random.default_rng(0).integers(0, 2**22, (100_000, words), key_type)
+    keys = np.random.default_rng(0).integers(0, 2**22, (memory._CACHE_BATCH + 1000, words), key_type)
     for count in (10, 0, 1000, len(keys), len(keys)):
         before, values = remember.evaluations, remember(keys[:count])
         assert values.dtype == value_type and np.array_equal(values, f(keys[:count]))
