@@ -18,7 +18,7 @@ from jaxqtt.compression.targets import grid_of, structured_points, target_of
 from jaxqtt.diagrams.loop_factor import loop_factor
 from jaxqtt.diagrams.loops import Loop, sampled_error
 from jaxqtt.solving.exact.benchmark import PAPER_U, paper_bath
-from jaxqtt.tci.adaptive import adapt
+from jaxqtt.tci.adaptive.driver import adapt
 
 
 def _facts(report: jq.Report) -> Row:

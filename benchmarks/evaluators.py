@@ -14,8 +14,8 @@ from benchmarks.timing import Row, cold_and_warm, row, timed
 from benchmarks.workloads import TOL
 from jaxqtt.compression.adaptive import initial_pivots
 from jaxqtt.compression.targets import grid_of, structured_points, target_of
-from jaxqtt.tci.adaptive import adapt
-from jaxqtt.tci.sampler import Sampler
+from jaxqtt.tci.adaptive.driver import adapt
+from jaxqtt.tci.adaptive.sampler import Sampler
 
 
 def core_vertex(psfs: jq.PSFs, formalism: str, bits: int) -> jq.FrequencyFunction:

@@ -11,7 +11,7 @@ from seemps.state import MPS
 
 import jaxqtt as jq
 from benchmarks.timing import Row, best_of, cold_and_warm, row, timed
-from jaxqtt.tci.bond import update_bond
+from jaxqtt.tci.fixed.bond import update_bond
 from jaxqtt.tt.elimination import update_host_bond
 
 

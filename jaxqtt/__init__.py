@@ -28,7 +28,7 @@ from jaxqtt.files.triqs.writing import save_triqs
 from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.parquet.equations import ParquetEquations
-from jaxqtt.parquet.inversion import IrreducibleVertices, irreducible_vertices
+from jaxqtt.parquet.inversion.irreducible import IrreducibleVertices, irreducible_vertices
 from jaxqtt.parquet.result import ParquetReport, ParquetResult
 from jaxqtt.parquet.solver import solve_parquet
 from jaxqtt.parquet.state import ParquetState
@@ -46,14 +46,14 @@ from jaxqtt.quantics.operators import QuanticsOperator, affine_map, affine_opera
 from jaxqtt.quantics.products import contract, multiply
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.quantics.variables import add_variable, constant, fix_variable, partial_integral, partial_sum
-from jaxqtt.solving.bath import Bath
 from jaxqtt.solving.exact.anderson import anderson_psfs
 from jaxqtt.solving.nrg.solver import nrg_psfs
+from jaxqtt.spectra.bath import Bath
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.spectra.spectrum import Spectrum
+from jaxqtt.tci.adaptive.cross import cross
 from jaxqtt.tci.batch import map_batch
-from jaxqtt.tci.cross import cross
-from jaxqtt.tci.fixed import cross_fixed
+from jaxqtt.tci.fixed.driver import cross_fixed
 from jaxqtt.tci.report import Pivots, Progress, Report
 from jaxqtt.tci.strategy import Strategy
 from jaxqtt.tt.train import TensorTrain

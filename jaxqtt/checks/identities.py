@@ -14,7 +14,7 @@ from jaxqtt.errors import InputError, require_choice
 from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.notebook import html_summary
 from jaxqtt.progress import activity
-from jaxqtt.solving.bath import Bath
+from jaxqtt.spectra.bath import Bath
 from jaxqtt.spectra.psfs import MissingSpectrum, PSFs
 from jaxqtt.vertices import constructors
 

@@ -12,7 +12,7 @@ from jaxtyping import Complex, Float
 
 from jaxqtt.checks.quadrature import bosonic_half, fermionic_pair, joined
 from jaxqtt.kernels.matsubara import Matsubara
-from jaxqtt.solving.bath import Bath
+from jaxqtt.spectra.bath import Bath
 from jaxqtt.spectra.operators import MEAN
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.vertices.channels import SPLITS, Split

@@ -12,11 +12,12 @@ from jaxqtt.arrays import Array, Indices, default_device, is_traced
 from jaxqtt.kernels.shapes import Values
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.interpolate import explore_around, offsets_at_all_scales
-from jaxqtt.tci.sampler import Sampler, Target
+from jaxqtt.tci.adaptive.sampler import Sampler
+from jaxqtt.tci.target import Target
 from jaxqtt.tt.shapes import Points
-from jaxqtt.vertices.expansion import on_whole_grid
 from jaxqtt.vertices.function import FrequencyFunction
-from jaxqtt.vertices.table import Table
+from jaxqtt.vertices.table.expansion import on_whole_grid
+from jaxqtt.vertices.table.lookup import Table
 
 # Ridges make these functions harder to check than most.
 CHECKS = 16384

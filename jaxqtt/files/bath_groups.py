@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxqtt.errors import require_choice, require_positive
 from jaxqtt.files.storage import plain, read_array
-from jaxqtt.solving.bath import KINDS, Bath
+from jaxqtt.spectra.bath import KINDS, Bath
 
 _FIT_ATTRIBUTES = ("fit_error", "fitted_from")
 

@@ -12,7 +12,7 @@ from jaxqtt.errors import InputError, require_choice, require_tolerance
 from jaxqtt.files.columns import read_columns
 from jaxqtt.files.storage import PathLike
 from jaxqtt.files.triqs.hybridisation import read_hybridisation
-from jaxqtt.solving.bath import FIT_TOLERANCE, Bath
+from jaxqtt.spectra.bath import FIT_TOLERANCE, Bath
 
 AXES = ("real", "matsubara")
 # Of the frequency, Re Δ, Im Δ and -Im Δ.

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from jaxqtt.errors import InputError, require_real
 from jaxqtt.files.baths import load_bath
-from jaxqtt.solving.bath import FIT_TOLERANCE, Bath
 from jaxqtt.solving.nrg.problem import KEEP, RATIO, SHIFTS, Problem
+from jaxqtt.spectra.bath import FIT_TOLERANCE, Bath
 
 BATH_SETTINGS = ("flat", "semicircle", "bath", "energies")
 

@@ -18,7 +18,7 @@ from jaxqtt.parquet.iteration import Iteration, Settings
 from jaxqtt.parquet.result import ParquetResult
 from jaxqtt.parquet.solver import first_state, solve
 from jaxqtt.parquet.state import ParquetState
-from jaxqtt.solving.bath import Bath
+from jaxqtt.spectra.bath import Bath
 
 
 def _stamp(equations: ParquetEquations, bath: Bath | None, settings: Settings) -> dict[str, str]:

@@ -24,7 +24,7 @@ from jaxqtt.parquet.propagator import (
 )
 from jaxqtt.parquet.state import ParquetState
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.solving.bath import Bath
+from jaxqtt.spectra.bath import Bath
 from jaxqtt.tt.train import TensorTrain, check_truncation
 
 MIN_BITS, MAX_BITS = 2, 18

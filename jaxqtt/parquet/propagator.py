@@ -6,7 +6,7 @@ from scipy.interpolate import CubicSpline
 
 from jaxqtt.arrays import Array, RealScalar, namespace
 from jaxqtt.parquet.box import Box
-from jaxqtt.solving.bath import Bath
+from jaxqtt.spectra.bath import Bath
 
 OnBox = Complex[Array, " _frequencies"]
 

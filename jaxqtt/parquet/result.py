@@ -29,7 +29,7 @@ from jaxqtt.parquet.iteration import Iteration, vertex_size
 from jaxqtt.parquet.propagator import OnBox
 from jaxqtt.parquet.state import ParquetState
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.solving.bath import Bath
+from jaxqtt.spectra.bath import Bath
 from jaxqtt.vertices.channels import require_channel
 
 

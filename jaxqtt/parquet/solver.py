@@ -22,7 +22,7 @@ from jaxqtt.parquet.result import ParquetReport, ParquetResult
 from jaxqtt.parquet.state import ParquetState
 from jaxqtt.parquet.susceptibilities import susceptibilities_of
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.solving.bath import Bath
+from jaxqtt.spectra.bath import Bath
 
 TOL, MAX_RANK, ITERATIONS, MEMORY, DAMPING = 1e-3, 400, 60, 6, 0.0
 # Σ is a sum of terms of the size U² T Σ |G|² that cancel. It is not resolved below this share of them.

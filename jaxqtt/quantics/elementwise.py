@@ -12,11 +12,11 @@ from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.interpolate import describe_point, explore_around, pivot_digits
 from jaxqtt.quantics.layout import require_single
 from jaxqtt.quantics.train import QuanticsTrain, shared_grid, shared_parameters
-from jaxqtt.tci.adaptive import adapt, warn_unless_converged
-from jaxqtt.tci.compiled import require_untraced
+from jaxqtt.tci.adaptive.compiled import require_untraced
+from jaxqtt.tci.adaptive.driver import adapt, warn_unless_converged
 from jaxqtt.tci.report import Pivots, Progress, Report, Start
-from jaxqtt.tci.sampler import Target
 from jaxqtt.tci.strategy import Strategy, given_points
+from jaxqtt.tci.target import Target
 from jaxqtt.tt.evaluation import Lookup
 from jaxqtt.tt.rounding import in_double
 from jaxqtt.tt.search import largest

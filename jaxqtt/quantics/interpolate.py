@@ -13,12 +13,12 @@ from jaxqtt.errors import InputError
 from jaxqtt.quantics.combined import CombinedTrain
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.tci.adaptive import adapt, warn_unless_converged
-from jaxqtt.tci.components import adapt_array
-from jaxqtt.tci.fixed import MaybeWithError, fix_rank
+from jaxqtt.tci.adaptive.components import adapt_array
+from jaxqtt.tci.adaptive.driver import adapt, warn_unless_converged
+from jaxqtt.tci.fixed.driver import MaybeWithError, fix_rank
 from jaxqtt.tci.report import Pivots, Progress, Report, Start
-from jaxqtt.tci.sampler import Target
 from jaxqtt.tci.strategy import Strategy
+from jaxqtt.tci.target import Target
 from jaxqtt.tci.tracing import ArrayValued
 from jaxqtt.tt.shapes import Points
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxqtt.solving.bath import Bath
+from jaxqtt.spectra.bath import Bath
 
 # The chain ends where the sites beyond change Δ(iπT) by less than this share.
 _END_TOLERANCE = 3e-3

@@ -3,7 +3,6 @@
 import collections
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -12,11 +11,9 @@ from jaxtyping import Float, PyTree
 from jaxqtt.arrays import RealScalar
 from jaxqtt.errors import InputError, require_choice, require_positive, require_real
 from jaxqtt.notebook import html_summary
+from jaxqtt.spectra.bath import Bath
 from jaxqtt.spectra.operators import SPINS, Key, has_spin_entries, is_fermionic, require_operators, swap_labels
 from jaxqtt.spectra.spectrum import Spectrum
-
-if TYPE_CHECKING:
-    from jaxqtt.solving.bath import Bath
 
 PARAMETERS = ("beta", "U", "level", "gamma", "sigma")
 
@@ -64,7 +61,7 @@ class PSFs:
     gamma: RealScalar | None = None
     sigma: RealScalar | None = None
     origin: str = "memory"
-    bath: "Bath | None" = None
+    bath: Bath | None = None
     settings: Mapping[str, float | tuple[int, ...]] | None = None
     flow: Float[np.ndarray, "shells levels"] | None = None
     # Parameters whose stored value cannot be used, with the reason. Only a run that needs one fails.

@@ -22,9 +22,9 @@ from jaxqtt.notebook import html_summary
 from jaxqtt.progress import activity
 from jaxqtt.vertices.estimator import Estimator
 from jaxqtt.vertices.scattered import in_pieces, piece_size, regrouped_sum
-from jaxqtt.vertices.source import Request, TableSource, shelf_of
-from jaxqtt.vertices.subject import Subject
-from jaxqtt.vertices.table import Table, look_up
+from jaxqtt.vertices.table.four_point import Subject
+from jaxqtt.vertices.table.lookup import Table, look_up
+from jaxqtt.vertices.table.source import Request, TableSource, shelf_of
 
 DEFAULT_ACCURACY = 1e-6
 _LOOK_UP_CHUNK = 4096

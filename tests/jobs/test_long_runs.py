@@ -36,7 +36,7 @@ CHECKPOINT = Path("out.h5.checkpoint")
 STALLED = """
 import pathlib, time
 from jaxqtt.cli.main import main
-from jaxqtt.tci import sweep
+from jaxqtt.tci.adaptive import sweep
 update = sweep.update_host_bond
 def stalling(*arguments):
     if pathlib.Path("out.h5.checkpoint").exists():

@@ -5,7 +5,7 @@ import pytest
 from dense import relative_error
 
 import jaxqtt as jq
-from jaxqtt.tci import memory
+from jaxqtt.tci.adaptive import memory
 from jaxqtt.tt.elimination import update_host_bond
 from jaxqtt.tt.skeleton import interpolation_matrix
 

@@ -12,8 +12,8 @@ from dense import random_train, relative_error
 
 import jaxqtt as jq
 from jaxqtt.kernels.broadening import retarded_kernel
-from jaxqtt.tci.bond import update_bond
-from jaxqtt.tci.compiled import sample
+from jaxqtt.tci.adaptive.compiled import sample
+from jaxqtt.tci.fixed.bond import update_bond
 from jaxqtt.tci.keys import Packing
 from jaxqtt.tci.tracing import TracedFunction
 

@@ -14,10 +14,10 @@ from models import whole_grid
 import jaxqtt as jq
 from jaxqtt.compression.targets import structured_points
 from jaxqtt.kernels.lagrange import Axis
-from jaxqtt.vertices import preparation, tabulation
 from jaxqtt.vertices.channels import CHANNELS
-from jaxqtt.vertices.expansion import on_whole_grid
-from jaxqtt.vertices.source import shelf_of
+from jaxqtt.vertices.table import preparation, tabulation
+from jaxqtt.vertices.table.expansion import on_whole_grid
+from jaxqtt.vertices.table.source import shelf_of
 
 
 @pytest.fixture(scope="module")

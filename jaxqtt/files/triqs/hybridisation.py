@@ -10,7 +10,7 @@ from jaxqtt.errors import InputError
 from jaxqtt.files.storage import PathLike, member, read_array, read_scalar, reading
 from jaxqtt.files.triqs.archive import Mesh, StoredFunction, functions_at, listed, named_like, only_one
 from jaxqtt.files.triqs.spins import spin_mean
-from jaxqtt.solving.bath import Bath
+from jaxqtt.spectra.bath import Bath
 
 _AXES = {("F",): "matsubara", ("MeshReFreq",): "real", ("MeshReFreqPts",): "real"}
 _OPTION = "group= (--bath-group on the command line)"

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from jaxqtt.errors import InputError, require_positive, require_real
-from jaxqtt.solving.bath import Bath
 from jaxqtt.solving.disconnected import Disconnected
 from jaxqtt.solving.exact.diagonalisation import Eigensystem
 from jaxqtt.solving.exact.lehmann import binned_spectra, unbinned_spectrum
+from jaxqtt.spectra.bath import Bath
 from jaxqtt.spectra.binning import Bins
 from jaxqtt.spectra.operators import all_tuples, keys_of
 from jaxqtt.spectra.psfs import LazySpectra, PSFs

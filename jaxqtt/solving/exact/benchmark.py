@@ -2,9 +2,9 @@
 
 import math
 
-from jaxqtt.solving.bath import Bath
 from jaxqtt.solving.exact.diagonalisation import Eigensystem
 from jaxqtt.solving.exact.lehmann import binned_spectra
+from jaxqtt.spectra.bath import Bath
 from jaxqtt.spectra.psfs import PSFs
 
 PAPER_U = 0.05

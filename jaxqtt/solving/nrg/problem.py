@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxqtt.arrays import is_traced
 from jaxqtt.errors import InputError, require_integer, require_memory, require_positive, require_real
-from jaxqtt.solving.bath import Bath
 from jaxqtt.solving.chain import MAX_SITES, Chain, wilson_chain
 from jaxqtt.solving.nrg.shells import HIGHEST_CUT
 from jaxqtt.solving.nrg.sweep import thread_count
+from jaxqtt.spectra.bath import Bath
 from jaxqtt.spectra.binning import MAX_BINS, Bins, Grids
 from jaxqtt.spectra.psfs import PSFs
 

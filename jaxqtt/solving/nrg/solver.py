@@ -10,12 +10,12 @@ from jaxtyping import Float
 
 from jaxqtt.errors import ConvergenceWarning, require_real
 from jaxqtt.progress import activity
-from jaxqtt.solving.bath import Bath
 from jaxqtt.solving.chain import Chain
 from jaxqtt.solving.disconnected import subtract_disconnected
 from jaxqtt.solving.nrg.problem import KEEP, RATIO, SHIFTS, Problem
 from jaxqtt.solving.nrg.shells import Shell, diagonalise
 from jaxqtt.solving.nrg.sweep import chain_spectra
+from jaxqtt.spectra.bath import Bath
 from jaxqtt.spectra.binning import BinnedWeights
 from jaxqtt.spectra.operators import Key, conjugate_tuple, has_spin_entries
 from jaxqtt.spectra.psfs import PSFs

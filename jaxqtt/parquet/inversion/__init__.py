@@ -1,0 +1,1 @@
+"""From the full vertex of spectra to its irreducible parts."""

@@ -1,0 +1,172 @@
+"""The bath of an Anderson model, given by its hybridisation function Δ(z) = Σ V² / (z - ε)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Complex, Float, Inexact
+from numpy.typing import ArrayLike
+
+from jaxqtt.errors import InputError, require_positive, require_tolerance
+from jaxqtt.spectra.bath_fitting import fit_levels
+
+KINDS = ("flat", "semicircle", "tabulated", "levels")
+MAX_POINTS = 10**6
+MAX_LEVELS = 1000
+FIT_TOLERANCE = 1e-3
+_SEMICIRCLE_POINTS = 2001
+# Negative values down to this share of the largest are rounding, and count as zero.
+_ROUNDING = 1e-10
+
+
+def _vector(name: str, values: ArrayLike, kinds: str = "iuf") -> Inexact[np.ndarray, " points"]:
+    try:
+        array = np.array(values)
+    except ValueError:
+        array = np.array(None)
+    if array.ndim != 1 or array.dtype.kind not in kinds:
+        raise InputError(f"{name} must be a vector of {'complex' if 'c' in kinds else 'real'} numbers")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity, at position {np.argmin(np.isfinite(array))}")
+    return array.astype(complex if "c" in kinds else float)
+
+
+def _require_same_length(
+    names: str, first: Inexact[np.ndarray, " _points"], second: Inexact[np.ndarray, " _points"], limit: int
+) -> None:
+    if len(first) != len(second):
+        raise InputError(f"{names} must have the same length; got {len(first)} and {len(second)}")
+    if len(first) > limit:
+        raise InputError(f"{names} have {len(first)} entries, and the limit is {limit}")
+    if not second.any():
+        raise InputError("the hybridisation is empty: it is zero everywhere. For an isolated atom use anderson_psfs")
+
+
+def _require_ascending(frequencies: Float[np.ndarray, " points"]) -> None:
+    for position in np.flatnonzero(np.diff(frequencies) <= 0)[:1]:
+        first, second = frequencies[position : position + 2].tolist()
+        if first == second:
+            raise InputError(f"the frequency {first} is repeated; write a step as two close points")
+        raise InputError(f"the frequencies are unsorted: {second} follows {first}; they must ascend")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bath:
+    """Made by `flat`, `semicircle`, `levels`, `tabulated`, `fit` or `load_bath`. Calling it gives Δ(z).
+
+    For the `kind` "levels", `energies` and `strengths` are the levels and their couplings V. For the others they are
+    a table of -Im Δ(ω), linear in between. A fitted bath has its `fit_error`, and the lowest frequency of its data.
+
+        bath = Bath.flat(delta=0.0318, half_width=1.0)
+        bath(1j * nu)
+    """
+
+    kind: str
+    energies: Float[np.ndarray, " points"]
+    strengths: Float[np.ndarray, " points"]
+    fit_error: float | None = None
+    fitted_from: float | None = None
+
+    def __post_init__(self) -> None:
+        self.energies.flags.writeable = self.strengths.flags.writeable = False
+
+    @classmethod
+    def flat(cls, delta: float, half_width: float = 1.0) -> "Bath":
+        """-Im Δ(ω) = `delta` for |ω| < `half_width`."""
+        delta, half_width = require_positive("delta", delta), require_positive("half_width", half_width)
+        return cls("flat", np.array([-half_width, half_width]), np.full(2, delta))
+
+    @classmethod
+    def semicircle(cls, delta: float, half_width: float = 1.0) -> "Bath":
+        """-Im Δ(ω) = `delta` √(1 - ω² / `half_width`²)."""
+        delta, half_width = require_positive("delta", delta), require_positive("half_width", half_width)
+        x = np.sin(
+            np.pi * np.arange(-(_SEMICIRCLE_POINTS // 2), _SEMICIRCLE_POINTS // 2 + 1) / (_SEMICIRCLE_POINTS - 1)
+        )
+        return cls("semicircle", half_width * x, delta * np.sqrt(1 - x**2))
+
+    @classmethod
+    def levels(cls, energies: ArrayLike, couplings: ArrayLike) -> "Bath":
+        """Discrete levels: Δ(z) = Σ `couplings`² / (z - `energies`)."""
+        energies, couplings = _vector("energies", energies), _vector("couplings", couplings)
+        _require_same_length("energies and couplings", energies, couplings, MAX_LEVELS)
+        return cls("levels", energies, couplings)
+
+    @classmethod
+    def tabulated(cls, omega: ArrayLike, delta: ArrayLike) -> "Bath":
+        """-Im Δ at ascending real frequencies: linear in between, and zero outside."""
+        omega, delta = _vector("omega", omega), _vector("delta", delta)
+        _require_same_length("omega and delta", omega, delta, MAX_POINTS)
+        if len(omega) < 2:
+            raise InputError("the hybridisation is empty: a table needs at least two frequencies")
+        _require_ascending(omega)
+        if delta.min() < -_ROUNDING * delta.max() or delta.max() <= 0:
+            raise InputError(
+                f"the hybridisation is negative: {delta.min():g} at ω = {omega[delta.argmin()]:g}. "
+                "Give -Im Δ(ω), which is zero or positive"
+            )
+        return cls("tabulated", omega, np.maximum(delta, 0))
+
+    @classmethod
+    def fit(cls, nu: ArrayLike, values: ArrayLike, *, tol: float = FIT_TOLERANCE) -> "Bath":
+        """Few levels whose Δ(iν) meets `values` to `tol` of the largest. `fit_error` is the error reached.
+
+        `nu` ascends, over one sign or both. `values` must decay at large ν: a constant belongs to the impurity level.
+        """
+        nu, values, tol = _vector("nu", nu), _vector("values", values, "iufc"), require_tolerance("tol", tol)
+        _require_same_length("nu and values", nu, values, MAX_POINTS)
+        _require_ascending(nu)
+        if not nu.all():
+            raise InputError("nu holds 0, which is no fermionic Matsubara frequency")
+        nu, values = np.abs(nu), np.where(nu > 0, values, values.conj())
+        if values.imag[nu.argmin()] >= 0:
+            raise InputError(
+                "the hybridisation is negative: Im Δ(iν) must be below 0 for ν > 0. If this is Δ(-iν), conjugate it"
+            )
+        energies, weights, error = fit_levels(nu, values, tol)
+        if error > tol:
+            raise InputError(
+                f"the fit is poor: positive weights meet the values to {error:.2g} of the largest, and tol is {tol:g}. "
+                "Raise tol to the noise of the data, or subtract a constant that Δ tends to and add it to the level"
+            )
+        return cls("levels", energies, np.sqrt(weights), error, float(nu.min()))
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.kind == "levels"
+
+    def __call__(self, z: ArrayLike) -> Complex[np.ndarray, "..."]:
+        """Δ at complex frequencies. On the real axis it is the retarded one."""
+        points = np.asarray(z)
+        if points.dtype.kind not in "iufc" or not np.isfinite(points).all():
+            raise InputError("frequencies must be finite numbers")
+        reach = np.abs(self.energies).max(initial=0) or 1.0
+        flat = np.where(points.imag == 0, points + 1e-13j * reach, points.astype(complex)).ravel()
+        if self.kind == "semicircle":
+            values = self.strengths.max() * reach / (flat + np.sqrt(flat - reach) * np.sqrt(flat + reach))
+        else:
+            pieces = np.array_split(flat[:, None], max(1, math.ceil(flat.size * len(self.energies) / 2**20)))
+            values = np.concatenate([self._summed(piece) for piece in pieces])
+        return values.reshape(points.shape)[()]
+
+    def _summed(self, z: Complex[np.ndarray, "count 1"]) -> Complex[np.ndarray, " count"]:
+        if self.is_discrete:
+            return (self.strengths**2 / (z - self.energies)).sum(axis=1)
+        # The integral of (mean + slope t) / (z - ω) over a segment, where t runs from -1 to 1.
+        lower, upper = self.energies[:-1], self.energies[1:]
+        ratio = (upper - lower) / (2 * z - upper - lower)
+        far = np.abs(ratio) < 1e-2
+        series = ratio**2 * (1 / 3 + ratio**2 * (1 / 5 + ratio**2 / 7))
+        half_log = np.where(far, ratio * (1 + series), np.log((z - lower) / (z - upper)) / 2)
+        excess = np.where(far, series, half_log / ratio - 1)
+        sums, differences = self.strengths[1:] + self.strengths[:-1], np.diff(self.strengths)
+        return (sums * half_log + differences * excess).sum(axis=1) / math.pi
+
+    def __str__(self) -> str:
+        if self.is_discrete:
+            fitted = "" if self.fit_error is None else f", fitted to {self.fit_error:.1e}"
+            return f"{len(self.energies)} levels{fitted}"
+        return f"{self.kind}, -Im Δ up to {self.strengths.max():.4g} on [{self.energies[0]:g}, {self.energies[-1]:g}]"
+
+    def __repr__(self) -> str:
+        return f"Bath({self})"

@@ -1,0 +1,75 @@
+"""Kernels of low rank: `k(ω, ε) ≈ Σ_r u_r(ω) c_r(ε)`, with real `c`, so that spectra stay real in the new basis."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxqtt.arrays import Array, Frozen, RealScalar, is_traced, namespace
+from jaxqtt.kernels.formalism import Formalism, Kernel
+from jaxqtt.vertices.table.curves import curve_error
+
+# No entry of what is cut off comes near its singular value, which sums over all of them.
+_SINGULAR_EXCESS = 10
+
+
+class Basis(NamedTuple):
+    """`functions[kernel]` is `u` at the sampled frequencies, and `coefficients` is `c` at the sorted `energies`.
+
+    `error` is the largest error that the basis and its interpolation leave in a kernel, relative to its size.
+    """
+
+    functions: Mapping[Kernel, Complex[Array, "samples rank"]]
+    coefficients: Float[Array, "rank energies"]
+    energies: Float[np.ndarray, " energies"]
+    error: Float[Array, ""] | float
+
+    def at(self, energies: Frozen) -> Float[Array, "rank own"]:
+        return self.coefficients[:, np.searchsorted(self.energies, energies.array)]
+
+
+def _sampled(
+    formalism: Formalism, kernel: Kernel, frequencies: Float[np.ndarray, " samples"], energies: Frozen
+) -> Complex[Array, "samples energies"]:
+    values = formalism.kernel(kernel, frequencies, energies)
+    return np.zeros((len(frequencies), len(energies)), complex) if values is None else values
+
+
+def _real_rows(blocks: Sequence[Complex[Array, "samples energies"]]) -> Float[Array, "rows energies"]:
+    xp = namespace(blocks)
+    return xp.concatenate([xp.concatenate(blocks).real, xp.concatenate(blocks).imag])
+
+
+def kernel_basis(
+    formalism: Formalism,
+    kernels: Sequence[Kernel],
+    frequencies: Float[np.ndarray, " samples"],
+    energies: Float[np.ndarray, " energies"],
+    tolerance: float,
+) -> Basis:
+    """One basis for all `kernels`, from a singular value decomposition on the host.
+
+    If the formalism is traced, the functions come from its stand-in. Without one, each energy stays a basis vector.
+    """
+    actual = [_sampled(formalism, kernel, frequencies, Frozen(energies)) for kernel in kernels]
+    between_samples = sum(map(curve_error, actual))
+    unchanged = Basis(dict(zip(kernels, actual)), np.eye(len(energies)), energies, between_samples)
+    known = actual
+    units: list[RealScalar] = [1.0] * len(kernels)
+    if is_traced(actual):
+        if (stand_in := formalism.stand_in(float(np.abs(frequencies).max()))) is None:
+            return unchanged
+        known = [_sampled(stand_in.formalism, kernel, frequencies, stand_in.energies) for kernel in kernels]
+        units = [stand_in.unit(kernel) for kernel in kernels]
+    sizes = [np.maximum(np.abs(block).max(axis=1, keepdims=True), np.finfo(float).tiny) for block in known]
+    left, singular, _ = np.linalg.svd(_real_rows([block / size for block, size in zip(known, sizes)]), False)
+    left = left[:, : max(1, int((singular > _SINGULAR_EXCESS * tolerance).sum()))]
+    if left.shape[1] >= len(energies):
+        return unchanged
+    rows = _real_rows([block / unit / size for block, unit, size in zip(actual, units, sizes)])
+    coefficients = left.T @ rows
+    real, imaginary = left.reshape(2, len(kernels), len(frequencies), -1)
+    functions = [block * size * unit for block, size, unit in zip(real + 1j * imaginary, sizes, units)]
+    error = between_samples + abs(left @ coefficients - rows).max()
+    return Basis(dict(zip(kernels, functions)), coefficients, energies, error)

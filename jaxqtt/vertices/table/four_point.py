@@ -1,0 +1,61 @@
+"""A four-point function that is to be tabulated, and the preparation of its planes."""
+
+from typing import NamedTuple
+
+from jaxtyping import Float
+from numpy.typing import DTypeLike
+
+from jaxqtt.arrays import Array, RealScalar, is_traced
+from jaxqtt.errors import available_memory
+from jaxqtt.kernels.formalism import Formalism
+from jaxqtt.kernels.lagrange import Axis
+from jaxqtt.vertices.channels import Split
+from jaxqtt.vertices.estimator import Estimator
+from jaxqtt.vertices.table.curves import curve_axis, curve_error, sampled_frequencies
+from jaxqtt.vertices.table.planes import Planes
+from jaxqtt.vertices.table.preparation import prepare_planes
+from jaxqtt.vertices.table.region import Region
+
+MAX_TABLE_BYTES = 3e9
+_FINEST_KERNELS, _KERNEL_NOISE = 1e-15, 1e-10
+_CURVE_DENSITIES = (1, 2, 4, 8)
+# The dressings are smoother or rougher than the kernels, and may miss the tolerance of those by this factor.
+_DRESSING_EXCESS = 10
+
+
+class Subject(NamedTuple):
+    """The function to tabulate."""
+
+    estimator: Estimator
+    formalism: Formalism
+    selectors: Float[Array, "legs indices"]
+
+    def splits(self) -> list[Split]:
+        vanishes = not is_traced(self.selectors) and self.estimator.vanishes(self.formalism, self.selectors)
+        return [] if vanishes else self.estimator.splits()
+
+    def constant(self) -> RealScalar:
+        """The bare vertex, which needs no table."""
+        return self.estimator.constant(self.formalism, self.selectors)
+
+    def _curve_axis(self, region: Region, tolerance: float) -> Axis:
+        """Where G nearly vanishes, Σ is sharper than any kernel. If that can be seen, the nodes get denser."""
+        chart, farthest = region.chart, max(map(region.bosonic_reach, self.splits())) + region.leg_reach
+        if is_traced(self):
+            return curve_axis(chart, farthest, region.width, tolerance, 1 if chart.kind == "matsubara" else 2)
+        for density in _CURVE_DENSITIES:
+            axis = curve_axis(chart, farthest, region.width, tolerance, density)
+            frequencies = float(chart.unit) * sampled_frequencies(chart, axis)
+            weights, _ = self.estimator.leg_weights(self.formalism, self.selectors, frequencies)
+            if max(map(curve_error, weights)) <= max(_DRESSING_EXCESS * tolerance, _KERNEL_NOISE):
+                break
+        return axis
+
+    def planes(self, region: Region, of_curves: float, of_bases: float, dtype: DTypeLike) -> Planes | None:
+        """With these two tolerances for its kernels. None if the planes do not fit in memory."""
+        axis = self._curve_axis(region, max(of_curves, _FINEST_KERNELS))
+        return prepare_planes(*self, region.chart, axis, max(of_bases, _FINEST_KERNELS), dtype, memory_budget())
+
+
+def memory_budget() -> float:
+    return min(MAX_TABLE_BYTES, available_memory() / 3)

@@ -1,0 +1,157 @@
+"""A split's term on whole planes of constant `b`, as a few large matrix products. This is what fills a table.
+
+It is the regrouped sum `L(b, x) M(b) R(b, y)` with all spectra in one basis per statistics, so that the four
+permutations in which a given pair leads form a single matrix. Kernels and dressings come from `Curves`.
+"""
+
+import itertools
+import math
+from collections.abc import Hashable, Mapping, Sequence
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Complex, Float, Inexact
+
+from jaxqtt.arrays import Array, Frozen, Module, complex_product, namespace, times_real
+from jaxqtt.kernels.formalism import Formalism, Kernel
+from jaxqtt.vertices.channels import Split
+from jaxqtt.vertices.estimator import Piece, pair_weights
+from jaxqtt.vertices.regrouped import factorised, features_of
+from jaxqtt.vertices.sums import Leg, defining_sum
+from jaxqtt.vertices.table.curves import Curves
+
+Pair = tuple[int, int]
+Named = Mapping[Hashable, Complex[Array, "..."]]
+
+
+class _KnownLeg(Leg):
+    """A leg whose kernels are given, under the names (kernel, sign). Those that are not given vanish."""
+
+    def __init__(self, formalism: Formalism, known: Named, sign: int, weights: Inexact[Array, "..."]) -> None:
+        super().__init__(formalism, None, weights)
+        self._known, self._sign = known, sign
+
+    def _computed(self, kernel: Kernel, sign: int, energies: Frozen | None) -> Complex[Array, "..."] | None:
+        return self._known.get((kernel, sign * self._sign))
+
+
+class Lead(Module):
+    """The four-point spectra in which the pair `head` comes first, with their signs. A feature runs over the two
+    orders of a pair, the choices of its operators, and the fermionic basis.
+    """
+
+    spectra: Float[Array, "bosonic feature_pairs"]
+    head: Pair = eqx.field(static=True)
+    tail: Pair = eqx.field(static=True)
+    widths: tuple[int, ...] = eqx.field(static=True)
+    alone: bool = eqx.field(static=True)
+
+    def planes(
+        self, formalism: Formalism, legs: Mapping[tuple[int, ...], Leg]
+    ) -> Complex[Array, "rows head tail"] | None:
+        """The sum of these permutations, at all points of the head with all points of the tail. None if it is 0."""
+        # A pair's features hold both orders of its legs side by side. The middle kernels do not depend on the order.
+        orders = [(self.head[::step], self.tail[::step]) for step in (1, -1)]
+        products = [
+            factorised(formalism.terms((False, True, False), [self.widths[leg] for leg in head + tail], self.alone))
+            for head, tail in orders
+        ]
+        total, folded, size = None, {}, math.isqrt(self.spectra.shape[1])
+        for both in zip(*products):
+            plain = both[0].middle._replace(conjugate=False)
+            if (kernel := legs[self.head].kernel(plain, 1, None)) is None:
+                continue
+            heads = _side_by_side(
+                [features_of(_legs_of(legs, head), own.heads, True, None) for (head, _), own in zip(orders, both)]
+            )
+            if heads is None:
+                continue
+            tails = _side_by_side(
+                [features_of(_legs_of(legs, tail), own.tails, False, None) for (_, tail), own in zip(orders, both)]
+            )
+            if tails is None:
+                continue
+            if plain not in folded:
+                folded[plain] = times_real(kernel[:, 0], self.spectra).reshape(-1, size, size)
+            matrix, tails = folded[plain].conj() if both[0].middle.conjugate else folded[plain], tails.swapaxes(1, 2)
+            # The side with fewer points meets the matrix first.
+            if heads.shape[1] <= tails.shape[2]:
+                term = complex_product(complex_product(heads, matrix), tails)
+            else:
+                term = complex_product(heads, complex_product(matrix, tails))
+            total = term if total is None else total + term
+        return total
+
+
+def _legs_of(legs: Mapping[tuple[int, ...], Leg], pair: Sequence[int]) -> list[Leg]:
+    return [legs[(leg,)] for leg in pair]
+
+
+def _side_by_side(features: Sequence[Complex[Array, "..."] | None]) -> Complex[Array, "..."] | None:
+    given = [own for own in features if own is not None]
+    if not given:
+        return None
+    xp = namespace(given)
+    return xp.concatenate([xp.zeros_like(given[0]) if own is None else own for own in features], axis=-1)
+
+
+class Planes(Module):
+    """A four-point estimator, prepared for planes. `lower` are its pieces with two or three operators, K1 and K2.
+
+    `kernel_error` is the relative error that the bases and the curves leave in a kernel.
+    """
+
+    formalism: Formalism
+    selectors: Float[Array, "legs indices"]
+    fermionic: Curves
+    bosonic: Curves
+    leads: tuple[Lead, ...]
+    lower: tuple[Piece, ...]
+    kernel_error: Float[Array, ""]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.fermionic.dtype
+
+    @property
+    def feature_count(self) -> int:
+        return max((math.isqrt(lead.spectra.shape[1]) for lead in self.leads), default=1)
+
+    def _pair(self, pair: Pair, sign: int, on_sides: Named) -> dict[tuple[int, ...], Leg]:
+        """The pair's legs at `sign` times the frequencies. The second has those of the first, the sides swapped."""
+        xp = namespace(list(on_sides.values()))
+        swapped = {name: xp.roll(values, values.shape[1] // 2, axis=1) for name, values in on_sides.items()}
+        return {
+            (leg,): _KnownLeg(self.formalism, known, sign, known[leg, sign])
+            for leg, known in zip(pair, (on_sides, swapped))
+        }
+
+    def __call__(
+        self,
+        split: Split,
+        b: Float[Array, " rows"],
+        first: Float[Array, "rows x"],
+        second: Float[Array, "rows y"],
+        at_zero: bool,
+    ) -> Complex[Array, "rows 2*x 2*y"]:
+        """The first pair has the frequencies (x, b - x) and the second (-y, y - b). On side 0, `x` is `first` and `y`
+        is `second`; on side 1 they are `b` less those. `at_zero` says whether `b` may be 0.
+        """
+        xp = namespace(self, b)
+        on_first = self.fermionic(xp.hstack([first, b[:, None] - first]))
+        on_second = on_first if second is first else self.fermionic(xp.hstack([second, b[:, None] - second]))
+        legs = self._pair(split[0], 1, on_first) | self._pair(split[1], -1, on_second)
+        vanishing = () if at_zero else tuple(itertools.product(self.formalism.anomalous_kernels, (1, -1)))
+        on_b = {name: own for name, own in self.bosonic(b[:, None]).items() if name not in vanishing}
+        for pair, sign in zip(split, (1, -1)):
+            legs[pair] = _KnownLeg(self.formalism, on_b, sign, pair_weights(self.formalism, self.selectors, pair))
+        total = xp.zeros((len(b), 2 * first.shape[1], 2 * second.shape[1]), self.dtype)
+        for lead in self.leads:
+            if lead.head in split and (term := lead.planes(self.formalism, legs)) is not None:
+                total += term if lead.head == split[0] else term.swapaxes(1, 2)
+        for piece in self.lower:
+            if piece.belongs_to(split):
+                values = defining_sum(self.formalism, piece.correlator, [legs[own] for own in piece.operators])
+                values = (piece.sign * values + xp.zeros((len(b), 1))).astype(total.dtype)
+                total += values[:, None, :] if piece.operators[0] == split[0] else values[:, :, None]
+        return total

@@ -1,0 +1,163 @@
+"""From an estimator to its `Planes`: spectra in low-rank bases, and kernels and dressings sampled as curves."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Inexact
+from numpy.typing import DTypeLike
+
+from jaxqtt.arrays import Array, Frozen, RealScalar, namespace
+from jaxqtt.kernels.formalism import Formalism, Kernel
+from jaxqtt.kernels.lagrange import Axis
+from jaxqtt.vertices.estimator import Estimator, Piece
+from jaxqtt.vertices.partials import Correlator, Partial
+from jaxqtt.vertices.sums import terms_of
+from jaxqtt.vertices.table.basis import Basis, kernel_basis
+from jaxqtt.vertices.table.chart import Chart
+from jaxqtt.vertices.table.curves import Curves, at_opposite_frequencies, curve_error, sampled_frequencies
+from jaxqtt.vertices.table.planes import Lead, Pair, Planes
+
+# The square of the rounding error of single precision.
+_NEGLIGIBLE = 1e-14
+
+
+def _bases(
+    estimator: Estimator, formalism: Formalism, frequencies: Float[np.ndarray, " samples"], tolerance: float
+) -> dict[bool, Basis]:
+    """The bases of the fermionic axes under False, and of the bosonic ones under True."""
+    kernels: dict[bool, set[Kernel]] = {}
+    energies: dict[bool, list[np.ndarray]] = {}
+    for piece in estimator.pieces:
+        for partial in piece.correlator.partials:
+            terms = terms_of(formalism, piece.correlator, partial)
+            for axis, bosonic in enumerate(piece.correlator.bosonic_axes(partial)):
+                kernels.setdefault(bosonic, set()).update(
+                    term.kernels[axis]._replace(conjugate=False) for term in terms
+                )
+                energies.setdefault(bosonic, []).append(partial.axes[axis].array)
+    return {
+        bosonic: kernel_basis(formalism, sorted(own), frequencies, np.unique(np.hstack(energies[bosonic])), tolerance)
+        for bosonic, own in kernels.items()
+    }
+
+
+def _spectra_entries(estimator: Estimator, bases: Mapping[bool, Basis]) -> int:
+    return sum(
+        math.prod(partial.choices)
+        * math.prod(len(bases[bosonic].coefficients) for bosonic in piece.correlator.bosonic_axes(partial))
+        for piece in estimator.pieces
+        for partial in piece.correlator.partials
+    )
+
+
+def _without_negligible(
+    weights: Float[np.ndarray, "middle head tail"], choices: Sequence[int]
+) -> Float[np.ndarray, "middle head tail"]:
+    """Weights far below single precision become 0: their products would be subnormal, which is slow on many CPUs.
+
+    Each choice of operators has its own unit, and so its own threshold. Compiled code drops such numbers by itself.
+    """
+    heads, tails = math.prod(choices[:2]), math.prod(choices[2:])
+    sizes = np.abs(weights).reshape(len(weights), heads, weights.shape[1] // heads, tails, -1)
+    matters = sizes >= _NEGLIGIBLE * sizes.max(axis=(0, 2, 4), keepdims=True)
+    return weights * matters.reshape(weights.shape)
+
+
+class _Condenser(NamedTuple):
+    """Brings spectra into the `bases` and the real `dtype`, with `q - hartree d` in place of each composite `q`.
+
+    The dressing of `d` loses the same Hartree term, which changes no result. It removes most of the cancellation
+    between the terms of a vertex before anything is rounded to single precision.
+    """
+
+    bases: Mapping[bool, Basis]
+    hartree: RealScalar
+    dtype: np.dtype
+
+    def __call__(self, correlator: Correlator, partial: Partial) -> Float[Array, "..."]:
+        statistics = correlator.bosonic_axes(partial)
+        coefficients = [self.bases[bosonic].at(axis) for bosonic, axis in zip(statistics, partial.axes)]
+        shift = np.eye(2) - self.hartree * np.eye(2, k=-1)
+        mixing = [shift if choices == 2 else np.eye(1) for choices in partial.choices]
+        weights = partial.projected(coefficients, mixing)
+        if self.dtype == np.float32 and len(partial.order) == 4 and isinstance(weights, np.ndarray):
+            weights = _without_negligible(weights, partial.choices)
+        return weights.astype(self.dtype)
+
+
+def _lower_piece(piece: Piece, condensed: _Condenser) -> Piece:
+    partials = []
+    for partial in piece.correlator.partials:
+        weights = condensed(piece.correlator, partial)
+        axes = tuple(Frozen(np.arange(rank)) for rank in weights.shape[1:])
+        partials.append(Partial(weights, partial.order, partial.choices, axes))
+    return dataclasses.replace(piece, correlator=dataclasses.replace(piece.correlator, partials=tuple(partials)))
+
+
+def _lead(correlator: Correlator, head: Pair, tail: Pair, condensed: _Condenser) -> Lead | None:
+    blocks = {
+        partial.order: correlator.sign(partial) * condensed(correlator, partial)
+        for partial in correlator.partials
+        if set(partial.order[:2]) == set(head)
+    }
+    if not blocks:
+        return None
+    xp, some = namespace(blocks), next(iter(blocks.values()))
+    grid = [[blocks.get(head[::i] + tail[::j]) for j in (1, -1)] for i in (1, -1)]
+    spectra = xp.block([[xp.zeros_like(some) if block is None else block for block in row] for row in grid])
+    return Lead(spectra.reshape(len(some), -1), head, tail, correlator.widths, len(correlator.partials) == 1)
+
+
+def _both_signs(
+    samples: Mapping[Hashable, Inexact[Array, "samples ..."]],
+) -> dict[Hashable, Inexact[Array, "samples ..."]]:
+    """Under (name, 1) as they are, and under (name, -1) at the opposite frequencies."""
+    signed: dict[Hashable, Inexact[Array, "samples ..."]] = {(name, 1): own for name, own in samples.items()}
+    signed.update({(name, -1): at_opposite_frequencies(own) for name, own in samples.items()})
+    return signed
+
+
+def prepare_planes(
+    estimator: Estimator,
+    formalism: Formalism,
+    selectors: Float[Array, "legs indices"],
+    chart: Chart,
+    axis: Axis,
+    tolerance: float,
+    dtype: DTypeLike,
+    budget: float,
+) -> Planes | None:
+    """With kernels good to `tolerance` on the nodes of `axis`, to work in the complex `dtype`. Differentiable.
+
+    None if the spectra in their bases take more than `budget` bytes.
+    """
+    frequencies, real = float(chart.unit) * sampled_frequencies(chart, axis), np.zeros(0, dtype).real.dtype
+    bases = _bases(estimator, formalism, frequencies, tolerance)
+    if _spectra_entries(estimator, bases) * real.itemsize > budget:
+        return None
+    weights, hartree = estimator.leg_weights(formalism, selectors, frequencies)
+    condensed = _Condenser(bases, hartree, real)
+    # The fermionic curves hold each leg's weights under its number, and the outer kernels under their names.
+    outer: dict[Hashable, Inexact[Array, "samples ..."]] = dict(enumerate(weights))
+    outer.update(bases[False].functions.items() if False in bases else ())
+    middle: dict[Hashable, Inexact[Array, "samples ..."]] = dict(bases[True].functions.items())
+    leads = [
+        _lead(piece.correlator, head, tail, condensed)
+        for piece, split in itertools.product(estimator.pieces, estimator.splits())
+        for head, tail in (split, split[::-1])
+        if len(piece.operators) == 4
+    ]
+    errors = [basis.error for basis in bases.values()] + [curve_error(own) for own in weights]
+    return Planes(
+        formalism,
+        selectors,
+        Curves(chart, axis, _both_signs(outer), dtype),
+        Curves(chart, axis, _both_signs(middle), dtype),
+        tuple(lead for lead in leads if lead is not None),
+        tuple(_lower_piece(piece, condensed) for piece in estimator.pieces if len(piece.operators) < 4),
+        namespace(errors).array(errors).max(),
+    )

@@ -1,0 +1,120 @@
+"""Where a function gets its table: one that it built before, or a new one if that costs less than the exact sum."""
+
+import weakref
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxqtt.arrays import Array, is_traced
+from jaxqtt.vertices.table.costs import host_sum_seconds, table_seconds, traced_sum_seconds
+from jaxqtt.vertices.table.four_point import Subject
+from jaxqtt.vertices.table.lookup import Table
+from jaxqtt.vertices.table.nodes import Axes, planned_axes
+from jaxqtt.vertices.table.region import Region, region_of
+from jaxqtt.vertices.table.tabulation import tabulate, tabulate_on
+
+# Compiling a traced table takes long, so a sum that is done in this many seconds stays.
+_QUICK_TRACED_SUM = 5.0
+# A function may be somewhat rougher than the neighbour that lends it its nodes.
+_SPARE_ACCURACY, _SPARE_WIDTH = 0.2, 0.7
+
+
+class Request(NamedTuple):
+    """A table to `accuracy`, for variables up to `reach`. With `on_grid`, only for the points of the grid."""
+
+    accuracy: float
+    reach: float
+    on_grid: bool
+
+    def is_met_by(self, table: Table) -> bool:
+        return table.meets(self.accuracy, self.reach) and (self.on_grid or table.chart.kind != "grid")
+
+    def asks_no_less_than(self, other: "Request") -> bool:
+        return self.accuracy <= other.accuracy and self.reach >= other.reach and self.on_grid <= other.on_grid
+
+
+@dataclass
+class Shelf:
+    """What a function remembers: its last table, the last request that no table met, and its seconds of summing."""
+
+    table: Table | None = None
+    refused: Request | None = None
+    summed: float = 0.0
+
+
+# Functions are immutable, so their shelves stand beside them, for as long as they live.
+_shelves: weakref.WeakKeyDictionary[object, Shelf] = weakref.WeakKeyDictionary()
+
+
+def shelf_of(function: object) -> Shelf:
+    return _shelves.setdefault(function, Shelf())
+
+
+class TableSource(NamedTuple):
+    """The tables of `subject`, whose variables give the leg frequencies through the matrix `legs`."""
+
+    subject: Subject
+    legs: Int[np.ndarray, "4 3"]
+    shelf: Shelf
+
+    def _region(self, request: Request) -> Region:
+        return region_of(self.subject.formalism, self.legs, request.reach, request.accuracy, request.on_grid)
+
+    def known(self, request: Request) -> Table | None:
+        table = self.shelf.table
+        return table if table is not None and request.is_met_by(table) else None
+
+    def built(self, request: Request) -> Table | None:
+        """None if no table of bounded size is good enough."""
+        region = self._region(request)
+        if is_traced(self.subject):
+            if not region.resolvable:
+                return None
+            axes = {split: planned_axes(region, split, request.accuracy) for split in self.subject.splits()}
+            return tabulate_on(self.subject, region, axes, request.reach, request.accuracy)
+        if (known := self.known(request)) or (self.shelf.refused and request.asks_no_less_than(self.shelf.refused)):
+            return known
+        self.shelf.table, self.shelf.summed = None, 0.0
+        with jax.ensure_compile_time_eval():
+            subject = jax.tree.map(np.asarray, self.subject)
+            self.shelf.table = jax.device_put(tabulate(subject, region, request.reach, request.accuracy))
+        if self.shelf.table is None:
+            self.shelf.refused = request
+        return self.shelf.table
+
+    def on_nodes_of(self, neighbour: "TableSource", model: Table | None, request: Request) -> Table | None:
+        """A table on the nodes of the neighbour's `model`, or of one that it builds now with some room to spare."""
+        model = model or neighbour.built(request._replace(accuracy=_SPARE_ACCURACY * request.accuracy))
+        if model is None:
+            return None
+        chart, reach = jax.tree.map(np.asarray, model.chart), float(np.asarray(model.reach))
+        region = neighbour._region(request)
+        covered = max(reach / float(chart.unit), region.reach if chart.kind == region.chart.kind else 0)
+        region = region._replace(chart=chart, reach=covered, width=_SPARE_WIDTH * region.width)
+        axes = {own.split: jax.tree.map(np.asarray, Axes(own.bosonic, own.fermionic)) for own in model.splits}
+        for split in self.subject.splits():
+            axes.setdefault(split, planned_axes(region, split, request.accuracy))
+        return tabulate_on(self.subject, region, axes if self.subject.splits() else {}, reach, request.accuracy)
+
+    def pays_when_traced(self, request: Request, count: float) -> bool:
+        """Whether a table costs less than the sum at `count` unrelated points."""
+        region, estimator = self._region(request), self.subject.estimator
+        if region.chart.kind == "grid" and not request.on_grid:
+            return False
+        seconds = traced_sum_seconds(estimator, region, count)
+        return seconds > _QUICK_TRACED_SUM and seconds > table_seconds(estimator, region, request.accuracy)
+
+    def if_it_pays(self, request: Request, legs: Float[Array, "points 4"]) -> Table | None:
+        """A new table, or None if the sum at these points is cheaper. Sums of earlier calls count too."""
+        if is_traced(self.subject):
+            return self.built(request) if self.pays_when_traced(request, len(legs)) else None
+        # Traced points may be one of very many, under vmap or in a loop.
+        if not is_traced(legs):
+            region, estimator = self._region(request), self.subject.estimator
+            self.shelf.summed += host_sum_seconds(estimator, region, list(np.asarray(legs).T))
+            if self.shelf.summed < table_seconds(estimator, region, request.accuracy):
+                return None
+        return self.built(request)

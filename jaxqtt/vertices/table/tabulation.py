@@ -1,0 +1,219 @@
+"""Building the table of a four-point function, in four steps.
+
+1. Prepare its *planes*: a quick way to compute each split's term at one b and all pairs of legs.
+2. Choose nodes, from a scan of those planes.
+3. Fill in the values at the nodes.
+4. Verify: the planes against the exact sum, and the table against the planes between its nodes.
+
+`tabulate` does this for a concrete function, and refines what fails. `tabulate_on` takes given nodes, and is traceable.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxqtt.alarms import alarm
+from jaxqtt.arrays import Array, default_device, is_traced
+from jaxqtt.errors import ConvergenceWarning
+from jaxqtt.progress import activity
+from jaxqtt.vertices.channels import Split
+from jaxqtt.vertices.table.filling import exact_rows, fill
+from jaxqtt.vertices.table.four_point import Subject, memory_budget
+from jaxqtt.vertices.table.lookup import VERIFIED_SHARE, SplitTable, Table, look_up
+from jaxqtt.vertices.table.nodes import Axes, Scan
+from jaxqtt.vertices.table.planes import Planes
+from jaxqtt.vertices.table.region import Region
+from jaxqtt.vertices.table.verification import interpolation_error, peak_of, planes_error, probes
+
+# The terms of a vertex cancel, which magnifies the error of a kernel by a few hundred. Traced code assumes this.
+_CANCELLATION = 1e3
+# The share of the accuracy for a single kernel, which leaves room for that cancellation.
+_KERNEL_SHARE = 1e-4
+# The error of a basis mostly averages out in the sum over energies. Where that can be checked, this is tried first.
+_BASIS_SHARE = 0.1
+_SINGLE_PRECISION_FROM = 5e-5
+# Of the error allowed, the share for bases, curves and rounding. Finer planes cost less than finer nodes.
+_PLANES_SHARE = 0.3
+# The scan sees only a few lines, and the errors of three axes add up.
+_SCAN_SHARE = 1 / 6
+# A refinement aims at this share of a split's allowance, since the other splits may be above theirs too.
+_REFINED_SHARE, _REFINEMENTS_PER_SPLIT = 0.4, 2
+# Nodes that do not lower the error by this factor have met the rounding noise.
+_LEAST_GAIN = 0.8
+# Relative errors of storing a value in single and in double precision, and the magnitudes that single precision holds.
+_SINGLE_ROUNDING, _DOUBLE_ROUNDING, _SINGLE_RANGE = 3e-7, 1e-15, (1e-25, 1e25)
+# The imaginary part is a little larger between the nodes than on them.
+_BETWEEN_NODES = 1.25
+_MISSED = (
+    "the table of this traced function misses its accuracy; table_error has the error reached. Ask for a finer "
+    "accuracy than you need, or take the nodes of a close concrete function with tabulated(like=...)"
+)
+
+
+class _VerifiedPlanes(NamedTuple):
+    """`error` is that of the planes against the exact sum, and `peak` the function's largest magnitude."""
+
+    planes: Planes
+    error: float
+    peak: float
+
+
+def _verified_planes(subject: Subject, region: Region, reach: float, accuracy: float) -> Iterator[_VerifiedPlanes]:
+    """Planes that are good enough, the cheapest first: in single precision if they pass, and then in double."""
+    # Anomalous terms cancel too many digits for single precision.
+    tries_single = accuracy >= _SINGLE_PRECISION_FROM and not subject.formalism.anomalous_kernels
+    choices: list[tuple[float, type]] = [(_BASIS_SHARE, np.complex64)] if tries_single else []
+    choices += [(basis_share, np.complex128) for basis_share in (_BASIS_SHARE, _KERNEL_SHARE, 0.0)]
+    for basis_share, dtype in choices:
+        # Single precision may overflow in unusual units; the comparison below then fails.
+        with np.errstate(all="ignore"):
+            planes = subject.planes(region, accuracy * min(basis_share, _KERNEL_SHARE), accuracy * basis_share, dtype)
+            if planes is None:
+                return
+            peak = peak_of(planes, region, subject.splits(), float(subject.constant()), reach)
+            error = sum(planes_error(planes, subject.estimator, region, split) for split in subject.splits())
+        if error <= _PLANES_SHARE * VERIFIED_SHARE * accuracy * peak < math.inf:
+            yield _VerifiedPlanes(planes, error, peak)
+            if dtype is np.complex128:
+                return
+
+
+class _Attempt(NamedTuple):
+    """A split's table, the error along one axis that its nodes were chosen for, and the error measured."""
+
+    table: SplitTable
+    aim: float
+    error: float
+
+
+class _Builder:
+    """Makes the tables of all `splits` from one set of planes."""
+
+    def __init__(self, planes: Planes, region: Region, splits: Sequence[Split]) -> None:
+        self._planes, self._region, self._splits = planes, region, splits
+        with activity("choosing nodes"):
+            self._scans = [Scan(region, split, partial(exact_rows, planes, split)) for split in splits]
+        self._bytes_per_split = memory_budget() / len(splits)
+        self._on_device = planes if default_device().platform == "cpu" else jax.device_put(planes)
+
+    def _attempt(self, number: int, aim: float) -> _Attempt | None:
+        """For the split of this number. None if the aim is beyond the precision or the memory."""
+        scan, chart = self._scans[number], self._region.chart
+        # Single precision halves a table, where its rounding is no more than the errors of the three axes.
+        is_single = _SINGLE_ROUNDING * scan.largest < 3 * aim and _SINGLE_RANGE[0] < scan.largest < _SINGLE_RANGE[1]
+        axes, dtype = scan.axes(aim), np.dtype(np.complex64 if is_single else np.complex128)
+        if aim < _DOUBLE_ROUNDING * scan.largest or axes.entries(chart) * dtype.itemsize > self._bytes_per_split:
+            return None
+        with activity(f"split {number + 1}/{len(self._splits)}"):
+            table = jax.tree.map(np.asarray, fill(self._on_device, chart, self._splits[number], axes, dtype))
+            return _Attempt(table, aim, float(interpolation_error(self._planes, self._region, axes, table)))
+
+    def _refine_the_worst(self, attempts: list[_Attempt], allowed: float) -> bool:
+        """In place. Returns whether it is worth going on."""
+        number = int(np.argmax([attempt.error for attempt in attempts]))
+        worst = attempts[number]
+        finer = self._attempt(number, worst.aim * _REFINED_SHARE * allowed / len(attempts) / worst.error)
+        if finer is None:
+            return False
+        attempts[number] = finer
+        return not (self._planes.dtype == np.complex64 and finer.error > _LEAST_GAIN * worst.error)
+
+    def tables_within(self, allowed: float) -> list[_Attempt] | None:
+        """Tables whose errors add up to no more than is `allowed`, if there are any."""
+        attempts: list[_Attempt] = []
+        for number in range(len(self._splits)):
+            if (first := self._attempt(number, _SCAN_SHARE * allowed / len(self._splits))) is None:
+                return None
+            attempts.append(first)
+        for _ in range(_REFINEMENTS_PER_SPLIT * len(attempts)):
+            if _total_error(attempts) <= allowed or not self._refine_the_worst(attempts, allowed):
+                break
+        return attempts if _total_error(attempts) <= allowed else None
+
+
+def _total_error(attempts: Sequence[_Attempt]) -> float:
+    return sum(attempt.error for attempt in attempts)
+
+
+def _imaginary_part(table: SplitTable, region: Region) -> float:
+    """Its largest magnitude on the nodes that are frequencies of the function, and their next neighbours."""
+    chart, nodes = region.chart, np.asarray(table.fermionic.nodes)
+    last = np.searchsorted(nodes, chart.last_position(chart.frequency(np.asarray(table.bosonic.nodes))) + 1e-9)
+    planes = np.asarray(table.values).reshape(len(table.values), 2, len(nodes), 2, len(nodes), 2)
+    return max(
+        float(np.abs(plane[:, :stop, :, :stop, 1]).max()) for plane, stop in zip(planes, last + (last > last[0]))
+    )
+
+
+def _table(
+    splits: tuple[SplitTable, ...],
+    region: Region,
+    constant: Float[Array, ""],
+    reach: float,
+    error: float = 0.0,
+    peak: float = 0.0,
+    imaginary: float = 0.0,
+) -> Table:
+    """With its figures as arrays, so that new ones need no new compilation."""
+    return Table(splits, region.chart, constant, *np.array([reach, error, peak, imaginary], float))
+
+
+def _assembled(
+    attempts: Sequence[_Attempt], verified: _VerifiedPlanes, constant: float, region: Region, reach: float
+) -> Table:
+    tables, imaginary = tuple(attempt.table for attempt in attempts), math.inf
+    if region.chart.kind == "matsubara":
+        imaginary = _BETWEEN_NODES * sum(_imaginary_part(table, region) for table in tables)
+    error, peak = verified.error + _total_error(attempts), verified.peak
+    error, imaginary = (size / peak if peak else 0.0 for size in (error, imaginary))
+    return _table(tables, region, np.array(constant), reach, error, peak, imaginary)
+
+
+@activity("tabulating")
+def tabulate(subject: Subject, region: Region, reach: float, accuracy: float) -> Table | None:
+    """A table verified to `accuracy` times the largest value, or None if no table of bounded size is that good."""
+    splits, constant, allowed = subject.splits(), float(subject.constant()), VERIFIED_SHARE * accuracy
+    if not splits:
+        return _table((), region, np.array(constant), reach)
+    if not region.resolvable:
+        return None
+    # Rounding noise that no finer nodes can remove sends the search on to the next planes.
+    for verified in _verified_planes(subject, region, reach, accuracy):
+        builder = _Builder(verified.planes, region, splits)
+        if attempts := builder.tables_within(allowed * verified.peak - verified.error):
+            table = _assembled(attempts, verified, constant, region, reach)
+            is_real = verified.peak and table.error + table.imaginary <= allowed
+            return table.real() if is_real else table
+    return None
+
+
+def tabulate_on(
+    subject: Subject, region: Region, axes: Mapping[Split, Axes], reach: float, accuracy: float
+) -> Table | None:
+    """A table on given nodes, which works under `jit`, `vmap` and `grad`. It raises an alarm if it misses `accuracy`.
+
+    None if it would not fit in memory.
+    """
+    constant = jnp.asarray(subject.constant(), float)
+    if not axes:
+        return _table((), region, constant, reach)
+    if 16 * sum(own.entries(region.chart) for own in axes.values()) > memory_budget():
+        return None
+    if (planes := subject.planes(region, accuracy * _KERNEL_SHARE, accuracy * _KERNEL_SHARE, np.complex128)) is None:
+        return None
+    tables = tuple(fill(planes, region.chart, split, own, np.complex128) for split, own in axes.items())
+    unverified = _table(tables, region, constant, reach, error=math.inf, peak=0.0, imaginary=math.inf)
+
+    # The error is a diagnosis, and carries no derivative.
+    planes, fixed = jax.lax.stop_gradient((planes, unverified)) if is_traced(planes, constant) else (planes, unverified)
+    peak = jnp.abs(look_up(fixed, region.chart.unit * probes(region, reach) @ region.legs.T)).max()
+    total = sum(interpolation_error(planes, region, axes[table.split], table) for table in fixed.splits)
+    error = jnp.where(total == 0, 0, total / peak) + _CANCELLATION * planes.kernel_error
+    constant = constant * alarm(~(error <= VERIFIED_SHARE * accuracy), _MISSED, ConvergenceWarning)
+    return Table(tables, region.chart, constant, np.array(reach), error, peak, np.array(math.inf))

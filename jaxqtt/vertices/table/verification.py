@@ -1,0 +1,129 @@
+"""Measuring the error of a table: between its nodes against the planes, and the planes against the exact sum."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxqtt.arrays import Array, namespace
+from jaxqtt.vertices.channels import Split
+from jaxqtt.vertices.estimator import Estimator
+from jaxqtt.vertices.scattered import row_chunks
+from jaxqtt.vertices.table.chart import Chart
+from jaxqtt.vertices.table.filling import exact_rows
+from jaxqtt.vertices.table.lookup import SplitTable
+from jaxqtt.vertices.table.nodes import Axes, near_legs
+from jaxqtt.vertices.table.planes import Planes
+from jaxqtt.vertices.table.region import Region
+
+_NEAR_LEGS = 32
+_ROWS_AGAINST_THE_SUM = 7
+
+
+class Sample(NamedTuple):
+    """Rows of constant `b`, with near legs for either pair."""
+
+    b: Float[Array, " rows"]
+    first: Float[Array, "rows legs"]
+    second: Float[Array, "rows legs"]
+
+
+def between_nodes(region: Region, split: Split, axes: Axes) -> Sample:
+    """Existing frequencies about midway between the nodes, where interpolation is worst."""
+    chart, rng, b_reach = region.chart, np.random.default_rng(0), region.bosonic_reach(split)
+    middle_b, middle_legs = ((np.asarray(axis.nodes)[1:] + np.asarray(axis.nodes)[:-1]) / 2 for axis in axes)
+    b = chart.frequency(middle_b)
+    b = np.unique(chart.snap(np.append(b[(b > 0) & (b <= b_reach)], [0, b_reach]), fermionic=False))
+    # A continuous chart has many more rows, and neighbouring ones are alike.
+    b = b if chart.discrete else b[::2]
+    signs, near = np.resize(chart.signs, len(b)), near_legs(chart, b, middle_legs)
+    usable = (near >= -region.leg_reach) & (near < b[:, None] / 2) & (np.abs(near) > 1e-3 * (chart.scale or 1))
+    first, second = (
+        np.stack([np.resize(rng.permutation(row[mask]), _NEAR_LEGS) for row, mask in zip(near, usable)])
+        for _ in range(2)
+    )
+    return Sample(signs * b, *(signs[:, None] * chart.snap(legs, fermionic=True) for legs in (first, second)))
+
+
+def _interpolated(table: SplitTable, chart: Chart, row: Sample) -> Complex[Array, "first second"]:
+    """The table on one row of a sample."""
+    count, sign = len(table.fermionic.nodes), namespace(row).where(row.b < 0, -1, 1)
+    plane = table.plane(chart, row.b).reshape(2, count, -1)
+    first, second = (
+        table.fermionic.dense_matrix(chart.position(chart.stretch(sign * legs, sign * row.b))) for legs in row[1:]
+    )
+    values = (second @ (first @ plane).reshape(-1, count, 2)).reshape(2 * len(first), -1, 2)
+    return values[..., 0] + 1j * values[..., 1]
+
+
+def interpolation_error(planes: Planes, region: Region, axes: Axes, table: SplitTable) -> Float[Array, ""]:
+    """The largest error on a sample between the nodes."""
+    sample = between_nodes(region, table.split, axes)
+    exact = exact_rows(planes, table.split, *map(np.asarray, sample))
+    if namespace(planes) is np:
+        found = np.stack([_interpolated(table, region.chart, Sample(*row)) for row in zip(*sample)])
+    else:
+        found = jax.lax.map(lambda row: _interpolated(table, region.chart, row), sample)
+    # The look-up also sums in the table's precision.
+    xp = namespace(found, exact)
+    return xp.abs(found - exact).max() + 2 * np.finfo(table.values.dtype).eps * xp.abs(exact).max()
+
+
+def _at_all_scales(region: Region, split: Split) -> Sample:
+    """A few rows and legs, from the smallest frequencies to the largest."""
+    chart, b_reach = region.chart, region.bosonic_reach(split)
+    least = 1.0 if chart.discrete else min(float(chart.scale), region.reach) / 4
+    b = chart.snap(np.append(0, np.geomspace(2 * least, b_reach, _ROWS_AGAINST_THE_SUM)), fermionic=False)
+    negative = np.tile(-np.geomspace(least, region.leg_reach, 12), (len(b), 1))
+    near = chart.snap(np.hstack([negative, b[:, None] * [0.02, 0.1, 0.3, 0.49] - least / 8]), fermionic=True)
+    signs = np.resize(chart.signs, len(b))
+    return Sample(signs * b, signs[:, None] * near, signs[:, None] * near)
+
+
+def planes_error(planes: Planes, estimator: Estimator, region: Region, split: Split) -> float:
+    """What bases, curves and rounding cost, against the regrouped sum of the original spectra.
+
+    These errors are largest at small frequencies, and few rows show their size. The largest found counts double.
+    """
+    b, near, _ = map(np.asarray, _at_all_scales(region, split))
+    errors = np.array(exact_rows(planes, split, b, near, near), complex)
+    formalism, selectors = jax.tree.map(np.asarray, (planes.formalism, planes.selectors))
+    bosonic, legs = region.chart.unit * b[:, None], region.chart.unit * np.hstack([near, b[:, None] - near])
+    for rows in row_chunks(estimator, formalism, b, legs.shape[1]):
+        errors[rows] -= estimator.split_term(formalism, selectors, split, bosonic[rows], legs[rows], -legs[rows], True)
+    return 2 * float(np.abs(errors).max())
+
+
+def probes(region: Region, reach: float) -> Float[np.ndarray, "points 3"]:
+    """The variables, in the unit of the chart, of a few points at each scale up to `reach`."""
+    chart, reach = region.chart, reach / float(region.chart.unit)
+    scale = 1.0 if chart.discrete else min(float(chart.scale), reach / 4)
+    sizes = np.unique(chart.snap(np.geomspace(scale, 0.9 * reach, 8), fermionic=True))
+    fermionic = np.concatenate([-sizes, sizes])
+    points = np.array(list(itertools.product([0.0, -2 * scale], fermionic, fermionic)))
+    # The largest values lie on the ridges, where a bosonic frequency vanishes.
+    return points[np.abs(points[:, 1]) == np.abs(points[:, 2])]
+
+
+def peak_of(planes: Planes, region: Region, splits: Sequence[Split], constant: float, reach: float) -> float:
+    """A lower bound of the function's largest magnitude: the best of the probes, and of some points near it."""
+
+    def best_of(points: Float[np.ndarray, "points 3"]) -> tuple[float, Float[np.ndarray, "3"]]:
+        legs, total = region.legs @ points.T, np.full(len(points), constant, complex)
+        for split in splits:
+            (first, second), (third, _) = split
+            found = (
+                np.unique(own, return_inverse=True) for own in (legs[first] + legs[second], legs[first], -legs[third])
+            )
+            (b, x, y), places = zip(*found)
+            total += exact_rows(planes, split, b, np.tile(x, (len(b), 1)), np.tile(y, (len(b), 1)))[places]
+        return float(np.abs(total).max()), points[np.abs(total).argmax()]
+
+    best = best_of(probes(region, reach))[1]
+    edge = 0.9 * reach / float(region.chart.unit)
+    nearby = np.clip(best * list(itertools.product([1], *[(0.6, 1, 1.6)] * 2)), -edge, edge)
+    nearby[:, 0], nearby[:, 1:] = best[0], region.chart.snap(nearby[:, 1:], fermionic=True)
+    return best_of(nearby)[0]
