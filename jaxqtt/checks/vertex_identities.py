@@ -61,7 +61,7 @@ class VertexIdentities:
 
     def _full(self, spin: str) -> Estimator:
         full = vertex(self.psfs, self.formalism, part="full", spin=spin, self_energy=self.estimator)
-        return full.subject.estimator
+        return full.four_point.estimator
 
     @cached_property
     def _updown(self) -> Estimator:

@@ -9,7 +9,7 @@ from jaxtyping import Int
 
 from jaxqtt.arrays import Scalar
 from jaxqtt.description import Description
-from jaxqtt.diagrams.channels import FERMIONIC, OneOrAll, at_frequencies, require_vertex
+from jaxqtt.diagrams.channels import FERMIONIC, OneOrAll, in_vertex_frequencies, require_vertex
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.quantics.layout import require_single
 from jaxqtt.quantics.train import BINDING_PARAMETERS, QuanticsTrain, require_same_grid, shared_parameters
@@ -88,7 +88,7 @@ def _embedded(
     """An asymptotic class as a function of the core's three frequencies."""
     if qtt.grid.ndim == 3:
         return Measured(qtt)
-    return at_frequencies(
+    return in_vertex_frequencies(
         qtt, _to_own_frequencies(part, core), FERMIONIC[list(own_variables(part))], core.grid, tol, max_rank
     )
 

@@ -26,7 +26,7 @@ def require_vertex(qtt: QuanticsTrain) -> QuanticsTrain:
     return qtt
 
 
-def at_frequencies(
+def in_vertex_frequencies(
     qtt: QuanticsTrain,
     matrix: Integer[np.ndarray, "own 3"],
     fermionic: Integer[np.ndarray, " own"],
@@ -44,7 +44,7 @@ def at_frequencies(
 def _changed(vertex: QuanticsTrain, source: str, target: str, tol: float | None, max_rank: int | None) -> QuanticsTrain:
     about = require_vertex(vertex).description
     about.require(f"a change from {source} to {target}", channel=require_channel(source))
-    changed = at_frequencies(vertex, variable_map(source, target), FERMIONIC, vertex.grid, tol, max_rank)
+    changed = in_vertex_frequencies(vertex, variable_map(source, target), FERMIONIC, vertex.grid, tol, max_rank)
     in_target = changed.promised("the vertex in the new channel", tol, max_rank)
     return in_target.with_parameters(channel=require_channel(target))
 

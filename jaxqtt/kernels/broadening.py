@@ -16,7 +16,7 @@ import scipy.special
 from jaxtyping import Complex, Float, Inexact, Real
 
 from jaxqtt.arrays import Array, RealScalar, is_traced, namespace
-from jaxqtt.kernels.lagrange import Axis
+from jaxqtt.kernels.lagrange import NodeAxis
 from jaxqtt.kernels.shapes import Values
 
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
@@ -86,7 +86,7 @@ class KernelTable:
     def __init__(self, gamma: float, sigma: float, line_shape: str, span: int) -> None:
         self.settings = gamma, sigma, line_shape
         half = math.ceil(span / self.spacing(sigma)) + 8
-        self.axis = Axis([np.arange(-half, half + 1) * self.spacing(sigma)], 14)
+        self.axis = NodeAxis([np.arange(-half, half + 1) * self.spacing(sigma)], 14)
         self.columns: dict[float, np.ndarray] = {}
 
     @staticmethod

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Complex, Float, Inexact, Integer
 from jaxqtt.arrays import Array, Module, namespace, times_real
 
 
-class Axis(Module):
+class NodeAxis(Module):
     """Sorted `nodes` in one or more segments. No stencil of `order` nodes crosses from one segment to another."""
 
     nodes: Float[Array, " nodes"]

@@ -45,7 +45,7 @@ def _periodic_map(box: Box, matrix: Matrix) -> list[HostCore]:
     return [core.swapaxes(1, 2)[:, None] for core in cores]
 
 
-def at_frequencies(box: Box, train: TensorTrain, matrix: Matrix) -> Factors:
+def periodically_mapped(box: Box, train: TensorTrain, matrix: Matrix) -> Factors:
     """`train(matrix @ frequencies)`, as the product of the train and the map."""
     return Factors(_shaped(train, 1, 1, train.dims[0]), _periodic_map(box, matrix))
 
@@ -90,7 +90,7 @@ class Arithmetic:
     def gathered(self, terms: Sequence[Term], sources: Mapping[str, TensorTrain], *others: TensorTrain) -> TensorTrain:
         """The sum of the terms whose sources are given, and of other vertices as they are."""
         mapped = [
-            at_frequencies(self.box, sources[term.source] * term.weight, term.matrix)
+            periodically_mapped(self.box, sources[term.source] * term.weight, term.matrix)
             for term in terms
             if term.source in sources
         ]

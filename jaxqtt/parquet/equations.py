@@ -36,7 +36,7 @@ SELF_ENERGY_SHARE = 0.03
 _SYMMETRIC = 1e-12
 
 
-class Loop(NamedTuple):
+class LadderParts(NamedTuple):
     """One channel's `irreducible` and `full` vertex, and the two halves of its loop: each of them times one line."""
 
     irreducible: TensorTrain
@@ -140,7 +140,7 @@ class ParquetEquations(eqx.Module):
             warnings.warn(f"max_rank = {max_rank} keeps the parquet step from tol", ConvergenceWarning, stacklevel=2)
         return image
 
-    def loop(self, state: ParquetState, name: str, lines: Lines, arithmetic: Arithmetic) -> Loop:
+    def ladder_parts(self, state: ParquetState, name: str, lines: Lines, arithmetic: Arithmetic) -> LadderParts:
         """The parquet equation for the I of one ladder, and `F = I + Φ`."""
         combination, fine = LADDERS[name].combination, arithmetic.with_share(DRESSING_SHARE)
         irreducible = self.assembled(
@@ -148,7 +148,9 @@ class ParquetEquations(eqx.Module):
         )
         full = irreducible + state.reducible[name]
         left = fine.times_line_behind([(irreducible, lines.first)])
-        return Loop(irreducible, full, left, fine.times_line_in_front([(full, lines.second[combination.channel])]))
+        return LadderParts(
+            irreducible, full, left, fine.times_line_in_front([(full, lines.second[combination.channel])])
+        )
 
     def iterated(self, state: ParquetState, arithmetic: Arithmetic) -> ParquetState:
         """The Bethe-Salpeter equations `Φ = c T Σ I G G F`, and then Schwinger-Dyson with the new Φ.
@@ -159,8 +161,10 @@ class ParquetEquations(eqx.Module):
         is_real = not is_traced(state) and state.is_real and self.is_symmetric
         lines, reducible = lines_of(green, is_real, arithmetic), {}
         for name in LADDERS:
-            loop = self.loop(state, name, lines, arithmetic)
-            reducible[name] = arithmetic.joined_both_ways([(loop.left * loop_factor(name, self.box), loop.right)])
+            parts = self.ladder_parts(state, name, lines, arithmetic)
+            reducible[name] = arithmetic.joined_both_ways(
+                [(parts.left * ladder_prefactor(name, self.box), parts.right)]
+            )
         fine = arithmetic.with_share(SELF_ENERGY_SHARE)
         bubbles = bubbles_of(lines, green, arithmetic)
         vertices = by_channel(self.sources(ParquetState(state.self_energy, reducible)))
@@ -170,7 +174,7 @@ class ParquetEquations(eqx.Module):
         return ParquetState(symmetrised(self_energy, self.U / 2 if is_real else None), reducible)
 
 
-def loop_factor(name: str, box: Box) -> float:
+def ladder_prefactor(name: str, box: Box) -> float:
     """`c T`, and the sign of two lines."""
     return -LADDERS[name].sign / box.beta
 

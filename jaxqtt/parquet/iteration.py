@@ -11,7 +11,7 @@ import numpy as np
 from jaxqtt.errors import InputError, MemoryShortage, require_integer, require_real, require_tolerance
 from jaxqtt.parquet.arithmetic import Arithmetic
 from jaxqtt.parquet.box import Box
-from jaxqtt.parquet.mixing import Anderson
+from jaxqtt.parquet.mixing import AndersonMixer
 from jaxqtt.parquet.state import ParquetState
 from jaxqtt.progress import activity
 from jaxqtt.tt.rounding import largest_difference
@@ -126,7 +126,7 @@ class _Run:
 
     def __init__(self, problem: Problem, settings: Settings, start: ParquetState, earlier: Sequence[Iteration]) -> None:
         self.problem, self.settings, self.state, self.history = problem, settings, start, list(earlier)
-        self.mixer = Anderson(problem.box, settings.memory, settings.damping)
+        self.mixer = AndersonMixer(problem.box, settings.memory, settings.damping)
         self.finest, self.tightenings = _OPERATION_SHARE * settings.tol, 0
         self.best = (math.inf, start)
         self.size = vertex_size(problem.vertex_floor, start)

@@ -12,8 +12,8 @@ from jaxqtt.parquet.equations import (
     SELF_ENERGY_SHARE,
     ParquetEquations,
     by_channel,
+    ladder_prefactor,
     last_sum,
-    loop_factor,
     symmetrised,
 )
 from jaxqtt.parquet.lines import Lines, bubble_of, bubbles_of, lines_of
@@ -29,7 +29,7 @@ class Linearised:
         self.box, self.U, self.green = equations.box, equations.U, equations.green(state)
         self.is_real = state.is_real and equations.is_symmetric
         self.lines = lines = lines_of(self.green, self.is_real, arithmetic)
-        self.loops = {name: equations.loop(state, name, lines, arithmetic) for name in LADDERS}
+        self.parts = {name: equations.ladder_parts(state, name, lines, arithmetic) for name in LADDERS}
         self.vertices, fine = by_channel(equations.sources(state)), arithmetic.with_share(SELF_ENERGY_SHARE)
         self.bubbles = bubbles_of(lines, self.green, arithmetic)
         self.closed = {c: fine.closed([(own, self.bubbles[c]) for own in self.vertices[c]]) for c in "tp"}
@@ -41,17 +41,17 @@ class Linearised:
     def _reducible(
         self, name: str, change: ParquetState, d_U: float, d_lines: Lines, arithmetic: Arithmetic
     ) -> TensorTrain:
-        combination, loop, fine = LADDERS[name].combination, self.loops[name], arithmetic.with_share(DRESSING_SHARE)
+        combination, parts, fine = LADDERS[name].combination, self.parts[name], arithmetic.with_share(DRESSING_SHARE)
         d_bare = self.box.constant(bare_weight(combination) * d_U)
         d_irreducible = arithmetic.with_share(IRREDUCIBLE_SHARE).gathered(
             irreducible_terms(combination), change.reducible, d_bare
         )
         d_full = d_irreducible + change.reducible[name]
         second, d_second = (lines.second[combination.channel] for lines in (self.lines, d_lines))
-        d_left = fine.times_line_behind([(d_irreducible, self.lines.first), (loop.irreducible, d_lines.first)])
-        d_right = fine.times_line_in_front([(d_full, second), (loop.full, d_second)])
-        factor = loop_factor(name, self.box)
-        return arithmetic.joined_both_ways([(d_left * factor, loop.right), (loop.left * factor, d_right)])
+        d_left = fine.times_line_behind([(d_irreducible, self.lines.first), (parts.irreducible, d_lines.first)])
+        d_right = fine.times_line_in_front([(d_full, second), (parts.full, d_second)])
+        factor = ladder_prefactor(name, self.box)
+        return arithmetic.joined_both_ways([(d_left * factor, parts.right), (parts.left * factor, d_right)])
 
     def _beyond_second_order(
         self, d_reducible: dict[str, TensorTrain], d_lines: Lines, arithmetic: Arithmetic

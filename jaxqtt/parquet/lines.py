@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqtt.diagrams.bubbles import LINES
-from jaxqtt.parquet.arithmetic import Arithmetic, Pairs, at_frequencies
+from jaxqtt.parquet.arithmetic import Arithmetic, Pairs, periodically_mapped
 from jaxqtt.parquet.propagator import OnBox
 from jaxqtt.tt.train import TensorTrain
 
@@ -32,7 +32,9 @@ def lines_of(green: OnBox, is_real: bool, arithmetic: Arithmetic) -> Lines:
     line = TensorTrain.from_dense(values, tol=fine.tol, max_rank=fine.max_rank if fine.tol is None else None)
     # Flipping every bit of a fermionic index turns x into -x.
     first = TensorTrain([core[:, ::-1] for core in line.working_cores()])
-    return Lines(first, {channel: fine.sum_of([at_frequencies(box, line, LINES[channel][1:])]) for channel in "tp"})
+    return Lines(
+        first, {channel: fine.sum_of([periodically_mapped(box, line, LINES[channel][1:])]) for channel in "tp"}
+    )
 
 
 def spread_over_omega(line: TensorTrain) -> TensorTrain:

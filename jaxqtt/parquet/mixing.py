@@ -22,7 +22,7 @@ class _Entry(NamedTuple):
     noise: float
 
 
-class Anderson:
+class AndersonMixer:
     """Remembers the last `memory` iterations, and combines them so that the residual would be least.
 
     Residuals are compared at sample points on all scales. Their norm over the box would be all high frequencies.

@@ -22,9 +22,9 @@ from jaxqtt.notebook import html_summary
 from jaxqtt.progress import activity
 from jaxqtt.vertices.estimator import Estimator
 from jaxqtt.vertices.scattered import in_pieces, piece_size, regrouped_sum
-from jaxqtt.vertices.table.four_point import Subject
+from jaxqtt.vertices.table.four_point import FourPointFunction
 from jaxqtt.vertices.table.lookup import Table, look_up
-from jaxqtt.vertices.table.source import Request, TableSource, shelf_of
+from jaxqtt.vertices.table.source import Request, TableSource, table_cache_of
 
 DEFAULT_ACCURACY = 1e-6
 _LOOK_UP_CHUNK = 4096
@@ -187,13 +187,13 @@ class FrequencyFunction:
         return float(self.formalism.from_half_steps(np.array(2**self.formalism.most_bits)))
 
     @property
-    def subject(self) -> Subject:
+    def four_point(self) -> FourPointFunction:
         """One component of a function of spectra, as the sums and the tables take it."""
         assert isinstance(self.rule, Estimator) and self.selectors is not None
-        return Subject(self.rule, self.formalism, self.selectors)
+        return FourPointFunction(self.rule, self.formalism, self.selectors)
 
     def tables(self) -> TableSource:
-        return TableSource(self.subject, np.array(self.legs), shelf_of(self))
+        return TableSource(self.four_point, np.array(self.legs), table_cache_of(self))
 
     def at_leg_frequencies(self, legs: Sequence[Frequencies]) -> Values:
         """The defining sums of one component, at one array of frequencies per leg, in the formalism's own unit."""
@@ -236,7 +236,7 @@ class FrequencyFunction:
 
     def _regrouped(self, legs: Real[Array, "points operators"]) -> Inexact[Array, " points"]:
         def evaluate(part: Real[Array, "points operators"]) -> Values:
-            return regrouped_sum(*self.subject, list(part.T))
+            return regrouped_sum(*self.four_point, list(part.T))
 
         return in_pieces(evaluate, legs, 2**18, np) if namespace(self, legs) is np else evaluate(legs)
 
@@ -299,7 +299,7 @@ def _what_nodes_depend_on(function: FrequencyFunction) -> dict[str, object]:
         "bits": function.formalism.most_bits,
         "channel": function.legs,
         "omega_max": function.half_width,
-        "part": function.subject.estimator.splits() if function.ndim == 3 else None,
+        "part": function.four_point.estimator.splits() if function.ndim == 3 else None,
     }
 
 

@@ -183,7 +183,7 @@ def test_a_failed_run_gives_its_reason_and_its_best_state(change, reason):
 
 def test_the_exact_check_stops_a_wrong_fixed_point(monkeypatch):
     monkeypatch.setattr(
-        "jaxqtt.parquet.equations.loop_factor", lambda name, box: -1.01 * solver.LADDERS[name].sign / box.beta
+        "jaxqtt.parquet.equations.ladder_prefactor", lambda name, box: -1.01 * solver.LADDERS[name].sign / box.beta
     )
     with pytest.warns(jq.ConvergenceWarning, match="not converged"):
         assert not jq.solve_parquet(**SMALL, iterations=12).report.converged

@@ -13,11 +13,11 @@ from models import whole_grid
 
 import jaxqtt as jq
 from jaxqtt.compression.targets import structured_points
-from jaxqtt.kernels.lagrange import Axis
+from jaxqtt.kernels.lagrange import NodeAxis
 from jaxqtt.vertices.channels import CHANNELS
 from jaxqtt.vertices.table import preparation, tabulation
 from jaxqtt.vertices.table.expansion import on_whole_grid
-from jaxqtt.vertices.table.source import shelf_of
+from jaxqtt.vertices.table.source import table_cache_of
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +34,7 @@ def error_of(fast, gamma, count=300):
 def test_stencils_on_uneven_nodes_reproduce_polynomials(seed):
     rng = np.random.default_rng(seed)
     nodes = np.cumsum(rng.uniform(0.02, 0.2, 60))
-    axis, positions = Axis([nodes], 6), np.concatenate([nodes, rng.uniform(nodes[0], nodes[-1], 500)])
+    axis, positions = NodeAxis([nodes], 6), np.concatenate([nodes, rng.uniform(nodes[0], nodes[-1], 500)])
     assert relative_error(axis.matrix(positions) @ nodes**5, positions**5) < 1e-12
     inner = (positions >= nodes[2]) & (positions < nodes[-3])
     assert np.array_equal(axis.stencil(positions)[0][inner], np.searchsorted(nodes, positions[inner], "right") - 3)
@@ -111,10 +111,10 @@ def test_a_slice_is_summed_until_the_sums_have_cost_a_table(psfs):
     gamma = jq.vertex(psfs, jq.Keldysh(8, 0.8, gamma=0.03), component="2121", accuracy=1e-3)
     nu = np.linspace(-0.5, 0.5, 64)
     first = gamma(0.0, nu[:, None], nu)
-    assert shelf_of(gamma).table is None
+    assert table_cache_of(gamma).table is None
     for _ in range(20):
         latest = gamma(0.0, nu[:, None], nu)
-    table = weakref.ref(shelf_of(gamma).table)
+    table = weakref.ref(table_cache_of(gamma).table)
     assert np.abs(latest - first).max() <= 1e-3 * table().peak
     del gamma
     gc.collect()

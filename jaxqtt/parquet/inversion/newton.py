@@ -14,7 +14,7 @@ import numpy as np
 from jaxqtt.parquet.arithmetic import Arithmetic, transposed
 from jaxqtt.parquet.channels import LADDERS, SAME_FREQUENCIES, Term
 from jaxqtt.parquet.check import along, ladder_residual
-from jaxqtt.parquet.equations import loop_factor
+from jaxqtt.parquet.equations import ladder_prefactor
 from jaxqtt.parquet.inversion.divergence import Eigenvalues
 from jaxqtt.parquet.lines import lines_of, spread_over_omega
 from jaxqtt.parquet.propagator import OnBox
@@ -62,7 +62,7 @@ class Equation:
         first, second = self.lines.first, self.lines.second[self.channel]
         dressing = arithmetic.with_share(share)
         halves = dressing.times_line_behind([(left, first)]), dressing.times_line_in_front([(right, second)])
-        return arithmetic.joined([(halves[0] * loop_factor(self.name, arithmetic.box), halves[1])])
+        return arithmetic.joined([(halves[0] * ladder_prefactor(self.name, arithmetic.box), halves[1])])
 
     def scaled_adjoint(self) -> Inverse:
         """`A† / |A|²`, from which the iteration always converges. The adjoint is that of the metric 1/|Π|, in which

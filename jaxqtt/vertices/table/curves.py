@@ -9,7 +9,7 @@ from jaxtyping import Complex, Float, Inexact
 from numpy.typing import DTypeLike
 
 from jaxqtt.arrays import Array, Module, namespace
-from jaxqtt.kernels.lagrange import Axis, roughness_constant
+from jaxqtt.kernels.lagrange import NodeAxis, roughness_constant
 from jaxqtt.vertices.table.chart import SIGN_GAP, Chart
 
 _ORDER = 12
@@ -19,7 +19,7 @@ _BEYOND = 1.4
 _GAUSSIAN_ERROR, _WIDEST_PEAK = 150.0, 0.5
 
 
-def curve_axis(chart: Chart, reach: float, width: float, tolerance: float, density: int) -> Axis:
+def curve_axis(chart: Chart, reach: float, width: float, tolerance: float, density: int) -> NodeAxis:
     """Even nodes, symmetric about 0, on which a peak of this `width` in position is interpolated to `tolerance`.
 
     Or `density` times as many.
@@ -28,10 +28,10 @@ def curve_axis(chart: Chart, reach: float, width: float, tolerance: float, densi
     first = SIGN_GAP - _BEYOND if chart.discrete else spacing / 2
     count = math.ceil((float(chart.position(np.array(reach))) + _BEYOND - first) / spacing) + _ORDER // 2
     half = first + spacing * np.arange(count)
-    return Axis([-half[::-1], half] if chart.discrete else [np.concatenate([-half[::-1], half])], _ORDER)
+    return NodeAxis([-half[::-1], half] if chart.discrete else [np.concatenate([-half[::-1], half])], _ORDER)
 
 
-def sampled_frequencies(chart: Chart, axis: Axis) -> Float[np.ndarray, " samples"]:
+def sampled_frequencies(chart: Chart, axis: NodeAxis) -> Float[np.ndarray, " samples"]:
     """The frequencies of the nodes, and then 0, where a discrete function is no limit of its neighbours."""
     return np.append(chart.frequency(np.asarray(axis.nodes)), 0.0)
 
@@ -52,12 +52,12 @@ class Curves(Module):
     """Named arrays that depend on one frequency. They stand side by side in `samples`, and are interpolated at once."""
 
     chart: Chart
-    axis: Axis
+    axis: NodeAxis
     samples: Complex[Array, "samples columns"]
     shapes: tuple[tuple[Hashable, tuple[int, ...]], ...] = eqx.field(static=True)
 
     def __init__(
-        self, chart: Chart, axis: Axis, named: Mapping[Hashable, Complex[Array, "samples ..."]], dtype: DTypeLike
+        self, chart: Chart, axis: NodeAxis, named: Mapping[Hashable, Complex[Array, "samples ..."]], dtype: DTypeLike
     ) -> None:
         self.chart, self.axis = chart, axis
         self.shapes = tuple((name, samples.shape[1:]) for name, samples in named.items())

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from jaxqtt.arrays import Array, RealScalar, is_traced
 from jaxqtt.errors import available_memory
 from jaxqtt.kernels.formalism import Formalism
-from jaxqtt.kernels.lagrange import Axis
+from jaxqtt.kernels.lagrange import NodeAxis
 from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.estimator import Estimator
 from jaxqtt.vertices.table.curves import curve_axis, curve_error, sampled_frequencies
@@ -23,8 +23,8 @@ _CURVE_DENSITIES = (1, 2, 4, 8)
 _DRESSING_EXCESS = 10
 
 
-class Subject(NamedTuple):
-    """The function to tabulate."""
+class FourPointFunction(NamedTuple):
+    """One component of a function of four operators, as the sums and the tables take it."""
 
     estimator: Estimator
     formalism: Formalism
@@ -38,7 +38,7 @@ class Subject(NamedTuple):
         """The bare vertex, which needs no table."""
         return self.estimator.constant(self.formalism, self.selectors)
 
-    def _curve_axis(self, region: Region, tolerance: float) -> Axis:
+    def _curve_axis(self, region: Region, tolerance: float) -> NodeAxis:
         """Where G nearly vanishes, Σ is sharper than any kernel. If that can be seen, the nodes get denser."""
         chart, farthest = region.chart, max(map(region.bosonic_reach, self.splits())) + region.leg_reach
         if is_traced(self):

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float, Inexact, Int, Real
 
 from jaxqtt.arrays import Array, Module, namespace
-from jaxqtt.kernels.lagrange import Axis
+from jaxqtt.kernels.lagrange import NodeAxis
 from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.table.chart import Chart
 
@@ -29,8 +29,8 @@ class SplitTable(Module):
     """
 
     values: Float[Array, "rows first second"]
-    bosonic: Axis
-    fermionic: Axis
+    bosonic: NodeAxis
+    fermionic: NodeAxis
     split: Split = eqx.field(static=True)
 
     @property

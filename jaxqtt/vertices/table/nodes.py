@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jaxqtt.arrays import Array
-from jaxqtt.kernels.lagrange import Axis, fitted_nodes, roughness
+from jaxqtt.kernels.lagrange import NodeAxis, fitted_nodes, roughness
 from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.table.chart import SIGN_GAP, Chart
 from jaxqtt.vertices.table.region import Region
@@ -31,8 +31,8 @@ _SMOOTHEST_KELDYSH = 0.45
 
 
 class Axes(NamedTuple):
-    bosonic: Axis
-    fermionic: Axis
+    bosonic: NodeAxis
+    fermionic: NodeAxis
 
     def entries(self, chart: Chart) -> int:
         return len(chart.signs) * len(self.bosonic.nodes) * (2 * len(self.fermionic.nodes)) ** 2
@@ -96,7 +96,7 @@ def _axes(region: Region, segments: list[_Segment], nodes: list[Positions]) -> A
         negative = -_with_exact_centre(chart, -negative[::-1], 1, order)[::-1]
         nodes = [_with_exact_centre(chart, b, 0, order), negative, positive]
     b, *legs = (_trimmed(own, segment, order) for own, segment in zip(nodes, segments))
-    return Axes(Axis([b], order), Axis(legs, order))
+    return Axes(NodeAxis([b], order), NodeAxis(legs, order))
 
 
 def planned_axes(region: Region, split: Split, accuracy: float) -> Axes:

@@ -35,7 +35,7 @@ class _KnownLeg(Leg):
         return self._known.get((kernel, sign * self._sign))
 
 
-class Lead(Module):
+class PairFirstSpectra(Module):
     """The four-point spectra in which the pair `head` comes first, with their signs. A feature runs over the two
     orders of a pair, the choices of its operators, and the fermionic basis.
     """
@@ -105,7 +105,7 @@ class Planes(Module):
     selectors: Float[Array, "legs indices"]
     fermionic: Curves
     bosonic: Curves
-    leads: tuple[Lead, ...]
+    pair_first: tuple[PairFirstSpectra, ...]
     lower: tuple[Piece, ...]
     kernel_error: Float[Array, ""]
 
@@ -115,7 +115,7 @@ class Planes(Module):
 
     @property
     def feature_count(self) -> int:
-        return max((math.isqrt(lead.spectra.shape[1]) for lead in self.leads), default=1)
+        return max((math.isqrt(own.spectra.shape[1]) for own in self.pair_first), default=1)
 
     def _pair(self, pair: Pair, sign: int, on_sides: Named) -> dict[tuple[int, ...], Leg]:
         """The pair's legs at `sign` times the frequencies. The second has those of the first, the sides swapped."""
@@ -146,9 +146,9 @@ class Planes(Module):
         for pair, sign in zip(split, (1, -1)):
             legs[pair] = _KnownLeg(self.formalism, on_b, sign, pair_weights(self.formalism, self.selectors, pair))
         total = xp.zeros((len(b), 2 * first.shape[1], 2 * second.shape[1]), self.dtype)
-        for lead in self.leads:
-            if lead.head in split and (term := lead.planes(self.formalism, legs)) is not None:
-                total += term if lead.head == split[0] else term.swapaxes(1, 2)
+        for own in self.pair_first:
+            if own.head in split and (term := own.planes(self.formalism, legs)) is not None:
+                total += term if own.head == split[0] else term.swapaxes(1, 2)
         for piece in self.lower:
             if piece.belongs_to(split):
                 values = defining_sum(self.formalism, piece.correlator, [legs[own] for own in piece.operators])

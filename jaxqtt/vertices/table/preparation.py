@@ -12,14 +12,14 @@ from numpy.typing import DTypeLike
 
 from jaxqtt.arrays import Array, Frozen, RealScalar, namespace
 from jaxqtt.kernels.formalism import Formalism, Kernel
-from jaxqtt.kernels.lagrange import Axis
+from jaxqtt.kernels.lagrange import NodeAxis
 from jaxqtt.vertices.estimator import Estimator, Piece
 from jaxqtt.vertices.partials import Correlator, Partial
 from jaxqtt.vertices.sums import terms_of
 from jaxqtt.vertices.table.basis import Basis, kernel_basis
 from jaxqtt.vertices.table.chart import Chart
 from jaxqtt.vertices.table.curves import Curves, at_opposite_frequencies, curve_error, sampled_frequencies
-from jaxqtt.vertices.table.planes import Lead, Pair, Planes
+from jaxqtt.vertices.table.planes import Pair, PairFirstSpectra, Planes
 
 # The square of the rounding error of single precision.
 _NEGLIGIBLE = 1e-14
@@ -98,7 +98,7 @@ def _lower_piece(piece: Piece, condensed: _Condenser) -> Piece:
     return dataclasses.replace(piece, correlator=dataclasses.replace(piece.correlator, partials=tuple(partials)))
 
 
-def _lead(correlator: Correlator, head: Pair, tail: Pair, condensed: _Condenser) -> Lead | None:
+def _pair_first(correlator: Correlator, head: Pair, tail: Pair, condensed: _Condenser) -> PairFirstSpectra | None:
     blocks = {
         partial.order: correlator.sign(partial) * condensed(correlator, partial)
         for partial in correlator.partials
@@ -109,7 +109,9 @@ def _lead(correlator: Correlator, head: Pair, tail: Pair, condensed: _Condenser)
     xp, some = namespace(blocks), next(iter(blocks.values()))
     grid = [[blocks.get(head[::i] + tail[::j]) for j in (1, -1)] for i in (1, -1)]
     spectra = xp.block([[xp.zeros_like(some) if block is None else block for block in row] for row in grid])
-    return Lead(spectra.reshape(len(some), -1), head, tail, correlator.widths, len(correlator.partials) == 1)
+    return PairFirstSpectra(
+        spectra.reshape(len(some), -1), head, tail, correlator.widths, len(correlator.partials) == 1
+    )
 
 
 def _both_signs(
@@ -126,7 +128,7 @@ def prepare_planes(
     formalism: Formalism,
     selectors: Float[Array, "legs indices"],
     chart: Chart,
-    axis: Axis,
+    axis: NodeAxis,
     tolerance: float,
     dtype: DTypeLike,
     budget: float,
@@ -145,8 +147,8 @@ def prepare_planes(
     outer: dict[Hashable, Inexact[Array, "samples ..."]] = dict(enumerate(weights))
     outer.update(bases[False].functions.items() if False in bases else ())
     middle: dict[Hashable, Inexact[Array, "samples ..."]] = dict(bases[True].functions.items())
-    leads = [
-        _lead(piece.correlator, head, tail, condensed)
+    pair_first = [
+        _pair_first(piece.correlator, head, tail, condensed)
         for piece, split in itertools.product(estimator.pieces, estimator.splits())
         for head, tail in (split, split[::-1])
         if len(piece.operators) == 4
@@ -157,7 +159,7 @@ def prepare_planes(
         selectors,
         Curves(chart, axis, _both_signs(outer), dtype),
         Curves(chart, axis, _both_signs(middle), dtype),
-        tuple(lead for lead in leads if lead is not None),
+        tuple(own for own in pair_first if own is not None),
         tuple(_lower_piece(piece, condensed) for piece in estimator.pieces if len(piece.operators) < 4),
         namespace(errors).array(errors).max(),
     )

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxqtt.arrays import Array, is_traced
 from jaxqtt.vertices.table.costs import host_sum_seconds, table_seconds, traced_sum_seconds
-from jaxqtt.vertices.table.four_point import Subject
+from jaxqtt.vertices.table.four_point import FourPointFunction
 from jaxqtt.vertices.table.lookup import Table
 from jaxqtt.vertices.table.nodes import Axes, planned_axes
 from jaxqtt.vertices.table.region import Region, region_of
@@ -37,7 +37,7 @@ class Request(NamedTuple):
 
 
 @dataclass
-class Shelf:
+class TableCache:
     """What a function remembers: its last table, the last request that no table met, and its seconds of summing."""
 
     table: Table | None = None
@@ -45,45 +45,45 @@ class Shelf:
     summed: float = 0.0
 
 
-# Functions are immutable, so their shelves stand beside them, for as long as they live.
-_shelves: weakref.WeakKeyDictionary[object, Shelf] = weakref.WeakKeyDictionary()
+# Functions are immutable, so their caches stand beside them, for as long as they live.
+_caches: weakref.WeakKeyDictionary[object, TableCache] = weakref.WeakKeyDictionary()
 
 
-def shelf_of(function: object) -> Shelf:
-    return _shelves.setdefault(function, Shelf())
+def table_cache_of(function: object) -> TableCache:
+    return _caches.setdefault(function, TableCache())
 
 
 class TableSource(NamedTuple):
-    """The tables of `subject`, whose variables give the leg frequencies through the matrix `legs`."""
+    """The tables of `four_point`, whose variables give the leg frequencies through the matrix `legs`."""
 
-    subject: Subject
+    four_point: FourPointFunction
     legs: Int[np.ndarray, "4 3"]
-    shelf: Shelf
+    cache: TableCache
 
     def _region(self, request: Request) -> Region:
-        return region_of(self.subject.formalism, self.legs, request.reach, request.accuracy, request.on_grid)
+        return region_of(self.four_point.formalism, self.legs, request.reach, request.accuracy, request.on_grid)
 
     def known(self, request: Request) -> Table | None:
-        table = self.shelf.table
+        table = self.cache.table
         return table if table is not None and request.is_met_by(table) else None
 
     def built(self, request: Request) -> Table | None:
         """None if no table of bounded size is good enough."""
         region = self._region(request)
-        if is_traced(self.subject):
+        if is_traced(self.four_point):
             if not region.resolvable:
                 return None
-            axes = {split: planned_axes(region, split, request.accuracy) for split in self.subject.splits()}
-            return tabulate_on(self.subject, region, axes, request.reach, request.accuracy)
-        if (known := self.known(request)) or (self.shelf.refused and request.asks_no_less_than(self.shelf.refused)):
+            axes = {split: planned_axes(region, split, request.accuracy) for split in self.four_point.splits()}
+            return tabulate_on(self.four_point, region, axes, request.reach, request.accuracy)
+        if (known := self.known(request)) or (self.cache.refused and request.asks_no_less_than(self.cache.refused)):
             return known
-        self.shelf.table, self.shelf.summed = None, 0.0
+        self.cache.table, self.cache.summed = None, 0.0
         with jax.ensure_compile_time_eval():
-            subject = jax.tree.map(np.asarray, self.subject)
-            self.shelf.table = jax.device_put(tabulate(subject, region, request.reach, request.accuracy))
-        if self.shelf.table is None:
-            self.shelf.refused = request
-        return self.shelf.table
+            four_point = jax.tree.map(np.asarray, self.four_point)
+            self.cache.table = jax.device_put(tabulate(four_point, region, request.reach, request.accuracy))
+        if self.cache.table is None:
+            self.cache.refused = request
+        return self.cache.table
 
     def on_nodes_of(self, neighbour: "TableSource", model: Table | None, request: Request) -> Table | None:
         """A table on the nodes of the neighbour's `model`, or of one that it builds now with some room to spare."""
@@ -95,13 +95,13 @@ class TableSource(NamedTuple):
         covered = max(reach / float(chart.unit), region.reach if chart.kind == region.chart.kind else 0)
         region = region._replace(chart=chart, reach=covered, width=_SPARE_WIDTH * region.width)
         axes = {own.split: jax.tree.map(np.asarray, Axes(own.bosonic, own.fermionic)) for own in model.splits}
-        for split in self.subject.splits():
+        for split in self.four_point.splits():
             axes.setdefault(split, planned_axes(region, split, request.accuracy))
-        return tabulate_on(self.subject, region, axes if self.subject.splits() else {}, reach, request.accuracy)
+        return tabulate_on(self.four_point, region, axes if self.four_point.splits() else {}, reach, request.accuracy)
 
     def pays_when_traced(self, request: Request, count: float) -> bool:
         """Whether a table costs less than the sum at `count` unrelated points."""
-        region, estimator = self._region(request), self.subject.estimator
+        region, estimator = self._region(request), self.four_point.estimator
         if region.chart.kind == "grid" and not request.on_grid:
             return False
         seconds = traced_sum_seconds(estimator, region, count)
@@ -109,12 +109,12 @@ class TableSource(NamedTuple):
 
     def if_it_pays(self, request: Request, legs: Float[Array, "points 4"]) -> Table | None:
         """A new table, or None if the sum at these points is cheaper. Sums of earlier calls count too."""
-        if is_traced(self.subject):
+        if is_traced(self.four_point):
             return self.built(request) if self.pays_when_traced(request, len(legs)) else None
         # Traced points may be one of very many, under vmap or in a loop.
         if not is_traced(legs):
-            region, estimator = self._region(request), self.subject.estimator
-            self.shelf.summed += host_sum_seconds(estimator, region, list(np.asarray(legs).T))
-            if self.shelf.summed < table_seconds(estimator, region, request.accuracy):
+            region, estimator = self._region(request), self.four_point.estimator
+            self.cache.summed += host_sum_seconds(estimator, region, list(np.asarray(legs).T))
+            if self.cache.summed < table_seconds(estimator, region, request.accuracy):
                 return None
         return self.built(request)

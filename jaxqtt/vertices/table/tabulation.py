@@ -24,7 +24,7 @@ from jaxqtt.errors import ConvergenceWarning
 from jaxqtt.progress import activity
 from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.table.filling import exact_rows, fill
-from jaxqtt.vertices.table.four_point import Subject, memory_budget
+from jaxqtt.vertices.table.four_point import FourPointFunction, memory_budget
 from jaxqtt.vertices.table.lookup import VERIFIED_SHARE, SplitTable, Table, look_up
 from jaxqtt.vertices.table.nodes import Axes, Scan
 from jaxqtt.vertices.table.planes import Planes
@@ -64,20 +64,24 @@ class _VerifiedPlanes(NamedTuple):
     peak: float
 
 
-def _verified_planes(subject: Subject, region: Region, reach: float, accuracy: float) -> Iterator[_VerifiedPlanes]:
+def _verified_planes(
+    four_point: FourPointFunction, region: Region, reach: float, accuracy: float
+) -> Iterator[_VerifiedPlanes]:
     """Planes that are good enough, the cheapest first: in single precision if they pass, and then in double."""
     # Anomalous terms cancel too many digits for single precision.
-    tries_single = accuracy >= _SINGLE_PRECISION_FROM and not subject.formalism.anomalous_kernels
+    tries_single = accuracy >= _SINGLE_PRECISION_FROM and not four_point.formalism.anomalous_kernels
     choices: list[tuple[float, type]] = [(_BASIS_SHARE, np.complex64)] if tries_single else []
     choices += [(basis_share, np.complex128) for basis_share in (_BASIS_SHARE, _KERNEL_SHARE, 0.0)]
     for basis_share, dtype in choices:
         # Single precision may overflow in unusual units; the comparison below then fails.
         with np.errstate(all="ignore"):
-            planes = subject.planes(region, accuracy * min(basis_share, _KERNEL_SHARE), accuracy * basis_share, dtype)
+            planes = four_point.planes(
+                region, accuracy * min(basis_share, _KERNEL_SHARE), accuracy * basis_share, dtype
+            )
             if planes is None:
                 return
-            peak = peak_of(planes, region, subject.splits(), float(subject.constant()), reach)
-            error = sum(planes_error(planes, subject.estimator, region, split) for split in subject.splits())
+            peak = peak_of(planes, region, four_point.splits(), float(four_point.constant()), reach)
+            error = sum(planes_error(planes, four_point.estimator, region, split) for split in four_point.splits())
         if error <= _PLANES_SHARE * VERIFIED_SHARE * accuracy * peak < math.inf:
             yield _VerifiedPlanes(planes, error, peak)
             if dtype is np.complex128:
@@ -176,15 +180,15 @@ def _assembled(
 
 
 @activity("tabulating")
-def tabulate(subject: Subject, region: Region, reach: float, accuracy: float) -> Table | None:
+def tabulate(four_point: FourPointFunction, region: Region, reach: float, accuracy: float) -> Table | None:
     """A table verified to `accuracy` times the largest value, or None if no table of bounded size is that good."""
-    splits, constant, allowed = subject.splits(), float(subject.constant()), VERIFIED_SHARE * accuracy
+    splits, constant, allowed = four_point.splits(), float(four_point.constant()), VERIFIED_SHARE * accuracy
     if not splits:
         return _table((), region, np.array(constant), reach)
     if not region.resolvable:
         return None
     # Rounding noise that no finer nodes can remove sends the search on to the next planes.
-    for verified in _verified_planes(subject, region, reach, accuracy):
+    for verified in _verified_planes(four_point, region, reach, accuracy):
         builder = _Builder(verified.planes, region, splits)
         if attempts := builder.tables_within(allowed * verified.peak - verified.error):
             table = _assembled(attempts, verified, constant, region, reach)
@@ -194,18 +198,18 @@ def tabulate(subject: Subject, region: Region, reach: float, accuracy: float) ->
 
 
 def tabulate_on(
-    subject: Subject, region: Region, axes: Mapping[Split, Axes], reach: float, accuracy: float
+    four_point: FourPointFunction, region: Region, axes: Mapping[Split, Axes], reach: float, accuracy: float
 ) -> Table | None:
     """A table on given nodes, which works under `jit`, `vmap` and `grad`. It raises an alarm if it misses `accuracy`.
 
     None if it would not fit in memory.
     """
-    constant = jnp.asarray(subject.constant(), float)
+    constant = jnp.asarray(four_point.constant(), float)
     if not axes:
         return _table((), region, constant, reach)
     if 16 * sum(own.entries(region.chart) for own in axes.values()) > memory_budget():
         return None
-    if (planes := subject.planes(region, accuracy * _KERNEL_SHARE, accuracy * _KERNEL_SHARE, np.complex128)) is None:
+    if (planes := four_point.planes(region, accuracy * _KERNEL_SHARE, accuracy * _KERNEL_SHARE, np.complex128)) is None:
         return None
     tables = tuple(fill(planes, region.chart, split, own, np.complex128) for split, own in axes.items())
     unverified = _table(tables, region, constant, reach, error=math.inf, peak=0.0, imaginary=math.inf)
