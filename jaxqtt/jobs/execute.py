@@ -19,8 +19,9 @@ from jaxqtt.files.summary import summary
 from jaxqtt.files.trains import Trains
 from jaxqtt.jobs.job import SEVERAL_COMPONENTS, Job
 from jaxqtt.jobs.listener import Listener
-from jaxqtt.jobs.resuming import checkpoint_of, require_no_checkpoint, require_same_job
+from jaxqtt.jobs.resuming import ResumableRun, require_same_job
 from jaxqtt.jobs.signals import Interrupted, uninterrupted
+from jaxqtt.parquet.result import ParquetResult
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.report import Progress
 from jaxqtt.tci.strategy import Strategy
@@ -60,6 +61,17 @@ def _stamped(result: Trains, stamp: Mapping[str, str]) -> Trains:
     return dataclasses.replace(result, parameters={**result.parameters, **stamp})
 
 
+def _read_result(path: Path) -> tuple[Mapping[str, object], Trains | ParquetResult]:
+    result = load(path)
+    member = next(iter(result.values()), None) if isinstance(result, Mapping) else result
+    return getattr(member, "parameters", {}), result
+
+
+def _read_checkpoint(path: Path) -> tuple[Mapping[str, object], Checkpoint]:
+    state = Checkpoint.load(path)
+    return {"settings": state.settings, "data_digest": state.data_digest}, state
+
+
 def compress_to_file(
     job: Job, output: Path, overwrite: bool = False, resume: bool = False, listener: Listener | None = None
 ) -> Facts:
@@ -67,31 +79,25 @@ def compress_to_file(
 
     The state is saved beside the output after each sweep. `resume` continues from it, or accepts a finished result.
     """
-    listener, path = listener or Listener(), checkpoint_of(output)
-    job.require_output(output, overwrite or resume)
-    require_no_checkpoint(path, overwrite or resume)
+    listener = listener or Listener()
+    job.require_outside_data(output)
+    run = ResumableRun(output, overwrite, resume)
     listener.stage("reading the spectra")
     function = job.function()
     stamp = {"settings": job.identity(), "data_digest": data_digest(function)}
-    if output.exists() and not overwrite:
-        result = load(output)
-        member = next(iter(result.values()), None) if isinstance(result, Mapping) else result
-        require_same_job(output, getattr(member, "parameters", {}), stamp)
-        return {"file": str(output), **summary(result)}
-    state = Checkpoint.load(path) if resume and path.exists() else Checkpoint(stamp["settings"], stamp["data_digest"])
-    require_same_job(path, {"settings": state.settings, "data_digest": state.data_digest}, stamp)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            result = _stamped(_compress(job, function, state, path, listener), stamp)
-    except Interrupted as stop:
-        with uninterrupted():
-            state.save(path)
-        stop.advice = f"; the state is in {path}, and --resume continues from it"
-        raise
-    with uninterrupted():
+    if (finished := run.finished(_read_result, stamp)) is not None:
+        return {"file": str(output), **summary(finished)}
+    state = run.unfinished(_read_checkpoint, stamp) or Checkpoint(stamp["settings"], stamp["data_digest"])
+    with run.advising("the state is"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        try:
+            result = _stamped(_compress(job, function, state, run.checkpoint, listener), stamp)
+        except Interrupted:
+            with uninterrupted():
+                state.save(run.checkpoint)
+            raise
+    with run.finishing():
         save(output, result, overwrite=overwrite)
-        path.unlink(missing_ok=True)
     return {"file": str(output), **summary(result)}
 
 

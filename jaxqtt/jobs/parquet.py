@@ -9,10 +9,9 @@ import jax
 import numpy as np
 
 from jaxqtt.files import parquet as files
-from jaxqtt.files.storage import require_writable
 from jaxqtt.jobs.listener import Listener
-from jaxqtt.jobs.resuming import checkpoint_of, require_no_checkpoint, require_same_job
-from jaxqtt.jobs.signals import Interrupted, uninterrupted
+from jaxqtt.jobs.resuming import ResumableRun
+from jaxqtt.jobs.signals import uninterrupted
 from jaxqtt.parquet.equations import ParquetEquations
 from jaxqtt.parquet.iteration import Iteration, Settings
 from jaxqtt.parquet.result import ParquetResult
@@ -42,30 +41,23 @@ def parquet_to_file(
     listener: Listener,
 ) -> ParquetResult:
     """Solve and save, converged or not. `resume` continues from the checkpoint, or accepts a finished result."""
-    path, stamp = checkpoint_of(output), _stamp(equations, bath, settings)
-    require_writable(output, overwrite or resume)
-    require_no_checkpoint(path, overwrite or resume)
-    if output.exists() and not overwrite:
-        require_same_job(output, files.stamp_in(output, files.FORMAT), stamp)
+    run, stamp = ResumableRun(output, overwrite, resume), _stamp(equations, bath, settings)
+    # These files are read only once their stamp is known to fit, since the box of another run would be refused.
+    if run.finished(lambda path: (files.stamp_in(path, files.FORMAT), path), stamp):
         return files.load_parquet(output)
     listener.stage("parquet equations")
-    if resume and path.exists():
-        require_same_job(path, files.stamp_in(path, files.CHECKPOINT_FORMAT), stamp)
-        state, earlier = files.load_checkpoint(path, equations.box)
+    if run.unfinished(lambda path: (files.stamp_in(path, files.CHECKPOINT_FORMAT), path), stamp):
+        state, earlier = files.load_checkpoint(run.checkpoint, equations.box)
     else:
         state, earlier = first_state(equations, settings, start), ()
 
     def keep(state: ParquetState, history: Sequence[Iteration]) -> None:
         with uninterrupted():
-            files.save_checkpoint(path, stamp, equations.box, state, history)
+            files.save_checkpoint(run.checkpoint, stamp, equations.box, state, history)
         listener.iteration(len(history), state.rank, history[-1].residual, settings.tol)
 
-    try:
+    with run.advising("the last iteration is"):
         result = solve(equations, bath, settings, state, earlier, keep)
-    except Interrupted as stop:
-        stop.advice = f"; the last iteration is in {path}, and --resume continues from it" if path.exists() else ""
-        raise
-    with uninterrupted():
+    with run.finishing():
         files.save_parquet(output, result, overwrite, stamp)
-        path.unlink(missing_ok=True)
     return result

@@ -1,22 +1,27 @@
-"""Whether an earlier result or checkpoint belongs to the present run.
+"""Running to a file in a way that can be stopped and taken up again.
 
-Each carries a *stamp*: the `settings` of its run as JSON, and a `data_digest`, which is a hash of its input.
+A result and its checkpoint carry a *stamp*: the `settings` of its run as JSON, and a `data_digest`, which is a hash
+of its input.
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
 from jaxqtt.errors import InputError
+from jaxqtt.files.storage import require_writable
+from jaxqtt.jobs.signals import Interrupted, uninterrupted
+
+Stored = TypeVar("Stored")
+# From a file: its stamp, and what it holds.
+Reader = Callable[[Path], tuple[Mapping[str, object], Stored]]
 
 
 def checkpoint_of(output: Path) -> Path:
     return output.with_name(output.name + ".checkpoint")
-
-
-def require_no_checkpoint(path: Path, allowed: bool) -> None:
-    if path.exists() and not allowed:
-        raise InputError(f"{path} holds an unfinished run; use --resume to continue it or --overwrite to start afresh")
 
 
 def require_same_job(path: Path, stored: Mapping[str, object], stamp: Mapping[str, str]) -> None:
@@ -34,3 +39,54 @@ def require_same_job(path: Path, stored: Mapping[str, object], stamp: Mapping[st
             )
     if stored.get("data_digest") != stamp["data_digest"]:
         raise InputError(f"{path} was made from other data; use --overwrite to start afresh")
+
+
+@dataclass(frozen=True)
+class ResumableRun:
+    """A run that ends in the file `output`, and keeps a checkpoint beside it until then."""
+
+    output: Path
+    overwrite: bool
+    resume: bool
+
+    def __post_init__(self) -> None:
+        require_writable(self.output, self.overwrite or self.resume)
+        if self.checkpoint.exists() and not (self.overwrite or self.resume):
+            raise InputError(
+                f"{self.checkpoint} holds an unfinished run; use --resume to continue it or --overwrite to start afresh"
+            )
+
+    @property
+    def checkpoint(self) -> Path:
+        return checkpoint_of(self.output)
+
+    def finished(self, read: Reader[Stored], stamp: Mapping[str, str]) -> Stored | None:
+        """The result of an earlier run, if there is one to accept."""
+        return _stamped(self.output, read, stamp) if self.output.exists() and not self.overwrite else None
+
+    def unfinished(self, read: Reader[Stored], stamp: Mapping[str, str]) -> Stored | None:
+        """The checkpoint of an earlier run, if there is one to continue."""
+        return _stamped(self.checkpoint, read, stamp) if self.resume and self.checkpoint.exists() else None
+
+    @contextmanager
+    def advising(self, kept: str) -> Iterator[None]:
+        """If the block is stopped, tell the user where its work is. `kept` is, for example, "the state is"."""
+        try:
+            yield
+        except Interrupted as stop:
+            if self.checkpoint.exists():
+                stop.advice = f"; {kept} in {self.checkpoint}, and --resume continues from there"
+            raise
+
+    @contextmanager
+    def finishing(self) -> Iterator[None]:
+        """For the block that writes the result, after which the checkpoint goes."""
+        with uninterrupted():
+            yield
+            self.checkpoint.unlink(missing_ok=True)
+
+
+def _stamped(path: Path, read: Reader[Stored], stamp: Mapping[str, str]) -> Stored:
+    stored, content = read(path)
+    require_same_job(path, stored, stamp)
+    return content

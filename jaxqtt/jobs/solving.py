@@ -6,10 +6,9 @@ from pathlib import Path
 
 from jaxqtt.files.psfs import load_psfs, save_psfs
 from jaxqtt.files.shift_checkpoints import load_shifts, save_shifts
-from jaxqtt.files.storage import require_writable
 from jaxqtt.jobs.listener import Listener
-from jaxqtt.jobs.resuming import checkpoint_of, require_no_checkpoint, require_same_job
-from jaxqtt.jobs.signals import Interrupted, uninterrupted
+from jaxqtt.jobs.resuming import ResumableRun
+from jaxqtt.jobs.signals import uninterrupted
 from jaxqtt.solving.nrg.problem import Problem
 from jaxqtt.solving.nrg.solver import ShiftSum, solve
 from jaxqtt.spectra.psfs import PSFs
@@ -24,31 +23,29 @@ def stamp_of(psfs: PSFs) -> dict[str, str]:
     return {"settings": settings, "data_digest": digest.hexdigest()}
 
 
+def _read_result(path: Path) -> tuple[dict[str, str], PSFs]:
+    psfs = load_psfs(path)
+    return stamp_of(psfs), psfs
+
+
 def solve_to_file(
     problem: Problem, output: Path, overwrite: bool = False, resume: bool = False, listener: Listener | None = None
 ) -> PSFs:
     """`resume` continues after the last finished shift, or accepts a finished result."""
-    listener, path, stamp = listener or Listener(), checkpoint_of(output), stamp_of(problem.without_spectra())
-    require_writable(output, overwrite or resume)
-    require_no_checkpoint(path, overwrite or resume)
-    if output.exists() and not overwrite:
-        require_same_job(output, stamp_of(finished := load_psfs(output)), stamp)
+    listener, stamp = listener or Listener(), stamp_of(problem.without_spectra())
+    run = ResumableRun(output, overwrite, resume)
+    if (finished := run.finished(_read_result, stamp)) is not None:
         return finished
-    stored, done = load_shifts(path) if resume and path.exists() else (stamp, ShiftSum())
-    require_same_job(path, stored, stamp)
+    done = run.unfinished(load_shifts, stamp) or ShiftSum()
 
     def keep(done: ShiftSum) -> None:
         with uninterrupted():
-            save_shifts(path, stamp, done)
+            save_shifts(run.checkpoint, stamp, done)
 
     listener.stage("solving the model")
-    try:
+    with run.advising("the finished shifts are"):
         psfs = solve(problem, done, keep, listener.advance)
-    except Interrupted as stop:
-        stop.advice = f"; the finished shifts are in {path}, and --resume continues from them" if path.exists() else ""
-        raise
     listener.stage("writing")
-    with uninterrupted():
+    with run.finishing():
         save_psfs(output, psfs, overwrite=overwrite)
-        path.unlink(missing_ok=True)
     return psfs
