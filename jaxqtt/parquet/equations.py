@@ -16,7 +16,6 @@ from jaxqtt.parquet.lines import Lines, bubbles_of, lines_of
 from jaxqtt.parquet.propagator import (
     OnBox,
     continued,
-    dyson,
     excess_occupation,
     hartree_term,
     hybridisation_on,
@@ -25,6 +24,7 @@ from jaxqtt.parquet.propagator import (
 from jaxqtt.parquet.state import ParquetState
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.spectra.bath import Bath
+from jaxqtt.spectra.dyson import dyson
 from jaxqtt.tt.train import TensorTrain, check_truncation
 
 MIN_BITS, MAX_BITS = 2, 18
@@ -91,7 +91,7 @@ class ParquetEquations(eqx.Module):
 
     def wide_green(self, state: ParquetState) -> OnBox:
         wide = self.box.wide
-        return dyson(wide, self.level, self.hybridisation, continued(state.self_energy, self.box, wide))
+        return dyson(1j * wide.nu, self.level, self.hybridisation, continued(state.self_energy, self.box, wide))
 
     def green(self, state: ParquetState) -> OnBox:
         return self.wide_green(state)[self.box.wide.middle(self.box.size)]

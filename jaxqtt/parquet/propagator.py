@@ -7,6 +7,7 @@ from scipy.interpolate import CubicSpline
 from jaxqtt.arrays import Array, RealScalar, namespace
 from jaxqtt.parquet.box import Box
 from jaxqtt.spectra.bath import Bath
+from jaxqtt.spectra.dyson import dyson
 
 OnBox = Complex[Array, " _frequencies"]
 
@@ -33,11 +34,6 @@ def continued(self_energy: OnBox, box: Box, wider: Box) -> OnBox:
     return namespace(self_energy).concatenate([above[::-1].conj(), self_energy, above])
 
 
-def dyson(box: Box, level: RealScalar, hybridisation: OnBox, self_energy: OnBox | RealScalar) -> OnBox:
-    """`G = 1 / (iν - level - Δ - Σ)`."""
-    return 1 / (1j * box.nu - level - hybridisation - self_energy)
-
-
 def excess_occupation(box: Box, green: OnBox) -> RealScalar:
     """`<n_σ> - ½ = T Σ Re G`. The real part falls off as 1/ν², like two propagators, and takes their weights."""
     return (box.tail_weights**2 * green.real).sum() / box.beta
@@ -61,6 +57,6 @@ def hartree_term(box: Box, U: RealScalar, level: RealScalar, hybridisation: OnBo
     """The constant Σ that solves `Σ = U <n_σ>`, by bisection in the occupation."""
     xp, occupation = namespace(U, level, hybridisation), 0.5
     for halvings in range(2, 22):
-        found = 0.5 + excess_occupation(box, dyson(box, level, hybridisation, U * occupation))
+        found = 0.5 + excess_occupation(box, dyson(1j * box.nu, level, hybridisation, U * occupation))
         occupation = occupation + xp.sign(xp.round(found - occupation, 12)) / 2**halvings
     return U * occupation

@@ -11,6 +11,7 @@ from jaxtyping import Complex, Float
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.plots.figures import new_figure
+from jaxqtt.spectra.dyson import dyson
 from jaxqtt.spectra.operators import MEAN
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.vertices.constructors import correlator
@@ -50,7 +51,7 @@ class RealAxis:
         bath, level = self.psfs.bath, self.psfs.level
         if bath is None or bath.is_discrete or level is None:
             return -self._retarded("F1", "F1dag").imag / math.pi
-        return -(1 / (self.omega - level - bath(self.omega) - self.self_energy())).imag / math.pi
+        return -np.asarray(dyson(self.omega, level, bath(self.omega), self.self_energy())).imag / math.pi
 
     def set_up(self, plot: Axes, **labels: str) -> None:
         plot.set(xlabel="ω", **labels)

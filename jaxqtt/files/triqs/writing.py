@@ -13,6 +13,7 @@ from jaxqtt.files.dense import TABLE_FROM, blocks_of, require_disk_space
 from jaxqtt.files.storage import PathLike, new_hdf5, require_writable
 from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.progress import activity
+from jaxqtt.spectra.dyson import dyson
 from jaxqtt.spectra.operators import SPINS
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.vertices.constructors import correlator, self_energy, vertex
@@ -65,7 +66,7 @@ def _propagator(psfs: PSFs, count: int) -> Complex[np.ndarray, " {count}"]:
     if psfs.settings is None or psfs.bath is None or psfs.level is None:
         return np.asarray(correlator(psfs, formalism)(nu))
     sigma = np.asarray(self_energy(psfs, formalism, estimator="symmetric")(nu))
-    return 1 / (1j * nu - psfs.level - psfs.bath(1j * nu) - sigma)
+    return np.asarray(dyson(1j * nu, psfs.level, psfs.bath(1j * nu), sigma))
 
 
 def _write_propagator(file: h5py.File, relation: TwoParticle) -> None:

@@ -19,10 +19,11 @@ from jaxqtt.parquet.given_vertex import FULLY_IRREDUCIBLE
 from jaxqtt.parquet.inversion.divergence import NEAR_DIVERGENCE, Eigenvalues, eigenvalues_of
 from jaxqtt.parquet.inversion.newton import Equation, inverted
 from jaxqtt.parquet.iteration import require_residual
-from jaxqtt.parquet.propagator import OnBox, dyson, hybridisation_on
+from jaxqtt.parquet.propagator import OnBox, hybridisation_on
 from jaxqtt.parquet.solver import MAX_RANK, TOL
 from jaxqtt.quantics.grid import LAYOUTS
 from jaxqtt.quantics.train import QuanticsTrain
+from jaxqtt.spectra.dyson import dyson
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.tt.real import real_within
 from jaxqtt.tt.train import TensorTrain
@@ -67,7 +68,8 @@ def _green(psfs: PSFs, box: Box) -> OnBox:
     formalism = Matsubara(box.bits)
     if psfs.bath is None or psfs.level is None:
         return np.asarray(correlator(psfs, formalism)(box.nu))
-    return dyson(box, psfs.level, hybridisation_on(box, psfs.bath), np.asarray(self_energy(psfs, formalism)(box.nu)))
+    sigma = np.asarray(self_energy(psfs, formalism)(box.nu))
+    return dyson(1j * box.nu, psfs.level, hybridisation_on(box, psfs.bath), sigma)
 
 
 def _updown(
