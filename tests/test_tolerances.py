@@ -13,7 +13,7 @@ from models import whole_grid
 
 import jaxqtt as jq
 from jaxqtt.compression.targets import grid_of
-from jaxqtt.tt import contraction
+from jaxqtt.tt.products import checked
 
 seeds, large = st.integers(0, 1000), st.integers(20, 45)
 layouts = st.sampled_from(["fused", "interleaved"])
@@ -126,8 +126,8 @@ def test_fourier_transform_of_a_narrow_decay_at_forty_bits():
 def test_single_precision_does_not_chase_noise(monkeypatch):
     grid = jq.QuanticsGrid(10, (0.0, 0.0), 1.0, "fused")
     qtt, _ = jq.interpolate(lambda x, y: 1 / (0.05 + x + y**2), grid, tol=1e-5)
-    sweep, ranks, widest = contraction.sweep, [], {}
-    monkeypatch.setattr(contraction, "sweep", lambda f, own, *rest: ranks.extend(own) or sweep(f, own, *rest))
+    sweep, ranks, widest = checked.sweep, [], {}
+    monkeypatch.setattr(checked, "sweep", lambda f, own, *rest: ranks.extend(own) or sweep(f, own, *rest))
     for dtype in (np.float64, np.float32):
         assert relative_error(jq.fourier(stored_as(qtt, dtype), tol=1e-4).dense(), np.fft.fftn(qtt.dense())) <= 1e-4
         widest[dtype] = max(ranks)

@@ -1,6 +1,6 @@
 """The sums and products of which the parquet equations consist, each truncated once.
 
-They keep the directions that stand out (see `tt.filtering`) and check nothing: the iteration checks its result.
+They keep the directions that stand out (see `tt.products.filtered`) and check nothing: the iteration checks its result.
 Every operation takes a list of terms and gives their sum, since the derivative of a product is such a sum.
 """
 
@@ -13,9 +13,9 @@ import numpy as np
 from jaxqtt.parquet.box import Box
 from jaxqtt.parquet.channels import Matrix, Term
 from jaxqtt.quantics.operators import affine_cores
-from jaxqtt.tt.contraction import MAX_RANK
 from jaxqtt.tt.factors import Factors, Terms
-from jaxqtt.tt.filtering import filtered_sum
+from jaxqtt.tt.products.checked import MAX_RANK
+from jaxqtt.tt.products.filtered import filtered_sum
 from jaxqtt.tt.projection import contract_to_rank
 from jaxqtt.tt.shapes import Core, HostCore
 from jaxqtt.tt.tolerance import FINEST_TOLERANCE

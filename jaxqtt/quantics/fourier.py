@@ -20,9 +20,9 @@ from jaxqtt.quantics.layout import from_scale_cores, require_single, scale_cores
 from jaxqtt.quantics.regrouping import Bit, LabelledTrain, bits_by_scale
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.quantics.variables import variable_positions
-from jaxqtt.tt.contraction import contract_to_tolerance
 from jaxqtt.tt.evaluation import Lookup
 from jaxqtt.tt.factors import as_plain_cores
+from jaxqtt.tt.products.checked import contract_to_tolerance
 from jaxqtt.tt.projection import contract_to_rank, round_to_rank
 from jaxqtt.tt.rounding import in_double, round_to_tolerance, searched_maximum
 from jaxqtt.tt.search import SEARCH_MARGIN, largest

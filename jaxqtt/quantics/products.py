@@ -11,7 +11,7 @@ from jaxqtt.errors import InputError
 from jaxqtt.quantics.axis import Axis
 from jaxqtt.quantics.layout import from_scale_cores, require_single, scale_cores, zero_where_unknown
 from jaxqtt.quantics.train import QuanticsTrain, require_same_layout, shared_grid, shared_parameters
-from jaxqtt.tt.contraction import contract_to_tolerance
+from jaxqtt.tt.products.checked import contract_to_tolerance
 from jaxqtt.tt.projection import contract_to_rank
 from jaxqtt.tt.shapes import Core, Cores
 from jaxqtt.tt.tolerance import Measured, left_of

@@ -12,10 +12,10 @@ from jaxqtt.arrays import HostMatrix, adjoint
 from jaxqtt.errors import require_memory
 from jaxqtt.progress import activity
 from jaxqtt.threads import one_pool
-from jaxqtt.tt.contraction import cheapest_precision, prepared, zip_up_ranks
 from jaxqtt.tt.elimination import update_host_bond
 from jaxqtt.tt.factors import Terms, mirrored
-from jaxqtt.tt.fitting_sweep import sweep
+from jaxqtt.tt.products.checked import cheapest_precision, prepared, zip_up_ranks
+from jaxqtt.tt.products.host_sweep import sweep
 from jaxqtt.tt.rounding import in_double
 from jaxqtt.tt.shapes import HostCore
 from jaxqtt.tt.skeleton import COARSE_TOL, Skeleton

@@ -19,7 +19,7 @@ from jaxqtt.progress import activity
 from jaxqtt.threads import one_pool
 from jaxqtt.tt.evaluation import Lookup
 from jaxqtt.tt.factors import Factors, Terms, mirrored
-from jaxqtt.tt.fitting_sweep import Swept, sweep
+from jaxqtt.tt.products.host_sweep import Swept, sweep
 from jaxqtt.tt.rounding import in_double, largest_difference, real_if_exactly
 from jaxqtt.tt.search import largest, random_points
 from jaxqtt.tt.shapes import Core, Cores, HostCore
