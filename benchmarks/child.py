@@ -16,7 +16,7 @@ from benchmarks.timing import Row, cold_and_warm, compile_seconds, lowering_seco
 from jaxqtt.compression.adaptive import initial_pivots
 from jaxqtt.compression.targets import grid_of, structured_points, target_of
 from jaxqtt.diagrams.loop_factor import loop_factor
-from jaxqtt.diagrams.loops import Loop, sampled_error
+from jaxqtt.diagrams.loops import Loop, compared_with_exact
 from jaxqtt.solving.exact.benchmark import PAPER_U, paper_bath
 from jaxqtt.tci.adaptive.driver import adapt
 
@@ -65,7 +65,8 @@ def product(path: str, option: str, value: str) -> Row:
     seconds, result = timed(lambda: jq.bse_product(vertex, bubble, vertex, **{option: json.loads(value)}))
     ranks = {"vertex_rank": vertex.rank, "bubble_rank": bubble.rank, "rank": result.rank}
     loop_sum = result / loop_factor([vertex], bubble)
-    error = sampled_error(loop_sum, [Loop(vertex, bubble, vertex)]) / loop_sum.train.max_abs()
+    exact, found = compared_with_exact(loop_sum, Loop(vertex, bubble, vertex))
+    error = float(np.abs(found - exact).max()) / loop_sum.train.max_abs()
     return {"product_seconds": seconds, "error": error, **ranks}
 
 

@@ -1,7 +1,7 @@
 """One code path for NumPy and JAX arrays.
 
 Ranks and bin counts change from call to call, and eager JAX compiles every operation anew for every shape. So
-concrete arrays on the CPU go through NumPy, and traced or accelerator arrays through `jax.numpy`. By convention, `xp`
+concrete arrays go through NumPy, on whatever device they are, and traced ones through `jax.numpy`. By convention, `xp`
 is whichever of the two modules applies. An array is *traced* while `jit`, `vmap` or `grad` follows it, and on the
 *host* if it is a NumPy array.
 
@@ -47,21 +47,9 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def is_on_accelerator(leaf: object) -> bool:
-    return isinstance(leaf, jax.Array) and any(device.platform != "cpu" for device in leaf.devices())
-
-
 def namespace(*trees: PyTree) -> ModuleType:
-    """`numpy` if every leaf is concrete and on the CPU, else `jax.numpy`."""
-    for leaf in jax.tree.leaves(trees):
-        if isinstance(leaf, jax.core.Tracer) or is_on_accelerator(leaf):
-            return jnp
-    return np
-
-
-def default_device() -> jax.Device:
-    with jax.ensure_compile_time_eval():
-        return next(iter(jax.device_put(0).devices()))
+    """`jax.numpy` if any leaf is traced, else `numpy`."""
+    return jnp if is_traced(trees) else np
 
 
 def on_host(arrays: Iterable[Shaped[Array, "..."]]) -> list[Shaped[np.ndarray, "..."]]:

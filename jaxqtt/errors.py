@@ -8,11 +8,11 @@ from typing import overload
 
 import jax
 import numpy as np
-import psutil
 from jaxtyping import Integer
 from numpy.typing import ArrayLike
 
 from jaxqtt.arrays import Array, RealScalar, is_traced, namespace
+from jaxqtt.devices import free_memory
 
 
 class InputError(ValueError):
@@ -91,17 +91,14 @@ def require_indices(indices: ArrayLike, sizes: Collection[int]) -> Integer[Array
     return array
 
 
-def available_memory() -> int:
-    return int(psutil.virtual_memory().available)
-
-
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def require_memory(what: str, size: float, advice: str) -> None:
-    """Refuse work that needs `size` bytes if the machine does not have them."""
-    if size > 2**26 and size > available_memory():
+def require_memory(what: str, size: float, advice: str, device: jax.Device | None = None) -> None:
+    """Refuse work that needs `size` bytes if the host, or this accelerator, does not have them."""
+    if size > 2**26 and size > (free := free_memory(device)):
+        place = "" if device is None else f" on {device}"
         raise MemoryShortage(
-            f"{what} needs {size / 1e9:.3g} GB, and {available_memory() / 1e9:.3g} GB of memory are free; {advice}"
+            f"{what} needs {size / 1e9:.3g} GB, and {free / 1e9:.3g} GB of memory are free{place}; {advice}"
         )

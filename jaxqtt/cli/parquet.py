@@ -11,10 +11,11 @@ from jaxqtt.errors import InputError
 from jaxqtt.files.parquet import load_parquet
 from jaxqtt.files.results import load
 from jaxqtt.files.summary import summary
+from jaxqtt.fixed_point.iteration import Settings
 from jaxqtt.jobs.parquet import parquet_to_file
 from jaxqtt.parquet import solver
 from jaxqtt.parquet.equations import ParquetEquations
-from jaxqtt.parquet.iteration import Settings
+from jaxqtt.parquet.problem import require_residual
 from jaxqtt.quantics.layout import require_single
 
 _ITERATION = "The iteration"
@@ -45,7 +46,7 @@ def parquet(
 ) -> None:
     """Solve the parquet equations of an Anderson model, for Σ, the vertices and the susceptibilities."""
     model, beta = bath.model(), impurity.inverse_temperature
-    settings = Settings(tol, max_rank, iterations, memory, damping)
+    settings = Settings(require_residual(tol), max_rank, iterations, memory, damping)
     if beta is None:
         raise InputError("the model needs beta or the temperature")
     if atom and bath.is_given:

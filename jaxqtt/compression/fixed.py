@@ -18,10 +18,11 @@ from jaxqtt.errors import InputError, require_integer
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.interpolate import on_digits
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.tci.fixed.driver import MaybeWithError, fix_rank
+from jaxqtt.tci.fixed.driver import fix_rank
 from jaxqtt.tci.fixed.rebuilding import rebuild_target, sample_count
 from jaxqtt.tci.report import Pivots, Report
 from jaxqtt.tci.target import Target
+from jaxqtt.tt.tolerance import MaybeWithError
 from jaxqtt.tt.train import TensorTrain
 from jaxqtt.vertices.function import DEFAULT_ACCURACY, FrequencyFunction
 

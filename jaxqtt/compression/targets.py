@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 from jaxtyping import Complex, Float, Inexact, Integer
 
-from jaxqtt.arrays import Array, Indices, default_device, is_traced
+from jaxqtt.arrays import Array, Indices, is_traced
+from jaxqtt.devices import accelerator
 from jaxqtt.kernels.shapes import Values
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.interpolate import explore_around, offsets_at_all_scales
@@ -125,9 +126,7 @@ def target_of(function: FrequencyFunction, grid: QuanticsGrid) -> Target:
 def target_for_sweeps(function: FrequencyFunction, grid: QuanticsGrid) -> Target:
     """`target_of`, for an adaptive run. That samples a fifth of a small Keldysh grid, so a CPU computes it whole."""
     target, formalism = target_of(function, grid), function.formalism
-    is_small = (
-        formalism.name == "keldysh" and formalism.most_bits <= _EXPANDED_BITS and default_device().platform == "cpu"
-    )
+    is_small = formalism.name == "keldysh" and formalism.most_bits <= _EXPANDED_BITS and accelerator() is None
     if function.table is None or not function.table.splits or not is_small or len(set(function.shape)) > 1:
         return target
 

@@ -9,13 +9,14 @@ from jaxtyping import Int
 
 from jaxqtt.arrays import Scalar
 from jaxqtt.description import Description
+from jaxqtt.devices import led_by_host
 from jaxqtt.diagrams.channels import FERMIONIC, OneOrAll, in_vertex_frequencies, require_vertex
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.quantics.layout import require_single
 from jaxqtt.quantics.train import BINDING_PARAMETERS, QuanticsTrain, require_same_grid, shared_parameters
 from jaxqtt.quantics.variables import constant
-from jaxqtt.tt.tolerance import Measured, share_of, tightened
-from jaxqtt.tt.train import check_truncation
+from jaxqtt.tt.products.truncation import Truncation, truncation_of
+from jaxqtt.tt.tolerance import Measured, tightened
 from jaxqtt.vertices.channels import variable_map
 from jaxqtt.vertices.constructors import channel_of, own_variables
 from jaxqtt.vertices.estimator import ASYMPTOTIC
@@ -27,23 +28,33 @@ _SAME_MODEL = ("U", "level", "gamma", "sigma", "line_shape", "component")
 _STEP_SHARE, _FINAL_SHARE = 0.01, 0.75
 
 
-def _combined(upup: OneOrAll, updown: OneOrAll, name: str, tol: float | None, max_rank: int | None) -> QuanticsTrain:
+def _combined(upup: OneOrAll, updown: OneOrAll, name: str, truncation: Truncation) -> QuanticsTrain:
     parallel, opposite = require_single(upup), require_single(updown)
     parallel.description.require("the argument upup", spin="upup")
     opposite.description.require("the argument updown", spin="updown")
     shared_parameters(parallel, opposite, binding=(*_SAME_MODEL, "part"))
     first, second = COMBINATIONS[name]
-    return (first * parallel + second * opposite).round(tol=tol, max_rank=max_rank).with_parameters(spin=name)
+    total = (first * parallel + second * opposite).measured_round(truncation)
+    return total.promised("the combination", truncation.tol, truncation.max_rank, stacklevel=5).with_parameters(
+        spin=name
+    )
 
 
+@led_by_host
 def spin_combination(
-    upup: OneOrAll, updown: OneOrAll, name: str, *, tol: float | None = None, max_rank: int | None = None
+    upup: OneOrAll,
+    updown: OneOrAll,
+    name: str,
+    *,
+    tol: float | None = None,
+    max_rank: int | None = None,
+    rank: int | None = None,
 ) -> OneOrAll:
     """The "density" (↑↑ + ↑↓), "magnetic" (↑↑ - ↑↓), "singlet" (2 ↑↓ - ↑↑) or "triplet" (↑↑) vertex."""
-    name = require_choice("name", name, COMBINATIONS)
+    name, truncation = require_choice("name", name, COMBINATIONS), truncation_of(tol, max_rank, rank, upup, updown)
     if isinstance(upup, Mapping) and isinstance(updown, Mapping):
-        return {key: _combined(upup[key], updown[key], name, tol, max_rank) for key in upup}
-    return _combined(upup, updown, name, tol, max_rank)
+        return {key: _combined(upup[key], updown[key], name, truncation) for key in upup}
+    return _combined(upup, updown, name, truncation)
 
 
 def _bare_value(core: Description) -> float:
@@ -82,17 +93,15 @@ def _require_fits(part: str, qtt: QuanticsTrain, core: QuanticsTrain) -> None:
         )
 
 
-def _embedded(
-    part: str, qtt: QuanticsTrain, core: QuanticsTrain, tol: float | None, max_rank: int | None
-) -> Measured[QuanticsTrain]:
+def _embedded(part: str, qtt: QuanticsTrain, core: QuanticsTrain, truncation: Truncation) -> Measured[QuanticsTrain]:
     """An asymptotic class as a function of the core's three frequencies."""
     if qtt.grid.ndim == 3:
         return Measured(qtt)
-    return in_vertex_frequencies(
-        qtt, _to_own_frequencies(part, core), FERMIONIC[list(own_variables(part))], core.grid, tol, max_rank
-    )
+    fermionic = FERMIONIC[list(own_variables(part))]
+    return in_vertex_frequencies([qtt], _to_own_frequencies(part, core), fermionic, core.grid, truncation)[0]
 
 
+@led_by_host
 def assemble_vertex(
     core: QuanticsTrain,
     asymptotics: Iterable[QuanticsTrain] | Mapping[str, QuanticsTrain],
@@ -100,6 +109,7 @@ def assemble_vertex(
     bare: Scalar | None = None,
     tol: float | None = None,
     max_rank: int | None = None,
+    rank: int | None = None,
 ) -> QuanticsTrain:
     """The full vertex: the core, the nine trains of K1, K2 and K2', and the bare vertex.
 
@@ -112,7 +122,7 @@ def assemble_vertex(
     """
     if not isinstance(asymptotics, Mapping):
         asymptotics = {require_single(qtt).description.part or "unnamed": qtt for qtt in asymptotics}
-    check_truncation(tol, max_rank, core, dict(asymptotics))
+    truncation = truncation_of(tol, max_rank, rank, core, dict(asymptotics))
     require_vertex(core).description.require("assembling", part="core")
     if set(asymptotics) != set(ASYMPTOTIC) or core.description.channel is None:
         raise InputError(
@@ -124,11 +134,11 @@ def assemble_vertex(
 
     def attempt(strictness: float) -> Measured[QuanticsTrain]:
         # The classes can be far larger than their sum, so their errors are added up as they are.
-        total, fine = Measured(start), share_of(tol, _STEP_SHARE * strictness)
+        total, fine = Measured(start), truncation.with_share(_STEP_SHARE * strictness)
         for part, qtt in asymptotics.items():
-            term = _embedded(part, qtt, core, fine, max_rank)
+            term = _embedded(part, qtt, core, fine)
             summed = total.result + core.with_train(term.result.train)
-            total = summed.measured_round(fine, max_rank).after(total.error + term.error)
-        return (total.result + core).measured_round(share_of(tol, _FINAL_SHARE), max_rank).after(total.error)
+            total = summed.measured_round(fine).after(total.error + term.error)
+        return (total.result + core).measured_round(truncation.with_share(_FINAL_SHARE)).after(total.error)
 
     return tightened(attempt, tol).promised("the full vertex", tol, max_rank).with_parameters(part="full")

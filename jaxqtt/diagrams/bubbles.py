@@ -15,7 +15,7 @@ from jaxqtt.kernels.formalism import Formalism
 from jaxqtt.kernels.shapes import Frequencies, Selectors, Values
 from jaxqtt.quantics.layout import require_single
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.tt.train import check_truncation
+from jaxqtt.tt.products.truncation import truncation_of
 from jaxqtt.vertices.function import FrequencyFunction, Rule
 
 # The frequency of each line, in terms of ω and the loop's ν.
@@ -56,7 +56,7 @@ def line_product(green: FrequencyFunction, lines: Sequence[Sequence[int]], **lab
 def compressed(
     function: FrequencyFunction, layout: str | None, tol: float | None, max_rank: int | None
 ) -> QuanticsTrain:
-    check_truncation(tol, max_rank, function)
+    truncation_of(tol, max_rank, None, function)
     if tol is None:
         assert max_rank is not None
         return require_single(compress_fixed(function, rank=max_rank, layout=layout))

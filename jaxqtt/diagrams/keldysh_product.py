@@ -14,12 +14,13 @@ import numpy as np
 
 from jaxqtt.arrays import namespace
 from jaxqtt.diagrams.bubbles import vanishes_by_causality
-from jaxqtt.diagrams.channels import OneOrAll
+from jaxqtt.diagrams.channels import OneOrAll, starts_of
 from jaxqtt.diagrams.loop_factor import described_as_product, loop_factor
 from jaxqtt.diagrams.loops import Loop, loop_sums
 from jaxqtt.errors import InputError
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.quantics.variables import constant
+from jaxqtt.tt.products.truncation import Truncation
 from jaxqtt.tt.tolerance import Measured
 
 Components = Mapping[str, QuanticsTrain]
@@ -27,7 +28,7 @@ _ALL_COMPONENTS = ["".join(indices) for indices in itertools.product("12", repea
 _OUTER, _INNER = "abcd", "wxyz"
 
 
-class _Wiring(NamedTuple):
+class _Indices(NamedTuple):
     """The indices that each factor of a loop takes, in the order of its legs."""
 
     left: str
@@ -36,9 +37,9 @@ class _Wiring(NamedTuple):
 
 
 _WIRINGS = {
-    "t": _Wiring("abzw", "wxyz", "xycd"),
-    "a": _Wiring("awzd", "wxyz", "xbcy"),
-    "p": _Wiring("aycw", "wxyz", "xbzd"),
+    "t": _Indices("abzw", "wxyz", "xycd"),
+    "a": _Indices("awzd", "wxyz", "xbcy"),
+    "p": _Indices("aycw", "wxyz", "xbzd"),
 }
 
 
@@ -57,7 +58,7 @@ def _without_zeros(components: Components) -> Components:
     return {name: qtt for name, qtt in components.items() if not is_zero(qtt)}
 
 
-def _loops_of(component: str, wiring: _Wiring, left: Components, bubble: Components, right: Components) -> list[Loop]:
+def _loops_of(component: str, wiring: _Indices, left: Components, bubble: Components, right: Components) -> list[Loop]:
     """One for each choice of the inner indices at which none of the three factors is absent."""
     loops = []
     for inner in _ALL_COMPONENTS:
@@ -69,8 +70,8 @@ def _loops_of(component: str, wiring: _Wiring, left: Components, bubble: Compone
 
 
 def keldysh_product(
-    left: OneOrAll, bubble: Components, right: OneOrAll, tol: float | None, max_rank: int | None
-) -> dict[str, QuanticsTrain]:
+    left: OneOrAll, bubble: Components, right: OneOrAll, truncation: Truncation, start: OneOrAll | None
+) -> dict[str, Measured[QuanticsTrain]]:
     """All 16 components, each to `tol` of its own largest value."""
     of_a_vertex = [name for name in _ALL_COMPONENTS if name != "2222"]
     left = _require_components("left", left, of_a_vertex)
@@ -83,10 +84,12 @@ def keldysh_product(
     wiring = _WIRINGS[str(bubble["2222"].description.channel)]
     factors = [_without_zeros(components) for components in (left, bubble, right)]
     loops = {name: _loops_of(name, wiring, *factors) for name in _ALL_COMPONENTS}
-    sums = loop_sums({name: own for name, own in loops.items() if own}, tol, max_rank)
+    loops = {name: own for name, own in loops.items() if own}
+    sums = loop_sums(loops, truncation, starts_of(start, loops))
 
     zero, product = Measured(constant(0j, example.left)), {}
     for name in _ALL_COMPONENTS:
-        total = sums.get(name, zero).promised(f"the component {name} of the Bethe-Salpeter product", tol, max_rank)
-        product[name] = described_as_product(factor * total, example).with_parameters(component=name)
+        total = sums.get(name, zero)
+        described = described_as_product(factor * total.result, example).with_parameters(component=name)
+        product[name] = Measured(described, abs(factor) * total.error, abs(factor) * total.peak)
     return product

@@ -1,36 +1,45 @@
-"""Sums over a loop's frequency x of `left(ω, ν, x) bubble(ω, x) right(ω, x, ν′)`, and their check.
+"""Sums over a loop's frequency x of `left(ω, ν, x) bubble(ω, x) right(ω, x, ν′)`.
 
 The bubble is first multiplied into the right vertex. The sum over x can add up the errors of that step, by a factor
 that depends on how slowly the left vertex decays. So the result is compared with sums done exactly at some points.
 """
 
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Int, Integer
 
+from jaxqtt.arrays import is_traced, namespace
+from jaxqtt.diagrams.loop_check import OnSample, Sample, Triple, exact_sums, values_on
+from jaxqtt.diagrams.loop_terms import dressed, joined, shaped_like
 from jaxqtt.progress import activity
 from jaxqtt.quantics.axis import Axis
-from jaxqtt.quantics.products import measured_contraction
+from jaxqtt.quantics.grid import QuanticsGrid
+from jaxqtt.quantics.layout import limited_to, scale_cores, site_cores, start_cores
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.quantics.variables import fix_variable
+from jaxqtt.tt.factors import as_plain_cores
+from jaxqtt.tt.products.truncation import Truncation, sums_of
 from jaxqtt.tt.real import real_within
+from jaxqtt.tt.shapes import Core, Cores
 from jaxqtt.tt.tolerance import Measured, share_of, tightened
 from jaxqtt.tt.train import TensorTrain
 
-_CHECKED_OMEGAS, _CHECKED_LINES, _FEWEST_LINES = 6, 12, 2
-# Up to this many bits, a line of frequencies is summed point by point.
-_DENSE_BITS = 18
 # Shares of the tolerance. The bubble times the right vertex gets a small one, since the sum over x adds up its errors.
 _DRESSING_SHARE, _SUM_SHARE = 1 / 8, 0.6
-# Several terms may cancel. So each gets little, and most is left to the rounding of their total.
-_TERM_SHARE, _TOTAL_SHARE = 1 / 16, 0.5
+# Several terms may cancel, so their dressings get this share of that.
+_TERM_SHARE = 1 / 16
 # A sample finds less than the largest error, and has to stay below this share.
 _SAMPLED_SHARE = 0.7
 # An imaginary part below this share is dropped. The sampled error includes what that changes.
 _IMAGINARY_SHARE = 0.01
+# Without a tolerance, only an imaginary part of so many rounding errors is.
+_IMAGINARY_NOISE = 1000
+
+Sums = dict[str, Measured[QuanticsTrain]]
 
 
 class Loop(NamedTuple):
@@ -39,97 +48,119 @@ class Loop(NamedTuple):
     right: QuanticsTrain
 
 
-def _summed_product(*lines: QuanticsTrain) -> complex:
-    """`Σ_x f(x) g(x) ..` for trains of one variable, exactly."""
-    carry = np.ones((1,) * len(lines))
-    for cores in zip(*(line.working_cores() for line in lines)):
-        terms = [carry, carry]
-        for core in cores:
-            terms = [np.tensordot(term, core[:, digit], (0, 0)) for digit, term in enumerate(terms)]
-        carry = terms[0] + terms[1]
-    return complex(carry.item())
+def in_real_arithmetic(qtt: QuanticsTrain, allowed: float | None = None) -> QuanticsTrain:
+    """With real cores if it is concrete, and that changes it by no more than is `allowed`, as at half filling."""
+    if is_traced(qtt):
+        return qtt
+    allowed = allowed or _IMAGINARY_NOISE * float(np.finfo(qtt.dtype).eps)
+    cores = real_within(qtt.train.host_cores(), allowed).result
+    return qtt if np.iscomplexobj(cores[0]) else qtt.with_train(TensorTrain(cores).astype(np.finfo(qtt.dtype).dtype))
 
 
-def _exact_sums(
-    loop: Loop, omega: float, nu: Int[np.ndarray, " count"], nu_prime: Int[np.ndarray, " count"]
-) -> Complex[np.ndarray, "count count"]:
-    """At one ω and all pairs of some ν and ν′, which are grid indices."""
-    left, bubble, right = (fix_variable(qtt, 0, omega) for qtt in loop)
-    summed = bubble.grid.axes[0].known_to_both(left.grid.axes[1]).known_to_both(right.grid.axes[0])
-    if summed.bits <= _DENSE_BITS or any(summed.margins):
-        x = np.array(summed.known)
-        first = np.asarray(left.evaluate(np.stack(np.broadcast_arrays(nu[:, None], x), axis=-1)))
-        last = np.asarray(right.evaluate(np.stack(np.broadcast_arrays(x[:, None], nu_prime), axis=-1)))
-        return first * bubble.train.flat()[x] @ last
-    lowest, step = bubble.grid.lower[0], bubble.grid.steps[0]
-    lefts = [fix_variable(left, 0, lowest + index * step) for index in nu]
-    rights = [fix_variable(right, 1, lowest + index * step) for index in nu_prime]
-    return np.array([[_summed_product(first, bubble, last) for last in rights] for first in lefts])
+@dataclasses.dataclass(frozen=True)
+class _Diagram:
+    """The named sums of loops, without their values: a loop holds the numbers of its three trains in a list."""
+
+    loops: Mapping[str, Sequence[Triple]]
+    grid: QuanticsGrid
+
+    @classmethod
+    def of(cls, terms: Mapping[str, Sequence[Loop]]) -> tuple["_Diagram", list[QuanticsTrain]]:
+        """And that list. Sums run over the frequencies that all three trains know, so bubbles are zero at others."""
+        every = [loop for own in terms.values() for loop in own]
+
+        def known(*places: tuple[int, int]) -> Axis:
+            axes = (loop[role].grid.axes[variable] for loop in every for role, variable in places)
+            return functools.reduce(Axis.known_to_both, axes)
+
+        omega, x = known((0, 0), (1, 0), (2, 0)), known((0, 2), (1, 1), (2, 1))
+        numbers = {qtt: number for number, qtt in enumerate(dict.fromkeys(qtt for loop in every for qtt in loop))}
+        loops = {name: [(numbers[a], numbers[b], numbers[c]) for a, b, c in own] for name, own in terms.items()}
+        trains = [limited_to(qtt, [omega, x], [1]) if qtt.grid.ndim == 2 else qtt for qtt in numbers]
+        return cls(loops, every[0].left.grid.with_axes([omega, known((0, 1)), known((2, 2))])), trains
+
+    def only(self, name: str) -> "_Diagram":
+        return _Diagram({name: self.loops[name]}, self.grid)
+
+    def summed(
+        self, trains: Sequence[Cores], dressing: Truncation, joining: Truncation, starts: Sequence[Cores] | None
+    ) -> dict[str, Measured[list[Core]]]:
+        """Loops of one name with the same left vertex share the sum over x, and all share their dressings."""
+        rights = [
+            {left: tuple(loop[1:] for loop in own if loop[0] == left) for left, _, _ in own}
+            for own in self.loops.values()
+        ]
+        distinct = list(dict.fromkeys(pairs for own in rights for pairs in own.values()))
+        found = sums_of([dressed([(trains[a], trains[b]) for a, b in pairs]) for pairs in distinct], dressing)
+        halves = {pairs: shaped_like(own.result, trains[pairs[0][1]]) for pairs, own in zip(distinct, found)}
+        sums = [joined([(trains[left], halves[pairs]) for left, pairs in own.items()]) for own in rights]
+        return dict(zip(self.loops, sums_of(sums, joining, lambda cores: site_cores(cores, self.grid), starts)))
+
+    def compared(
+        self, trains: Sequence[QuanticsTrain], results: Mapping[str, QuanticsTrain]
+    ) -> tuple[OnSample, OnSample]:
+        """The exact sums and the results on a sample, with the names one after the other along the axis of ω."""
+        sample, xp = Sample.on(self.grid.axes), namespace(trains, results)
+
+        def precise(qtt: QuanticsTrain) -> list[Core]:
+            return [
+                core.astype(jnp.result_type(core.dtype, float if xp is jnp else np.float64))
+                for core in scale_cores(qtt)
+            ]
+
+        exact = exact_sums([precise(qtt) for qtt in trains], self.loops, sample)
+        found = values_on([precise(results[name]) for name in self.loops], sample)
+        return xp.concatenate([exact[name] for name in self.loops]), xp.concatenate(found)
 
 
-def sampled_error(product: QuanticsTrain, loops: Sequence[Loop]) -> float:
-    """The largest difference of a product from the sum of its loops, at frequencies on all scales."""
-    grid, rng, worst = product.grid, np.random.default_rng(0), 0.0
-    size = grid.shape[1]
-
-    def indices(axis: Axis, count: int) -> Integer[np.ndarray, " points"]:
-        offsets = np.floor(rng.uniform(-0.5, 0.5, count) * 2 ** rng.uniform(1, max(axis.bits, 1), count)).astype(int)
-        return np.clip(axis.size // 2 + offsets, axis.known[0], axis.known[-1])
-
-    count = max(_FEWEST_LINES, min(_CHECKED_LINES, 2**_DENSE_BITS // size, size))
-    for omega in np.unique([grid.shape[0] // 2, *indices(grid.axes[0], _CHECKED_OMEGAS - 1)]):
-        rows, columns = indices(grid.axes[1], count), indices(grid.axes[2], count)
-        exact = sum(_exact_sums(loop, grid.lower[0] + omega * grid.steps[0], rows, columns) for loop in loops)
-        points = np.stack(np.broadcast_arrays(omega, rows[:, None], columns), axis=-1)
-        worst = max(worst, float(np.abs(np.asarray(product.evaluate(points)) - exact).max()))
-    return worst
+def compared_with_exact(product: QuanticsTrain, loop: Loop) -> tuple[OnSample, OnSample]:
+    """The exact sum of one loop at frequencies on all scales, and a product at the same."""
+    diagram, trains = _Diagram.of({"": [loop]})
+    return diagram.compared(trains, {"": product})
 
 
-def _sum_of(
-    terms: Sequence[Measured[QuanticsTrain]], tol: float | None, max_rank: int | None
-) -> Measured[QuanticsTrain]:
-    if len(terms) == 1:
-        return terms[0]
-    total = sum((term.result for term in terms[1:]), terms[0].result)
-    return total.measured_round(tol, max_rank).after(sum(term.error for term in terms))
+def _with_sampled_errors(diagram: _Diagram, trains: Sequence[QuanticsTrain], sums: Sums) -> Sums:
+    operands = list(trains), {name: own.result for name, own in sums.items()}
+    exact, found = diagram.compared(*(jax.lax.stop_gradient(operands) if is_traced(operands) else operands))
+    xp = namespace(exact, found)
+    errors, peaks = (xp.abs(own).reshape(len(sums), -1).max(axis=1) for own in (found - exact, exact))
+    return {
+        name: Measured(own.result, xp.maximum(own.error, error / _SAMPLED_SHARE), xp.maximum(own.peak, peak))
+        for (name, own), error, peak in zip(sums.items(), errors, peaks)
+    }
 
 
 @activity("loop sums")
 def loop_sums(
-    terms: Mapping[str, Sequence[Loop]], tol: float | None, max_rank: int | None
-) -> dict[str, Measured[QuanticsTrain]]:
-    """For each name, the sum of its loops. Loops of one name with the same left vertex share the sum over x."""
+    terms: Mapping[str, Sequence[Loop]], truncation: Truncation, starts: Mapping[str, QuanticsTrain] | None = None
+) -> Sums:
+    """For each name, the sum of its loops. `starts` are earlier results."""
+    if not terms:
+        return {}
+    whole, given = _Diagram.of(terms)
+    dtype, tol = np.result_type(*(qtt.dtype for qtt in given)), truncation.tol
+    share = _DRESSING_SHARE * (1 if all(len(own) == 1 for own in terms.values()) else _TERM_SHARE)
+    earlier = None if starts is None else [as_plain_cores(start_cores(starts[name], whole.grid)) for name in terms]
 
-    @functools.cache
-    def real(qtt: QuanticsTrain, allowed: float | None) -> QuanticsTrain:
-        """Real cores if that changes the train by no more than is allowed, as at half filling."""
-        if allowed is None:
-            return qtt
-        return qtt.with_train(TensorTrain(real_within(qtt.train.host_cores(), allowed).result))
+    def attempt(diagram: _Diagram, strictness: float) -> Sums:
+        def run(operands: tuple[list[QuanticsTrain], list[list[Core]] | None]) -> Sums:
+            steps = truncation.for_intermediate(share * strictness), truncation.with_share(_SUM_SHARE)
+            found = diagram.summed([scale_cores(qtt) for qtt in operands[0]], *steps, operands[1])
+            trains = {
+                name: QuanticsTrain(TensorTrain(own.result).astype(dtype), whole.grid) for name, own in found.items()
+            }
+            return {name: own.with_result(trains[name]) for name, own in found.items()}
 
-    @functools.cache
-    def dressed(pairs: tuple[tuple[QuanticsTrain, QuanticsTrain], ...], fine: float | None) -> QuanticsTrain:
-        """The sum of `bubble(ω, x) right(ω, x, ν′)` over these pairs."""
-        products = [measured_contraction("wx,wxb->wxb", *pair, fine, max_rank) for pair in pairs]
-        return _sum_of(products, fine, max_rank).result
+        def compare(operands: tuple[list[QuanticsTrain], object], sums: Sums) -> tuple[OnSample, OnSample]:
+            return diagram.compared(operands[0], {name: own.result for name, own in sums.items()})
 
-    def attempt(name: str, strictness: float) -> Measured[QuanticsTrain]:
-        by_left: dict[QuanticsTrain, list[tuple[QuanticsTrain, QuanticsTrain]]] = {}
-        for loop in terms[name]:
-            left, bubble, right = (real(qtt, share_of(tol, _IMAGINARY_SHARE * strictness)) for qtt in loop)
-            by_left.setdefault(left, []).append((bubble, right))
-        alone = len(terms[name]) == 1
-        fine = share_of(tol, _DRESSING_SHARE * strictness * (1 if alone else _TERM_SHARE))
-        each = share_of(tol, _SUM_SHARE if len(by_left) == 1 else strictness * _TERM_SHARE)
-        sums = [
-            measured_contraction("wax,wxb->wab", left, dressed(tuple(pairs), fine), each, max_rank)
-            for left, pairs in by_left.items()
-        ]
-        total = _sum_of(sums, share_of(tol, _TOTAL_SHARE), max_rank)
-        if tol is None:
-            return total
-        dtype = np.result_type(*(qtt.dtype for loop in terms[name] for qtt in loop))
-        result = total.result.with_train(TensorTrain([core.astype(dtype) for core in total.result.train.host_cores()]))
-        return Measured(result, max(total.error, sampled_error(result, terms[name]) / _SAMPLED_SHARE), total.peak)
+        allowed = None if tol is None else share_of(tol, _IMAGINARY_SHARE * strictness)
+        sums = truncation.tested(run, compare, ([in_real_arithmetic(qtt, allowed) for qtt in given], earlier))
+        sums = {name: sums[name] for name in diagram.loops}
+        return _with_sampled_errors(diagram, given, sums) if truncation.is_measuring else sums
 
-    return {name: tightened(functools.partial(attempt, name), tol) for name in terms}
+    def stricter(name: str, strictness: float) -> Measured[QuanticsTrain]:
+        return (first if strictness == 1 else attempt(whole.only(name), strictness))[name]
+
+    first = attempt(whole, 1.0)
+    return {name: tightened(functools.partial(stricter, name), tol) for name in terms}

@@ -4,18 +4,20 @@ import math
 import warnings
 from collections.abc import Callable
 
+from jaxqtt.devices import led_by_host
 from jaxqtt.diagrams.bubbles import LINES, compressed, line_product
 from jaxqtt.diagrams.channels import require_vertex
 from jaxqtt.diagrams.loop_factor import loop_factor
+from jaxqtt.diagrams.loop_terms import Sunrise, schwinger_dyson_sum
 from jaxqtt.errors import ConvergenceWarning, InputError
 from jaxqtt.kernels.matsubara import Matsubara
+from jaxqtt.quantics.layout import from_scale_cores, limited_to, scale_cores
 from jaxqtt.quantics.products import measured_contraction
-from jaxqtt.quantics.train import QuanticsTrain
+from jaxqtt.quantics.train import QuanticsTrain, shared_parameters
 from jaxqtt.quantics.variables import constant, partial_sum
 from jaxqtt.spectra.operators import MEAN
 from jaxqtt.spectra.psfs import PSFs
-from jaxqtt.tt.tolerance import share_of
-from jaxqtt.tt.train import TensorTrain, check_truncation
+from jaxqtt.tt.products.truncation import Tolerance, Truncation, truncation_of
 from jaxqtt.vertices.constructors import correlator
 from jaxqtt.vertices.measurement import Measurement
 
@@ -34,36 +36,36 @@ def _first_inner(share: float, tol: float) -> float:
 
 def _converged(
     what: str,
-    compute: Callable[[float | None, int | None], QuanticsTrain],
-    tol: float | None,
-    max_rank: int | None,
+    compute: Callable[[Truncation], QuanticsTrain],
+    truncation: Truncation,
     share: float = _INNER_SHARE,
 ) -> QuanticsTrain:
-    """`compute(inner tolerance, max_rank)`, rounded.
+    """`compute(truncation of the inner steps)`, rounded.
 
     Sums add up the errors of the inner steps, by a factor that nothing bounds well. These have low ranks and cost
     little, so they are repeated ever more finely until the result stands still. The last change is its error.
     """
-    if tol is None:
-        return compute(None, max_rank).round(max_rank=max_rank)
+    if (tol := truncation.tol) is None:
+        return compute(truncation).measured_round(truncation).result
     inner = _first_inner(share, tol)
-    result = compute(inner, None)
+    result = compute(Tolerance(inner))
     while True:
         inner = max(inner * _REFINEMENT, _FINEST_INNER)
-        coarser, result = result, compute(inner, None)
+        coarser, result = result, compute(Tolerance(inner))
         change = (result - coarser).train.max_abs()
         if change <= _CHANGE_SHARE * tol * result.train.max_abs() or inner == _FINEST_INNER:
-            return result.measured_round(_FINAL_SHARE * tol, max_rank).after(change).promised(what, tol, max_rank)
+            rounded = result.measured_round(truncation.with_share(_FINAL_SHARE)).after(change)
+            return rounded.promised(what, tol, truncation.max_rank)
 
 
-def _contract(
-    subscripts: str, first: QuanticsTrain, second: QuanticsTrain, tol: float | None, max_rank: int | None
-) -> QuanticsTrain:
-    return measured_contraction(subscripts, first, second, tol, max_rank).result
-
-
+@led_by_host
 def susceptibility(
-    vertex: QuanticsTrain, bubble: QuanticsTrain, *, tol: float | None = None, max_rank: int | None = None
+    vertex: QuanticsTrain,
+    bubble: QuanticsTrain,
+    *,
+    tol: float | None = None,
+    max_rank: int | None = None,
+    rank: int | None = None,
 ) -> QuanticsTrain:
     """`χ(ω) = ±(T Σ Π + c T² Σ Π Γ Π)` from the full vertex, with the `c` of `bse_product`; + in the channel p.
 
@@ -71,33 +73,39 @@ def susceptibility(
     gives the transverse spin susceptibility, and in p, `singlet` that of pairs. Cutting the sums off at the box
     leaves an error proportional to 2**-bits.
     """
-    check_truncation(tol, max_rank, vertex, bubble)
+    truncation = truncation_of(tol, max_rank, rank, vertex, bubble)
     factor, channel = loop_factor([vertex], bubble), bubble.description.channel
     bubble.description.require("a susceptibility", formalism="matsubara")
     if channel == "p":
         vertex.description.require("the pair susceptibility", spin="singlet")
         factor = -abs(factor)
 
-    def compute(tol: float | None, max_rank: int | None) -> QuanticsTrain:
-        half = _contract("wab,wb->wa", vertex, bubble, tol, max_rank)
-        total = factor * _contract("wa,wa->w", bubble, half, tol, max_rank)
+    def compute(inner: Truncation) -> QuanticsTrain:
+        half = measured_contraction("wab,wb->wa", vertex, bubble, inner).result
+        total = factor * measured_contraction("wa,wa->w", bubble, half, inner).result
         if (channel, vertex.description.spin) != ("t", "updown"):
             total = total + partial_sum(bubble, 1)
         return total * ((1 if channel == "p" else -1) * bubble.grid.steps[1] / (2 * math.pi))
 
-    chi = _converged("the susceptibility", compute, tol, max_rank)
+    chi = _converged("the susceptibility", compute, truncation)
     return chi.with_parameters(quantity="susceptibility", spin=vertex.description.spin)
 
 
+@led_by_host
 def schwinger_dyson(
-    vertex: QuanticsTrain, psfs: PSFs | Measurement, *, tol: float | None = None, max_rank: int | None = None
+    vertex: QuanticsTrain,
+    psfs: PSFs | Measurement,
+    *,
+    tol: float | None = None,
+    max_rank: int | None = None,
+    rank: int | None = None,
 ) -> QuanticsTrain:
     """The self-energy Σ(ν) from the full `updown` vertex in the channel t, and the propagator of `psfs`.
 
     `Σ(-ν) = U <n> - U T² Σ G(-ν-ω) Γ(ω, ν, ν') G(-ω-ν') G(-ν')`. The sums are cut off at the box, so the result is
     best at low frequencies, and improves with the number of bits.
     """
-    check_truncation(tol, max_rank, vertex, psfs.beta)
+    truncation = truncation_of(tol, max_rank, rank, vertex, psfs.beta)
     about = require_vertex(vertex).description
     about.require("the Schwinger-Dyson equation", formalism="matsubara", channel="t", spin="updown", part="full")
     if (U := psfs.U) is None:
@@ -112,19 +120,21 @@ def schwinger_dyson(
     share = min(_INNER_SHARE, 2.0**-grid.scales)
     coarser = 1.0 if tol is None else max(1.0, _INNER_SHARE * tol / _first_inner(share, tol))
 
-    def compute(tol: float | None, max_rank: int | None) -> QuanticsTrain:
+    def compute(inner: Truncation) -> QuanticsTrain:
         # How far a miss of the propagators matters shows in the result.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             pair, single = (
-                compressed(line_product(green, lines), grid.layout, tol, max_rank)
+                compressed(line_product(green, lines), grid.layout, inner.tol, inner.max_rank)
                 for lines in (LINES["t"], LINES["t"][1:])
             )
-        half = _contract("wab,wb->wa", vertex, pair, share_of(tol, coarser), max_rank)
-        loops = _contract("wa,wa->a", single, half, share_of(tol, coarser), max_rank)
-        # Flipping every bit of a fermionic index turns ν into -ν.
-        loops = loops.with_train(TensorTrain([core[:, ::-1] for core in loops.working_cores()]))
+        omega, _, x = (own.known_to_both(pair.grid.axes[min(n, 1)]) for n, own in enumerate(grid.axes))
+        pair = limited_to(pair, [omega.known_to_both(single.grid.axes[0]), x], [0, 1])
+        diagram = Sunrise([scale_cores(vertex)], scale_cores(pair), scale_cores(single))
+        line = grid.with_axes([grid.axes[1].known_to_both(single.grid.axes[1])])
+        cores = schwinger_dyson_sum([diagram], inner.with_share(coarser))
+        loops = from_scale_cores(cores, line, shared_parameters(vertex, pair, single))
         return constant(hartree, loops) - loops * (U / psfs.beta**2)
 
-    sigma = _converged("the self-energy", compute, tol, max_rank, share)
+    sigma = _converged("the self-energy", compute, truncation, share)
     return sigma.with_parameters(quantity="self-energy", channel=None)

@@ -10,10 +10,10 @@ from jaxqtt.errors import InputError
 from jaxqtt.files.bath_groups import read_bath, write_bath
 from jaxqtt.files.storage import PathLike, plain, read_array, read_hdf5, write_hdf5
 from jaxqtt.files.trains import read_result, write_result
+from jaxqtt.fixed_point.iteration import Iteration
 from jaxqtt.parquet.box import Box, from_grid
 from jaxqtt.parquet.channels import LADDERS
 from jaxqtt.parquet.equations import ParquetEquations
-from jaxqtt.parquet.iteration import Iteration
 from jaxqtt.parquet.propagator import OnBox
 from jaxqtt.parquet.result import ParquetReport, ParquetResult
 from jaxqtt.parquet.state import ParquetState

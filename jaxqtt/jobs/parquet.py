@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from jaxqtt.files import parquet as files
+from jaxqtt.fixed_point.iteration import Iteration, Settings
 from jaxqtt.jobs.listener import Listener
 from jaxqtt.jobs.resuming import ResumableRun
 from jaxqtt.jobs.signals import uninterrupted
 from jaxqtt.parquet.equations import ParquetEquations
-from jaxqtt.parquet.iteration import Iteration, Settings
 from jaxqtt.parquet.result import ParquetResult
 from jaxqtt.parquet.solver import first_state, solve
 from jaxqtt.parquet.state import ParquetState

@@ -8,7 +8,7 @@ from jaxtyping import Inexact, Int
 
 from jaxqtt.compression.adaptive import as_complex
 from jaxqtt.errors import ConvergenceWarning, require_choice
-from jaxqtt.parquet.arithmetic import Arithmetic
+from jaxqtt.parquet.arithmetic import Arithmetic, gathered
 from jaxqtt.parquet.box import Box, resized
 from jaxqtt.parquet.channels import Term
 from jaxqtt.quantics.grid import LAYOUTS
@@ -46,11 +46,12 @@ def checked_sum(
         for weight, source, matrix in terms
     )
     for attempt in range(_ATTEMPTS):
-        train = Arithmetic(box, _AIM * tol / 2**attempt, None, size).gathered(terms, sources, box.constant(bare))
+        arithmetic = Arithmetic.aiming_at(box, _AIM * tol / 2**attempt, None, size)
+        train = arithmetic.sum_of(gathered(box, terms, sources, box.constant(bare)))
         if (error := np.abs(_values(box, train, points) - exact).max()) <= _SUM_SHARE * tol * size:
             return train
     warnings.warn(
-        f"the vertex has the error {error / size:.2g}, and tol is {tol:.2g}", ConvergenceWarning, stacklevel=4
+        f"the vertex has the error {error / size:.2g}, and tol is {tol:.2g}", ConvergenceWarning, stacklevel=5
     )
     return train
 

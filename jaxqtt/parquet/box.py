@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxqtt.arrays import Array
+from jaxqtt.diagrams.loop_check import indices_at_all_scales
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.layout import from_scale_cores, scale_cores
 from jaxqtt.quantics.train import QuanticsTrain
@@ -89,9 +90,7 @@ class Box:
         return bits @ 2 ** np.arange(self.bits)[::-1]
 
     def at_all_scales(self, rng: np.random.Generator, *shape: int) -> Int[np.ndarray, "..."]:
-        """Random indices whose distance from the frequency 0 is spread evenly on a logarithmic scale."""
-        distances = rng.uniform(-0.5, 0.5, shape) * 2 ** rng.uniform(1, self.bits, shape)
-        return self.size // 2 + np.floor(distances).astype(int)
+        return indices_at_all_scales(rng, self.bits, *shape)
 
     def constant(self, value: float | Float[Array, ""]) -> TensorTrain:
         return TensorTrain([np.ones((1, 8, 1))] * self.bits) * value

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxqtt.parquet.box import Box
 from jaxqtt.parquet.equations import ParquetEquations
-from jaxqtt.parquet.iteration import vertex_size
+from jaxqtt.parquet.problem import vertex_size
 from jaxqtt.parquet.propagator import OnBox, bubble_sum, three_lines
 from jaxqtt.parquet.state import ParquetState
 

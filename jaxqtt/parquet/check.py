@@ -6,12 +6,13 @@ import numpy as np
 from jaxtyping import Inexact, Int
 
 from jaxqtt.diagrams.bubbles import LINES
+from jaxqtt.diagrams.loop_check import Sample, summed_lines, values_on
+from jaxqtt.parquet.arithmetic import by_variable
 from jaxqtt.parquet.box import Box
 from jaxqtt.parquet.channels import LADDERS, Term
 from jaxqtt.parquet.propagator import OnBox
-from jaxqtt.quantics.operators import affine_cores
-from jaxqtt.tt.evaluation import Lookup
-from jaxqtt.tt.factors import Factors
+from jaxqtt.quantics.axis import Axis
+from jaxqtt.quantics.operators import affine_cores, map_factors
 from jaxqtt.tt.train import TensorTrain
 
 _OMEGAS, _LINES = 4, 5
@@ -34,8 +35,7 @@ def along(
             matrix = np.array(entries)
             offset = matrix @ np.where(np.arange(3) == variable, 0, point) + box.offset(matrix)
             line = affine_cores(matrix[:, [variable]], offset, box.bits, box.bits, periodic=True)
-            vertex = [core[:, None, None] for core in sources[source].working_cores()]
-            values = values + weight * Factors(vertex, [core.swapaxes(1, 2)[:, None] for core in line]).flat()
+            values = values + weight * map_factors(sources[source].working_cores(), line).flat()
     return values
 
 
@@ -53,17 +53,11 @@ def ladder_residual(
 
     The product is averaged with its transpose, as in the iteration.
     """
-    rng, ladder, worst = np.random.default_rng(0), LADDERS[name], 0.0
-
-    def some(count: int) -> Int[np.ndarray, " count"]:
-        return np.unique([box.size // 2, *box.at_all_scales(rng, count - 1)])
-
-    for omega in some(_OMEGAS):
-        rows = some(_LINES)
-        left = np.array([irreducible(2, np.array([omega, nu, 0])) for nu in rows])
-        right = np.array([full(1, np.array([omega, 0, nu_prime])) for nu_prime in rows])
-        exact = ladder.sign / box.beta * (left * bubble_at(box, green, ladder.combination.channel, omega)) @ right.T
-        points = np.stack(np.broadcast_arrays(omega, rows[:, None], rows), axis=-1).reshape(-1, 3)
-        stored = Lookup(reducible.working_cores(), len(points))(box.digits(points))
-        worst = max(worst, float(np.abs(stored - (exact + exact.T).ravel() / 2).max()))
-    return worst
+    ladder, sample = LADDERS[name], Sample.on([Axis(box.bits, 0.0, 1.0)] * 3, _OMEGAS, _LINES, fewest=_LINES)
+    sample = sample._replace(columns=sample.rows)
+    left = np.array([[irreducible(2, np.array([omega, nu, 0])) for nu in rows] for omega, rows, _ in zip(*sample)])
+    right = np.array([[full(1, np.array([omega, 0, nu])) for nu in columns] for omega, _, columns in zip(*sample)])
+    bubble = np.array([[bubble_at(box, green, ladder.combination.channel, omega)] for omega in sample.omegas])
+    exact = ladder.sign / box.beta * summed_lines(left, bubble, right)
+    stored = values_on([by_variable(reducible)], sample)[0]
+    return float(np.abs(stored - (exact + exact.swapaxes(1, 2)) / 2).max())

@@ -7,11 +7,13 @@ import jax
 import numpy as np
 
 from jaxqtt.arrays import RealScalar, is_traced
+from jaxqtt.devices import led_by_host
 from jaxqtt.errors import DerivativeWarning, InputError
+from jaxqtt.fixed_point.iteration import CONVERGED, Settings, fixed_point
 from jaxqtt.parquet.channels import LADDERS
 from jaxqtt.parquet.equations import ParquetEquations
-from jaxqtt.parquet.iteration import CONVERGED, Problem, Settings, fixed_point
 from jaxqtt.parquet.linearised import Linearised
+from jaxqtt.parquet.problem import ParquetProblem, final_arithmetic
 from jaxqtt.parquet.propagator import OnBox
 from jaxqtt.parquet.state import ParquetState
 
@@ -21,7 +23,7 @@ def plain_value(name: str, value: RealScalar) -> RealScalar:
     if isinstance(value, jax.core.Tracer) and (value := value.to_concrete_value()) is None:
         raise InputError(
             f"solve_parquet chooses ranks from values, so {name} can be differentiated but not traced by jit or vmap; "
-            "use ParquetEquations.step with max_rank there"
+            "use ParquetEquations.step with rank there"
         )
     return value
 
@@ -45,32 +47,35 @@ def _displacement(value: RealScalar) -> RealScalar:
 _displacement.defjvp(lambda values, tangents: (_without_derivative(*values), tangents[0]))
 
 
-def _response(linearised: Linearised, floors: Problem, settings: Settings, d_U: float, d_level: float) -> OnBox:
+@led_by_host
+def _response(
+    linearised: Linearised, floors: tuple[float, float], settings: Settings, d_U: float, d_level: float
+) -> OnBox:
     box = linearised.box
     # The change, relative to the energy on which the solution varies.
     relative = (
         abs(d_U) / max(abs(float(linearised.U)), 1e-300) + abs(d_level + d_U / 2) * np.abs(linearised.green).max()
     )
     step = functools.partial(linearised.iterated, d_U, d_level)
-    problem = Problem(box, step, max(abs(d_U), relative * floors.vertex_floor), relative * floors.self_energy_floor)
     start = ParquetState(np.full(box.size, d_U / 2, complex), dict.fromkeys(LADDERS, box.constant(0.0)))
+    problem = ParquetProblem(box, step, start, settings, (max(abs(d_U), relative * floors[0]), relative * floors[1]))
     change, residual, reason, _ = fixed_point("derivative of the parquet equations", problem, settings, start)
     if reason != CONVERGED:
-        warnings.warn(f"the derivative has the residual {residual:.2g}; {reason}", DerivativeWarning, stacklevel=4)
+        warnings.warn(f"the derivative has the residual {residual:.2g}; {reason}", DerivativeWarning, stacklevel=5)
     return change.self_energy
 
 
 def with_derivative(
     equations: ParquetEquations,
     state: ParquetState,
-    problem: Problem,
+    floors: tuple[float, float],
     settings: Settings,
     U: RealScalar,
     level: RealScalar | None,
 ) -> ParquetState:
-    """The solution of `problem`, with a Σ that follows `U` and `level` to first order. Without a level it is -U/2."""
-    linearised = Linearised(equations, state, settings.arithmetic(equations.box, 0.0))
-    respond, self_energy = functools.partial(_response, linearised, problem, settings), state.self_energy
+    """The solution `state`, with a Σ that follows `U` and `level` to first order. Without a level it is -U/2."""
+    linearised = led_by_host(Linearised)(equations, state, final_arithmetic(equations.box, settings, 0.0))
+    respond, self_energy = functools.partial(_response, linearised, floors, settings), state.self_energy
     if is_traced(U):
         # Moving the level along keeps half filling, and the vertices real.
         d_level = -0.5 if level is None or is_traced(level) else 0.0

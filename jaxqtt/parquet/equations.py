@@ -1,14 +1,17 @@
 """One iteration of the parquet equations."""
 
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 
 from jaxqtt.arrays import RealScalar, is_traced, namespace
+from jaxqtt.devices import led_by_host
+from jaxqtt.diagrams.loop_terms import Sunrise, schwinger_dyson_sum
 from jaxqtt.errors import ConvergenceWarning, InputError, require_integer, require_positive, require_real
-from jaxqtt.parquet.arithmetic import Arithmetic
+from jaxqtt.parquet.arithmetic import Arithmetic, added, by_variable, dressed, gathered, joined, transposed
 from jaxqtt.parquet.box import Box
 from jaxqtt.parquet.channels import BEYOND_BARE, LADDERS, Combination, Term, bare_weight, irreducible_terms, terms_of
 from jaxqtt.parquet.given_vertex import beyond_bare
@@ -25,7 +28,10 @@ from jaxqtt.parquet.state import ParquetState
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.spectra.bath import Bath
 from jaxqtt.spectra.dyson import dyson
-from jaxqtt.tt.train import TensorTrain, check_truncation
+from jaxqtt.tt.factors import Terms
+from jaxqtt.tt.products.truncation import CrossFit, Truncation, truncation_of
+from jaxqtt.tt.tolerance import MaybeWithError
+from jaxqtt.tt.train import TensorTrain
 
 MIN_BITS, MAX_BITS = 2, 18
 # Shares of an operation's tolerance. The errors of I, and of a vertex times a line, are averaged along the loop.
@@ -37,7 +43,9 @@ _SYMMETRIC = 1e-12
 
 
 class LadderParts(NamedTuple):
-    """One channel's `irreducible` and `full` vertex, and the two halves of its loop: each of them times one line."""
+    """One channel's `irreducible` and `full` vertex, and the two halves of its loop: each of them times one line. The
+    `irreducible` one is transposed, so that the loop's frequency is the second of both vertices.
+    """
 
     irreducible: TensorTrain
     full: TensorTrain
@@ -51,8 +59,8 @@ class ParquetEquations(eqx.Module):
     At a fixed rank, a step can be compiled:
 
         equations = ParquetEquations(U=1.0, beta=2.0, bath=bath, bits=4)
-        step = jax.jit(lambda state: equations.step(state, max_rank=30))
-        state = step(equations.start(max_rank=30))
+        step = jax.jit(lambda state: equations.step(state, rank=30))
+        state = step(equations.start(rank=30))
     """
 
     U: RealScalar
@@ -60,6 +68,8 @@ class ParquetEquations(eqx.Module):
     hybridisation: OnBox
     beyond_bare: TensorTrain | None
     box: Box = eqx.field(static=True)
+    # Whether the level is tied to half filling, in a bath that is symmetric. Tracing does not hide this.
+    stays_symmetric: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -80,14 +90,21 @@ class ParquetEquations(eqx.Module):
         self.box = Box(require_integer("bits", bits, MIN_BITS, MAX_BITS) + 1, require_positive("beta", beta))
         self.hybridisation = hybridisation_on(self.box.wide, bath)
         self.beyond_bare = None if irreducible is None else beyond_bare(irreducible, self.U, self.box)
+        self.stays_symmetric = level is None and self._has_symmetry(0.0, 0.0)
+
+    def _has_symmetry(self, offset: RealScalar, scale: RealScalar) -> bool:
+        """For a level that is `offset` above half filling. `scale` is an energy besides those of the bath."""
+        if self.beyond_bare is not None and self.beyond_bare.dtype.kind == "c":
+            return False
+        hybridisation = np.asarray(self.hybridisation)
+        return bool(np.abs(offset + hybridisation.real).max() <= _SYMMETRIC * (scale + np.abs(hybridisation).max()))
 
     @property
     def is_symmetric(self) -> bool:
         """Whether the model is known to have particle-hole symmetry, which makes all vertices real."""
-        if is_traced(self) or (self.beyond_bare is not None and self.beyond_bare.dtype.kind == "c"):
-            return False
-        asymmetry = np.abs(self.level + self.U / 2 + self.hybridisation.real).max()
-        return bool(asymmetry <= _SYMMETRIC * (abs(self.U) + np.abs(self.hybridisation).max()))
+        if self.stays_symmetric or is_traced(self):
+            return self.stays_symmetric
+        return self._has_symmetry(float(self.level) + float(self.U) / 2, abs(float(self.U)))
 
     def wide_green(self, state: ParquetState) -> OnBox:
         wide = self.box.wide
@@ -109,67 +126,108 @@ class ParquetEquations(eqx.Module):
         """The trains to which the terms of the parquet decomposition refer."""
         return state.reducible if self.beyond_bare is None else state.reducible | {BEYOND_BARE: self.beyond_bare}
 
-    def assembled(
-        self, state: ParquetState, combination: Combination, terms: list[Term], arithmetic: Arithmetic
-    ) -> TensorTrain:
+    def assembled(self, state: ParquetState, combination: Combination, terms: list[Term]) -> Terms:
         """The bare vertex of a combination, plus some of its terms."""
-        return arithmetic.gathered(terms, self.sources(state), self.box.constant(bare_weight(combination) * self.U))
+        return gathered(self.box, terms, self.sources(state), self.box.constant(bare_weight(combination) * self.U))
 
     def full(self, state: ParquetState, combination: Combination, arithmetic: Arithmetic) -> TensorTrain:
-        return self.assembled(state, combination, terms_of(combination), arithmetic)
+        return arithmetic.sum_of(self.assembled(state, combination, terms_of(combination)))
 
-    def start(self, *, max_rank: int | None = None) -> ParquetState:
-        """The Hartree solution. With `max_rank` it has the shapes that `step` returns at that rank."""
-        hartree = hartree_term(self.box.wide, self.U, self.level, self.hybridisation)
-        state = ParquetState(hartree + np.zeros(self.box.size, complex), dict.fromkeys(LADDERS, self.box.constant(0.0)))
-        return state if max_rank is None else state.padded(require_integer("max_rank", max_rank, 1))
-
-    def step(self, state: ParquetState, *, tol: float | None = None, max_rank: int | None = None) -> ParquetState:
-        """One iteration, without mixing. With `max_rank` alone it is a pure function for `jit` and `scan`.
-
-        `tol` is what each operation aims at. Unlike `solve_parquet`, a step checks nothing.
-        """
-        check_truncation(tol, max_rank, self, state)
+    def _require_own(self, state: ParquetState) -> ParquetState:
         if not isinstance(state, ParquetState) or state.self_energy.shape != (self.box.size,):
             raise InputError("the state must come from start or step of equations with the same bits")
-        if tol is None and max_rank is not None:
-            return self.iterated(state, Arithmetic(self.box, None, max_rank)).padded(max_rank)
-        arithmetic = Arithmetic(self.box, tol, max_rank, abs(float(self.U)))
+        return state
+
+    def _in_fixed_shapes(self, state: ParquetState, truncation: Truncation) -> ParquetState:
+        """A cross fit stays real if it can."""
+        is_real = isinstance(truncation, CrossFit) and state.is_real and self.is_symmetric
+        reducible = {name: train.astype(float if is_real else complex) for name, train in state.reducible.items()}
+        padded = {name: train.padded(truncation.max_rank or 1) for name, train in reducible.items()}
+        return ParquetState(state.self_energy, padded)
+
+    @led_by_host
+    def start(
+        self, *, max_rank: int | None = None, rank: int | None = None, state: ParquetState | None = None
+    ) -> ParquetState:
+        """The Hartree solution, or an earlier `state` on the same box, such as that of a `ParquetResult`.
+
+        With `rank` or `max_rank` it has the shapes that `step` returns at that rank.
+        """
+        if state is None:
+            box = self.box
+            hartree = (
+                self.U / 2 if self.stays_symmetric else hartree_term(box.wide, self.U, self.level, self.hybridisation)
+            )
+            state = ParquetState(hartree + np.zeros(box.size, complex), dict.fromkeys(LADDERS, box.constant(0.0)))
+        if max_rank is None and rank is None:
+            return self._require_own(state)
+        truncation, reducible = truncation_of(None, max_rank, rank), self._require_own(state).reducible
+        cut = Arithmetic(self.box, truncation).each([added([train]) for train in reducible.values()])
+        return self._in_fixed_shapes(ParquetState(state.self_energy, dict(zip(reducible, cut))), truncation)
+
+    @led_by_host
+    def step(
+        self,
+        state: ParquetState,
+        *,
+        tol: float | None = None,
+        max_rank: int | None = None,
+        rank: int | None = None,
+        return_error: bool = False,
+    ) -> MaybeWithError[ParquetState]:
+        """One iteration, without mixing. With `rank`, or `max_rank` alone, it is a pure function for `jit` and `scan`.
+
+        `tol` is what each operation aims at. Unlike `solve_parquet`, a step checks nothing. With `rank` and
+        `return_error` it gives (state, error): an estimate of the largest relative error of its sums and products.
+        """
+        truncation, state = (
+            truncation_of(tol, max_rank, rank, self, state, return_error=return_error),
+            self._require_own(state),
+        )
+        if tol is None:
+            arithmetic = Arithmetic(self.box, truncation)
+            image = self._in_fixed_shapes(self.iterated(state, arithmetic), truncation)
+            return (image, namespace(arithmetic.errors).array(arithmetic.errors).max()) if return_error else image
+        if return_error:
+            raise InputError(
+                "a step to a tolerance measures no error; give rank with return_error, or use solve_parquet"
+            )
+        arithmetic = Arithmetic.aiming_at(self.box, tol, max_rank, abs(float(self.U)))
         image = self.iterated(state, arithmetic)
-        if arithmetic.capped:
-            warnings.warn(f"max_rank = {max_rank} keeps the parquet step from tol", ConvergenceWarning, stacklevel=2)
+        if arithmetic.is_capped:
+            warnings.warn(f"max_rank = {max_rank} keeps the parquet step from tol", ConvergenceWarning, stacklevel=3)
         return image
 
-    def ladder_parts(self, state: ParquetState, name: str, lines: Lines, arithmetic: Arithmetic) -> LadderParts:
-        """The parquet equation for the I of one ladder, and `F = I + Φ`."""
-        combination, fine = LADDERS[name].combination, arithmetic.with_share(DRESSING_SHARE)
-        irreducible = self.assembled(
-            state, combination, irreducible_terms(combination), arithmetic.with_share(IRREDUCIBLE_SHARE)
-        )
-        full = irreducible + state.reducible[name]
-        left = fine.times_line_behind([(irreducible, lines.first)])
-        return LadderParts(
-            irreducible, full, left, fine.times_line_in_front([(full, lines.second[combination.channel])])
-        )
+    def ladder_parts(self, state: ParquetState, lines: Lines, arithmetic: Arithmetic) -> dict[str, LadderParts]:
+        """The parquet equation for the I of each ladder, and `F = I + Φ`."""
+        combinations = [ladder.combination for ladder in LADDERS.values()]
+        sums = [self.assembled(state, own, irreducible_terms(own)) for own in combinations]
+        irreducible = arithmetic.with_share(IRREDUCIBLE_SHARE).each(sums)
+        full = [own + state.reducible[name] for own, name in zip(irreducible, LADDERS)]
+        irreducible = [transposed(own) for own in irreducible]
+        pairs = [(lines.first, own) for own in irreducible]
+        pairs += [(lines.second[combination.channel], own) for combination, own in zip(combinations, full)]
+        halves = arithmetic.with_share(DRESSING_SHARE).each([dressed([pair]) for pair in pairs])
+        lefts, rights = map(transposed, halves[: len(LADDERS)]), halves[len(LADDERS) :]
+        return dict(zip(LADDERS, map(LadderParts, irreducible, full, lefts, rights)))
 
     def iterated(self, state: ParquetState, arithmetic: Arithmetic) -> ParquetState:
         """The Bethe-Salpeter equations `Φ = c T Σ I G G F`, and then Schwinger-Dyson with the new Φ.
 
         At the solution `I G G F` equals `F G G I`. Taking their mean gives every iterate crossing symmetry.
         """
-        green = self.green(state)
-        is_real = not is_traced(state) and state.is_real and self.is_symmetric
-        lines, reducible = lines_of(green, is_real, arithmetic), {}
-        for name in LADDERS:
-            parts = self.ladder_parts(state, name, lines, arithmetic)
-            reducible[name] = arithmetic.joined_both_ways(
-                [(parts.left * ladder_prefactor(name, self.box), parts.right)]
-            )
-        fine = arithmetic.with_share(SELF_ENERGY_SHARE)
-        bubbles = bubbles_of(lines, green, arithmetic)
-        vertices = by_channel(self.sources(ParquetState(state.self_energy, reducible)))
-        closed = {channel: fine.closed([(own, bubbles[channel]) for own in vertices[channel]]) for channel in "tp"}
-        beyond_second_order = last_sum([(closed[channel], lines.second[channel]) for channel in "tp"], fine)
+        green, is_real = self.green(state), state.is_real and self.is_symmetric
+        lines = lines_of(green, is_real, arithmetic)
+        parts = self.ladder_parts(state, lines, arithmetic)
+        loops = [joined([(own.left * ladder_prefactor(name, self.box), own.right)]) for name, own in parts.items()]
+        reducible = dict(zip(parts, arithmetic.symmetrised(loops)))
+        vertices, bubbles = (
+            by_channel(self.sources(ParquetState(state.self_energy, reducible))),
+            bubbles_of(lines, green, arithmetic),
+        )
+        beyond_second_order = self_energy_of(
+            [(vertices[own], bubbles[own], lines.second[own]) for own in "tp"], arithmetic
+        )
         self_energy = self.U * (self.occupation(state) + self.U * self.second_order(state) + beyond_second_order)
         return ParquetState(symmetrised(self_energy, self.U / 2 if is_real else None), reducible)
 
@@ -187,9 +245,15 @@ def by_channel(sources: dict[str, TensorTrain]) -> dict[str, list[TensorTrain]]:
     return parts
 
 
-def last_sum(pairs: list[tuple[TensorTrain, TensorTrain]], arithmetic: Arithmetic) -> OnBox:
-    """`-T Σ_ω K(ω, -ν) G`, for pairs of a vertex K that a bubble has closed, and the second line of its channel."""
-    return arithmetic.summed_over_omega(pairs).flat()[::-1] * (1j / arithmetic.box.beta)
+def self_energy_of(
+    diagrams: Sequence[tuple[Sequence[TensorTrain], TensorTrain, TensorTrain]], arithmetic: Arithmetic
+) -> OnBox:
+    """`-T Σ_ω G Σ_x Γ T Π`. A diagram has vertices, the bubble that closes them, and the second line of its channel."""
+    sunrises = [
+        Sunrise(list(map(by_variable, own)), by_variable(bubble), by_variable(line)) for own, bubble, line in diagrams
+    ]
+    cores = schwinger_dyson_sum(sunrises, arithmetic.with_share(SELF_ENERGY_SHARE).truncation)
+    return TensorTrain(cores).flat() * (1j / arithmetic.box.beta)
 
 
 def symmetrised(self_energy: OnBox, real_part: RealScalar | None) -> OnBox:

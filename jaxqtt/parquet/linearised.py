@@ -4,7 +4,16 @@ At a solution x = f(x, θ), the change dx that follows from dθ solves dx = f'(d
 map, and does not depend on the path by which the solution was found.
 """
 
-from jaxqtt.parquet.arithmetic import Arithmetic
+from jaxqtt.parquet.arithmetic import (
+    Arithmetic,
+    Pairs,
+    closed,
+    dressed,
+    gathered,
+    joined,
+    summed_over_omega,
+    transposed,
+)
 from jaxqtt.parquet.channels import LADDERS, bare_weight, irreducible_terms
 from jaxqtt.parquet.equations import (
     DRESSING_SHARE,
@@ -13,13 +22,17 @@ from jaxqtt.parquet.equations import (
     ParquetEquations,
     by_channel,
     ladder_prefactor,
-    last_sum,
     symmetrised,
 )
-from jaxqtt.parquet.lines import Lines, bubble_of, bubbles_of, lines_of
+from jaxqtt.parquet.lines import Lines, bubbles_from, bubbles_of, lines_of
 from jaxqtt.parquet.propagator import OnBox, continued, excess_occupation, three_lines
 from jaxqtt.parquet.state import ParquetState
 from jaxqtt.tt.train import TensorTrain
+
+
+def _last_sum(pairs: Pairs, arithmetic: Arithmetic) -> OnBox:
+    """The second half of `self_energy_of`, for pairs of a line and a vertex that its bubble has closed."""
+    return arithmetic.sum_of(summed_over_omega(pairs)).flat()[::-1] * (1j / arithmetic.box.beta)
 
 
 class Linearised:
@@ -29,12 +42,12 @@ class Linearised:
         self.box, self.U, self.green = equations.box, equations.U, equations.green(state)
         self.is_real = state.is_real and equations.is_symmetric
         self.lines = lines = lines_of(self.green, self.is_real, arithmetic)
-        self.parts = {name: equations.ladder_parts(state, name, lines, arithmetic) for name in LADDERS}
+        self.parts = equations.ladder_parts(state, lines, arithmetic)
         self.vertices, fine = by_channel(equations.sources(state)), arithmetic.with_share(SELF_ENERGY_SHARE)
         self.bubbles = bubbles_of(lines, self.green, arithmetic)
-        self.closed = {c: fine.closed([(own, self.bubbles[c]) for own in self.vertices[c]]) for c in "tp"}
+        self.closed = {c: fine.sum_of(closed([(own, self.bubbles[c]) for own in self.vertices[c]])) for c in "tp"}
         self.wide_green = equations.wide_green(state)
-        beyond = last_sum([(self.closed[c], lines.second[c]) for c in "tp"], fine)
+        beyond = _last_sum([(lines.second[c], self.closed[c]) for c in "tp"], fine)
         # Σ is U (n + U second order + beyond), and this is its derivative at fixed G and Φ.
         self.explicit = equations.occupation(state) + 2 * self.U * equations.second_order(state) + beyond
 
@@ -43,15 +56,18 @@ class Linearised:
     ) -> TensorTrain:
         combination, parts, fine = LADDERS[name].combination, self.parts[name], arithmetic.with_share(DRESSING_SHARE)
         d_bare = self.box.constant(bare_weight(combination) * d_U)
-        d_irreducible = arithmetic.with_share(IRREDUCIBLE_SHARE).gathered(
-            irreducible_terms(combination), change.reducible, d_bare
-        )
+        terms = gathered(self.box, irreducible_terms(combination), change.reducible, d_bare)
+        d_irreducible = arithmetic.with_share(IRREDUCIBLE_SHARE).sum_of(terms)
         d_full = d_irreducible + change.reducible[name]
         second, d_second = (lines.second[combination.channel] for lines in (self.lines, d_lines))
-        d_left = fine.times_line_behind([(d_irreducible, self.lines.first), (parts.irreducible, d_lines.first)])
-        d_right = fine.times_line_in_front([(d_full, second), (parts.full, d_second)])
+        d_left = fine.sum_of(
+            dressed([(self.lines.first, transposed(d_irreducible)), (d_lines.first, parts.irreducible)])
+        )
+        d_right = fine.sum_of(dressed([(second, d_full), (d_second, parts.full)]))
         factor = ladder_prefactor(name, self.box)
-        return arithmetic.joined_both_ways([(d_left * factor, parts.right), (parts.left * factor, d_right)])
+        return arithmetic.symmetrised(
+            [joined([(transposed(d_left) * factor, parts.right), (parts.left * factor, d_right)])]
+        )[0]
 
     def _beyond_second_order(
         self, d_reducible: dict[str, TensorTrain], d_lines: Lines, arithmetic: Arithmetic
@@ -59,13 +75,11 @@ class Linearised:
         fine, d_vertices, pairs = arithmetic.with_share(SELF_ENERGY_SHARE), by_channel(d_reducible), []
         for channel in "tp":
             second, d_second = self.lines.second[channel], d_lines.second[channel]
-            d_bubble = bubble_of([(d_lines.first, second), (self.lines.first, d_second)], self.green, arithmetic)
-            d_closed = fine.closed(
-                [(own, self.bubbles[channel]) for own in d_vertices[channel]]
-                + [(own, d_bubble) for own in self.vertices[channel]]
-            )
-            pairs += [(d_closed, second), (self.closed[channel], d_second)]
-        return last_sum(pairs, fine)
+            [d_bubble] = bubbles_from([[(second, d_lines.first), (d_second, self.lines.first)]], self.green, arithmetic)
+            changes = [(own, self.bubbles[channel]) for own in d_vertices[channel]]
+            d_closed = fine.sum_of(closed(changes + [(own, d_bubble) for own in self.vertices[channel]]))
+            pairs += [(second, d_closed), (d_second, self.closed[channel])]
+        return _last_sum(pairs, fine)
 
     def iterated(self, d_U: float, d_level: float, change: ParquetState, arithmetic: Arithmetic) -> ParquetState:
         wide, green, is_real = self.box.wide, self.wide_green, self.is_real and change.is_real and d_level == -d_U / 2

@@ -9,7 +9,7 @@ from jaxqtt.parquet.box import Box, resized
 from jaxqtt.parquet.equations import ParquetEquations
 from jaxqtt.parquet.propagator import OnBox
 from jaxqtt.parquet.state import ParquetState
-from jaxqtt.tt.factors import Factors
+from jaxqtt.tt.factors import Factors, Terms
 from jaxqtt.tt.real import real_part
 from jaxqtt.tt.shapes import HostCore
 from jaxqtt.tt.train import TensorTrain
@@ -32,7 +32,7 @@ def _widening_map(bits: int) -> list[HostCore]:
 def _widened(train: TensorTrain, arithmetic: Arithmetic) -> TensorTrain:
     cores = [np.ones((1, 1, 1)), *train.host_cores()]
     widening = [core[:, None] for core in _widening_map(len(train.cores))]
-    return arithmetic.sum_of([Factors([core[:, None, None] for core in cores], widening)])
+    return arithmetic.sum_of(Terms([Factors([core[:, None, None] for core in cores], widening)]))
 
 
 def _moved_vertex(train: TensorTrain, finer: int, arithmetic: Arithmetic) -> TensorTrain:

@@ -9,7 +9,9 @@ from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
 from jaxqtt.arrays import is_traced, namespace
+from jaxqtt.devices import led_by_host
 from jaxqtt.errors import InputError, require_choice
+from jaxqtt.fixed_point.iteration import Iteration
 from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.notebook import html_summary
 from jaxqtt.parquet.assembly import checked_sum, published
@@ -25,7 +27,7 @@ from jaxqtt.parquet.channels import (
     terms_of,
 )
 from jaxqtt.parquet.equations import ParquetEquations
-from jaxqtt.parquet.iteration import Iteration, vertex_size
+from jaxqtt.parquet.problem import vertex_size
 from jaxqtt.parquet.propagator import OnBox
 from jaxqtt.parquet.state import ParquetState
 from jaxqtt.quantics.train import QuanticsTrain
@@ -132,6 +134,7 @@ class ParquetResult:
         self._require_plain("a susceptibility")
         return self._at(self.susceptibilities[require_choice("name", name, LADDERS)], omega, False)
 
+    @led_by_host
     def _vertex(self, part: str, spin: str, channel: str, layout: str) -> QuanticsTrain:
         self._require_plain("a vertex")
         equations, combination, tol = self.equations, Combination(*SPINS[spin], channel), self.report.tol

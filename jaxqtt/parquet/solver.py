@@ -9,13 +9,15 @@ from functools import partial
 import numpy as np
 
 from jaxqtt.arrays import RealScalar, is_traced
+from jaxqtt.devices import led_by_host
 from jaxqtt.errors import ConvergenceWarning, InputError
+from jaxqtt.fixed_point.iteration import CONVERGED, Iteration, Monitor, Settings, fixed_point
 from jaxqtt.parquet.box_error import box_errors
 from jaxqtt.parquet.channels import LADDERS, bare_weight, irreducible_terms, terms_of
 from jaxqtt.parquet.check import along, ladder_residual
 from jaxqtt.parquet.derivative import plain_value, with_derivative
 from jaxqtt.parquet.equations import ParquetEquations
-from jaxqtt.parquet.iteration import CONVERGED, Iteration, Monitor, Problem, Settings, fixed_point
+from jaxqtt.parquet.problem import ParquetProblem, final_arithmetic, require_residual
 from jaxqtt.parquet.propagator import OnBox
 from jaxqtt.parquet.restart import moved_state
 from jaxqtt.parquet.result import ParquetReport, ParquetResult
@@ -44,10 +46,11 @@ def _exact_residual(equations: ParquetEquations, state: ParquetState) -> float:
     return max(residuals)
 
 
-def _problem(equations: ParquetEquations) -> Problem:
+def _floors(equations: ParquetEquations) -> tuple[float, float]:
+    """The least sizes against which errors of the vertices and of Σ are measured."""
     U, box = float(equations.U), equations.box
     terms = U**2 * float((np.abs(equations.green(equations.start())) ** 2).sum()) / box.beta
-    return Problem(box, equations.iterated, abs(U), _SELF_ENERGY_FLOOR * terms, partial(_exact_residual, equations))
+    return abs(U), _SELF_ENERGY_FLOOR * terms
 
 
 def _unphysical(state: ParquetState, susceptibilities: Mapping[str, OnBox], tol: float, floor: float) -> str | None:
@@ -63,20 +66,24 @@ def _unphysical(state: ParquetState, susceptibilities: Mapping[str, OnBox], tol:
     return None
 
 
+@led_by_host
 def solve(
     equations: ParquetEquations,
     bath: Bath | None,
     settings: Settings,
     start: ParquetState,
     earlier: Sequence[Iteration] = (),
-    monitor: Monitor | None = None,
+    monitor: Monitor[ParquetState] | None = None,
 ) -> ParquetResult:
     """The driver behind `solve_parquet`. It leaves the warnings to its caller."""
-    started, problem = time.perf_counter(), _problem(equations)
+    started, floors = time.perf_counter(), _floors(equations)
+    problem = ParquetProblem(
+        equations.box, equations.iterated, start, settings, floors, partial(_exact_residual, equations)
+    )
     state, residual, reason, history = fixed_point("parquet equations", problem, settings, start, earlier, monitor)
-    susceptibilities = susceptibilities_of(equations, state, settings.arithmetic(equations.box, 0.0))
+    susceptibilities = susceptibilities_of(equations, state, final_arithmetic(equations.box, settings, 0.0))
     if reason == CONVERGED:
-        reason = _unphysical(state, susceptibilities, settings.tol, problem.self_energy_floor) or reason
+        reason = _unphysical(state, susceptibilities, settings.tol, floors[1]) or reason
     box_error, edge_error = box_errors(equations, state)
     seconds = time.perf_counter() - started + sum(iteration.seconds for iteration in earlier)
     report = ParquetReport(
@@ -85,12 +92,13 @@ def solve(
     return ParquetResult(equations, state, bath, susceptibilities, report)
 
 
+@led_by_host
 def first_state(equations: ParquetEquations, settings: Settings, start: ParquetResult | None) -> ParquetState:
     if start is None:
         return equations.start()
     if not isinstance(start, ParquetResult) or is_traced(start.state):
         raise InputError(f"start must be a result of solve_parquet from outside grad; got {type(start).__name__}")
-    arithmetic = settings.arithmetic(equations.box, abs(float(equations.U)))
+    arithmetic = final_arithmetic(equations.box, settings, abs(float(equations.U)))
     return moved_state(start.state, start.equations, equations, arithmetic)
 
 
@@ -127,7 +135,10 @@ def solve_parquet(
         result = solve_parquet(U=1.0, beta=10.0, bath=Bath.flat(0.63, 10.0), bits=8)
         result.self_energy(np.pi / 10), result.report.converged
     """
-    settings, is_differentiated = Settings(tol, max_rank, iterations, memory, damping), is_traced(U, level)
+    settings, is_differentiated = (
+        Settings(require_residual(tol), max_rank, iterations, memory, damping),
+        is_traced(U, level),
+    )
     if is_traced(irreducible) or (irreducible is not None and is_traced(U)):
         raise InputError("a given fully irreducible vertex cannot be traced, nor can the U to which it belongs")
     plain_U, plain_level = plain_value("U", U), None if level is None else plain_value("level", level)
@@ -140,5 +151,5 @@ def solve_parquet(
     if not is_differentiated:
         return result
     return dataclasses.replace(
-        result, state=with_derivative(equations, result.state, _problem(equations), settings, U, level)
+        result, state=with_derivative(equations, result.state, _floors(equations), settings, U, level)
     )

@@ -22,7 +22,3 @@ class ParquetState(eqx.Module):
     @property
     def is_real(self) -> bool:
         return all(train.dtype.kind == "f" for train in self.reducible.values())
-
-    def padded(self, rank: int) -> "ParquetState":
-        """With complex cores of the largest shapes that `rank` allows, so that all iterates have equal shapes."""
-        return ParquetState(self.self_energy, {name: train.padded(rank) for name, train in self.reducible.items()})

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxqtt.parquet.arithmetic import Arithmetic
+from jaxqtt.parquet.arithmetic import Arithmetic, closed
 from jaxqtt.parquet.channels import LADDERS
 from jaxqtt.parquet.equations import SELF_ENERGY_SHARE, ParquetEquations
 from jaxqtt.parquet.lines import bubbles_of, lines_of
@@ -17,7 +17,7 @@ def susceptibilities_of(equations: ParquetEquations, state: ParquetState, arithm
     bubbles = bubbles_of(lines, green, arithmetic)
     for name, (combination, sign, _) in LADDERS.items():
         bubble = bubbles[combination.channel]
-        half = fine.closed([(equations.full(state, combination, arithmetic), bubble)])
+        half = fine.sum_of(closed([(equations.full(state, combination, arithmetic), bubble)]))
         bare = bubble_sum(box.wide, equations.wide_green(state), combination.channel)[box.wide.middle(box.size // 2)]
-        found[name] = -sign * bare - np.asarray(fine.closed([(half, bubble)]).flat())[box.middle(box.size // 2)]
+        found[name] = -sign * bare - np.asarray(fine.sum_of(closed([(half, bubble)])).flat())[box.middle(box.size // 2)]
     return found

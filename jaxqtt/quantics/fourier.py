@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int
 
 from jaxqtt.arrays import Array
+from jaxqtt.devices import led_by_host
 from jaxqtt.errors import InputError
 from jaxqtt.quantics.axis import Axis
 from jaxqtt.quantics.grid import QuanticsGrid
@@ -21,15 +22,13 @@ from jaxqtt.quantics.regrouping import Bit, LabelledTrain, bits_by_scale
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.quantics.variables import variable_positions
 from jaxqtt.tt.evaluation import Lookup
-from jaxqtt.tt.factors import as_plain_cores
-from jaxqtt.tt.products.checked import contract_to_tolerance
-from jaxqtt.tt.projection import contract_to_rank, round_to_rank
-from jaxqtt.tt.rounding import in_double, round_to_tolerance, searched_maximum
+from jaxqtt.tt.factors import Factors, as_plain_cores
+from jaxqtt.tt.products.truncation import Truncation, sum_of, truncation_of
+from jaxqtt.tt.rounding import in_double, searched_maximum
 from jaxqtt.tt.search import SEARCH_MARGIN, largest
 from jaxqtt.tt.shapes import Cores
 from jaxqtt.tt.skeleton import Skeleton
-from jaxqtt.tt.tolerance import Measured, left_of, share_of, tightened
-from jaxqtt.tt.train import check_truncation
+from jaxqtt.tt.tolerance import Measured, tightened
 
 _CHECKS = 512
 # Enough for double precision.
@@ -51,13 +50,6 @@ def _operator_cores(bits: int, inverse: bool) -> list[Complex[np.ndarray, "_left
     return [core.swapaxes(1, 2) for core in cores]
 
 
-def _rounded(train: LabelledTrain, tol: float | None, max_rank: int | None) -> Measured[LabelledTrain]:
-    if tol is None:
-        return Measured(train._replace(cores=round_to_rank(train.cores, max_rank or 1)))
-    cores, error, peak = round_to_tolerance(train.cores, tol, max_rank, complex)
-    return Measured(train._replace(cores=cores), error, peak)
-
-
 class _Transform(NamedTuple):
     """The transform of some `variables` of a function on `grid`."""
 
@@ -72,9 +64,7 @@ class _Transform(NamedTuple):
             for variable, axis in enumerate(self.grid.axes)
         )
 
-    def of_variable(
-        self, train: LabelledTrain, variable: int, tol: float | None, max_rank: int | None
-    ) -> Measured[LabelledTrain]:
+    def of_variable(self, train: LabelledTrain, variable: int, truncation: Truncation) -> Measured[LabelledTrain]:
         """Each bit of the variable gives way to the output bit from the other end, which comes last in its digit."""
         count, function, bits = self.grid.variable_bits[variable], [], []
         for site, (core, own) in enumerate(zip(*train)):
@@ -87,19 +77,17 @@ class _Transform(NamedTuple):
             bits.append([*others, Bit(variable, count - 1 - shift)] if shift < count else others)
         operator = [np.ones((1, 1, 1, 1))] * (len(function) - count) + _operator_cores(count, self.inverse)
         operator = [core[:, None].astype(np.promote_types(function[0].dtype, np.complex64)) for core in operator]
-        if tol is None:
-            return _rounded(LabelledTrain(contract_to_rank(function, operator, max_rank or 1), bits), None, max_rank)
-        product = contract_to_tolerance(function, operator, tol, max_rank)
-        return _rounded(LabelledTrain(product.result, bits), left_of(tol, product), max_rank).after(product.error)
+        product = sum_of([Factors(function, operator)], truncation)
+        return product.with_result(LabelledTrain(product.result, bits))
 
-    def of_all(self, train: LabelledTrain, tol: float | None, max_rank: int | None) -> Measured[LabelledTrain]:
+    def of_all(self, train: LabelledTrain, truncation: Truncation) -> Measured[LabelledTrain]:
         step, bits = Measured(train), self.grid.variable_bits
         pending = [variable for variable in self.variables if bits[variable]]
         while pending:
             variable = pending.pop(0)
             # Each transform still to come can gather the error of a whole axis in one point.
             share = 2.0 ** -sum(bits[later] for later in pending)
-            step = self.of_variable(step.result, variable, share_of(tol, share), max_rank)
+            step = self.of_variable(step.result, variable, truncation.with_share(share))
         return step
 
     def defining_sums(self, cores: Cores, indices: Int[Array, "points variables"]) -> Inexact[np.ndarray, " points"]:
@@ -123,12 +111,13 @@ class _Transform(NamedTuple):
         return np.stack([np.ones(len(index)), phases], axis=1) / (2 if self.inverse else 1)
 
 
-def _in_order(train: LabelledTrain, tol: float | None, max_rank: int | None) -> Measured[LabelledTrain]:
+def _in_order(train: LabelledTrain, truncation: Truncation) -> Measured[LabelledTrain]:
     step = Measured(min(train, train.mirrored(), key=lambda candidate: len(candidate.misplaced())))
     misplaced = step.result.misplaced()
     for bit in misplaced:
         moved = step.result.with_bit_at_home(bit)
-        step = _rounded(moved, share_of(tol, 1 / len(misplaced)), max_rank).after(step.error)
+        rounded = truncation.with_share(1 / len(misplaced)).rounded(moved.cores)
+        step = rounded.with_result(moved._replace(cores=rounded.result)).after(step.error)
     return step
 
 
@@ -145,6 +134,7 @@ def _searched_error(result: QuanticsTrain, source: LabelledTrain, transform: _Tr
     return searched_maximum(error_at, suspects, grid.dims, _CHECKS) / SEARCH_MARGIN
 
 
+@led_by_host
 def fourier(
     qtt: QuanticsTrain,
     *,
@@ -152,13 +142,14 @@ def fourier(
     inverse: bool = False,
     tol: float | None = None,
     max_rank: int | None = None,
+    rank: int | None = None,
 ) -> QuanticsTrain:
     """`numpy.fft.fftn`, or `ifftn`, over the variables at these positions; by default over all.
 
     Each new variable runs from 0 to one over the old step. Transforming only some variables pairs their coarse scales
     with the fine ones of the others, which can raise the rank a lot.
     """
-    check_truncation(tol, max_rank, qtt)
+    truncation = truncation_of(tol, max_rank, rank, qtt)
     grid, dtype = require_single(qtt).grid, np.promote_types(qtt.dtype, np.complex64)
     chosen = list(range(grid.ndim)) if variables is None else variable_positions(qtt, variables)
     if len(set(chosen)) < len(chosen) or not chosen:
@@ -170,14 +161,14 @@ def fourier(
     transform = _Transform(grid, chosen, inverse)
 
     def attempt(strictness: float) -> Measured[QuanticsTrain]:
-        transformed = transform.of_all(source, share_of(tol, _TRANSFORM_SHARE * strictness), max_rank)
-        ordered = _in_order(transformed.result, share_of(tol, _MOVES_SHARE * strictness), max_rank)
+        transformed = transform.of_all(source, truncation.with_share(_TRANSFORM_SHARE * strictness))
+        ordered = _in_order(transformed.result, truncation.with_share(_MOVES_SHARE * strictness))
         result = from_scale_cores(
             [core.astype(dtype) if tol is None else core for core in ordered.result.scale_cores()],
             transform.new_grid,
             {},
         )
-        rounded = result.measured_round(share_of(tol, _FINAL_SHARE), max_rank, dtype)
+        rounded = result.measured_round(truncation.with_share(_FINAL_SHARE), dtype)
         rounded = rounded.after(transformed.error + ordered.error)
         if tol is None:
             return rounded

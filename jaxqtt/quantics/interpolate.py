@@ -15,12 +15,13 @@ from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.adaptive.components import adapt_array
 from jaxqtt.tci.adaptive.driver import adapt, warn_unless_converged
-from jaxqtt.tci.fixed.driver import MaybeWithError, fix_rank
+from jaxqtt.tci.fixed.driver import fix_rank
 from jaxqtt.tci.report import Pivots, Progress, Report, Start
 from jaxqtt.tci.strategy import Strategy
 from jaxqtt.tci.target import Target
 from jaxqtt.tci.tracing import ArrayValued
 from jaxqtt.tt.shapes import Points
+from jaxqtt.tt.tolerance import MaybeWithError
 
 
 def offsets_at_all_scales(

@@ -11,9 +11,10 @@ from jaxtyping import PyTree
 
 from jaxqtt.description import Parameters
 from jaxqtt.errors import InputError
+from jaxqtt.quantics.axis import Axis
 from jaxqtt.quantics.grid import MAX_FUSED_VARIABLES, QuanticsGrid
 from jaxqtt.quantics.known import indicator_cores
-from jaxqtt.quantics.train import QuanticsTrain
+from jaxqtt.quantics.train import QuanticsTrain, require_same_grid
 from jaxqtt.tt.evaluation import join_all
 from jaxqtt.tt.factors import as_plain_cores
 from jaxqtt.tt.shapes import Core, Cores
@@ -63,16 +64,24 @@ def split_bits(core: Core) -> list[Core]:
     return [*before, core.reshape(left * 2**centre, 2, -1), *after]
 
 
-def from_scale_cores(cores: Cores, grid: QuanticsGrid, parameters: Parameters) -> QuanticsTrain:
+def site_cores(cores: Cores, grid: QuanticsGrid) -> list[Core]:
     """The inverse of `scale_cores`. Exact, so bonds within a scale of an interleaved train are not minimal."""
     leading = len(cores) - grid.scales + 1
     cores = [join_all(as_plain_cores(cores[:leading])), *cores[leading:]]
     cores = [core.reshape(len(core), *(2,) * grid.scale_shape(scale).count(2), -1) for scale, core in enumerate(cores)]
     if grid.layout == "fused":
-        sites = [_reversed_bits(core).reshape(len(core), -1, core.shape[-1]) for core in cores]
-    else:
-        sites = [site for core in cores for site in split_bits(core)]
-    return QuanticsTrain(TensorTrain(sites), grid, parameters)
+        return [_reversed_bits(core).reshape(len(core), -1, core.shape[-1]) for core in cores]
+    return [site for core in cores for site in split_bits(core)]
+
+
+def from_scale_cores(cores: Cores, grid: QuanticsGrid, parameters: Parameters) -> QuanticsTrain:
+    return QuanticsTrain(TensorTrain(site_cores(cores, grid)), grid, parameters)
+
+
+def start_cores(start: object, grid: QuanticsGrid, scales: int = 0) -> list[Core]:
+    """The scale cores of an earlier result, which has to be on the `grid` of the new one."""
+    require_same_grid((earlier := require_single(start)).grid, grid)
+    return scale_cores(earlier, scales=scales)
 
 
 def zero_where_unknown(qtt: QuanticsTrain, variables: Sequence[int]) -> QuanticsTrain:
@@ -85,6 +94,13 @@ def zero_where_unknown(qtt: QuanticsTrain, variables: Sequence[int]) -> Quantics
         for core, mask in zip(cores, indicator_cores(qtt.grid, variables))
     ]
     return qtt.with_train(TensorTrain(cores))
+
+
+def limited_to(qtt: QuanticsTrain, axes: Sequence[Axis], summed: Sequence[int]) -> QuanticsTrain:
+    """For a sum together with other trains: on the `axes` that all know, and zero where a summed variable is unknown."""
+    if not any(any(axes[variable].margins) for variable in summed):
+        return qtt
+    return zero_where_unknown(QuanticsTrain(qtt.train, qtt.grid.with_axes(axes), qtt.parameters), summed)
 
 
 def rounded_if_asked(qtt: QuanticsTrain, tol: float | None, max_rank: int | None) -> QuanticsTrain:

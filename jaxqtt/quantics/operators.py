@@ -9,13 +9,17 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Integer
 
 from jaxqtt.arrays import IndicesLike, Module
+from jaxqtt.devices import led_by_host
 from jaxqtt.errors import InputError
 from jaxqtt.quantics.grid import QuanticsGrid
-from jaxqtt.quantics.layout import from_scale_cores, require_single, scale_cores
-from jaxqtt.quantics.products import contract, contracted
+from jaxqtt.quantics.layout import from_scale_cores, require_single, scale_cores, site_cores, start_cores
+from jaxqtt.quantics.products import measured_contraction
 from jaxqtt.quantics.train import QuanticsTrain
+from jaxqtt.tt.factors import Factors, Terms, as_plain_cores
+from jaxqtt.tt.products.truncation import Truncation, sums_of, truncation_of
 from jaxqtt.tt.shapes import Cores
-from jaxqtt.tt.tolerance import Measured
+from jaxqtt.tt.tolerance import MaybeWithError, Measured
+from jaxqtt.tt.train import TensorTrain
 
 _MAX_CARRIES = 512
 
@@ -32,22 +36,44 @@ class QuanticsOperator(Module):
                 f"inputs must leave some of the kernel's {self.kernel.grid.ndim} variables; got {self.inputs}"
             )
 
-    def _contract(self, other: QuanticsTrain, beyond: int, tol: float | None, max_rank: int | None) -> QuanticsTrain:
+    def _contract(
+        self, other: QuanticsTrain, beyond: int, truncation: Truncation, start: QuanticsTrain | None
+    ) -> Measured[QuanticsTrain]:
         outputs = string.ascii_lowercase[: self.kernel.grid.ndim - self.inputs]
         shared, rest = string.ascii_uppercase[: self.inputs], string.ascii_lowercase[::-1][:beyond]
-        return contract(
-            f"{outputs}{shared},{shared}{rest}->{outputs}{rest}", self.kernel, other, tol=tol, max_rank=max_rank
-        )
+        subscripts = f"{outputs}{shared},{shared}{rest}->{outputs}{rest}"
+        return measured_contraction(subscripts, self.kernel, other, truncation, start)
 
-    def apply(self, qtt: QuanticsTrain, *, tol: float | None = None, max_rank: int | None = None) -> QuanticsTrain:
-        """The operator times a train, rounded to `tol` or `max_rank`."""
-        return self._contract(qtt, 0, tol, max_rank)
+    @led_by_host
+    def apply(
+        self,
+        qtt: QuanticsTrain,
+        *,
+        tol: float | None = None,
+        max_rank: int | None = None,
+        rank: int | None = None,
+        start: QuanticsTrain | None = None,
+        return_error: bool = False,
+    ) -> MaybeWithError[QuanticsTrain]:
+        """The operator times a train. See `contract` for the options."""
+        truncation = truncation_of(tol, max_rank, rank, self, qtt, start=start, return_error=return_error)
+        return truncation.delivered("the product", self._contract(qtt, 0, truncation, start))
 
+    @led_by_host
     def compose(
-        self, other: "QuanticsOperator", *, tol: float | None = None, max_rank: int | None = None
-    ) -> "QuanticsOperator":
+        self,
+        other: "QuanticsOperator",
+        *,
+        tol: float | None = None,
+        max_rank: int | None = None,
+        rank: int | None = None,
+        start: "QuanticsOperator | None" = None,
+        return_error: bool = False,
+    ) -> MaybeWithError["QuanticsOperator"]:
         """The operator that applies `other` first."""
-        return QuanticsOperator(self._contract(other.kernel, other.inputs, tol, max_rank), other.inputs)
+        truncation = truncation_of(tol, max_rank, rank, self, other, start=start, return_error=return_error)
+        product = self._contract(other.kernel, other.inputs, truncation, start and start.kernel)
+        return truncation.delivered("the product", product.with_result(QuanticsOperator(product.result, other.inputs)))
 
 
 def _addition_step(
@@ -127,6 +153,7 @@ def affine_operator(
     return QuanticsOperator(from_scale_cores(cores, grid.with_axes(grid.axes * 2), {}), grid.ndim)
 
 
+@led_by_host
 def affine_map(
     qtt: QuanticsTrain,
     matrix: IndicesLike,
@@ -136,29 +163,44 @@ def affine_map(
     grid: QuanticsGrid | None = None,
     tol: float | None = None,
     max_rank: int | None = None,
-) -> QuanticsTrain:
-    """`g[i] = f[matrix @ i + offset]`. The result's `grid` may have other variables or fewer bits."""
-    return measured_affine_map(qtt, matrix, offset, periodic, grid, tol, max_rank).promised("the map", tol, max_rank)
+    rank: int | None = None,
+    start: QuanticsTrain | None = None,
+    return_error: bool = False,
+) -> MaybeWithError[QuanticsTrain]:
+    """`g[i] = f[matrix @ i + offset]`. The result's `grid` may have other variables or fewer bits. See `contract` for
+    the other options.
+    """
+    truncation = truncation_of(tol, max_rank, rank, qtt, start=start, return_error=return_error)
+    mapped = measured_affine_maps([qtt], matrix, offset, periodic, grid, truncation, None if start is None else [start])
+    return truncation.delivered("the map", mapped[0])
 
 
-def measured_affine_map(
-    qtt: QuanticsTrain,
+def map_factors(cores: Cores, operator: Cores) -> Factors:
+    """A train with one site per scale, times the `affine_cores` of a map."""
+    real = np.finfo(cores[0].dtype).dtype
+    function = [core.reshape(len(core), 1, 1, -1, core.shape[-1]) for core in cores]
+    return Factors(function, [core.swapaxes(1, 2)[:, None].astype(real) for core in operator])
+
+
+def measured_affine_maps(
+    trains: Sequence[QuanticsTrain],
     matrix: IndicesLike,
     offset: IndicesLike | int,
     periodic: bool,
     grid: QuanticsGrid | None,
-    tol: float | None,
-    max_rank: int | None,
-) -> Measured[QuanticsTrain]:
-    """`affine_map` as a step of another operation."""
-    target = require_single(qtt).grid if grid is None else grid
-    if target.scales > qtt.grid.scales:
-        raise InputError(f"the result cannot have more bits than the train: {target.bits} and {qtt.grid.bits}")
-    operator = affine_cores(*_checked_map(matrix, offset, qtt.grid, target), qtt.grid.bits, target.bits, periodic)
-    real = np.finfo(qtt.dtype).dtype
-    function = [core.reshape(len(core), 1, 1, -1, core.shape[-1]) for core in scale_cores(qtt)]
-
-    def finish(cores: Cores) -> QuanticsTrain:
-        return from_scale_cores(cores, target, qtt.parameters)
-
-    return contracted(function, [core.swapaxes(1, 2)[:, None].astype(real) for core in operator], finish, tol, max_rank)
+    truncation: Truncation,
+    starts: Sequence[QuanticsTrain] | None = None,
+) -> list[Measured[QuanticsTrain]]:
+    """`affine_map` as a step of another operation, for trains on one grid."""
+    source = require_single(trains[0]).grid
+    target = source if grid is None else grid
+    if target.scales > source.scales:
+        raise InputError(f"the result cannot have more bits than the train: {target.bits} and {source.bits}")
+    operator = affine_cores(*_checked_map(matrix, offset, source, target), source.bits, target.bits, periodic)
+    sums = [Terms([map_factors(scale_cores(qtt), operator)]) for qtt in trains]
+    earlier = starts and [as_plain_cores(start_cores(start, target, source.scales)) for start in starts]
+    mapped = sums_of(sums, truncation, lambda cores: site_cores(cores, target), earlier)
+    return [
+        own.with_result(QuanticsTrain(TensorTrain(own.result), target, qtt.parameters))
+        for own, qtt in zip(mapped, trains)
+    ]

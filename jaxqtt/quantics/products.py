@@ -2,50 +2,57 @@
 
 import math
 import re
-from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
-import numpy as np
-
+from jaxqtt.devices import led_by_host
 from jaxqtt.errors import InputError
 from jaxqtt.quantics.axis import Axis
-from jaxqtt.quantics.layout import from_scale_cores, require_single, scale_cores, zero_where_unknown
-from jaxqtt.quantics.train import QuanticsTrain, require_same_layout, shared_grid, shared_parameters
-from jaxqtt.tt.products.checked import contract_to_tolerance
-from jaxqtt.tt.projection import contract_to_rank
+from jaxqtt.quantics.layout import limited_to, require_single, scale_cores, site_cores, start_cores
+from jaxqtt.quantics.train import QuanticsTrain, require_same_grid, require_same_layout, shared_grid, shared_parameters
+from jaxqtt.tt.factors import Factors
+from jaxqtt.tt.products.truncation import Truncation, sum_of, truncation_of
 from jaxqtt.tt.shapes import Core, Cores
-from jaxqtt.tt.tolerance import Measured, left_of
-from jaxqtt.tt.train import TensorTrain, check_truncation
+from jaxqtt.tt.tolerance import MaybeWithError, Measured
+from jaxqtt.tt.train import TensorTrain
 
 Train = TypeVar("Train", TensorTrain, QuanticsTrain)
 
 
-def contracted(
-    first: Cores,
-    second: Cores,
-    finish: Callable[[Cores], Train],
-    tol: float | None,
-    max_rank: int | None,
-) -> Measured[Train]:
-    """The truncated product of cores shaped as in `tt.factors`. `finish` makes a train of the result's cores."""
-    check_truncation(tol, max_rank, first, second)
-    if tol is None:
-        return finish(contract_to_rank(first, second, max_rank or 1)).measured_round(None, max_rank)
-    product = contract_to_tolerance(first, second, tol, max_rank)
-    dtype = np.result_type(first[0].dtype, second[0].dtype)
-    return finish(product.result).measured_round(left_of(tol, product), max_rank, dtype).after(product.error)
-
-
-def multiply(first: Train, second: Train, *, tol: float | None = None, max_rank: int | None = None) -> Train:
-    """The elementwise product of two trains or two quantics trains."""
+@led_by_host
+def multiply(
+    first: Train,
+    second: Train,
+    *,
+    tol: float | None = None,
+    max_rank: int | None = None,
+    rank: int | None = None,
+    start: Train | None = None,
+    return_error: bool = False,
+) -> MaybeWithError[Train]:
+    """The elementwise product of two trains or two quantics trains. See `contract` for the options."""
+    truncation = truncation_of(tol, max_rank, rank, first, second, start=start, return_error=return_error)
     if isinstance(first, TensorTrain) and isinstance(second, TensorTrain):
-        first.require_like(second)
-        if first.batch_shape:
-            raise InputError("multiply takes single trains; map it over the stack with jax.vmap")
-        left, right = ([core[:, :, None, None] for core in own.working_cores(first, second)] for own in (first, second))
-        return contracted(left, right, TensorTrain, tol, max_rank).promised("the product", tol, max_rank)
+        return truncation.delivered("the product", _multiplied(first, second, truncation, start))
     parameters, grid = require_single(first).parameters_with(require_single(second)), shared_grid(first, second)
-    return QuanticsTrain(multiply(first.train, second.train, tol=tol, max_rank=max_rank), grid, parameters)
+    if start is not None:
+        require_same_grid(require_single(start).grid, grid)
+    product = _multiplied(first.train, second.train, truncation, start and start.train)
+    return truncation.delivered("the product", product.with_result(QuanticsTrain(product.result, grid, parameters)))
+
+
+def _multiplied(
+    first: TensorTrain, second: TensorTrain, truncation: Truncation, start: TensorTrain | None
+) -> Measured[TensorTrain]:
+    first.require_like(second)
+    if first.batch_shape:
+        raise InputError("multiply takes single trains; map it over the stack with jax.vmap")
+    if start is not None:
+        if not isinstance(start, TensorTrain):
+            raise InputError(f"start must be an earlier product; got {type(start).__name__}")
+        first.require_like(start)
+    factors = Factors(*([core[:, :, None, None] for core in own.working_cores()] for own in (first, second)))
+    product = sum_of([factors], truncation, start=start and start.working_cores())
+    return product.with_result(TensorTrain(product.result))
 
 
 def _parse(subscripts: str, first: QuanticsTrain, second: QuanticsTrain) -> tuple[str, str, str]:
@@ -73,6 +80,36 @@ def grouped(cores: Cores, names: str, *groups: str) -> list[Core]:
     return [regrouped(core) for core in cores]
 
 
+class Wiring(NamedTuple):
+    """The variables of two factors and of their product, a letter each. Those that the result lacks are summed."""
+
+    left: str
+    right: str
+    result: str
+
+    def _shared(self, kept: bool) -> str:
+        return "".join(name for name in self.left if name in self.right and (name in self.result) == kept)
+
+    @property
+    def summed(self) -> str:
+        return self._shared(kept=False)
+
+    @property
+    def parts(self) -> tuple[str, str, str]:
+        """Of the product's digit: the variables of both factors, of the left one alone, and of the right one alone."""
+        left, right = ("".join(name for name in own if name not in other) for own, other in (self[:2], self[1::-1]))
+        return self._shared(kept=True), left, right
+
+    def factors(self, first: Cores, second: Cores) -> Factors:
+        """From cores with one axis for each variable."""
+        batch, only_left, only_right = self.parts
+        return Factors(
+            grouped(first, self.left, batch, only_left, self.summed),
+            grouped(second, self.right, batch, self.summed, only_right),
+        )
+
+
+@led_by_host
 def contract(
     subscripts: str,
     first: QuanticsTrain,
@@ -80,14 +117,23 @@ def contract(
     *,
     tol: float | None = None,
     max_rank: int | None = None,
-) -> QuanticsTrain:
+    rank: int | None = None,
+    start: QuanticsTrain | None = None,
+    return_error: bool = False,
+) -> MaybeWithError[QuanticsTrain]:
     """A product over variables, written as for `einsum`. Shared variables are summed over their grid points.
+
+    `tol` bounds the largest error over the largest value. `rank` fixes the ranks instead, and works under `jit`, `vmap`
+    and `grad`; an earlier result of a similar product, as `start`, helps it to choose its pivots. `max_rank` limits the
+    ranks of `tol`, or alone truncates in the Frobenius norm. With `return_error` the result is (train, error), where
+    the error is the checked one for `tol`, and an estimate from exact entries for `rank`.
 
     For example, this is a matrix product for each w:
 
         contract("wab,wbc->wac", A, B, tol=1e-4)
     """
-    return measured_contraction(subscripts, first, second, tol, max_rank).promised("the product", tol, max_rank)
+    truncation = truncation_of(tol, max_rank, rank, first, second, start=start, return_error=return_error)
+    return truncation.delivered("the product", measured_contraction(subscripts, first, second, truncation, start))
 
 
 def _axes_by_name(left: str, first: QuanticsTrain, right: str, second: QuanticsTrain) -> dict[str, Axis]:
@@ -100,36 +146,37 @@ def _axes_by_name(left: str, first: QuanticsTrain, right: str, second: QuanticsT
     return axes
 
 
-def _limited(qtt: QuanticsTrain, names: str, axes: dict[str, Axis], summed: str) -> QuanticsTrain:
-    """The train with zeros wherever one of the `summed` variables is unknown on the common `axes`."""
-    if not any(any(axes[name].margins) for name in summed):
-        return qtt
-    qtt = QuanticsTrain(qtt.train, qtt.grid.with_axes(axes[name] for name in names), qtt.parameters)
-    return zero_where_unknown(qtt, [names.index(name) for name in summed])
-
-
 def measured_contraction(
-    subscripts: str, first: QuanticsTrain, second: QuanticsTrain, tol: float | None, max_rank: int | None
+    subscripts: str,
+    first: QuanticsTrain,
+    second: QuanticsTrain,
+    truncation: Truncation,
+    start: QuanticsTrain | None = None,
 ) -> Measured[QuanticsTrain]:
     """`contract` as a step of another operation."""
-    left, right, result = _parse(subscripts, require_single(first), require_single(second))
-    parameters = shared_parameters(first, second)
-    axes, common = _axes_by_name(left, first, right, second), [name for name in left if name in right]
-    batch, shared = ("".join(name for name in common if (name in result) == kept) for kept in (True, False))
-    only_left, only_right = ("".join(name for name in names if name not in common) for names in (left, right))
-    grid, scales = first.grid.with_axes(axes[name] for name in result), max(first.grid.scales, second.grid.scales)
+    wiring = Wiring(*_parse(subscripts, require_single(first), require_single(second)))
+    parameters, axes = shared_parameters(first, second), _axes_by_name(wiring.left, first, wiring.right, second)
+    grid, scales = (
+        first.grid.with_axes(axes[name] for name in wiring.result),
+        max(first.grid.scales, second.grid.scales),
+    )
+    names = "".join(wiring.parts)
+
+    def limited(qtt: QuanticsTrain, own: str) -> QuanticsTrain:
+        return limited_to(qtt, [axes[name] for name in own], [own.index(name) for name in wiring.summed])
+
     # Sums run over the points that both trains know. Cutting off the one of lower rank is enough.
     if first.rank <= second.rank:
-        first = _limited(first, left, axes, shared)
+        first = limited(first, wiring.left)
     else:
-        second = _limited(second, right, axes, shared)
+        second = limited(second, wiring.right)
 
-    def finish(cores: Cores) -> QuanticsTrain:
-        names = batch + only_left + only_right
+    def arranged(cores: Cores) -> list[Core]:
         shapes = [[1 + (axes[name].bits > shift) for name in names] for shift in reversed(range(scales))]
         cores = [core.reshape(len(core), *shape, -1) for core, shape in zip(cores, shapes)]
-        return from_scale_cores(grouped(cores, names, result), grid, parameters)
+        return site_cores(grouped(cores, names, wiring.result), grid)
 
-    first_cores = grouped(scale_cores(first, second, scales=scales), left, batch, only_left, shared)
-    second_cores = grouped(scale_cores(second, first, scales=scales), right, batch, shared, only_right)
-    return contracted(first_cores, second_cores, finish, tol, max_rank)
+    factors = wiring.factors(scale_cores(first, scales=scales), scale_cores(second, scales=scales))
+    earlier = None if start is None else grouped(start_cores(start, grid, scales), wiring.result, names)
+    product = sum_of([factors], truncation, arranged, earlier)
+    return product.with_result(QuanticsTrain(TensorTrain(product.result), grid, parameters))

@@ -25,6 +25,7 @@ from jaxqtt.quantics.axis import Axis
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.known import indicator_cores
 from jaxqtt.tci.report import Report
+from jaxqtt.tt.products.truncation import Truncation
 from jaxqtt.tt.shapes import Core
 from jaxqtt.tt.tolerance import Measured
 from jaxqtt.tt.train import TensorTrain
@@ -237,16 +238,24 @@ class QuanticsTrain:
         shared_grid(self, other).require_all_known("an inner product")
         return self.train.inner(other.train)
 
-    def round(self, *, tol: float | None = None, max_rank: int | None = None) -> "QuanticsTrain":
+    def round(
+        self, *, tol: float | None = None, max_rank: int | None = None, rank: int | None = None
+    ) -> "QuanticsTrain":
         """See `TensorTrain.round`."""
-        return self.with_train(self.train.round(tol=tol, max_rank=max_rank))
+        return self.with_train(self.train.round(tol=tol, max_rank=max_rank, rank=rank))
 
-    def measured_round(
-        self, tol: float | None, max_rank: int | None, dtype: DTypeLike | None = None
-    ) -> Measured["QuanticsTrain"]:
+    def measured_round(self, truncation: Truncation, dtype: DTypeLike | None = None) -> Measured["QuanticsTrain"]:
         """See `TensorTrain.measured_round`."""
-        train, error, peak = self.train.measured_round(tol, max_rank, dtype)
+        train, error, peak = self.train.measured_round(truncation, dtype)
         return Measured(self.with_train(train), error, peak)
+
+    def padded(self, rank: int) -> "QuanticsTrain":
+        """See `TensorTrain.padded`."""
+        return self.with_train(self.train.padded(rank))
+
+    def as_real(self, tol: float = 1e-10) -> "QuanticsTrain":
+        """See `TensorTrain.as_real`."""
+        return self.with_train(self.train.as_real(tol))
 
     def conj(self) -> "QuanticsTrain":
         """The complex conjugate."""

@@ -7,14 +7,17 @@ import numpy as np
 from jaxtyping import Real
 
 from jaxqtt.arrays import Array, RealScalar, Scalar, namespace
+from jaxqtt.devices import full_precision
 from jaxqtt.errors import InputError, require_integer
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.layout import from_scale_cores, require_single, rounded_if_asked, scale_cores, zero_where_unknown
 from jaxqtt.quantics.train import QuanticsTrain
+from jaxqtt.tt.products.truncation import truncation_of
 from jaxqtt.tt.rounding import in_double
-from jaxqtt.tt.train import TensorTrain, check_truncation
+from jaxqtt.tt.train import TensorTrain
 
 
+@full_precision
 def _reduce(qtt: QuanticsTrain, weights: Mapping[int, Real[Array, "_bits 2"]]) -> QuanticsTrain:
     """Contract each given variable with its weights, of shape (its bits, 2)."""
     kept, axes = [variable for variable in range(qtt.grid.ndim) if variable not in weights], qtt.grid.axes
@@ -47,9 +50,9 @@ def _summed(
     qtt = zero_where_unknown(qtt, list(weights))
     if tol is None:
         return rounded_if_asked(_reduce(qtt, weights), tol, max_rank)
-    check_truncation(tol, max_rank, qtt)
+    truncation = truncation_of(tol, max_rank, None, qtt)
     exact = _reduce(qtt.with_train(TensorTrain(in_double(qtt.train.cores))), weights)
-    return exact.measured_round(tol, max_rank, qtt.dtype).promised("the sum", tol, max_rank)
+    return exact.measured_round(truncation, qtt.dtype).promised("the sum", tol, max_rank)
 
 
 def variable_positions(qtt: QuanticsTrain, variables: int | Sequence[int]) -> list[int]:

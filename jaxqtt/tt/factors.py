@@ -23,6 +23,21 @@ def mirrored(cores: Sequence[SameCore]) -> list[SameCore]:
     return [cast(SameCore, core.swapaxes(0, -1)) for core in cores[::-1]]
 
 
+def added(trains: Sequence[Cores]) -> list[Core]:
+    """The exact sum, whose ranks are the sums of the ranks. The cores may have leading axes of a stack."""
+    xp, sites, summed = namespace(trains), len(trains[0]), []
+    for site, cores in enumerate(zip(*trains)):
+        lefts = np.cumsum([0, *(core.shape[-3] * (site > 0) for core in cores)])
+        rights = np.cumsum([0, *(core.shape[-1] * (site < sites - 1) for core in cores)])
+        widths = [
+            [(0, 0)] * (core.ndim - 3)
+            + [(lefts[n], lefts[-1] - lefts[n + 1]), (0, 0), (rights[n], rights[-1] - rights[n + 1])]
+            for n, core in enumerate(cores)
+        ]
+        summed.append(reduce(add, map(xp.pad, cores, widths)))
+    return summed
+
+
 def as_plain_cores(cores: Sequence[SameCore]) -> list[SameCore]:
     """With all digits of a site along one axis."""
     return [cast(SameCore, core.reshape(len(core), -1, core.shape[-1])) for core in cores]
@@ -41,6 +56,16 @@ class Factors(NamedTuple):
     def is_single_train(self) -> bool:
         """Whether this came from `of_one`."""
         return all(isinstance(core, np.ndarray) and core.size == 1 and core.item() == 1 for core in self.second)
+
+    def as_single_train(self) -> "Factors":
+        return Factors.of_one(as_plain_cores(self.first))
+
+    def split_like(self, model: "Factors") -> "Factors":
+        """A single train, as a product whose digits have the parts of the model's. It shares the last of them."""
+        parts = [(a.shape[1], a.shape[2], b.shape[3]) for a, b in zip(*model)]
+        first = [core.reshape(len(core), *own, -1) for core, own in zip(self.first, parts)]
+        eyes = [np.tile(np.eye(other, dtype=first[0].dtype), (batch, 1, 1)) for batch, _, other in parts]
+        return Factors(first, [eye[None, ..., None] for eye in eyes])
 
     def mirrored(self) -> "Factors":
         return Factors(*(mirrored(cores) for cores in self))
@@ -96,12 +121,16 @@ class Factors(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """A sum of products with equal digits. Its carry holds theirs side by side."""
+    """A sum of products with equal digits. Its carry holds theirs side by side.
+
+    `growth` is a guess of the result's rank, over the largest of any factor. It only affects the time.
+    """
 
     products: Sequence[Factors]
+    growth: float = 1.0
 
     def each(self, change: Callable[[Factors], Factors]) -> "Terms":
-        return Terms([change(product) for product in self.products])
+        return Terms([change(product) for product in self.products], self.growth)
 
     def mirrored(self) -> "Terms":
         return self.each(Factors.mirrored)
@@ -137,8 +166,13 @@ class Terms(NamedTuple):
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
+def widest_ranks(dims: Sequence[int], limit: float) -> list[int]:
+    """The largest inner ranks that a train of these sites can use, under a limit."""
+    return [int(min(limit, math.prod(dims[:b]), math.prod(dims[b:]))) for b in range(1, len(dims))]
+
+
 def _ranks(dims: Sequence[int], bonds: Sequence[int], limit: float) -> list[int]:
-    return [int(min(limit, bond, math.prod(dims[:b]), math.prod(dims[b:]))) for b, bond in enumerate(bonds, start=1)]
+    return list(map(min, widest_ranks(dims, limit), bonds))
 
 
 def extend(

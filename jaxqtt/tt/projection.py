@@ -20,7 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Inexact, Integer
 
-from jaxqtt.arrays import Array, Matrix, RealScalar, TracedMatrix, adjoint, namespace
+from jaxqtt.arrays import Array, Matrix, RealScalar, TracedMatrix, adjoint, is_traced, namespace
+from jaxqtt.devices import accelerator
 from jaxqtt.errors import require_memory
 from jaxqtt.progress import activity
 from jaxqtt.tt.doubts import Doubts, has_exact_rank, has_tie, numerical_rank, with_doubts
@@ -131,7 +132,7 @@ def _guided_by(guides: Sequence[Matrix]) -> _Choice:
     return lambda bond, matrix, rank: _guided_basis(matrix, guides[-1 - bond], rank)
 
 
-def _identities(dims: Sequence[int], dtype: np.dtype) -> list[Core]:
+def identities(dims: Sequence[int], dtype: np.dtype) -> list[Core]:
     """Cores that hand the digits of the last sites to the bond before them."""
     sizes = [math.prod(dims[site:]) for site in range(len(dims))]
     return [np.eye(size, dtype=dtype).reshape(size, dim, -1) for size, dim in zip(sizes, dims)]
@@ -153,7 +154,7 @@ def _exact_tail(factors: Factors, carry: Matrix, start: int) -> list[Core]:
         extended = extend(ahead, first, second).reshape(len(ahead), -1, first.shape[-1] * second.shape[-1])
         ahead = extended.swapaxes(0, 1).reshape(-1, extended.shape[2])
     centre = extend(carry, factors.first[end - 1], factors.second[end - 1]) @ ahead.T
-    return [*cores, centre.reshape(len(carry), dims[end - 1], -1), *_identities(dims[end:], centre.dtype)]
+    return [*cores, centre.reshape(len(carry), dims[end - 1], -1), *identities(dims[end:], centre.dtype)]
 
 
 def _truncated(factors: Factors, max_rank: int, limit: int, guides_for: Callable[[], Sequence[Matrix]]) -> list[Core]:
@@ -196,7 +197,8 @@ def _zip_up(factors: Factors) -> _Choice:
 def contract_to_rank(first: Cores, second: Cores, max_rank: int) -> list[Core]:
     """Zip-up and one variational sweep each way, a little above `max_rank`, at O(χ⁴)."""
     factors, rank = Factors(first, second), max_rank + max_rank // 5 + 6
-    require_memory(f"a product at rank {max_rank}", factors.working_memory(rank), "lower the ranks")
+    device = accelerator() if is_traced(factors) else None
+    require_memory(f"a product at rank {max_rank}", factors.working_memory(rank), "lower the ranks", device)
 
     def guides() -> list[Matrix]:
         ranks, backward = factors.ranks(rank), factors.mirrored()
@@ -216,7 +218,7 @@ def split_dense(array: Inexact[Array, "*dims"], max_rank: int | None = None) -> 
             basis = dominant_basis(matrix, limit)
         elif matrix.shape[1] <= limit:
             last = with_doubts(matrix.reshape(len(rest), size, -1), doubts)
-            return [*cores, last, *_identities(array.shape[site + 1 :], array.dtype)]
+            return [*cores, last, *identities(array.shape[site + 1 :], array.dtype)]
         else:
             u, singular = left_singular(matrix)
             basis, is_deficient = moving_basis(limit, matrix, u, singular, singular[0]), has_exact_rank(singular, limit)

@@ -3,12 +3,16 @@
 import math
 import warnings
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeAlias, TypeVar, overload
 
+from jaxqtt.arrays import RealScalar
 from jaxqtt.errors import ConvergenceWarning
 from jaxqtt.progress import activity
 
 Result = TypeVar("Result")
+Other = TypeVar("Other")
+# A result alone, or with `return_error` beside its error.
+MaybeWithError: TypeAlias = Result | tuple[Result, RealScalar]
 # Double precision leaves no room to ask a step for less.
 FINEST_TOLERANCE = 2e-15
 # A step that has taken this share of a tolerance leaves the next one nothing to work with.
@@ -26,23 +30,28 @@ _MERE_NOISE = 0.3
 
 
 class Measured(NamedTuple, Generic[Result]):
-    """A result with its largest `error` and its largest magnitude, `peak`. Both are 0 where no `tol` was given."""
+    """A result with its largest `error` and its largest magnitude, `peak`. Both are 0 if nothing was measured,
+    and traced if the result is.
+    """
 
     result: Result
-    error: float = 0.0
-    peak: float = 0.0
+    error: RealScalar = 0.0
+    peak: RealScalar = 0.0
 
     @property
     def relative_error(self) -> float:
         if not self.error:
             return 0.0
-        return self.error / self.peak if self.peak else math.inf
+        return float(self.error / self.peak) if self.peak else math.inf
 
-    def after(self, earlier_error: float) -> "Measured[Result]":
+    def with_result(self, result: Other) -> "Measured[Other]":
+        return Measured(result, self.error, self.peak)
+
+    def after(self, earlier_error: RealScalar) -> "Measured[Result]":
         """With the error of the steps before it."""
         return self._replace(error=self.error + earlier_error)
 
-    def promised(self, what: str, tol: float | None, max_rank: int | None) -> Result:
+    def promised(self, what: str, tol: float | None, max_rank: int | None, stacklevel: int = 3) -> Result:
         """The result, with a warning if it misses `tol`."""
         if tol is not None and not self.relative_error <= tol:
             causes = "max_rank, memory or the precision" if max_rank else "memory or the precision"
@@ -50,10 +59,14 @@ class Measured(NamedTuple, Generic[Result]):
             if self.relative_error > _MERE_NOISE and not max_rank:
                 cause = "it may vanish up to rounding"
             message = f"{what} has the error {self.relative_error:.2g}, and tol is {tol:.2g}; {cause}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
         return self.result
 
 
+@overload
+def share_of(tol: float, share: float) -> float: ...
+@overload
+def share_of(tol: None, share: float) -> None: ...
 def share_of(tol: float | None, share: float) -> float | None:
     """The tolerance of one step. On the route with a fixed rank there is none."""
     return None if tol is None else max(share * tol, min(tol, FINEST_TOLERANCE))
@@ -80,7 +93,7 @@ def tightened(attempt: Callable[[float], Measured[Result]], tol: float | None) -
         strictness *= max(_STEEPEST_RETRY, _RETRY_SHARE * min(1, tol / best.relative_error))
         stricter = attempt(strictness)
         gained = stricter.error < _LEAST_GAIN * best.error
-        best = min(best, stricter, key=lambda measured: measured.error)
+        best = min(best, stricter, key=lambda measured: float(measured.error))
         if not gained:
             break
     return best

@@ -12,25 +12,20 @@ from jaxtyping import Float, Inexact, Num, PyTree
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxqtt.arrays import Array, IndicesLike, Scalar, is_traced, namespace, on_host
+from jaxqtt.devices import accelerator_of, full_precision
 from jaxqtt.errors import InputError, require_indices, require_integer, require_memory, require_tolerance
 from jaxqtt.notebook import byte_size, html_summary
 from jaxqtt.tt import norms, projection, rounding
 from jaxqtt.tt.evaluation import Lookup, evaluate_traced, join_all
+from jaxqtt.tt.factors import added, widest_ranks
+from jaxqtt.tt.products.truncation import Truncation, truncation_of
+from jaxqtt.tt.real import real_within
 from jaxqtt.tt.shapes import Core, HostCore
 from jaxqtt.tt.skeleton import Skeleton
 from jaxqtt.tt.tolerance import Measured, tightened
 
-
-def check_truncation(tol: float | None, max_rank: int | None, *operands: PyTree) -> None:
-    """Check the pair of arguments that every truncating operation takes."""
-    if tol is None and max_rank is None:
-        raise InputError("give tol (adaptive ranks) or max_rank (traceable and differentiable)")
-    if max_rank is not None:
-        require_integer("max_rank", max_rank, 1)
-    if tol is not None:
-        require_tolerance("tol", tol)
-        if is_traced(operands):
-            raise InputError("tol chooses ranks from values, which jit, vmap and grad hide; give max_rank alone")
+# From this many points on, a train on an accelerator is evaluated there.
+_ACCELERATED_POINTS = 2**16
 
 
 class TensorTrain(eqx.Module):
@@ -65,7 +60,7 @@ class TensorTrain(eqx.Module):
         if array.ndim == 0 or array.size == 0 or not (is_traced(array) or np.isfinite(array).all()):
             raise InputError(f"a dense array needs at least one axis and finite entries; got shape {array.shape}")
         if tol is not None or max_rank is not None:
-            check_truncation(tol, max_rank, array)
+            truncation_of(tol, max_rank, None, array)
         array = array.astype(float) if array.dtype.kind in "biu" else array
         if tol is None:
             return cls(projection.split_dense(array, max_rank))
@@ -128,7 +123,7 @@ class TensorTrain(eqx.Module):
         return xp, list(on_host(self.cores) if xp is np else self.cores)
 
     def working_cores(self, *others: PyTree) -> list[Core]:
-        """The cores as NumPy arrays, unless this train or one of `others` is traced or on an accelerator."""
+        """The cores as NumPy arrays, unless this train or one of `others` is traced."""
         return self.operands(*others)[1]
 
     def host_cores(self) -> list[HostCore]:
@@ -157,9 +152,9 @@ class TensorTrain(eqx.Module):
         indices = require_indices(indices, self.dims)
         if self.batch_shape:
             return self._over_stack(lambda train: train.evaluate(indices))
-        xp, cores = self.operands(indices)
-        points = indices.reshape(-1, len(cores))
-        values = Lookup(cores, len(points))(points) if xp is np else evaluate_traced(cores, points)
+        points = indices.reshape(-1, len(self.cores))
+        is_compiled = is_traced(self, points) or (len(points) >= _ACCELERATED_POINTS and accelerator_of(self))
+        values = evaluate_traced(self.cores, points) if is_compiled else Lookup(self.host_cores(), len(points))(points)
         return jax.device_put(values.reshape(indices.shape[:-1]))
 
     def dense(self) -> Inexact[jax.Array, "*dims"]:
@@ -174,6 +169,7 @@ class TensorTrain(eqx.Module):
             return self._over_stack(TensorTrain.flat)
         return join_all(self.working_cores()).reshape(-1)
 
+    @full_precision
     def sum(self) -> Inexact[jax.Array, "*batch"]:
         """The sum of all entries."""
         cores = self.working_cores()
@@ -201,35 +197,52 @@ class TensorTrain(eqx.Module):
             return max(member.max_abs() for member in self.members())
         return rounding.largest_difference(Skeleton(rounding.in_double(self.cores)))
 
-    def round(self, *, tol: float | None = None, max_rank: int | None = None) -> "TensorTrain":
+    def round(self, *, tol: float | None = None, max_rank: int | None = None, rank: int | None = None) -> "TensorTrain":
         """A train of lower rank.
 
         `tol` bounds the largest error over the largest entry. `max_rank` truncates by SVD, is traceable and
         differentiable, and has the last word if both are given. A missed `tol` gives a `ConvergenceWarning`.
+        `rank` is traceable too, and keeps the largest error small instead of the Frobenius norm.
         """
-        check_truncation(tol, max_rank, self)
+        truncation = truncation_of(tol, max_rank, rank, self)
         if self.batch_shape and is_traced(self):
-            return jax.vmap(lambda train: train.round(max_rank=max_rank))(self)
+            return jax.vmap(lambda train: train.round(max_rank=max_rank, rank=rank))(self)
         if self.batch_shape:
-            return TensorTrain.stack([member.round(tol=tol, max_rank=max_rank) for member in self.members()])
-        return self.measured_round(tol, max_rank).promised("the rounded train", tol, max_rank)
+            return TensorTrain.stack([member.round(tol=tol, max_rank=max_rank, rank=rank) for member in self.members()])
+        return self.measured_round(truncation).promised("the rounded train", tol, max_rank)
 
-    def measured_round(
-        self, tol: float | None, max_rank: int | None, dtype: DTypeLike | None = None
-    ) -> Measured["TensorTrain"]:
+    def measured_round(self, truncation: Truncation, dtype: DTypeLike | None = None) -> Measured["TensorTrain"]:
         """`round` as a step of another operation: of a single train, to `dtype`, and with its error for a warning."""
-        if tol is None:
-            return Measured(TensorTrain(projection.round_to_rank(self.working_cores(), max_rank or self.rank)))
-        dtype = self.dtype if dtype is None else dtype
-        cores, error, peak = rounding.round_to_tolerance(on_host(self.cores), tol, max_rank, dtype)
-        return Measured(TensorTrain([core.astype(dtype, copy=False) for core in cores]), error, peak)
+        cores, error, peak = truncation.rounded(self.working_cores(), dtype)
+        return Measured(TensorTrain(cores), error, peak)
 
     def padded(self, rank: int) -> "TensorTrain":
-        """With complex cores of the largest shapes that `rank` allows, as the iterates of a `scan` need them."""
-        dims, (xp, cores) = self.dims, self.operands()
-        bonds = [min(rank, math.prod(dims[:b]), math.prod(dims[b:])) for b in range(len(dims) + 1)]
-        widths = [[(0, a - len(core)), (0, 0), (0, b - core.shape[2])] for core, a, b in zip(cores, bonds, bonds[1:])]
-        return TensorTrain([xp.pad(core.astype(complex), width) for core, width in zip(cores, widths)])
+        """The same tensor, with zeros up to the largest shapes that `rank` allows. Products at that `rank` keep these
+        shapes, so this is the first iterate of a `scan`.
+        """
+        bonds, (xp, cores) = [1, *widest_ranks(self.dims, require_integer("rank", rank, 1)), 1], self.operands()
+        if any(np.greater(self.ranks, bonds)):
+            raise InputError(f"the ranks {self.ranks} exceed those to pad to, {tuple(bonds)}; round the train first")
+        widths = [
+            [(0, a - core.shape[-3]), (0, 0), (0, b - core.shape[-1])] for core, a, b in zip(cores, bonds, bonds[1:])
+        ]
+        return TensorTrain(
+            [xp.pad(core, [(0, 0)] * len(self.batch_shape) + width) for core, width in zip(cores, widths)]
+        )
+
+    def astype(self, dtype: DTypeLike) -> "TensorTrain":
+        return TensorTrain([core.astype(dtype) for core in self.working_cores()])
+
+    def as_real(self, tol: float = 1e-10) -> "TensorTrain":
+        """With real cores, whose products are three times as quick. It is an error if that changes an entry by more
+        than `tol` of the largest. Matsubara vertices and bubbles are real at half filling.
+        """
+        if is_traced(self) or self.batch_shape:
+            raise InputError("as_real looks at the values of a single train; call it outside of jit, vmap and grad")
+        cores = real_within(self.host_cores(), require_tolerance("tol", tol)).result
+        if np.iscomplexobj(cores[0]):
+            raise InputError(f"the train has an imaginary part above tol = {tol:g} of its largest entry")
+        return TensorTrain(cores).astype(np.finfo(self.dtype).dtype)
 
     def conj(self) -> "TensorTrain":
         """The complex conjugate."""
@@ -240,15 +253,7 @@ class TensorTrain(eqx.Module):
         if not isinstance(other, TensorTrain):
             return NotImplemented
         self.require_like(other)
-        xp, cores = self.operands(other)
-        summed = []
-        for site, (mine, theirs) in enumerate(zip(cores, other.working_cores(self))):
-            left, right = site > 0, site < len(cores) - 1
-            batch = [(0, 0)] * len(self.batch_shape)
-            after = [*batch, (0, left * theirs.shape[-3]), (0, 0), (0, right * theirs.shape[-1])]
-            before = [*batch, (left * mine.shape[-3], 0), (0, 0), (right * mine.shape[-1], 0)]
-            summed.append(xp.pad(mine, after) + xp.pad(theirs, before))
-        return TensorTrain(summed)
+        return TensorTrain(added([self.working_cores(other), other.working_cores(self)]))
 
     def __mul__(self, factor: Scalar | Num[Array, "*batch"]) -> "TensorTrain":
         """Scale by a number, or a stack by one number per member."""

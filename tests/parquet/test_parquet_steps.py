@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxqtt as jq
-from jaxqtt.parquet.arithmetic import Arithmetic
+from jaxqtt.parquet.arithmetic import Arithmetic, gathered
 from jaxqtt.parquet.box import Box, resized
 from jaxqtt.parquet.channels import SPINS, Combination, terms_of
 from jaxqtt.parquet.check import along
@@ -117,7 +117,7 @@ def test_sums_over_channels_at_any_size(seed, spin, channel, bits):
         if name in sources
     )
     assert relative_error(along(box, terms, sources, 0.0, variable, point), exact) < 1e-12
-    total = Arithmetic(box, 1e-8, None).gathered(terms, sources)
+    total = Arithmetic.aiming_at(box, 1e-8, None).sum_of(gathered(box, terms, sources))
     assert np.abs(total.evaluate(box.digits(points)) - exact).max() < 3e-8 * total.max_abs()
 
 
@@ -127,7 +127,9 @@ def test_boxes_are_cropped_padded_and_widened():
     assert np.allclose(values_of(resized(train, 2)), values[2:6, 2:6, 2:6])
     assert np.allclose(values_of(resized(train, 5)), np.pad(values, 12))
     inside = np.pad(np.arange(8), 4)
-    assert np.allclose(values_of(_widened(train, Arithmetic(Box(4, 1.0), 1e-12, None))), values[np.ix_(*[inside] * 3)])
+    assert np.allclose(
+        values_of(_widened(train, Arithmetic.aiming_at(Box(4, 1.0), 1e-12, None))), values[np.ix_(*[inside] * 3)]
+    )
 
 
 def test_sums_over_the_box_converge_as_its_square():

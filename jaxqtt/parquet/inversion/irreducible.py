@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxqtt.compression.adaptive import compress
+from jaxqtt.devices import led_by_host
 from jaxqtt.errors import ConvergenceWarning, InputError, require_choice, require_integer
 from jaxqtt.kernels.matsubara import Matsubara
-from jaxqtt.parquet.arithmetic import Arithmetic
+from jaxqtt.parquet.arithmetic import Arithmetic, added, gathered
 from jaxqtt.parquet.assembly import checked_sum, published
 from jaxqtt.parquet.box import Box, from_grid
 from jaxqtt.parquet.channels import LEGS, OWN_CHANNELS, SAME_FREQUENCIES, Combination, Term, as_matrix, terms_of
@@ -18,7 +19,7 @@ from jaxqtt.parquet.equations import MAX_BITS, MIN_BITS
 from jaxqtt.parquet.given_vertex import FULLY_IRREDUCIBLE
 from jaxqtt.parquet.inversion.divergence import NEAR_DIVERGENCE, Eigenvalues, eigenvalues_of
 from jaxqtt.parquet.inversion.newton import Equation, inverted
-from jaxqtt.parquet.iteration import require_residual
+from jaxqtt.parquet.problem import require_residual
 from jaxqtt.parquet.propagator import OnBox, hybridisation_on
 from jaxqtt.parquet.solver import MAX_RANK, TOL
 from jaxqtt.quantics.grid import LAYOUTS
@@ -91,7 +92,7 @@ def _near_divergence(eigenvalues: Mapping[str, Eigenvalues]) -> tuple[str, ...]:
             f"the {name} channel is near a vertex divergence: 1 + cΠF has an eigenvalue of size {smallest:.2g}, "
             f"which can enlarge all errors of the irreducible vertices {1 / max(smallest, 1e-16):.2g} times",
             ConvergenceWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return near
 
@@ -105,12 +106,12 @@ def _inverted_ladders(
         name: inverted(Equation(name, full[name], green, is_real, arithmetic), eigenvalues[name], tol) for name in full
     }
     cause = "it may diverge at a frequency ω other than 0"
-    if arithmetic.capped:
-        cause = f"max_rank = {arithmetic.max_rank} binds"
+    if arithmetic.is_capped:
+        cause = f"max_rank = {arithmetic.truncation.max_rank} binds"
     for name, (_, residual) in found.items():
         if not residual <= tol:
             message = f"the {name} equation is not inverted: the residual is {residual:.2g} and tol is {tol:.2g}"
-            warnings.warn(f"{message}; {cause}", ConvergenceWarning, stacklevel=3)
+            warnings.warn(f"{message}; {cause}", ConvergenceWarning, stacklevel=4)
     return {name: own.irreducible for name, own in found.items()}, max(own.residual for own in found.values())
 
 
@@ -120,7 +121,7 @@ def _grown_large(full: Ladders, irreducible: Ladders) -> tuple[str, ...]:
     near = tuple(name for name, factor in factors.items() if factor > 1 / NEAR_DIVERGENCE)
     for name in near:
         message = f"the {name} channel is near a vertex divergence: I is {factors[name]:.2g} times as large as F"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return near
 
 
@@ -128,9 +129,10 @@ def _fully_irreducible(box: Box, updown: TensorTrain, reducible: Ladders, tol: f
     """Λ: the full `updown` vertex in the channel t, less all that is reducible."""
     subtracted = [term._replace(weight=-term.weight) for term in terms_of(Combination(1, 0, "t"))]
     # Λ is the small difference of five terms, each with errors of the size tol. Keeping those would multiply its rank.
-    return Arithmetic(box, tol, None, size).gathered(subtracted, reducible, updown)
+    return Arithmetic.aiming_at(box, tol, None, size).sum_of(gathered(box, subtracted, reducible, updown))
 
 
+@led_by_host
 def irreducible_vertices(
     psfs: PSFs,
     *,
@@ -151,10 +153,10 @@ def irreducible_vertices(
     if not isinstance(psfs, PSFs):
         raise InputError(f"psfs must come from load_psfs, nrg_psfs or anderson_psfs; got {type(psfs).__name__}")
     box = Box(require_integer("bits", bits, MIN_BITS, MAX_BITS) + 1, float(psfs.beta))
-    arithmetic = Arithmetic(box, _OPERATION_SHARE * tol, require_integer("max_rank", max_rank, 1))
+    arithmetic = Arithmetic.aiming_at(box, _OPERATION_SHARE * tol, require_integer("max_rank", max_rank, 1))
     forms = (("t", False), ("t", True), ("p", True))
     (direct, crossed, pairing), compressed = zip(*(_updown(psfs, box, *form, tol, max_rank) for form in forms))
-    full = {"density": arithmetic.added([2 * direct, -crossed]), "magnetic": -crossed, "pairing": pairing}
+    full = {"density": arithmetic.sum_of(added([2 * direct, -crossed])), "magnetic": -crossed, "pairing": pairing}
     green = _green(psfs, box)
     eigenvalues = {name: eigenvalues_of(box, name, green, train) for name, train in full.items()}
     near = _near_divergence(eigenvalues)
@@ -172,6 +174,6 @@ def irreducible_vertices(
         spin: publish(checked_sum(box, terms, irreducible, tol=tol, size=size), "irreducible", spin, OWN_CHANNELS[spin])
         for spin, terms in _FROM_LADDERS.items()
     }
-    reducible = {name: arithmetic.added([full[name], -irreducible[name]]) for name in full}
+    reducible = {name: arithmetic.sum_of(added([full[name], -irreducible[name]])) for name in full}
     fully = publish(_fully_irreducible(box, direct, reducible, tol, size), FULLY_IRREDUCIBLE, "updown", "t")
     return IrreducibleVertices(channels, fully, all(compressed) and residual <= tol, residual, eigenvalues, near)

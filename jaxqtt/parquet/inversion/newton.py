@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqtt.parquet.arithmetic import Arithmetic, transposed
+from jaxqtt.parquet.arithmetic import Arithmetic, added, dressed, joined, multiplied, transposed
 from jaxqtt.parquet.channels import LADDERS, SAME_FREQUENCIES, Term
 from jaxqtt.parquet.check import along, ladder_residual
 from jaxqtt.parquet.equations import ladder_prefactor
 from jaxqtt.parquet.inversion.divergence import Eigenvalues
-from jaxqtt.parquet.lines import lines_of, spread_over_omega
+from jaxqtt.parquet.lines import lines_of
 from jaxqtt.parquet.propagator import OnBox
 from jaxqtt.progress import activity
 from jaxqtt.tt.search import SEARCH_MARGIN
@@ -61,8 +61,10 @@ class Equation:
         """`left P right`, where multiplying by the lines has this `share` of the tolerance."""
         first, second = self.lines.first, self.lines.second[self.channel]
         dressing = arithmetic.with_share(share)
-        halves = dressing.times_line_behind([(left, first)]), dressing.times_line_in_front([(right, second)])
-        return arithmetic.joined([(halves[0] * ladder_prefactor(self.name, arithmetic.box), halves[1])])
+        halves = dressing.each([dressed([(first, transposed(left))]), dressed([(second, right)])])
+        return arithmetic.sum_of(
+            joined([(transposed(halves[0]) * ladder_prefactor(self.name, arithmetic.box), halves[1])])
+        )
 
     def scaled_adjoint(self) -> Inverse:
         """`A† / |A|²`, from which the iteration always converges. The adjoint is that of the metric 1/|Π|, in which
@@ -70,9 +72,9 @@ class Equation:
         """
         box, arithmetic = self.arithmetic.box, self.arithmetic
         phases = lines_of(self.green.conj() / np.abs(self.green) / box.tail_weights, self.is_real, arithmetic)
-        phase = arithmetic.multiplied([(phases.second[self.channel], spread_over_omega(phases.first))])
-        half = arithmetic.times_line_in_front([(self.full.conj(), phase)])
-        return Inverse(self.norm**-2, arithmetic.times_line_in_front([(transposed(half), phase)]) / self.norm**2)
+        phase = arithmetic.sum_of(multiplied([(phases.second[self.channel], phases.first)]))
+        half = arithmetic.sum_of(dressed([(phase, self.full.conj())]))
+        return Inverse(self.norm**-2, arithmetic.sum_of(dressed([(phase, transposed(half))])) / self.norm**2)
 
     def exact_residual(self, irreducible: TensorTrain) -> float:
         box, sources = self.arithmetic.box, {"I": irreducible, "F": self.full}
@@ -86,7 +88,7 @@ class Equation:
             size = max(s * self.size, vertex.max_abs())
             arithmetic = self.arithmetic.with_share(0.5 ** min(stalls, _MAX_TIGHTENINGS), floor=size)
             # A X = s + P defect.
-            defect = arithmetic.added([vertex, s * self.full, self._loop(self.full, vertex, arithmetic, 1.0)])
+            defect = arithmetic.sum_of(added([vertex, s * self.full, self._loop(self.full, vertex, arithmetic, 1.0)]))
             largest = defect.max_abs() / size
             residual = largest / SEARCH_MARGIN + (1 - s)
             if seems_converged := residual <= tol:
@@ -99,7 +101,7 @@ class Equation:
                 return
             share = max(1.0, min(_CORRECTION_SHARE / (largest or 1.0), _COARSEST_CORRECTION / tol))
             correction = self._loop(vertex, defect, arithmetic, share)
-            vertex = arithmetic.added([(2 - s) * vertex, -s * defect, -correction])
+            vertex = arithmetic.sum_of(added([(2 - s) * vertex, -s * defect, -correction]))
             s, last = 2 * s - s**2, residual
 
 

@@ -3,17 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Bool, Inexact, Integer, PRNGKeyArray, PyTree
-from numpy.typing import ArrayLike
+from jaxtyping import Bool, Float, Inexact, Integer
 
 from jaxqtt.arrays import Array
 from jaxqtt.tci.tracing import TracedFunction
-from jaxqtt.tt.doubts import announced
+from jaxqtt.tt.doubts import with_trial, with_warning
 from jaxqtt.tt.evaluation import evaluate_traced
 from jaxqtt.tt.search import random_points
 from jaxqtt.tt.shapes import Core
@@ -55,34 +52,7 @@ def _probe_points(
     )
 
 
-def _random_like(leaf: Inexact[jax.Array, "*shape"], key: PRNGKeyArray) -> Inexact[jax.Array, "*shape"]:
-    size = jnp.abs(leaf).max(initial=0)
-    return jax.random.normal(key, jnp.shape(leaf), jnp.result_type(leaf)) * jnp.where(size > 0, size, 1)
-
-
-def _is_lost(
-    function: TracedFunction,
-    moving: Sequence[int],
-    pivots: PaddedPivots,
-    dims: Sequence[int],
-    interpolation_of: Interpolation,
-) -> Bool[jax.Array, ""]:
-    """Along one random change of the function's leaves at the positions `moving`."""
-    (leaves, structure), probes = jax.tree.flatten(function), _probe_points(*pivots, dims)
-
-    def exact_and_found(
-        moved: dict[int, Inexact[jax.Array, "..."]],
-    ) -> tuple[Inexact[jax.Array, " points"], Inexact[jax.Array, " points"]]:
-        changed = jax.tree.unflatten(structure, [moved.get(position, leaf) for position, leaf in enumerate(leaves)])
-        values_at, cores = interpolation_of(changed, pivots)
-        return values_at(probes), evaluate_traced(cores, probes)
-
-    start = {position: leaf for position in moving if eqx.is_inexact_array(leaf := jnp.asarray(leaves[position]))}
-    direction = {position: _random_like(leaf, jax.random.key(position)) for position, leaf in start.items()}
-    value_error, slope_error = (
-        jnp.abs(found - exact).max() / (jnp.abs(exact).max() + jnp.finfo(found.dtype).tiny)
-        for exact, found in jax.jvp(exact_and_found, (start,), (direction,))
-    )
+def _is_lost(value_error: Float[jax.Array, ""], slope_error: Float[jax.Array, ""]) -> Bool[jax.Array, ""]:
     return slope_error > jnp.maximum(_SLOPE_FLOOR, _SLOPE_EXCESS * value_error)
 
 
@@ -97,24 +67,14 @@ def with_checked_derivative(
 
     Without `interpolation_of`, the function is a table. The errors of a table fill any rank, unless it is constant.
     """
-    leaves, structure = jax.tree.flatten(function)
+    if interpolation_of is None:
+        is_constant = (jnp.max(pivots.counts) <= 1) & (pivots.points.shape[1] > 1)
+        return with_warning(core, is_constant, _LOST_DERIVATIVE)
 
-    @jax.custom_jvp
-    def watched(core: Core, leaves: list[ArrayLike], pivots: PaddedPivots) -> Core:
-        return core
+    def compare(
+        operands: tuple[TracedFunction, PaddedPivots],
+    ) -> tuple[Inexact[jax.Array, " points"], Inexact[jax.Array, " points"]]:
+        (values_at, cores), probes = interpolation_of(*operands), _probe_points(*operands[1], dims)
+        return values_at(probes), evaluate_traced(cores, probes)
 
-    def announce(
-        primals: tuple[Core, list[ArrayLike], PaddedPivots], tangents: tuple[PyTree, ...]
-    ) -> tuple[Core, PyTree]:
-        leaves, pivots = jax.lax.stop_gradient(primals[1:])
-        moving = [position for position, tangent in enumerate(tangents[1]) if not isinstance(tangent, SymbolicZero)]
-        if isinstance(tangents[0], SymbolicZero):
-            return primals[0], tangents[0]
-        if interpolation_of is None:
-            is_lost = (pivots.counts.max() <= 1) & (pivots.points.shape[1] > 1)
-        else:
-            is_lost = _is_lost(jax.tree.unflatten(structure, leaves), moving, pivots, dims, interpolation_of)
-        return primals[0], announced(tangents[0], is_lost, _LOST_DERIVATIVE)
-
-    watched.defjvp(announce, symbolic_zeros=True)
-    return watched(core, leaves, pivots)
+    return with_trial(core, (function, pivots), jnp.bool_(True), compare, _is_lost, _LOST_DERIVATIVE)

@@ -7,7 +7,7 @@ of sites. The search for pivots carries no derivative; the train is then built f
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,8 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Integer
 from numpy.typing import ArrayLike
 
-from jaxqtt.arrays import Array, IndicesLike, RealScalar, namespace
+from jaxqtt.arrays import Array, IndicesLike, namespace
+from jaxqtt.devices import accelerator
 from jaxqtt.errors import InputError, require_indices, require_integer, require_memory
 from jaxqtt.progress import activity
 from jaxqtt.tci.devices import automatic, replicate
@@ -28,8 +29,10 @@ from jaxqtt.tci.strategy import require_dims, require_pivots_for
 from jaxqtt.tci.target import Target
 from jaxqtt.tci.tracing import TracedFunction
 from jaxqtt.tt.evaluation import evaluate_traced
+from jaxqtt.tt.factors import widest_ranks
 from jaxqtt.tt.search import random_points
 from jaxqtt.tt.shapes import Core, Points
+from jaxqtt.tt.tolerance import MaybeWithError
 from jaxqtt.tt.train import TensorTrain
 
 _CHECKS = 1024
@@ -37,9 +40,6 @@ _CHECKS = 1024
 _NOISE = 64
 
 
-Result = TypeVar("Result")
-# A result alone, or with `return_error` beside its error.
-MaybeWithError: TypeAlias = Result | tuple[Result, RealScalar]
 # The pivots and their counts, and whether all samples so far were finite.
 _SearchState = tuple[Integer[jax.Array, "bonds slots sites"], Integer[jax.Array, " bonds"], Bool[jax.Array, ""]]
 
@@ -173,10 +173,11 @@ def fix_rank(
 ) -> tuple[TensorTrain, Float[jax.Array, ""] | None]:
     """The driver behind `cross_fixed`, `interpolate_fixed` and `compress_fixed`."""
     dims, rank = target.dims, require_integer("rank", rank, 1)
-    ranks = tuple(min(rank, math.prod(dims[:bond]), math.prod(dims[bond:])) for bond in range(1, len(dims)))
+    ranks = tuple(widest_ranks(dims, rank))
     rank, rng = max(ranks, default=1), np.random.default_rng(require_integer("seed", seed, 0))
     if ranks:
-        require_memory(f"a block at rank {rank}", (64 + 4.0 * len(dims)) * (rank * max(dims)) ** 2, "lower the rank")
+        size = (64 + 4.0 * len(dims)) * (rank * max(dims)) ** 2
+        require_memory(f"a block at rank {rank}", size, "lower the rank", accelerator())
     plan = _Plan(
         dims,
         ranks,

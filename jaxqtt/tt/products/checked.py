@@ -1,8 +1,9 @@
-"""A product of two trains, or a sum of such products, to a tolerance. It costs O(χ⁴) and runs on the host.
+"""A sum of products to a tolerance, checked. It costs O(χ⁴).
 
-The exact product has the product of the ranks, so it is never formed. One *attempt* has three sweeps. The first,
-*zip-up*, truncates each bond without knowing what lies ahead. The other two, back and forth, fit the product on pivot
-rows and columns, which keeps narrow features that weigh nothing in the Frobenius norm.
+The exact product has the product of the ranks, so it is never formed. On the host, one *attempt* has three sweeps. The
+first, *zip-up*, truncates each bond without knowing what lies ahead. The other two, back and forth, fit the product on
+pivot rows and columns, which keeps narrow features that weigh nothing in the Frobenius norm. On an accelerator an
+attempt is a compiled fit from either end.
 
 The *given* factors stay in double precision for the check. The sweeps use *working* ones, in another gauge and perhaps
 in single precision. The rank grows until an attempt passes the check.
@@ -11,75 +12,40 @@ in single precision. The rank grows until an attempt passes the check.
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxqtt.arrays import on_host
-from jaxqtt.errors import available_memory, require_memory
+from jaxqtt.devices import free_memory
+from jaxqtt.errors import MemoryShortage, require_memory
 from jaxqtt.progress import activity
 from jaxqtt.threads import one_pool
 from jaxqtt.tt.evaluation import Lookup
 from jaxqtt.tt.factors import Factors, Terms, mirrored
-from jaxqtt.tt.products.host_sweep import Swept, sweep
-from jaxqtt.tt.rounding import in_double, largest_difference, real_if_exactly
+from jaxqtt.tt.products.compiled import fitted_on, helping_device, padded_rank
+from jaxqtt.tt.products.host_sweep import BOND_SHARE, Swept, sweep, zip_up_ranks
+from jaxqtt.tt.products.preparation import cheapest_precision, prepared
+from jaxqtt.tt.rounding import in_double, largest_difference
 from jaxqtt.tt.search import largest, random_points
-from jaxqtt.tt.shapes import Core, Cores, HostCore
-from jaxqtt.tt.skeleton import Skeleton, allows_single_precision, in_single, left_interpolative
+from jaxqtt.tt.shapes import HostCore, Positions
+from jaxqtt.tt.skeleton import Skeleton
 from jaxqtt.tt.tolerance import Measured
 
 MAX_RANK = 1024
-# A fit has more than the least rank for its error. So it shares the tolerance evenly with the rounding that follows.
-_FIT_SHARE = 0.5
 _EXACT_CHECKS, _NOISE_CHECKS = 48, 8
 # In rounding errors: up to the first an error is noise, and up to the second too if more rank did not help.
 _SURELY_NOISE, _PERHAPS_NOISE = 30, 3000
-# Single precision pays from this size of the factors' bonds on, and keeps its range for trains up to this length.
-_LARGE_BOND, _SHORT_TRAIN = 128, 40
+# What a bond may lose has to be this many times the rounding errors of single precision, as found at a few points.
+_ABOVE_NOISE, _EARLY_NOISE_CHECKS = 5, 3
 # An error has fallen if it is below this share of the last one: in double precision, and in single.
 _GAIN_IN_DOUBLE, _GAIN_IN_SINGLE = 0.5, 0.9
+# After this many attempts that had rank to spare and did not lower the error, no further one will.
+_PATIENCE = 2
 # Each attempt scales the tolerances of single bonds: by the first factor, or by the second if the rank cannot grow.
 _TIGHTENING, _LAST_TIGHTENING = 0.5, 0.05
 # At the largest rank, a strictness below this one shows that the last tightening has been tried.
 _STRICTEST = 0.1
-
-
-class Fit(NamedTuple):
-    """Unrounded cores, and their skeleton for whoever rounds them. `noise` is the size of the rounding errors, which
-    is measured only if the tolerance is missed.
-    """
-
-    product: Measured[list[HostCore]]
-    skeleton: Skeleton | None = None
-    noise: float = 0.0
-
-
-def zip_up_ranks(terms: Terms, limit: float) -> list[int]:
-    """Zip-up cannot know which few directions the last sites need, so it keeps more than these have digits."""
-    return [int(min(limit, bond, math.prod(terms.dims[:b]))) for b, bond in enumerate(terms.bonds, start=1)]
-
-
-def _checked(given: Terms, working: Terms, swept: Swept, previous: list[HostCore], tol: float, floor: float) -> Fit:
-    """Each sweep is exact on its own pivots, so the difference of two shows the error of both. Exact entries at the
-    worst and at random points guard against what both have missed.
-    """
-    cores, skeleton = in_double(swept.cores), Skeleton.good_for(tol, swept.cores, swept.rows)
-    lookup, suspects = Lookup(cores, 256), skeleton.worst_points(previous)
-    worst = suspects[largest(np.abs(lookup(suspects) - Lookup(previous, 256)(suspects)), _EXACT_CHECKS // 2)]
-    points = np.concatenate([worst, random_points(np.random.default_rng(0), given.dims, _EXACT_CHECKS // 2)])
-    between_sweeps = largest_difference(skeleton, previous, suspects=suspects)
-    against_exact = float(np.abs(lookup(points) - given.entries(points)).max())
-    product = Measured(cores, max(against_exact, between_sweeps), skeleton.peak)
-    if product.error <= tol * max(skeleton.peak, floor):
-        return Fit(product, skeleton)
-
-    # The tolerance is missed. How much of that is rounding shows in exact entries of the given and the working factors.
-    highest = skeleton.worst_points()
-    probes = np.concatenate([highest[largest(np.abs(lookup(highest)), _NOISE_CHECKS)], worst[:_NOISE_CHECKS]])
-    exact = given.entries(probes)
-    if not exact.any() and not given.entries(points).any():
-        # The product is exactly zero just where its approximation is largest.
-        return Fit(Measured([np.zeros((1, size, 1), cores[0].dtype) for size in given.dims]))
-    noise = np.abs(exact - working.entries(probes)).max() + np.finfo(working.dtype).eps * skeleton.peak
-    return Fit(product, None, float(noise))
+# The compiled fit judges a row by its mean error, which is about this share of its largest.
+_MEAN_SHARE = 0.2
 
 
 class _Plan(NamedTuple):
@@ -89,32 +55,107 @@ class _Plan(NamedTuple):
     rank: int
     strictness: float = 1.0
     last_error: float = math.inf
+    stalls: int = 0
 
 
-def _attempt(given: Terms, plan: _Plan, tol: float, floor: float) -> Fit:
-    working, ranks = plan.working, plan.working.ranks(plan.rank)
-    zipped = sweep(working, zip_up_ranks(working, plan.rank), None, tol)
-    backward = sweep(working.mirrored(), ranks[::-1], zipped.carries, tol, floor, plan.strictness)
-    forward = sweep(working, ranks, backward.carries, tol, floor, plan.strictness)
-    return _checked(given, working, forward, mirrored(backward.cores), tol, floor)
-
-
-def _next_plan(plan: _Plan, missed: Fit, excess: float, precise: Terms, limit: int) -> _Plan | None:
-    """After an attempt whose error was `excess` times the tolerance. None if nothing more would help.
-
-    `precise` are the working terms in double precision, and `limit` is the largest rank allowed.
+class _Attempt(NamedTuple):
+    """Unrounded cores, and the plan as it was carried out. `noise` is the size of the rounding errors, which is
+    measured only if the tolerance is missed.
     """
-    error, is_double = missed.product.error, plan.working is precise
-    has_gained = error < plan.last_error * (_GAIN_IN_DOUBLE if is_double else _GAIN_IN_SINGLE)
-    if not error > missed.noise * (_SURELY_NOISE if has_gained else _PERHAPS_NOISE):
-        return None if is_double else plan._replace(working=precise, last_error=math.inf)
-    # The error falls about as the fifth power of the rank.
-    larger = int(plan.rank * min(2.0, max(1.3, 1.15 * excess**0.2)))
-    is_full = plan.rank >= min(limit, max(zip_up_ranks(precise, math.inf), default=1))
-    if (is_full and plan.strictness < _STRICTEST) or precise.working_memory(larger) > available_memory() / 2:
-        return None
-    strictness = plan.strictness * (_LAST_TIGHTENING if is_full else _TIGHTENING)
-    return _Plan(plan.working, min(limit, larger), strictness, error)
+
+    product: Measured[list[HostCore]]
+    plan: _Plan
+    noise: float = 0.0
+
+
+class _Sum:
+    """The attempts at one sum. `precise` are its working terms in double precision."""
+
+    def __init__(self, terms: Terms, tol: float, max_rank: int | None) -> None:
+        (self.given, self.precise), self.tol = prepared(terms), tol
+        self.limit = MAX_RANK if max_rank is None else 2 * max_rank + 4
+        self.first_rank = min(self.limit, _first_rank(self.given))
+        self.device = helping_device(self.given, self.first_rank)
+        self.cheap = self.precise if self.device else cheapest_precision(self.precise, tol)
+
+    def _checked(
+        self, plan: _Plan, fitted: list[HostCore], rows: list[Positions] | None, other: list[HostCore]
+    ) -> _Attempt:
+        """Each of two fits is exact on its own pivots, so their difference shows the error of both. Exact entries at
+        the worst and at random points guard against what both have missed.
+        """
+        given, cores, skeleton = self.given, in_double(fitted), Skeleton.good_for(self.tol, fitted, rows)
+        lookup, suspects = Lookup(cores, 256), skeleton.worst_points(other)
+        worst = suspects[largest(np.abs(lookup(suspects) - Lookup(other, 256)(suspects)), _EXACT_CHECKS // 2)]
+        points = np.concatenate([worst, random_points(np.random.default_rng(0), given.dims, _EXACT_CHECKS // 2)])
+        between_fits = largest_difference(skeleton, other, suspects=suspects)
+        against_exact = float(np.abs(lookup(points) - given.entries(points)).max())
+        product = Measured(cores, max(against_exact, between_fits), skeleton.peak)
+        if product.error <= self.tol * skeleton.peak:
+            return _Attempt(product, plan)
+
+        # How much of the miss is rounding shows in exact entries of the given and the working factors.
+        highest = skeleton.worst_points()
+        probes = np.concatenate([highest[largest(np.abs(lookup(highest)), _NOISE_CHECKS)], worst[:_NOISE_CHECKS]])
+        exact = given.entries(probes)
+        if not exact.any() and not given.entries(points).any():
+            # The product is exactly zero just where its approximation is largest.
+            return _Attempt(Measured([np.zeros((1, size, 1), cores[0].dtype) for size in given.dims]), plan)
+        noise = np.abs(exact - plan.working.entries(probes)).max() + np.finfo(plan.working.dtype).eps * skeleton.peak
+        return _Attempt(product, plan, float(noise))
+
+    def _is_too_noisy(self, plan: _Plan, zipped: Swept) -> bool:
+        """Whether the sweeps would put pivots on rounding errors. Each such bond amplifies the errors of the others,
+        so that more rank only makes the fit worse. Cancellation in a long sum can leave a hundred times the usual noise.
+        """
+        points = zipped.largest_points(_EARLY_NOISE_CHECKS)
+        exact = self.given.entries(points)
+        noise = np.abs(exact - plan.working.entries(points)).max()
+        return bool(_ABOVE_NOISE * noise > BOND_SHARE * plan.strictness * self.tol * np.abs(exact).max())
+
+    def _on_host(self, plan: _Plan) -> _Attempt:
+        require_memory(
+            f"a product at rank {plan.rank}", self.precise.working_memory(plan.rank), "round the factors first"
+        )
+        zipped = sweep(plan.working, zip_up_ranks(plan.working, plan.rank), None, self.tol)
+        if plan.working is not self.precise and self._is_too_noisy(plan, zipped):
+            plan = plan._replace(working=self.precise)
+        working, ranks = plan.working, plan.working.ranks(plan.rank)
+        backward = sweep(working.mirrored(), ranks[::-1], zipped.carries, self.tol, 0.0, plan.strictness)
+        forward = sweep(working, ranks, backward.carries, self.tol, 0.0, plan.strictness)
+        return self._checked(plan, forward.cores, forward.rows, mirrored(backward.cores))
+
+    def _on_device(self, plan: _Plan, device: jax.Device) -> _Attempt:
+        plan, threshold = (
+            plan._replace(rank=padded_rank(plan.rank)),
+            _MEAN_SHARE * BOND_SHARE * plan.strictness * self.tol,
+        )
+        fitted, other = (
+            fitted_on(device, own, plan.rank, threshold) for own in (plan.working, plan.working.mirrored())
+        )
+        return self._checked(plan, fitted, None, mirrored(other))
+
+    def attempt(self, plan: _Plan) -> _Attempt:
+        return self._on_host(plan) if self.device is None else self._on_device(plan, self.device)
+
+    def next_plan(self, missed: _Attempt) -> _Plan | None:
+        """None if nothing more would help."""
+        plan, error, is_double = missed.plan, missed.product.error, missed.plan.working is self.precise
+        has_gained = error < plan.last_error * (_GAIN_IN_DOUBLE if is_double else _GAIN_IN_SINGLE)
+        is_noise = not error > missed.noise * (_SURELY_NOISE if has_gained else _PERHAPS_NOISE)
+        is_saturated = max(core.shape[2] for core in missed.product.result) >= plan.rank
+        stalls = 0 if has_gained or is_saturated else plan.stalls + 1
+        if is_noise or stalls >= _PATIENCE:
+            return None if is_double else plan._replace(working=self.precise, last_error=math.inf, stalls=0)
+        # The error falls about as the fifth power of the rank.
+        larger = int(plan.rank * min(2.0, max(1.3, 1.15 * (missed.product.relative_error / self.tol) ** 0.2)))
+        is_full = plan.rank >= min(self.limit, max(zip_up_ranks(self.precise, math.inf), default=1))
+        if is_full and plan.strictness < _STRICTEST:
+            return None
+        if self.device is None and self.precise.working_memory(larger) > free_memory() / 2:
+            return None
+        strictness = plan.strictness * (_LAST_TIGHTENING if is_full else _TIGHTENING)
+        return _Plan(plan.working, min(self.limit, larger), strictness, error, stalls)
 
 
 def _likely_rank(factors: Factors) -> int:
@@ -135,58 +176,26 @@ def _first_rank(terms: Terms) -> int:
     return exact if exact <= 1.5 * rank else rank
 
 
-def _double_and_perhaps_real(factors: Factors) -> Factors:
-    return Factors(*(in_double(real_if_exactly(cores)) for cores in factors))
+def _status(attempts: list[_Attempt], plan: _Plan, tol: float) -> str:
+    errors = [attempt.product.relative_error for attempt in attempts]
+    trend = ", not gaining" if errors[-1] > _GAIN_IN_SINGLE * min(errors[:-1], default=math.inf) else ""
+    return f"(rank {plan.rank}: error {min(errors):.1e} so far, for {tol:.1e}{trend})"
 
 
-def _with_true_entries_in_front(factors: Factors) -> Factors:
-    return factors.regauged(lambda cores: mirrored(left_interpolative(mirrored(on_host(cores)))[0]))
-
-
-def prepared(terms: Terms) -> tuple[Terms, Terms]:
-    """The terms in double precision, and in the gauge that zip-up needs."""
-    given = terms.each(_double_and_perhaps_real)
-    return given, given.each(_with_true_entries_in_front)
-
-
-def _terms_in_a_digit(first: Core, second: Core) -> int:
-    """At most so many terms add up at one site. A map between indices has few that are not zero."""
-    return min(
-        int(np.count_nonzero(first.any(axis=0), axis=2).max()), int(np.count_nonzero(second.any(axis=0), axis=1).max())
-    )
-
-
-def cheapest_precision(terms: Terms, tol: float) -> Terms:
-    """The terms in single precision, if that is quicker and holds both their smallest and their largest sums."""
-    largest_term = max(float(np.abs(first[0]).max() * np.abs(second[0]).max()) for first, second in terms.products)
-    summed = max(math.prod(map(_terms_in_a_digit, *factors)) for factors in terms.products)
-    is_worthwhile = max(terms.bonds, default=1) >= _LARGE_BOND and len(terms.dims) <= _SHORT_TRAIN
-    if is_worthwhile and allows_single_precision(tol, largest_term, largest_term * summed):
-        return terms.each(lambda factors: Factors(*(in_single(on_host(cores)) for cores in factors)))
-    return terms
-
-
-@activity("multiplying")
 @one_pool()
-def sum_to_tolerance(terms: Terms, tol: float, max_rank: int | None = None, floor: float = 0.0) -> Fit:
-    """Cores within `tol` of their largest entry, or of `floor` if that is larger; or as near as `max_rank`, the memory
-    and double precision allow. They are real if all factors have real values in their cores.
+def sum_to_tolerance(terms: Terms, tol: float, max_rank: int | None = None) -> Measured[list[HostCore]]:
+    """Cores within `tol` of their largest entry, or else the best that `max_rank`, the memory and double precision
+    allow. They are not rounded yet, and are real if all factors have real values in their cores.
     """
-    given, regauged = prepared(terms)
-    limit = MAX_RANK if max_rank is None else 2 * max_rank + 4
-    plan = _Plan(cheapest_precision(regauged, tol), min(limit, _first_rank(given)))
-    require_memory(f"a product at rank {plan.rank}", regauged.working_memory(plan.rank), "round the factors first")
-    while True:
-        fit = _attempt(given, plan, tol, floor)
-        excess = fit.product._replace(peak=max(fit.product.peak, floor)).relative_error / tol
-        following = None if excess <= 1 else _next_plan(plan, fit, excess, regauged, limit)
-        if following is None:
-            return fit
-        plan = following
-
-
-def contract_to_tolerance(
-    first: Cores, second: Cores, tol: float, max_rank: int | None = None
-) -> Measured[list[HostCore]]:
-    """One product that is still to be rounded. It takes `_FIT_SHARE` of `tol`, and leaves the rest for that."""
-    return sum_to_tolerance(Terms([Factors(first, second)]), _FIT_SHARE * tol, max_rank).product
+    with activity("multiplying") as shown:
+        total = _Sum(terms, tol, max_rank)
+        attempts = [total.attempt(_Plan(total.cheap, total.first_rank))]
+        while not attempts[-1].product.relative_error <= tol and (plan := total.next_plan(attempts[-1])):
+            shown.detail = _status(attempts, plan, tol)
+            try:
+                attempts.append(total.attempt(plan))
+            except MemoryShortage:
+                break
+    if attempts[-1].product.relative_error <= tol:
+        return attempts[-1].product
+    return min((attempt.product for attempt in attempts), key=lambda product: product.error)

@@ -14,8 +14,9 @@ from jaxqtt.progress import activity
 from jaxqtt.threads import one_pool
 from jaxqtt.tt.elimination import update_host_bond
 from jaxqtt.tt.factors import Terms, mirrored
-from jaxqtt.tt.products.checked import cheapest_precision, prepared, zip_up_ranks
-from jaxqtt.tt.products.host_sweep import sweep
+from jaxqtt.tt.products.compiled import fitted_on, helping_device
+from jaxqtt.tt.products.host_sweep import sweep, zip_up_ranks
+from jaxqtt.tt.products.preparation import cheapest_precision, prepared
 from jaxqtt.tt.rounding import in_double
 from jaxqtt.tt.shapes import HostCore
 from jaxqtt.tt.skeleton import COARSE_TOL, Skeleton
@@ -24,7 +25,7 @@ from jaxqtt.tt.skeleton import COARSE_TOL, Skeleton
 _DIRECTION_SHARE = 0.25
 # The fit has this many times more pivots than the result needs, so that cutting it down averages the noise out.
 _OVERSAMPLING, _LEAST_OVERSAMPLING = 2.0, 1.5
-_SPARE_PIVOTS = 16
+_SPARE_PIVOTS, _SPARE_RANK = 16, 20
 # During the fit, a row becomes a pivot and a direction is kept from these shares on.
 _PIVOT_SHARE, _FITTED_SHARE = 0.05, 0.1
 
@@ -76,7 +77,11 @@ def _least_squares_fit(terms: Terms, ranks: list[int], guides: list[HostMatrix],
 
 
 def _fitted(terms: Terms, pivots: int, tol: float, floor: float) -> _Fit:
-    """Zip-up and one sweep back. The result has its sites in reverse order."""
+    """Zip-up and one sweep back, or on an accelerator the compiled fit. The result has its sites in reverse order."""
+    if device := helping_device(terms, pivots):
+        cores = fitted_on(device, terms, pivots, _PIVOT_SHARE * _FITTED_SHARE * tol)
+        return _Fit(Skeleton.good_for(tol, mirrored(cores)), max(map(len, cores)) >= pivots)
+    require_memory(f"a product at rank {pivots}", terms.working_memory(pivots), "raise tol or lower max_rank")
     guides = sweep(terms, zip_up_ranks(terms, pivots), None, tol).carries
     backward, ranks = terms.mirrored(), terms.ranks(pivots)[::-1]
     if tol >= COARSE_TOL:
@@ -87,12 +92,15 @@ def _fitted(terms: Terms, pivots: int, tol: float, floor: float) -> _Fit:
 
 @activity("multiplying")
 @one_pool()
-def filtered_sum(terms: Terms, tol: float, floor: float, likely_rank: int, max_rank: int) -> Filtered:
+def filtered_sum(terms: Terms, tol: float, floor: float, max_rank: int) -> Filtered:
     """Aims at an error of `tol` times the largest entry, or times `floor` if that is larger."""
-    working, rank = cheapest_precision(prepared(terms)[1], tol), min(likely_rank, max_rank)
+    largest = max(core.shape[-1] for product in terms.products for cores in product for core in cores)
+    working, rank = (
+        cheapest_precision(prepared(terms)[1], tol),
+        min(int(terms.growth * largest) + _SPARE_RANK, max_rank),
+    )
     while True:
         pivots = int(_OVERSAMPLING * rank) + _SPARE_PIVOTS
-        require_memory(f"a product at rank {rank}", working.working_memory(pivots), "raise tol or lower max_rank")
         skeleton, is_saturated = _fitted(working, pivots, tol, floor)
         ranks = skeleton.ranks_above(_DIRECTION_SHARE * tol * max(skeleton.peak, floor))
         needed = max(ranks, default=1)

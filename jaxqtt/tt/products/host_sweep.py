@@ -5,6 +5,7 @@ pivot columns of the sweep before. Together they give true entries, from which t
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,12 +15,13 @@ from jaxtyping import Float, Inexact, Int
 from jaxqtt.arrays import HostMatrix, adjoint
 from jaxqtt.tt.elimination import update_host_bond
 from jaxqtt.tt.factors import Terms
-from jaxqtt.tt.shapes import HostCore, Positions
+from jaxqtt.tt.search import largest
+from jaxqtt.tt.shapes import HostCore, Points, Positions
 from jaxqtt.tt.skeleton import COARSE_TOL, interpolating_rows, interpolation_matrix
 from jaxqtt.tt.subspace import dominant_basis
 
 # Shares of the tolerance: what one bond may lose; and the singular value below which a direction gets no pivot.
-_BOND_SHARE, _NEGLIGIBLE = 0.1, 3e-3
+BOND_SHARE, _NEGLIGIBLE = 0.1, 3e-3
 
 # The pivot rows of a matrix, and the matrix that gives all its rows from them.
 Interpolation = tuple[Int[np.ndarray, " pivots"], Inexact[np.ndarray, "rows pivots"]]
@@ -31,6 +33,15 @@ class Swept(NamedTuple):
     cores: list[HostCore]
     rows: list[Positions]
     carries: list[HostMatrix]
+
+    def largest_points(self, count: int) -> Points:
+        """Where the last core, which holds true entries, is largest."""
+        found = largest(np.abs(self.cores[-1]).ravel(), count)
+        digits = []
+        for core, rows in zip(self.cores[::-1], [*self.rows[::-1], np.zeros(1, int)]):
+            digits.append(found % core.shape[1])
+            found = rows[found // core.shape[1]]
+        return np.stack(digits[::-1], axis=1)
 
 
 @functools.lru_cache(maxsize=4)
@@ -48,6 +59,11 @@ def _basis(matrix: HostMatrix, rank: int) -> HostMatrix:
     return np.asarray(dominant_basis(matrix, rank))
 
 
+def zip_up_ranks(terms: Terms, limit: float) -> list[int]:
+    """Zip-up cannot know which few directions the last sites need, so it keeps more than these have digits."""
+    return [int(min(limit, bond, math.prod(terms.dims[:b]))) for b, bond in enumerate(terms.bonds, start=1)]
+
+
 def _unguided(matrix: HostMatrix, rank: int, tol: float) -> Interpolation:
     """Zip-up has to choose each bond without knowing what follows. A random sketch is good enough to start from."""
     if min(matrix.shape) <= rank + 16:
@@ -63,7 +79,7 @@ def _guided(entries: HostMatrix, rank: int, tol: float, floor: float, strictness
     """Pivots for directions far below the tolerance would only amplify rounding errors, so these get none."""
     allowed = strictness * tol * max(floor, float(np.abs(entries).max()))
     if tol >= COARSE_TOL:
-        found = update_host_bond(entries, _BOND_SHARE * allowed, rank)
+        found = update_host_bond(entries, BOND_SHARE * allowed, rank)
         return found.rows, interpolation_matrix(found.lower.T, found.rows).astype(entries.dtype, copy=False)
     u, singular, _ = np.linalg.svd(entries, full_matrices=False)
     return interpolating_rows(u[:, : min(rank, max(1, (singular > _NEGLIGIBLE * allowed / strictness).sum()))])

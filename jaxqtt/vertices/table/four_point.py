@@ -6,7 +6,7 @@ from jaxtyping import Float
 from numpy.typing import DTypeLike
 
 from jaxqtt.arrays import Array, RealScalar, is_traced
-from jaxqtt.errors import available_memory
+from jaxqtt.devices import accelerator, free_memory
 from jaxqtt.kernels.formalism import Formalism
 from jaxqtt.kernels.lagrange import NodeAxis
 from jaxqtt.vertices.channels import Split
@@ -58,4 +58,5 @@ class FourPointFunction(NamedTuple):
 
 
 def memory_budget() -> float:
-    return min(MAX_TABLE_BYTES, available_memory() / 3)
+    """A table lives on the default device, and its planes are prepared on the host."""
+    return min(MAX_TABLE_BYTES, free_memory() / 3, free_memory(accelerator()) / 3)

@@ -19,7 +19,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxqtt.alarms import alarm
-from jaxqtt.arrays import Array, default_device, is_traced
+from jaxqtt.arrays import Array, is_traced
+from jaxqtt.devices import accelerator
 from jaxqtt.errors import ConvergenceWarning
 from jaxqtt.progress import activity
 from jaxqtt.vertices.channels import Split
@@ -104,7 +105,7 @@ class _Builder:
         with activity("choosing nodes"):
             self._scans = [Scan(region, split, partial(exact_rows, planes, split)) for split in splits]
         self._bytes_per_split = memory_budget() / len(splits)
-        self._on_device = planes if default_device().platform == "cpu" else jax.device_put(planes)
+        self._on_device = planes if accelerator() is None else jax.device_put(planes)
 
     def _attempt(self, number: int, aim: float) -> _Attempt | None:
         """For the split of this number. None if the aim is beyond the precision or the memory."""
@@ -219,5 +220,5 @@ def tabulate_on(
     peak = jnp.abs(look_up(fixed, region.chart.unit * probes(region, reach) @ region.legs.T)).max()
     total = sum(interpolation_error(planes, region, axes[table.split], table) for table in fixed.splits)
     error = jnp.where(total == 0, 0, total / peak) + _CANCELLATION * planes.kernel_error
-    constant = constant * alarm(~(error <= VERIFIED_SHARE * accuracy), _MISSED, ConvergenceWarning)
+    alarm(~(error <= VERIFIED_SHARE * accuracy), _MISSED, ConvergenceWarning)
     return Table(tables, region.chart, constant, np.array(reach), error, peak, np.array(math.inf))

@@ -1,0 +1,98 @@
+"""Which device does what.
+
+Traced code runs where JAX puts it. Work on concrete arrays chooses its shapes from values, so it runs on the host, in
+NumPy, and hands only its heavy steps to an accelerator, as compiled programs of a few padded shapes.
+"""
+
+import functools
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import ParamSpec, TypeVar
+
+import jax
+import psutil
+from jaxtyping import PyTree
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# While the host leads an operation: the accelerator that its heavy steps go to.
+_helping: ContextVar[jax.Device | None] = ContextVar("helping", default=None)
+
+
+def is_accelerator(device: jax.Device) -> bool:
+    return device.platform != "cpu"
+
+
+def default_device() -> jax.Device:
+    chosen = jax.config.jax_default_device
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def accelerator_of(*trees: PyTree) -> jax.Device | None:
+    """The accelerator that holds one of these concrete arrays."""
+    arrays = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array))
+    devices = (device for leaf in arrays if not isinstance(leaf, jax.core.Tracer) for device in leaf.devices())
+    return next(filter(is_accelerator, devices), None)
+
+
+def accelerator() -> jax.Device | None:
+    """Where heavy work goes now. None stands for the host."""
+    return _helping.get() or (device if is_accelerator(device := default_device()) else None)
+
+
+def free_memory(device: jax.Device | None = None) -> int:
+    """In bytes, on this accelerator or else on the host."""
+    statistics = device and device.memory_stats()
+    if statistics and "bytes_limit" in statistics:
+        return statistics["bytes_limit"] - statistics["bytes_in_use"]
+    return int(psutil.virtual_memory().available)
+
+
+def _host() -> jax.Device | None:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        # JAX_PLATFORMS may leave the CPU out. Intermediate trains then make a detour over the accelerator.
+        return None
+
+
+def _moved(result: Result, device: jax.Device) -> Result:
+    """With the JAX arrays on `device`. What holds none is passed on as it is, since a copy would lose its report."""
+    if type(result) is tuple:
+        return tuple(_moved(part, device) for part in result)  # type: ignore[return-value]
+    if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(result)):
+        return result
+    return jax.tree.map(lambda leaf: jax.device_put(leaf, device) if isinstance(leaf, jax.Array) else leaf, result)
+
+
+def led_by_host(operation: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For an operation of many steps on concrete trains. Its intermediate trains stay on the host, so each operand is
+    fetched from the accelerator once, and only the result is sent there.
+    """
+
+    @functools.wraps(operation)
+    def led(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        device = None if _helping.get() else accelerator_of(arguments, keywords) or accelerator()
+        if device is None or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((arguments, keywords))):
+            return operation(*arguments, **keywords)
+        token = _helping.set(device)
+        try:
+            with jax.default_device(_host() or device):
+                result = operation(*arguments, **keywords)
+        finally:
+            _helping.reset(token)
+        return _moved(result, device)
+
+    return led
+
+
+def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For traced code with matrix products. By default a GPU cuts their single-precision operands to ten bits."""
+
+    @functools.wraps(function)
+    def precise(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **keywords)
+
+    return precise
