@@ -17,7 +17,7 @@ from jaxqtt.parquet.channels import Matrix, Term
 from jaxqtt.quantics.operators import affine_cores, map_factors
 from jaxqtt.quantics.products import Wiring
 from jaxqtt.tt.factors import Factors, Terms
-from jaxqtt.tt.products.truncation import Filter, Truncation, sums_of
+from jaxqtt.tt.products.truncation import CrossFit, Filter, Truncation, sums_of
 from jaxqtt.tt.shapes import Core, HostCore
 from jaxqtt.tt.train import TensorTrain
 
@@ -46,6 +46,18 @@ class Arithmetic:
     def is_capped(self) -> bool:
         """Whether `max_rank` has kept some sum from its aim."""
         return isinstance(self.truncation, Filter) and bool(self.truncation.capped)
+
+    @property
+    def is_padded(self) -> bool:
+        """Whether each sum costs what its ranks allow, however few directions it needs."""
+        return isinstance(self.truncation, CrossFit)
+
+    def for_low_rank(self, least: int, share: float) -> "Arithmetic":
+        """For functions of fewer frequencies: if padded, at the rank `least` plus a share of that of the vertices."""
+        if not isinstance(self.truncation, CrossFit):
+            return self
+        rank = self.truncation.max_rank
+        return replace(self, truncation=replace(self.truncation, max_rank=min(rank, least + int(share * rank))))
 
     def with_share(self, share: float, floor: float = 0.0) -> "Arithmetic":
         """For intermediate results, which by default are measured against their own size."""

@@ -202,8 +202,13 @@ class ParquetEquations(eqx.Module):
         """The parquet equation for the I of each ladder, and `F = I + Φ`."""
         combinations = [ladder.combination for ladder in LADDERS.values()]
         sums = [self.assembled(state, own, irreducible_terms(own)) for own in combinations]
-        irreducible = arithmetic.with_share(IRREDUCIBLE_SHARE).each(sums)
-        full = [own + state.reducible[name] for own, name in zip(irreducible, LADDERS)]
+        if arithmetic.is_padded:
+            # The exact sum has twice the rank, and all six dressings would be padded to that.
+            found = arithmetic.each([*sums, *(self.assembled(state, own, terms_of(own)) for own in combinations)])
+            irreducible, full = found[: len(LADDERS)], found[len(LADDERS) :]
+        else:
+            irreducible = arithmetic.with_share(IRREDUCIBLE_SHARE).each(sums)
+            full = [own + state.reducible[name] for own, name in zip(irreducible, LADDERS)]
         irreducible = [transposed(own) for own in irreducible]
         pairs = [(lines.first, own) for own in irreducible]
         pairs += [(lines.second[combination.channel], own) for combination, own in zip(combinations, full)]

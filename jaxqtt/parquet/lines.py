@@ -14,13 +14,12 @@ from jaxqtt.diagrams.bubbles import LINES
 from jaxqtt.parquet.arithmetic import Arithmetic, Pairs, multiplied, periodically_mapped
 from jaxqtt.parquet.propagator import OnBox
 from jaxqtt.tt.factors import Terms
-from jaxqtt.tt.products.truncation import CrossFit
 from jaxqtt.tt.train import TensorTrain
 
 # Lines have low ranks, so they can have a small share of the tolerance.
 _LINE_SHARE = 0.03
-# At a fixed rank, a line gets this one and a share of the vertices'. The cost of a dressing grows with it.
-_LINE_RANK, _LINE_RANK_SHARE = 8, 1 / 16
+# For `Arithmetic.for_low_rank`. The cost of a dressing grows with the first, and that of Σ with the second.
+_LINE_RANK, _BUBBLE_RANK = (8, 1 / 16), (24, 1 / 4)
 
 
 class Lines(NamedTuple):
@@ -34,9 +33,7 @@ def lines_of(green: OnBox, is_real: bool, arithmetic: Arithmetic) -> Lines:
     box, fine = arithmetic.box, arithmetic.with_share(_LINE_SHARE)
     values = 1j * box.tail_weights * green
     values = (values.real if is_real else values).reshape((2,) * box.bits)
-    rank = None if fine.aim else fine.truncation.max_rank
-    if rank is not None and isinstance(fine.truncation, CrossFit):
-        rank = min(rank, _LINE_RANK + int(_LINE_RANK_SHARE * rank))
+    rank = None if fine.aim else fine.for_low_rank(*_LINE_RANK).truncation.max_rank
     line = TensorTrain.from_dense(values, tol=fine.aim, max_rank=rank)
     # Flipping every bit of a fermionic index turns x into -x. The bit of ω does not matter.
     first = TensorTrain([core[:, [1, 0, 1, 0]] for core in line.working_cores()])
@@ -49,9 +46,8 @@ def bubbles_from(pairs: Sequence[Pairs], green: OnBox, arithmetic: Arithmetic) -
     by the share of the box that G fills.
     """
     filled = 1.0 if arithmetic.aim is None else float(np.mean(np.abs(green) ** 2) / np.abs(green).max() ** 2)
-    return [
-        own * (-1 / arithmetic.box.beta) for own in arithmetic.with_share(filled).each(list(map(multiplied, pairs)))
-    ]
+    found = arithmetic.with_share(filled).for_low_rank(*_BUBBLE_RANK).each([multiplied(own) for own in pairs])
+    return [own * (-1 / arithmetic.box.beta) for own in found]
 
 
 def bubbles_of(lines: Lines, green: OnBox, arithmetic: Arithmetic) -> dict[str, TensorTrain]:

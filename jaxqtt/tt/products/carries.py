@@ -4,7 +4,9 @@ A *carry* holds the sites behind the sweep: for each product and each of its row
 factors. A *guide* is a carry from the other end. Axes stand in the order that spares the large arrays a transposition.
 """
 
+import functools
 import math
+import re
 from typing import TypeAlias
 
 import jax
@@ -17,20 +19,36 @@ from jaxqtt.tt.products.stacked import Stacked
 
 Carry: TypeAlias = Inexact[jax.Array, "_products _rows _a _b"]
 Entries: TypeAlias = Inexact[jax.Array, "_digits _rows _columns"]
-# Up to this many values of each part of a digit, a loop over them is written out.
+# Up to this many values of the second factor's own digit, they are taken one by one, which spares a transposition.
 _FEW = 2
+# A sum of up to so many terms is no work for a matrix product.
+_SHORT_SUM = 8
+
+
+def _short_sum(
+    first: str, second: str, result: str, left: Inexact[Array, "..."], right: Inexact[Array, "..."]
+) -> Inexact[jax.Array, "..."]:
+    """Over one axis, term by term. The compiler makes a single pass of that."""
+
+    def terms(names: str, array: Inexact[Array, "..."]) -> Inexact[jax.Array, "..."]:
+        order = [name for name in names if name not in result] + [name for name in result if name in names]
+        moved = jnp.transpose(array, [names.index(name) for name in order])
+        return jnp.expand_dims(moved, [1 + place for place, name in enumerate(result) if name not in names])
+
+    return functools.reduce(jnp.add, map(jnp.multiply, terms(first, left), terms(second, right)))
 
 
 def _product(subscripts: str, left: Inexact[Array, "..."], right: Inexact[Array, "..."]) -> Inexact[jax.Array, "..."]:
     """`einsum` of two arrays in this order. Three real products are quicker than a complex one."""
-    inputs, result = subscripts.split("->")
-    first, second = inputs.split(",")
+    first, second, result = re.split(",|->", subscripts)
     batch, summed = ([name for name in first if name in second and (name in result) == kept] for kept in (True, False))
-    axes = [tuple([own.index(name) for name in names] for own in (first, second)) for names in (summed, batch)]
+    if len(summed) == 1 and left.shape[first.index(summed[0])] <= _SHORT_SUM:
+        return _short_sum(first, second, result, left, right)
+    of_sum, of_batch = (([*map(first.index, names)], [*map(second.index, names)]) for names in (summed, batch))
     found = batch + [name for name in first + second if name not in batch + summed]
 
     def real_product(left: Inexact[Array, "..."], right: Inexact[Array, "..."]) -> Inexact[jax.Array, "..."]:
-        return jax.lax.dot_general(left, right, tuple(axes)).transpose([found.index(name) for name in result])
+        return jax.lax.dot_general(left, right, (of_sum, of_batch)).transpose([found.index(name) for name in result])
 
     if not jnp.iscomplexobj(left):
         return real_product(left, right)
@@ -51,14 +69,10 @@ def _at(array: Inexact[Array, "..."], *indices: Integer[Array, "..."]) -> Inexac
     return jnp.asarray(array).at[:, *indices].get(mode="clip", wrap_negative_indices=False)
 
 
-def _of(array: Inexact[Array, "..."], *indices: Integer[Array, ""]) -> Inexact[jax.Array, "..."]:
-    """`array[indices]`. JAX would allow for negative ones, which takes time to compile."""
+def _of(array: Inexact[Array, "..."], *indices: Integer[Array, ""], axis: int = 0) -> Inexact[jax.Array, "..."]:
+    """`array[indices]`, from this axis on. JAX would allow for negative ones, which takes time to compile."""
     for index in indices:
-        array = (
-            array[0]
-            if len(array) == 1
-            else jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
-        )
+        array = jax.lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
     return jnp.asarray(array)
 
 
@@ -79,16 +93,15 @@ def entries(carry: Carry, site: Stacked, guide: Carry) -> Entries:
         product, w, x = _parts(number, (len(carry), batch, kept))
         halfway = _product("yac,aib->icyb", _of(site.first, product, w, x), _of(carry, product))
         second, ahead = _of(site.second, product, w), _of(guide, product)
-        if other > _FEW:
-            return _product(
-                "zik,jk->zij",
-                _product("icyb,yzbd->zicd", halfway, second).reshape(other, len(halfway), -1),
-                ahead.reshape(len(ahead), -1),
+        if 1 < other <= _FEW:
+            return jax.lax.map(
+                lambda own: _overlaps(_product("icyb,ybd->icd", halfway, own), ahead), second.swapaxes(0, 1)
             )
-        return jax.lax.map(lambda own: _overlaps(_product("icyb,ybd->icd", halfway, own), ahead), second.swapaxes(0, 1))
+        extended = _product("icyb,yzbd->zicd", halfway, second)
+        return _overlaps(extended.reshape(-1, *ahead.shape[1:]), ahead).reshape(other, len(halfway), -1)
 
     pieces = jax.lax.map(piece, np.arange(len(carry) * batch * kept, dtype=np.int32))
-    values = pieces.reshape(len(carry), -1, *pieces.shape[-2:]).sum(axis=0)
+    values = functools.reduce(jnp.add, pieces.reshape(len(carry), -1, *pieces.shape[-2:]))
     return values.at[site.digits].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
@@ -99,18 +112,14 @@ def sketched_entries(
     of_second: Inexact[jax.Array, "products columns b"],
 ) -> Entries:
     """`entries` for a guide whose matrices are outer products, which takes a quarter of the time."""
-    first = _product("twxyac,tjc->wxytaj", site.first, of_first)
-    second = _product("twyzbd,tjd->wzytbj", site.second, of_second)
+    first = _product("tjc,twxyac->tjwxya", of_first, site.first)
+    second = _product("tjd,twyzbd->tjwyzb", of_second, site.second)
     carry = carry.swapaxes(0, 1)
 
     def at(place: Integer[jax.Array, ""]) -> Inexact[jax.Array, "rows columns"]:
         w, x, z = _parts(place, site.sizes)
-        left, right = (jnp.moveaxis(own, -1, 1) for own in (_of(first, w, x), _of(second, w, z)))
-        if len(left) <= _FEW:
-            guide = sum(a[..., None] * b[..., None, :] for a, b in zip(left, right))
-        else:
-            guide = _product("yjta,yjtb->jtab", left, right)
-        return _overlaps(carry, jnp.asarray(guide)) * (place < math.prod(site.sizes))
+        left, right = _of(first, w, x, axis=2), _of(_of(second, w, axis=2), z, axis=3)
+        return _overlaps(carry, _product("tjya,tjyb->jtab", left, right)) * (place < math.prod(site.sizes))
 
     return jax.lax.map(at, site.digits)
 

@@ -31,7 +31,7 @@ from jaxqtt.tt.projection import identities
 from jaxqtt.tt.shapes import Core
 
 # The search finds this many times more rows than the rank, and a few. A single train costs little, and gets more.
-_OVERSAMPLING, _OVERSAMPLING_OF_TRAINS, _SPARE_ROWS = 1.15, 2.0, 6
+_OVERSAMPLING, _OVERSAMPLING_OF_TRAINS, _SPARE_ROWS = 1.1, 2.0, 4
 # Beside an earlier result, the sketch has this weight. It finds what that result lacks.
 _SKETCH_BESIDE_START = 0.1
 

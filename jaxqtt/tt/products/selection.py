@@ -14,8 +14,16 @@ from jaxqtt.tt.subspace import noise_of
 
 def spanning_rows(matrix: TracedMatrix) -> Integer[jax.Array, " rows"]:
     """One row for each column, by an LU decomposition with partial pivoting. It does not tell which are needed."""
-    order = unbatched_on_cpu(lambda own: jax.lax.linalg.lu(own)[2], jax.lax.stop_gradient(matrix))
-    return order[: matrix.shape[1]]
+    if matrix.shape[1] == 1:
+        return jnp.abs(matrix).argmax(axis=0).astype(jnp.int32)
+    swaps = unbatched_on_cpu(lambda own: jax.lax.linalg.lu(own)[1], jax.lax.stop_gradient(matrix))
+
+    def undo(origins: Integer[jax.Array, " rows"], swap: Integer[jax.Array, "2"]) -> tuple[jax.Array, None]:
+        return jnp.where(origins == swap[0], swap[1], jnp.where(origins == swap[1], swap[0], origins)), None
+
+    # Following the pivots back through the swaps compiles more quickly than the whole permutation.
+    places = np.arange(len(swaps), dtype=np.int32)
+    return jax.lax.scan(undo, jnp.asarray(places), jnp.stack([places, swaps], axis=1), reverse=True)[0]
 
 
 class Selection(NamedTuple):
