@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-quick test-full-size test-floors test-newest lint docs bench
+.PHONY: demo test test-quick test-full-size test-floors test-newest lint docs bench check-gpu
 
 demo: $(VENV)/.installed-base
 	$(BIN)/jaxqtt demo --nrg
@@ -28,6 +28,11 @@ test-newest:
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# Needs no GPU, but 6 GB of CUDA libraries, which get an environment of their own.
+check-gpu:
+	$(MAKE) .venv-gpu/.installed-cuda VENV=.venv-gpu
+	.venv-gpu/bin/python -m benchmarks.gpu_compiler $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -10,6 +10,7 @@ from contextvars import ContextVar
 from typing import ParamSpec, TypeVar
 
 import jax
+import numpy as np
 import psutil
 from jaxtyping import PyTree
 
@@ -25,7 +26,7 @@ def is_accelerator(device: jax.Device) -> bool:
 
 
 def default_device() -> jax.Device:
-    chosen = jax.config.jax_default_device
+    chosen = jax.config.values["jax_default_device"]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
@@ -58,12 +59,14 @@ def _host() -> jax.Device | None:
 
 
 def _moved(result: Result, device: jax.Device) -> Result:
-    """With the JAX arrays on `device`. What holds none is passed on as it is, since a copy would lose its report."""
-    if type(result) is tuple:
-        return tuple(_moved(part, device) for part in result)  # type: ignore[return-value]
-    if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(result)):
-        return result
-    return jax.tree.map(lambda leaf: jax.device_put(leaf, device) if isinstance(leaf, jax.Array) else leaf, result)
+    """With the JAX arrays on `device`. They are tied to it only if it is not the default one."""
+    target = None if device == default_device() else device
+
+    def moved(leaf: object) -> object:
+        is_concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+        return jax.device_put(np.asarray(leaf), target) if is_concrete else leaf
+
+    return jax.tree.map(moved, result)
 
 
 def led_by_host(operation: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

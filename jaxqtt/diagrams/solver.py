@@ -38,14 +38,19 @@ class SolveReport(NamedTuple):
     history: Float[Array, " iterations"]
 
 
+@led_by_host
+def _to_tolerance(equation: Equation, truncation: Tolerance, iterations: int) -> tuple[TensorTrain, SolveReport]:
+    problem = AdaptiveLadder(equation.irreducible, equation.bubble, truncation.max_rank)
+    settings = Settings(truncation.tol, truncation.max_rank or MAX_RANK, iterations, MEMORY, damping=0.0)
+    train, reached, reason, steps = fixed_point("Bethe-Salpeter equation", problem, settings, equation.start)
+    return train, SolveReport(reason == CONVERGED, reached, len(steps), np.array([step.residual for step in steps]))
+
+
 def _solved(
     equation: Equation, truncation: Truncation, iterations: int, residual: float
 ) -> tuple[TensorTrain, SolveReport]:
     if isinstance(truncation, Tolerance):
-        problem = AdaptiveLadder(equation.irreducible, equation.bubble, truncation.max_rank)
-        settings = Settings(truncation.tol, truncation.max_rank or MAX_RANK, iterations, MEMORY, damping=0.0)
-        train, reached, reason, steps = fixed_point("Bethe-Salpeter equation", problem, settings, equation.start)
-        return train, SolveReport(reason == CONVERGED, reached, len(steps), np.array([step.residual for step in steps]))
+        return _to_tolerance(equation, truncation, iterations)
     if isinstance(truncation, CrossFit):
         train, history = fitted_solution(equation, truncation, iterations, residual)
     else:
@@ -53,7 +58,6 @@ def _solved(
     return train, SolveReport(history[-1] <= residual, history[-1], iterations, history)
 
 
-@led_by_host
 def solve_bse(
     irreducible: QuanticsTrain,
     bubble: QuanticsTrain,
@@ -93,6 +97,6 @@ def solve_bse(
     if not is_traced(report) and not report.converged:
         message = f"the Bethe-Salpeter residual is {float(report.residual):.2g} after {report.iterations} iterations"
         warnings.warn(
-            f"{message}; raise iterations or the rank, or look for an instability", ConvergenceWarning, stacklevel=3
+            f"{message}; raise iterations or the rank, or look for an instability", ConvergenceWarning, stacklevel=2
         )
     return irreducible.with_train(train).with_parameters(part="full"), report

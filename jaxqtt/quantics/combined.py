@@ -8,6 +8,7 @@ from jaxtyping import Inexact
 
 from jaxqtt.arrays import IndicesLike, RealsLike, namespace
 from jaxqtt.description import Parameter, Parameters
+from jaxqtt.devices import full_precision
 from jaxqtt.errors import InputError, require_choice, require_integer
 from jaxqtt.notebook import html_summary
 from jaxqtt.quantics.grid import QuanticsGrid
@@ -55,6 +56,7 @@ class CombinedTrain:
         checked = [require_integer("an index", own, -size, size - 1) % size for own, size in zip(index, self.shape)]
         return int(np.ravel_multi_index(checked, self.shape))
 
+    @full_precision
     def __getitem__(self, component: str | int | tuple[int, ...]) -> QuanticsTrain:
         """One component as a train at its true scale, by name or by index: `["2121"]` or `[0, 1]`."""
         position = self._position_of(component)

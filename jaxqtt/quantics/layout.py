@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxqtt.description import Parameters
+from jaxqtt.devices import full_precision
 from jaxqtt.errors import InputError
 from jaxqtt.quantics.axis import Axis
 from jaxqtt.quantics.grid import MAX_FUSED_VARIABLES, QuanticsGrid
@@ -84,6 +85,7 @@ def start_cores(start: object, grid: QuanticsGrid, scales: int = 0) -> list[Core
     return scale_cores(earlier, scales=scales)
 
 
+@full_precision
 def zero_where_unknown(qtt: QuanticsTrain, variables: Sequence[int]) -> QuanticsTrain:
     """For a sum over these variables. Exact, so each one with unknown points can triple the rank."""
     if not any(any(qtt.grid.axes[variable].margins) for variable in variables):

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Inexact, Integer
 
 from jaxqtt.arrays import Array, SameArray
+from jaxqtt.devices import full_precision
 from jaxqtt.tt.shapes import Cores
 
 _TABLE_ENTRIES = 2**22
@@ -31,6 +32,7 @@ def join(
     return cast(SameArray, product.reshape(left.shape[0], -1, right.shape[2]))
 
 
+@full_precision
 def join_all(cores: Sequence[Inexact[SameArray, "_left _digit _right"]]) -> Inexact[SameArray, "left digits right"]:
     """A run of cores as one; halving keeps the intermediate results small."""
     if len(cores) == 1:
@@ -141,6 +143,7 @@ class Lookup:
 
 
 @jax.jit
+@full_precision
 def evaluate_traced(cores: Cores, points: Integer[Array, "points sites"]) -> Inexact[jax.Array, " points"]:
     """Entries at points of shape (count, sites); NaN where a point is out of range."""
     lookup = Lookup(cores, len(points))

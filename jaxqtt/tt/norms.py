@@ -5,10 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqtt.arrays import Matrix, RealScalar, Scalar, adjoint, namespace
+from jaxqtt.devices import full_precision
 from jaxqtt.tt.projection import gram_factors
 from jaxqtt.tt.shapes import Core, Cores
 
 
+@full_precision
 def inner(first: Cores, second: Cores) -> Scalar:
     """The sum of `conj(first) * second` over all entries."""
     overlap: Matrix = np.ones((1, 1), first[0].dtype)

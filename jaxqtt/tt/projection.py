@@ -21,7 +21,7 @@ import numpy as np
 from jaxtyping import Float, Inexact, Integer
 
 from jaxqtt.arrays import Array, Matrix, RealScalar, TracedMatrix, adjoint, is_traced, namespace
-from jaxqtt.devices import accelerator
+from jaxqtt.devices import accelerator, full_precision
 from jaxqtt.errors import require_memory
 from jaxqtt.progress import activity
 from jaxqtt.tt.doubts import Doubts, has_exact_rank, has_tie, numerical_rank, with_doubts
@@ -42,6 +42,7 @@ def size_of(values: Inexact[Array, "..."], axis: int | None = None) -> RealScala
     return xp.ldexp(xp.ones_like(largest), xp.frexp(largest)[1] - 1)
 
 
+@full_precision
 def gram_factors(cores: Cores) -> tuple[list[Matrix], list[RealScalar]]:
     """For each bond from left to right, the sites behind it in an orthonormal basis, and the size divided out of it.
 
@@ -157,6 +158,7 @@ def _exact_tail(factors: Factors, carry: Matrix, start: int) -> list[Core]:
     return [*cores, centre.reshape(len(carry), dims[end - 1], -1), *identities(dims[end:], centre.dtype)]
 
 
+@full_precision
 def _truncated(factors: Factors, max_rank: int, limit: int, guides_for: Callable[[], Sequence[Matrix]]) -> list[Core]:
     """The last sweep, from right to left, as far as a bond exceeds `max_rank`. It truncates to `limit`."""
     backward = factors.mirrored()
@@ -207,6 +209,7 @@ def contract_to_rank(first: Cores, second: Cores, max_rank: int) -> list[Core]:
     return _truncated(factors, max_rank, rank, guides)
 
 
+@full_precision
 def split_dense(array: Inexact[Array, "*dims"], max_rank: int | None = None) -> list[Core]:
     """Cores of a dense array, one site per axis; exact unless `max_rank` truncates."""
     cores: list[Core] = []

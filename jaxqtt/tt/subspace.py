@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
 from jaxqtt.arrays import Array, TracedMatrix, adjoint, unbatched_on_cpu
+from jaxqtt.devices import full_precision
 
 
 def _factorise(
@@ -46,6 +47,7 @@ def moving_basis(
 
 
 @moving_basis.defjvp
+@full_precision
 def _motion(
     rank: int, primals: tuple[Inexact[jax.Array, "..."], ...], tangents: tuple[Inexact[jax.Array, "..."], ...]
 ) -> tuple[TracedMatrix, TracedMatrix]:

@@ -15,6 +15,7 @@ from jaxtyping import Complex, Float, Inexact, Integer, Real
 
 from jaxqtt.arrays import Array, Indices, IndicesLike, RealScalar, RealsLike, is_traced, namespace
 from jaxqtt.description import Description, Parameter
+from jaxqtt.devices import full_precision
 from jaxqtt.errors import InputError, require_indices, require_memory, require_tolerance
 from jaxqtt.kernels.formalism import Component, Formalism, name_of
 from jaxqtt.kernels.shapes import Frequencies, Selectors, Values
@@ -123,6 +124,7 @@ class FrequencyFunction:
         """The same from the plain defining sums: slow, exact and differentiable."""
         return self._on_grid(indices, FrequencyFunction._defining_sums)
 
+    @full_precision
     def _on_grid(
         self, indices: IndicesLike, method: Callable[["FrequencyFunction", Indices], Values]
     ) -> Complex[jax.Array, "*points"]:
@@ -135,6 +137,7 @@ class FrequencyFunction:
             return jnp.where(((indices >= 0) & (indices < np.array(self.shape))).all(axis=-1), values, jnp.nan)
         return jax.device_put(values)
 
+    @full_precision
     def __call__(self, *frequencies: RealsLike) -> Complex[jax.Array, "*points"]:
         """Values at physical frequencies, which broadcast: any real ones in Keldysh, Matsubara ones otherwise."""
         if self.selectors is None:
@@ -195,6 +198,7 @@ class FrequencyFunction:
     def tables(self) -> TableSource:
         return TableSource(self.four_point, np.array(self.legs), table_cache_of(self))
 
+    @full_precision
     def at_leg_frequencies(self, legs: Sequence[Frequencies]) -> Values:
         """The defining sums of one component, at one array of frequencies per leg, in the formalism's own unit."""
         assert self.selectors is not None

@@ -165,3 +165,34 @@ def test_real_parts_of_trains():
         cores[0].dtype == float and np.abs(jq.TensorTrain(cores).flat() - jq.TensorTrain(turned).flat()).max() <= error
     )
     assert real_within(turned, 1e-8).result[0].dtype == complex
+
+
+@pytest.mark.slow
+def test_steps_with_rank_are_real_at_half_filling_and_map_over_U():
+    model, values = {"beta": 3.0, "bath": BAND, "bits": 3}, np.array([0.0, 0.6, 1.0])
+
+    def two_steps(U):
+        equations = jq.ParquetEquations(U=U, **model)
+
+        def step(state, _):
+            return equations.step(state, rank=40, return_error=True)
+
+        return jax.lax.scan(step, equations.start(rank=40), length=2)
+
+    states, estimates = jax.jit(jax.vmap(two_steps))(values)
+    assert states.is_real and states.rank == 40 and not states.self_energy[0].any() and not estimates[0].any()
+    for number in (1, 2):
+        dense = DenseParquet(U=values[number], level=-values[number] / 2, **model)
+        sigma, phi = dense.step(*dense.step(*dense.start(values[number] / 2)))
+        error = distance(jax.tree.map(lambda leaf, number=number: leaf[number], states), dense, sigma, phi)
+        assert error < 1e-3 and error / 10 < estimates[number, -1] < 10 * error
+
+
+def test_a_step_with_rank_goes_on_from_an_earlier_state():
+    model = {"U": 1.0, "level": -0.2, "beta": 3.0, "bath": LEVELS, "bits": 2}
+    equations, dense = jq.ParquetEquations(**model), DenseParquet(**model)
+    first = equations.start()
+    state = equations.step(equations.start(rank=8, state=equations.step(first, tol=1e-11)), rank=8)
+    assert distance(state, dense, *dense.step(*dense.step(*dense.start(first.self_energy[0])))) < 1e-9
+    with pytest.raises(jq.InputError, match="measures no error"):
+        equations.step(state, tol=1e-3, return_error=True)

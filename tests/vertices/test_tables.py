@@ -2,7 +2,6 @@
 
 import dataclasses
 import gc
-import types
 import weakref
 
 import jax
@@ -125,8 +124,7 @@ def test_a_slice_is_summed_until_the_sums_have_cost_a_table(psfs):
 def test_an_accelerator_would_fill_the_same_table(psfs, monkeypatch):
     """The compiled route for concrete spectra, which a CPU does not take by itself."""
     gamma = jq.vertex(psfs, jq.Keldysh(6, 0.8), part="k2t", component="2121")
-    monkeypatch.setattr(tabulation, "default_device", lambda: types.SimpleNamespace(platform="gpu"))
-    monkeypatch.setattr("jaxqtt.arrays.is_on_accelerator", lambda leaf: isinstance(leaf, jax.Array))
+    monkeypatch.setattr("jaxqtt.devices.is_accelerator", lambda device: True)
     fast = gamma.tabulated(1e-3)
     monkeypatch.undo()
     assert error_of(fast, dataclasses.replace(gamma)) <= 1e-3

@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Integer
 from numpy.typing import ArrayLike
 
 from jaxqtt.arrays import Array, IndicesLike, namespace
-from jaxqtt.devices import accelerator
+from jaxqtt.devices import accelerator, full_precision
 from jaxqtt.errors import InputError, require_indices, require_integer, require_memory
 from jaxqtt.progress import activity
 from jaxqtt.tci.devices import automatic, replicate
@@ -111,6 +111,7 @@ def _search(evaluate: Evaluate, plan: _Plan, starts: Integer[Array, "bonds slots
 
 
 @partial(jax.jit, static_argnames="plan")
+@full_precision
 def _interpolate(
     function: TracedFunction, starts: Integer[Array, "bonds slots sites"], probes: _Probes | None, plan: _Plan
 ) -> tuple[list[Core], Float[jax.Array, ""] | None]:

@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Inexact, Integer
 
 from jaxqtt.arrays import Array, TracedMatrix, unbatched_on_cpu
+from jaxqtt.devices import full_precision
 from jaxqtt.tci.devices import automatic, mapped, replicate
 from jaxqtt.tci.fixed.derivative_check import Evaluate, PaddedPivots, TracedPoints, with_checked_derivative
 from jaxqtt.tci.report import Pivots
@@ -122,6 +123,7 @@ def cores_from_pivots(
     return [*cores, last * scale]
 
 
+@full_precision
 def _oriented_cores(
     evaluate: Evaluate, dims: tuple[int, ...], ranks: tuple[int, ...], pivots: PaddedPivots, backward: bool
 ) -> list[Core]:

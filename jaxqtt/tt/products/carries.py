@@ -127,7 +127,7 @@ def sketched_entries(
 @jax.checkpoint
 def on_rows(carry: Carry, site: Stacked, rows: Integer[Array, " chosen"], digits: Integer[Array, " chosen"]) -> Carry:
     """The carry beyond the site, for these of its rows, each followed by one digit."""
-    places = _at(site.digits[None], digits)[0]
+    places = jnp.asarray(site.digits).at[digits].get(mode="clip", wrap_negative_indices=False)
     w, x, z = _parts(places, site.sizes)
     carry = _at(carry, rows) * (places < math.prod(site.sizes))[:, None, None]
     second = _at(site.second.swapaxes(2, 3), w, z)

@@ -35,7 +35,7 @@ _EXACT_CHECKS, _NOISE_CHECKS = 48, 8
 # In rounding errors: up to the first an error is noise, and up to the second too if more rank did not help.
 _SURELY_NOISE, _PERHAPS_NOISE = 30, 3000
 # What a bond may lose has to be this many times the rounding errors of single precision, as found at a few points.
-_ABOVE_NOISE, _EARLY_NOISE_CHECKS = 5, 3
+_ABOVE_NOISE = 5
 # An error has fallen if it is below this share of the last one: in double precision, and in single.
 _GAIN_IN_DOUBLE, _GAIN_IN_SINGLE = 0.5, 0.9
 # After this many attempts that had rank to spare and did not lower the error, no further one will.
@@ -108,7 +108,7 @@ class _Sum:
         """Whether the sweeps would put pivots on rounding errors. Each such bond amplifies the errors of the others,
         so that more rank only makes the fit worse. Cancellation in a long sum can leave a hundred times the usual noise.
         """
-        points = zipped.largest_points(_EARLY_NOISE_CHECKS)
+        points = zipped.largest_points(_NOISE_CHECKS)
         exact = self.given.entries(points)
         noise = np.abs(exact - plan.working.entries(points)).max()
         return bool(_ABOVE_NOISE * noise > BOND_SHARE * plan.strictness * self.tol * np.abs(exact).max())

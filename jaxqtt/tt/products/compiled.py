@@ -59,6 +59,8 @@ def sums_at_rank(
     layout, models = Layout.of(sums, rank), [[own.is_single_train for own in terms.products] for terms in sums]
     stacks = stacked(sums)
     require_memory(f"a product at rank {rank}", _bytes_needed(stacks, layout), "lower the ranks", accelerator())
+    if not is_traced(stacks) and accelerator():
+        stacks = jax.device_put(stacks, accelerator())
     earlier = None if starts is None else stacked([Terms([Factors.of_one(cores)]) for cores in starts])
 
     def restacked(changed: list[list[Factors]]) -> Stacked:

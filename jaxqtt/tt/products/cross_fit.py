@@ -136,7 +136,7 @@ def _in_slots(rows: Inexact[jax.Array, "products ... a b"], stack: Stacked, slot
     return jnp.pad(rows, [(0, size - own) for size, own in zip(shape, rows.shape)])
 
 
-def _search(stack: Stacked, start: Stacked | None, layout: Layout) -> tuple[Carry, Choices]:
+def _search(stack: Stacked, start: Stacked | None, layout: Layout) -> tuple[Inexact[jax.Array, "middle ..."], Choices]:
     """The carry before each middle site, along a first axis. An earlier result, `start`, helps to choose its rows."""
     middle, slots = layout.middle, layout.searched
     stacks = [stack] if start is None else [stack, jax.lax.stop_gradient(start)]

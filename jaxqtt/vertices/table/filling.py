@@ -1,6 +1,6 @@
 """Filling a table on given nodes: a differentiable function of the weights, the widths and the temperature.
 
-It is compiled if these are traced or the default device is an accelerator. On a CPU the same code runs faster through
+It is compiled if these are traced, as they also are on an accelerator. On a CPU the same code runs faster through
 NumPy, with nothing to compile.
 """
 

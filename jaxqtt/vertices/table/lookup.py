@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float, Inexact, Int, Real
 
 from jaxqtt.arrays import Array, Module, namespace
+from jaxqtt.devices import full_precision
 from jaxqtt.kernels.lagrange import NodeAxis
 from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.table.chart import Chart
@@ -38,7 +39,8 @@ class SplitTable(Module):
         return self.values.shape[2] // self.values.shape[1]
 
     def real(self) -> "SplitTable":
-        return dataclasses.replace(self, values=self.values[:, :, :: self.parts].copy())
+        values = self.values[:, :, :: self.parts]
+        return dataclasses.replace(self, values=values.copy() if isinstance(values, np.ndarray) else values)
 
     def plane(self, chart: Chart, b: Float[Array, ""]) -> Float[Array, "first second"]:
         """The values at one `b` of a sign that the table holds, interpolated along `b` alone."""
@@ -123,5 +125,6 @@ class Table(Module):
 
 
 @jax.jit
+@full_precision
 def look_up(table: Table, legs: Real[Array, "points 4"]) -> Inexact[jax.Array, " points"]:
     return jax.vmap(table)(jnp.asarray(legs))

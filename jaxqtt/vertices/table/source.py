@@ -1,6 +1,7 @@
 """Where a function gets its table: one that it built before, or a new one if that costs less than the exact sum."""
 
 import weakref
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -78,7 +79,8 @@ class TableSource(NamedTuple):
         if (known := self.known(request)) or (self.cache.refused and request.asks_no_less_than(self.cache.refused)):
             return known
         self.cache.table, self.cache.summed = None, 0.0
-        with jax.ensure_compile_time_eval():
+        # Under jit, even a constant becomes a tracer when it is put on a device.
+        with jax.ensure_compile_time_eval() if is_traced(jax.device_put(0)) else nullcontext():
             four_point = jax.tree.map(np.asarray, self.four_point)
             self.cache.table = jax.device_put(tabulate(four_point, region, request.reach, request.accuracy))
         if self.cache.table is None:

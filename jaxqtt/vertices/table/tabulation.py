@@ -19,8 +19,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxqtt.alarms import alarm
-from jaxqtt.arrays import Array, is_traced
-from jaxqtt.devices import accelerator
+from jaxqtt.arrays import Array, is_traced, namespace
+from jaxqtt.devices import accelerator, full_precision
 from jaxqtt.errors import ConvergenceWarning
 from jaxqtt.progress import activity
 from jaxqtt.vertices.channels import Split
@@ -90,11 +90,14 @@ def _verified_planes(
 
 
 class _Attempt(NamedTuple):
-    """A split's table, the error along one axis that its nodes were chosen for, and the error measured."""
+    """A split's table, the error along one axis that its nodes were chosen for, the error measured, and a bound
+    of its imaginary part.
+    """
 
     table: SplitTable
     aim: float
     error: float
+    imaginary: float
 
 
 class _Builder:
@@ -105,19 +108,28 @@ class _Builder:
         with activity("choosing nodes"):
             self._scans = [Scan(region, split, partial(exact_rows, planes, split)) for split in splits]
         self._bytes_per_split = memory_budget() / len(splits)
-        self._on_device = planes if accelerator() is None else jax.device_put(planes)
+        self._on_device = None if accelerator() is None else jax.device_put(planes, accelerator())
 
+    @full_precision
     def _attempt(self, number: int, aim: float) -> _Attempt | None:
         """For the split of this number. None if the aim is beyond the precision or the memory."""
-        scan, chart = self._scans[number], self._region.chart
+        scan, split, chart = self._scans[number], self._splits[number], self._region.chart
         # Single precision halves a table, where its rounding is no more than the errors of the three axes.
         is_single = _SINGLE_ROUNDING * scan.largest < 3 * aim and _SINGLE_RANGE[0] < scan.largest < _SINGLE_RANGE[1]
         axes, dtype = scan.axes(aim), np.dtype(np.complex64 if is_single else np.complex128)
         if aim < _DOUBLE_ROUNDING * scan.largest or axes.entries(chart) * dtype.itemsize > self._bytes_per_split:
             return None
+
+        def measured(planes: Planes) -> tuple[Float[Array, "rows first second"], Float[Array, "2"]]:
+            table = fill(planes, chart, split, axes, dtype)
+            imaginary = _imaginary_part(table, self._region) if chart.kind == "matsubara" else math.inf
+            error = interpolation_error(planes, self._region, axes, table)
+            return table.values, namespace(planes).array([error, imaginary], float)
+
         with activity(f"split {number + 1}/{len(self._splits)}"):
-            table = jax.tree.map(np.asarray, fill(self._on_device, chart, self._splits[number], axes, dtype))
-            return _Attempt(table, aim, float(interpolation_error(self._planes, self._region, axes, table)))
+            # An accelerator does all of it in one program, and keeps the table.
+            values, figures = measured(self._planes) if self._on_device is None else jax.jit(measured)(self._on_device)
+        return _Attempt(SplitTable(values, *axes, split), aim, *np.asarray(figures).tolist())
 
     def _refine_the_worst(self, attempts: list[_Attempt], allowed: float) -> bool:
         """In place. Returns whether it is worth going on."""
@@ -146,14 +158,13 @@ def _total_error(attempts: Sequence[_Attempt]) -> float:
     return sum(attempt.error for attempt in attempts)
 
 
-def _imaginary_part(table: SplitTable, region: Region) -> float:
+def _imaginary_part(table: SplitTable, region: Region) -> Float[Array, ""]:
     """Its largest magnitude on the nodes that are frequencies of the function, and their next neighbours."""
     chart, nodes = region.chart, np.asarray(table.fermionic.nodes)
     last = np.searchsorted(nodes, chart.last_position(chart.frequency(np.asarray(table.bosonic.nodes))) + 1e-9)
-    planes = np.asarray(table.values).reshape(len(table.values), 2, len(nodes), 2, len(nodes), 2)
-    return max(
-        float(np.abs(plane[:, :stop, :, :stop, 1]).max()) for plane, stop in zip(planes, last + (last > last[0]))
-    )
+    is_needed = np.arange(len(nodes)) < (last + (last > last[0]))[:, None]
+    xp, planes = namespace(table.values), table.values.reshape(len(table.values), 2, len(nodes), 2, len(nodes), 2)
+    return (xp.abs(planes[..., 1]).max(axis=(1, 3)) * (is_needed[:, :, None] & is_needed[:, None])).max()
 
 
 def _table(
@@ -174,7 +185,7 @@ def _assembled(
 ) -> Table:
     tables, imaginary = tuple(attempt.table for attempt in attempts), math.inf
     if region.chart.kind == "matsubara":
-        imaginary = _BETWEEN_NODES * sum(_imaginary_part(table, region) for table in tables)
+        imaginary = _BETWEEN_NODES * sum(attempt.imaginary for attempt in attempts)
     error, peak = verified.error + _total_error(attempts), verified.peak
     error, imaginary = (size / peak if peak else 0.0 for size in (error, imaginary))
     return _table(tables, region, np.array(constant), reach, error, peak, imaginary)
@@ -198,6 +209,7 @@ def tabulate(four_point: FourPointFunction, region: Region, reach: float, accura
     return None
 
 
+@full_precision
 def tabulate_on(
     four_point: FourPointFunction, region: Region, axes: Mapping[Split, Axes], reach: float, accuracy: float
 ) -> Table | None:
