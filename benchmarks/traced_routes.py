@@ -1,4 +1,4 @@
-"""The public routes that `jit` can trace, each as a function and its argument, at a size that users bring or a tiny one."""
+"""The public routes that `jit` can trace, each as a function and its argument, at any size."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -4,7 +4,8 @@ import functools
 import warnings
 
 import jax
-from jaxtyping import Bool
+import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
 
 def _warn(message: str, category: type[Warning], is_raised: Bool[jax.Array, "..."]) -> None:
@@ -12,9 +13,25 @@ def _warn(message: str, category: type[Warning], is_raised: Bool[jax.Array, "...
         warnings.warn(message, category, stacklevel=1)
 
 
+def _is_absent(platform: str) -> bool:
+    try:
+        return not jax.local_devices(backend=platform)
+    except RuntimeError:
+        return True
+
+
 # One trace for all calls, so that programs with an alarm compare equal and are compiled once.
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def alarm(is_raised: Bool[jax.Array, ""], message: str, category: type[Warning]) -> None:
-    """A warning if raised. It changes no value, and outside `vmap` an accelerator calls the host only then."""
-    call = functools.partial(jax.debug.callback, functools.partial(_warn, message, category))
-    jax.lax.cond(is_raised, call, lambda _: None, is_raised)
+def alarm(is_raised: Bool[jax.Array, ""], message: str, category: type[Warning]) -> Float[jax.Array, ""]:
+    """A factor 1 for the result, and a warning if raised. Outside `vmap`, a device calls the host only then.
+
+    A program that is exported for a platform which this machine lacks has no host to call. There the factor is NaN.
+    """
+
+    def warning(flag: Bool[jax.Array, ""]) -> Bool[jax.Array, ""]:
+        call = functools.partial(jax.debug.callback, functools.partial(_warn, message, category))
+        jax.lax.cond(flag, call, lambda _: None, flag)
+        return jnp.bool_(False)
+
+    exported = {platform: lambda flag: flag for platform in ("cuda", "rocm", "tpu") if _is_absent(platform)}
+    return jnp.where(jax.lax.platform_dependent(is_raised, default=warning, **exported), jnp.nan, 1)

@@ -50,7 +50,7 @@ def free_memory(device: jax.Device | None = None) -> int:
     return int(psutil.virtual_memory().available)
 
 
-def _host() -> jax.Device | None:
+def host_device() -> jax.Device | None:
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
@@ -81,7 +81,7 @@ def led_by_host(operation: Callable[Arguments, Result]) -> Callable[Arguments, R
             return operation(*arguments, **keywords)
         token = _helping.set(device)
         try:
-            with jax.default_device(_host() or device):
+            with jax.default_device(host_device() or device):
                 result = operation(*arguments, **keywords)
         finally:
             _helping.reset(token)

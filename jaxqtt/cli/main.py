@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from jaxqtt.cli import batch, compute, demo, inspect, parquet, solve
+from jaxqtt.cli import batch, compute, demo, inspect, parquet, selftest, solve
 from jaxqtt.cli.display import printable
 from jaxqtt.cli.groups import with_groups
 from jaxqtt.errors import InputError
@@ -31,6 +31,7 @@ for command in (
     batch.sweep,
     batch.study,
     batch.paper,
+    selftest.selftest,
 ):
     app.command()(with_groups(command))
 

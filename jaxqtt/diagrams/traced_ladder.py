@@ -23,11 +23,11 @@ from jaxqtt.tt.products.truncation import CrossFit, Projection, Truncation, sum_
 from jaxqtt.tt.train import TensorTrain
 
 MEMORY = 6
-# An image is taken to be good to so many rounding errors, which keeps the weights finite where two residuals are equal.
-_NOISE = 100
+# Mixing trusts a residual to this share of its size. Larger weights would let derivatives lag behind the values.
+_RESOLUTION = 4e-5
 _UNCONVERGED = (
-    "this derivative is that of the exact solution of the Bethe-Salpeter equation, and the iteration has not come within "
-    "residual of it; raise iterations, rank or residual"
+    "this derivative is that of the exact solution of the Bethe-Salpeter equation, and the iteration has not come "
+    "within residual of it; raise iterations, rank or residual"
 )
 
 Residuals = Float[jax.Array, " iterations"]
@@ -86,7 +86,7 @@ def _iterated(
             vertex, step, values = jax.lax.stop_gradient((state.next, ladder, on_points))
             change = values + step.evaluate(points) - (values := vertex.evaluate(points))
             ladders, residuals = jax.tree.map(shifted_in, state[2:], (ladder, change))
-            weights = mixing_weights(residuals, jnp.full(MEMORY, _NOISE * jnp.finfo(dtype).eps * jnp.abs(values).max()))
+            weights = mixing_weights(residuals, _RESOLUTION * jnp.sqrt(jnp.mean(jnp.abs(residuals) ** 2, axis=1)))
             mixed = _total([bare, *(ladders * weights).members()], truncation)
         if isinstance(truncation, CrossFit):
             residual, size = jnp.abs(change).max(), jnp.abs(values).max()
@@ -111,7 +111,7 @@ def projected_solution(equation: Equation, truncation: Projection, iterations: i
 
 
 def _with_newton_step(equation: Equation, truncation: CrossFit) -> TensorTrain:
-    """The solution `start` again, with the derivative `dΓ = (1 + Γ Π) d(I + I Π Γ)` at fixed Γ. It has no higher ones."""
+    """The solution `start` again, with the first derivative `dΓ = (1 + Γ Π) d(I + I Π Γ)` at fixed Γ."""
     solution, bare = equation.start, equation.irreducible.train
     ladder = equation.ladder(solution, truncation)
     fixed = equation._replace(bubble=jax.lax.stop_gradient(equation.bubble))

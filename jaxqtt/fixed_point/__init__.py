@@ -1,1 +1,1 @@
-"""Solving `x = f(x)` by Anderson mixing, for any kind of state. `f(x)` is the *image*, and `f(x) - x` the *residual*."""
+"""Solving `x = f(x)` by Anderson mixing, for any kind of state. `f(x)` is the *image*, `f(x) - x` the *residual*."""

@@ -176,7 +176,8 @@ def fixed_point(
         for _ in range(settings.iterations):
             if reason := run.advance():
                 break
-            shown.detail = f"(iteration {len(run.history)}: rank {problem.rank(run.state)}, residual {run.history[-1].residual:.1e})"
+            rank, residual = problem.rank(run.state), run.history[-1].residual
+            shown.detail = f"(iteration {len(run.history)}: rank {rank}, residual {residual:.1e})"
             if monitor is not None:
                 monitor(run.state, run.history)
     residual, state = run.best

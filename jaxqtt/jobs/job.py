@@ -44,6 +44,16 @@ _CHOICES = {
 }
 
 
+def named_device(name: str) -> jax.Device:
+    """From "cpu", "gpu", or one of several such as "gpu:1"."""
+    kind, _, number = str(name).lower().partition(":")
+    try:
+        return jax.local_devices(backend=kind or "none")[int(number or 0)]
+    except (RuntimeError, ValueError, IndexError):
+        present = ", ".join(f"{device.platform}:{device.id}" for device in jax.local_devices())
+        raise InputError(f"there is no device {name}; JAX sees {present}. A GPU needs the cuda extra") from None
+
+
 @dataclass(frozen=True)
 class Job:
     """`data` is a path, or "benchmark" for the benchmark model at `u` and `beta`. Settings are checked at once.
@@ -129,14 +139,7 @@ class Job:
         """A context in which JAX works on the chosen device."""
         if self.device is None:
             return nullcontext()
-        kind, _, number = str(self.device).lower().partition(":")
-        try:
-            return jax.default_device(jax.local_devices(backend=kind or "none")[int(number or 0)])
-        except (RuntimeError, IndexError, ValueError):
-            present = ", ".join(f"{device.platform}:{device.id}" for device in jax.local_devices())
-            raise InputError(
-                f"there is no device {self.device}; JAX sees {present}. A GPU needs the cuda extra"
-            ) from None
+        return jax.default_device(named_device(self.device))
 
     @property
     def is_measured(self) -> bool:

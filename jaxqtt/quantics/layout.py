@@ -99,7 +99,7 @@ def zero_where_unknown(qtt: QuanticsTrain, variables: Sequence[int]) -> Quantics
 
 
 def limited_to(qtt: QuanticsTrain, axes: Sequence[Axis], summed: Sequence[int]) -> QuanticsTrain:
-    """For a sum together with other trains: on the `axes` that all know, and zero where a summed variable is unknown."""
+    """For a sum with other trains: on the `axes` that all know, and zero where a summed variable is unknown."""
     if not any(any(axes[variable].margins) for variable in summed):
         return qtt
     return zero_where_unknown(QuanticsTrain(qtt.train, qtt.grid.with_axes(axes), qtt.parameters), summed)

@@ -36,6 +36,8 @@ Verdict = Callable[[Float[jax.Array, ""], Float[jax.Array, ""]], Bool[jax.Array,
 
 # Slopes may err this many times more than the values. No error of those above the second number excuses them further.
 _SLOPE_EXCESS, _WORST_VALUES = 10, 1e-3
+# A slope that is this good is not lost, however good the values are.
+SLOPE_FLOOR = 1e-4
 _collected: ContextVar[list[Doubts] | None] = ContextVar("collected", default=None)
 
 _MESSAGES = (
@@ -67,6 +69,11 @@ def has_tie(singular: Float[jax.Array, " values"], rank: int) -> Bool[jax.Array,
     return (singular[rank] > noise**0.4 * singular[0]) & (singular[rank - 1] - singular[rank] <= noise * singular[0])
 
 
+def _announced(tangents: PyTree, is_raised: Bool[jax.Array, ""], message: str) -> PyTree:
+    factor = alarm(is_raised, message, DerivativeWarning)
+    return jax.tree.map(lambda own: own * factor.astype(own.dtype) if eqx.is_inexact_array(own) else own, tangents)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _watched(messages: tuple[str, ...], value: PyTree, doubts: Bool[jax.Array, " orders"]) -> PyTree:
     return value
@@ -78,8 +85,8 @@ def _announce(
 ) -> tuple[PyTree, PyTree]:
     """There is one message and one doubt for each order. The value goes on being watched, for the higher ones."""
     value, doubts = primals
-    alarm(doubts[0], messages[0], DerivativeWarning)
-    return _watched(messages[1:], value, doubts[1:]) if messages[1:] else value, tangents[0]
+    value = _watched(messages[1:], value, doubts[1:]) if messages[1:] else value
+    return value, _announced(tangents[0], doubts[0], messages[0])
 
 
 def with_warning(value: Value, is_raised: Bool[jax.Array, ""], message: str) -> Value:
@@ -145,19 +152,20 @@ def with_trial(
     def announce(primals: tuple[Value, PyTree, Bool[Array, ""]], tangents: tuple[PyTree, ...]) -> tuple[Value, PyTree]:
         fixed = jax.lax.stop_gradient(primals[1])
         moving = [place for place, own in enumerate(jax.tree.leaves(tangents[1])) if not isinstance(own, SymbolicZero)]
-        if moving:
-            is_lost = jax.lax.cond(
-                primals[2], lambda: verdict(*_errors_along_a_change(compare, fixed, moving)), lambda: jnp.bool_(False)
-            )
-            alarm(is_lost, message, DerivativeWarning)
-        return primals[0], tangents[0]
+        if not moving:
+            return primals[0], tangents[0]
+        is_lost = jax.lax.cond(
+            primals[2], lambda: verdict(*_errors_along_a_change(compare, fixed, moving)), lambda: jnp.bool_(False)
+        )
+        return primals[0], _announced(tangents[0], is_lost, message)
 
     watched.defjvp(announce, symbolic_zeros=True)
     return watched(value, operands, is_in_doubt)
 
 
 def _is_lost(value_error: Float[jax.Array, ""], slope_error: Float[jax.Array, ""]) -> Bool[jax.Array, ""]:
-    return ~(slope_error <= noise_of(slope_error) ** 0.4 + _SLOPE_EXCESS * jnp.minimum(value_error, _WORST_VALUES))
+    floor = max(SLOPE_FLOOR, noise_of(slope_error) ** 0.4)
+    return ~(slope_error <= floor + _SLOPE_EXCESS * jnp.minimum(value_error, _WORST_VALUES))
 
 
 def with_tested_doubts(

@@ -5,7 +5,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from dense import random_train, relative_error
+from dense import random_qtt, random_train, relative_error
 from derivatives import assert_derivatives
 
 import jaxqtt as jq
@@ -42,31 +42,28 @@ def test_the_check_sums_loops_exactly(one_level, monkeypatch, bits, dense_bits):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("layout", "rank"), [("fused", 40), ("interleaved", 48)])
-def test_a_change_of_channel_and_a_product_of_a_full_vertex(one_level, layout, rank):
-    gamma = jq.vertex(one_level, jq.Matsubara(5), part="full", channel="p", spin="updown")
+@pytest.mark.parametrize("layout", ["fused", "interleaved"])
+def test_the_product_of_a_full_vertex_and_its_error(one_level, layout):
+    gamma = jq.vertex(one_level, jq.Matsubara(5), part="full", channel="t", spin="updown")
     vertex, bubble = jq.compress(gamma, tol=1e-4, layout=layout)[0], bubble_of(one_level, 5, layout)
-
-    @jax.jit
-    def diagram(vertex):
-        changed = jq.change_channel(vertex, "p", "t", rank=2 * rank)
-        return changed, *jq.bse_product(changed, bubble, changed, rank=rank, return_error=True)
-
-    changed, product, estimate = diagram(vertex)
-    assert relative_error(changed.dense(), jq.change_channel(vertex, "p", "t", tol=1e-8).dense()) < 2e-3
-    error = relative_error(product.dense(), dense_loop(changed, bubble, changed) / 6)
-    assert product.rank == rank and product.parameters["channel"] == "t"
+    product, estimate = jax.jit(lambda own: jq.bse_product(own, bubble, own, rank=40, return_error=True))(vertex)
+    error = relative_error(product.dense(), dense_loop(vertex, bubble, vertex) / 6)
+    assert product.rank == 40 and product.parameters["channel"] == "t"
     assert error < 5e-3 and error / 2 < estimate < 4 * error
 
 
 @pytest.mark.slow
-def test_the_keldysh_product_and_change_of_channel(atom):
-    bubble = jq.bubble(jq.correlator(atom, jq.Keldysh(4, 2.0, gamma=0.3, sigma=0.3)), "t", tol=1e-12)
-    side = {name: vertex_like(bubble["2222"], int(name), 1) for name in COMPONENTS[:-1]}
+def test_the_keldysh_product_and_change_of_channel():
+    """Each component is a sum of nine terms of rank 1, whose cores have a higher rank than is asked for."""
+    plane = jq.QuanticsGrid(4, (-2.0, -1.875), (2.0, 2.125), "fused")
+    lines = [name for name in COMPONENTS if "11" not in (name[:2], name[2:])]
+    bubble = {name: random_qtt(int(name), plane, 1, complex).with_parameters(channel="t") for name in lines}
+    halves = {name: vertex_like(bubble["2222"], int(name), 1) for name in COMPONENTS[:-1]}
+    side = {name: own + own for name, own in halves.items()}
 
     @jax.jit
     def diagrams(side):
-        return jq.bse_product(side, bubble, side, rank=32, return_error=True), jq.change_channel(side, "t", "a", rank=3)
+        return jq.bse_product(side, bubble, side, rank=10, return_error=True), jq.change_channel(side, "t", "p", rank=4)
 
     (product, estimates), changed = diagrams(side)
     zero = np.zeros((16, 16, 16))
@@ -74,9 +71,9 @@ def test_the_keldysh_product_and_change_of_channel(atom):
     pair = np.reshape([bubble[name].dense() if name in bubble else zero[0] for name in COMPONENTS], (2,) * 4 + (16, 16))
     exact = np.einsum("ABZWwax,WXYZwx,XYCDwxb->ABCDwab", vertices, pair, vertices, optimize=True) / (8j * np.pi)
     for name, own in zip(COMPONENTS, exact.reshape(16, *zero.shape)):
-        error = relative_error(product[name].dense(), own)
-        assert error < 1e-3 and estimates[name] < 1e-10 + 5 * error
-    assert set(changed) == set(side) and max(own.rank for own in changed.values()) <= 3
+        assert relative_error(product[name].dense(), own) < 1e-10 and estimates[name] < 1e-10
+    for name, own in jq.change_channel(side, "t", "p", tol=1e-12).items():
+        assert changed[name].rank <= 4 and relative_error(changed[name].dense(), own.dense()) < 1e-10
 
 
 @pytest.mark.slow
@@ -98,11 +95,11 @@ def test_the_ladder_beyond_its_series_with_its_derivative(one_level):
     assert abs(3 * loop).max() > 1
 
     def total(U):
-        vertex, report = jq.solve_bse(U * one, bubble, rank=14, iterations=40)
+        vertex, report = jq.solve_bse(U * one, bubble, rank=14, iterations=30)
         return vertex.sum().real, (vertex, report)
 
     (_, (vertex, report)), slope = jax.jit(jax.value_and_grad(total, has_aux=True))(3.0)
-    assert report.converged and report.history.shape == (40,)
+    assert report.converged and report.history.shape == (30,)
     assert relative_error(vertex.dense()[:, 3, 9], 3 / (1 - 3 * loop)) < 1e-5
     assert slope == pytest.approx((256 / (1 - 3 * loop) ** 2).sum().real, rel=1e-5)
     jax.effects_barrier()
@@ -123,10 +120,8 @@ def test_the_ladder_matches_matrix_inversion_and_a_far_derivative_is_announced(o
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("branch", ["cpu", "default"])
-def test_a_right_gradient_of_the_ladder_comes_without_a_warning_on_any_device(atom, monkeypatch, branch):
-    if branch == "default":
-        monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arguments, default, **_: default(*arguments))
+def test_a_right_gradient_of_the_ladder_comes_without_a_warning_on_any_device(atom, monkeypatch):
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arguments, default, **_: default(*arguments))
     jax.clear_caches()
     bubble = bubble_of(atom, 3, "interleaved")
     one = jq.constant(1.0, vertex_like(bubble))

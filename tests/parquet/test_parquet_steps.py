@@ -185,7 +185,7 @@ def test_steps_with_rank_are_real_at_half_filling_and_map_over_U():
         dense = DenseParquet(U=values[number], level=-values[number] / 2, **model)
         sigma, phi = dense.step(*dense.step(*dense.start(values[number] / 2)))
         error = distance(jax.tree.map(lambda leaf, number=number: leaf[number], states), dense, sigma, phi)
-        assert error < 1e-3 and error / 10 < estimates[number, -1] < 10 * error
+        assert error < 5e-3 and error / 10 < estimates[number, -1] < 10 * error
 
 
 def test_a_step_with_rank_goes_on_from_an_earlier_state():

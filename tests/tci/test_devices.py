@@ -47,14 +47,13 @@ KERNELS = {
 
 
 @pytest.mark.parametrize("name", KERNELS)
-def test_kernels_lower_for_cuda_and_call_the_host_only_to_warn(name, three_site):
+def test_kernels_lower_for_cuda_without_host_callbacks(name, three_site):
     function, argument = KERNELS[name](three_site)
     leaves, structure = jax.tree.flatten(argument)
     flat = jax.jit(lambda *leaves: jax.tree.leaves(function(jax.tree.unflatten(structure, leaves))))
-    module = flat.trace(*leaves).lower(lowering_platforms=["cuda"]).as_text()
-    assert "lapack" not in module
-    # A derivative calls the host to warn, if it is in doubt.
-    assert ("callback" in module) == (name in ("rounding", "batched gradient"))
+    exported = jax.export.export(flat, platforms=["cuda"])(*leaves)
+    module = exported.mlir_module()
+    assert exported.platforms == ("cuda",) and "python_gpu_callback" not in module and "lapack" not in module
 
 
 def assert_matches_one_device(path, devices):

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Inexact, Integer
 
 from jaxqtt.arrays import Array
 from jaxqtt.tci.tracing import TracedFunction
-from jaxqtt.tt.doubts import with_trial, with_warning
+from jaxqtt.tt.doubts import SLOPE_FLOOR, with_trial, with_warning
 from jaxqtt.tt.evaluation import evaluate_traced
 from jaxqtt.tt.search import random_points
 from jaxqtt.tt.shapes import Core
@@ -31,7 +31,7 @@ Interpolation = Callable[[TracedFunction, PaddedPivots], tuple[Evaluate, list[Co
 
 _PROBES = 64
 # A derivative is lost if its relative error is above the floor, and this many times that of the values.
-_SLOPE_FLOOR, _SLOPE_EXCESS = 1e-4, 1e4
+_SLOPE_EXCESS = 1e4
 _LOST_DERIVATIVE = (
     "this derivative of an interpolation is wrong: the function's rank drops here, as that of g + t h does at t = 0, "
     "so its pivots cannot follow the change; differentiate at another point, or interpolate the derivative itself"
@@ -53,7 +53,7 @@ def _probe_points(
 
 
 def _is_lost(value_error: Float[jax.Array, ""], slope_error: Float[jax.Array, ""]) -> Bool[jax.Array, ""]:
-    return slope_error > jnp.maximum(_SLOPE_FLOOR, _SLOPE_EXCESS * value_error)
+    return slope_error > jnp.maximum(SLOPE_FLOOR, _SLOPE_EXCESS * value_error)
 
 
 def with_checked_derivative(

@@ -106,7 +106,7 @@ class _Sum:
 
     def _is_too_noisy(self, plan: _Plan, zipped: Swept) -> bool:
         """Whether the sweeps would put pivots on rounding errors. Each such bond amplifies the errors of the others,
-        so that more rank only makes the fit worse. Cancellation in a long sum can leave a hundred times the usual noise.
+        so that more rank only makes the fit worse. Cancellation in a long sum can raise the noise a hundredfold.
         """
         points = zipped.largest_points(_NOISE_CHECKS)
         exact = self.given.entries(points)

@@ -101,7 +101,7 @@ def padded_rank(rank: int) -> int:
 
 
 def fitted_on(device: jax.Device, terms: Terms, rank: int, threshold: float) -> list[HostCore]:
-    """Concrete terms, at the next rank of the ladder. Directions below `threshold` of the largest entry are left out."""
+    """Concrete terms, at the next rank of the ladder. Directions below `threshold` of the peak are left out."""
     widest = max(widest_ranks(terms.dims, padded_rank(rank)), default=1)
     stack, layout = stacked([terms], LADDER), Layout.at_rank(terms, widest)
     require_memory(f"a product at rank {rank}", _bytes_needed(stack, layout), "round the factors or raise tol", device)

@@ -22,13 +22,13 @@ from jaxtyping import Bool, Float, Inexact, Integer, PyTree
 
 from jaxqtt.arrays import Array, RealScalar
 from jaxqtt.devices import full_precision
-from jaxqtt.tt.doubts import has_exact_rank
 from jaxqtt.tt.factors import Terms, widest_ranks
 from jaxqtt.tt.products.carries import Carry, at_all_points, entries, on_rows, sketched_entries
 from jaxqtt.tt.products.selection import coefficients_of, select, spanning_rows
 from jaxqtt.tt.products.stacked import Stacked
 from jaxqtt.tt.projection import identities
 from jaxqtt.tt.shapes import Core
+from jaxqtt.tt.subspace import noise_of
 
 # The search finds this many times more rows than the rank, and a few. A single train costs little, and gets more.
 _OVERSAMPLING, _OVERSAMPLING_OF_TRAINS, _SPARE_ROWS = 1.1, 2.0, 4
@@ -101,6 +101,14 @@ def _size(values: Inexact[jax.Array, "..."]) -> Float[jax.Array, ""]:
 
 def _normalised(values: Inexact[jax.Array, "*shape"]) -> Inexact[jax.Array, "*shape"]:
     return values * (1 / _size(values))
+
+
+def _drops_to_noise(sizes: Float[jax.Array, " slots"], remaining: Float[jax.Array, ""]) -> Bool[jax.Array, ""]:
+    """Whether pivots of a clear size are followed at once by rounding errors, or the terms of all entries cancel, so
+    that only such a share of them is `remaining`. A smooth decay hides nothing behind it.
+    """
+    clear, noise = noise_of(sizes) ** 0.4, noise_of(sizes) ** 0.7
+    return ((sizes[:-1] >= clear * sizes[0]) & (sizes[1:] <= noise * sizes[0])).any() | ~(remaining > noise)
 
 
 def _tie_breakers(count: int, dtype: np.dtype) -> Float[np.ndarray, "count 1"]:
@@ -180,7 +188,8 @@ def padded_fit(stack: Stacked, start: Stacked | None, layout: Layout, threshold:
         factors = jnp.where(found.sizes > 0, jnp.asarray(weights)[found.rows, 0], 0) / (size := _size(extended))
         # The guide of the last step holds all points of the head, so its entries are the core.
         core = jnp.where(is_centre, values[:, :rank], coefficients_of(matrix, found) * (size / weights))
-        is_deficient = has_exact_rank(found.sizes, rank) & ~is_centre
+        terms = _size(carry) * _size(site.first) * _size(site.second) * _size(guide)
+        is_deficient = _drops_to_noise(found.sizes, jnp.abs(jax.lax.stop_gradient(values)).max() / terms) & ~is_centre
         return extended * factors[:, None, None], (core.T.reshape(rank, -1, rank), choices, is_deficient, size)
 
     # The mirrored tail has its last digit first, and the bond wants it last.

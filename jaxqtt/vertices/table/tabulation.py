@@ -232,5 +232,5 @@ def tabulate_on(
     peak = jnp.abs(look_up(fixed, region.chart.unit * probes(region, reach) @ region.legs.T)).max()
     total = sum(interpolation_error(planes, region, axes[table.split], table) for table in fixed.splits)
     error = jnp.where(total == 0, 0, total / peak) + _CANCELLATION * planes.kernel_error
-    alarm(~(error <= VERIFIED_SHARE * accuracy), _MISSED, ConvergenceWarning)
+    constant = constant * alarm(~(error <= VERIFIED_SHARE * accuracy), _MISSED, ConvergenceWarning)
     return Table(tables, region.chart, constant, np.array(reach), error, peak, np.array(math.inf))

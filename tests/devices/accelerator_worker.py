@@ -1,0 +1,103 @@
+"""Runs every accelerator branch, with a second CPU device in the accelerator's place. Prints a line of JSON.
+
+It needs a process of its own, since the number of devices is fixed when JAX starts.
+"""
+
+import json
+import sys
+
+import jax
+
+jax.config.update("jax_num_cpu_devices", 2)
+
+import numpy as np  # noqa: E402
+from dense import random_train, relative_error  # noqa: E402
+from derivatives import count_compilations  # noqa: E402
+
+import jaxqtt as jq  # noqa: E402
+from jaxqtt import devices  # noqa: E402
+from jaxqtt.cli.main import run  # noqa: E402
+from jaxqtt.tt.products import compiled  # noqa: E402
+
+HOST, SECOND = jax.devices()
+devices.is_accelerator = lambda device: device == SECOND
+# Even the smallest product that costs O(χ⁴) goes to the device.
+compiled.ACCELERATED_WORK = 0
+fetched, fits = {}, []
+
+
+def counting(convert):
+    def counted(array, *arguments, **keywords):
+        # JAX keeps the host's copy of an array, so each crosses once.
+        if devices.accelerator_of([array] if isinstance(array, jax.Array) else []):
+            fetched[id(array)] = array
+        return convert(array, *arguments, **keywords)
+
+    return counted
+
+
+def watching(fit):
+    def watched(*arguments):
+        result = fit(*arguments)
+        fits.append(result.cores.devices() == {SECOND})
+        return result
+
+    return watched
+
+
+np.asarray, np.array, compiled._fits = counting(np.asarray), counting(np.array), watching(compiled._fits)
+PSFS = jq.anderson_psfs(U=0.2, level=-0.06, beta=20, energies=[0.1], couplings=[0.1], bins=(-3, 0, 2), sigma=0.7)
+ATOM = jq.anderson_psfs(U=1.0, level=-0.5, beta=4.0)
+VERTEX = jq.compress(jq.vertex(ATOM, jq.Matsubara(4), part="full", channel="t"), tol=1e-4, layout="fused")[0]
+VERTEX = VERTEX.with_parameters(spin=None)
+BUBBLE = jq.bubble(jq.correlator(ATOM, jq.Matsubara(4)), "t", layout="fused", tol=1e-10)
+POINTS = np.random.default_rng(0).integers(0, 4, (2**16, 12))
+
+
+def parquet():
+    result = jq.solve_parquet(U=1.0, beta=0.5, bath=jq.Bath.flat(0.6, 3.0), bits=3)
+    assert result.report.converged
+    return result.vertex()
+
+
+# For each case: its operands, and what to do with them.
+CASES = {
+    "bse_product": ((VERTEX, BUBBLE), lambda vertex, bubble: jq.bse_product(vertex, bubble, vertex, tol=1e-4)),
+    "solve_bse": ((0.1 * VERTEX, BUBBLE), lambda vertex, bubble: jq.solve_bse(vertex, bubble, tol=1e-4)[0]),
+    "solve_parquet": ((), parquet),
+    "compress": ((), lambda: jq.compress(jq.vertex(PSFS, jq.Matsubara(6)), tol=1e-4)[0]),
+    "Keldysh": (
+        (),
+        lambda: jq.compress(jq.vertex(PSFS, jq.Keldysh(6, 0.8), part="k2t", component="2121"), tol=1e-3)[0],
+    ),
+    "rank": ((VERTEX,), lambda vertex: jq.multiply(vertex, vertex, rank=60)),
+    "max_rank": ((VERTEX,), lambda vertex: jq.change_channel(vertex + vertex, "t", "p", max_rank=64)),
+    "evaluate": ((random_train(0, [4] * 12, 5),), lambda train: train.evaluate(POINTS)),
+}
+
+
+def values_of(result):
+    return np.asarray(result if isinstance(result, jax.Array) else result.dense())
+
+
+def measured(operands, operation):
+    expected = values_of(operation(*operands))
+    with jax.default_device(SECOND):
+        operands = jax.device_put(operands, SECOND)
+        fetched.clear(), fits.clear()
+        with count_compilations() as compilations:
+            result = operation(*operands)
+        return {
+            "compilations": compilations(),
+            "fetches": len(fetched),
+            "operands": len(jax.tree.leaves(operands)),
+            "fits": list(fits),
+            "is_on_device": all(leaf.devices() == {SECOND} for leaf in jax.tree.leaves(result)),
+            "distance": float(relative_error(values_of(result), expected)),
+        }
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["selftest"]:
+        sys.exit(run(["selftest", "--device", "cpu:1", "--json"]))
+    print(json.dumps({name: measured(*case) for name, case in CASES.items()}))
