@@ -9,11 +9,13 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import diagrams, engine, evaluators, kernels, nrg, parquet, processes, released, traced
+from benchmarks import diagrams, engine, evaluators, kernels, nrg, parquet, processes, products, released, traced
 
 GROUPS = (
     *(evaluators.matsubara, evaluators.keldysh, evaluators.seeds, engine.table, engine.functions, engine.batch),
     *(released.tables, released.interpolation, released.components, traced.gradient, traced.families),
+    *(products.traced_products, products.product_gradient, products.tolerances),
+    *(products.parquet_steps, products.tight_parquet),
     *(kernels.scattered, kernels.limits, processes.cold, processes.demo, processes.growth, processes.large),
     *(
         diagrams.ladder,

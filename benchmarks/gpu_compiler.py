@@ -30,6 +30,9 @@ gpu_device_info {
   block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
 }
 """
+# Without a device XLA cannot tune, and takes default tiles for Triton's matrix products. Those fail even for
+# `a.swapaxes(1, 2).reshape(200, 100) @ b`. So the products go to cuBLAS, which is what tuning would compare them with.
+_OPTIONS = {"xla_gpu_enable_triton_gemm": False}
 
 
 def _compiled(route: Route, device: jax.Device) -> str:
@@ -40,7 +43,7 @@ def _compiled(route: Route, device: jax.Device) -> str:
         return jax.ShapeDtypeStruct(jax.typeof(leaf).shape, jax.typeof(leaf).dtype, sharding=sharding)
 
     started = time.perf_counter()
-    program = jax.jit(route.function).lower(jax.tree.map(abstract, route.argument)).compile()
+    program = jax.jit(route.function).lower(jax.tree.map(abstract, route.argument)).compile(_OPTIONS)
     seconds, text, memory = time.perf_counter() - started, program.as_text(), program.memory_analysis()
     libraries = re.findall(r'custom_call_target="([^"]+)"', text)
     counts = text.count(" fusion("), len(libraries), sum("svd" in name for name in libraries), text.count(" while(")

@@ -1,10 +1,5 @@
 """This checkout against the first release, which is taken from the history of the clone."""
 
-import json
-import os
-import subprocess
-import sys
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,39 +8,18 @@ import numpy as np
 
 import jaxqtt as jq
 from benchmarks.evaluators import TOL, core_vertex, on_whole_grid
+from benchmarks.sides import Sides, both_sides
 from benchmarks.timing import Row, row
 
 RELEASE = "4d5d16f"
-_ROOT = Path(__file__).parents[1]
-
-
-class _Sides:
-    """Runs one workload on both sides, with the spectra of the benchmark model at `data`."""
-
-    def __init__(self, folder: Path) -> None:
-        self.folder, self.data = folder, folder / "psfs.h5"
-        archive = subprocess.run(["git", "archive", RELEASE, "jaxqtt"], cwd=_ROOT, stdout=subprocess.PIPE, check=True)
-        subprocess.run(["tar", "x", "-C", folder], input=archive.stdout, check=True)
-        jq.save_psfs(self.data, jq.siam_psfs())
-
-    def best_of(self, rounds: int, *arguments: object) -> dict[str, Row]:
-        """The quickest run of each side. They take turns, so that a slow spell of the machine hits both."""
-        runs = [self(*arguments) for _ in range(rounds)]
-        return {side: min((run[side] for run in runs), key=lambda run: run["seconds"]) for side in runs[0]}
-
-    def __call__(self, *arguments: object) -> dict[str, Row]:
-        line, found = [sys.executable, Path(__file__).with_name("workloads.py"), *map(str, arguments)], {}
-        for side, package in (("ours", _ROOT), ("released", self.folder)):
-            environment = os.environ | {"PYTHONPATH": str(package)}
-            done = subprocess.run(line, env=environment, stdout=subprocess.PIPE, check=True)
-            found[side] = json.loads(done.stdout.splitlines()[-1])
-        return found
 
 
 @contextmanager
-def _both_sides() -> Iterator[_Sides]:
-    with tempfile.TemporaryDirectory() as folder:
-        yield _Sides(Path(folder))
+def _both_sides() -> Iterator[tuple[Sides, Path]]:
+    """And a file with the spectra of the benchmark model."""
+    with both_sides(RELEASE, "workloads.py") as sides:
+        jq.save_psfs(data := sides.folder / "psfs.h5", jq.siam_psfs())
+        yield sides, data
 
 
 def _gain(name: str, runs: dict[str, Row], quantity: str, at_least: float | None, tol: float = np.inf) -> Row:
@@ -55,23 +29,23 @@ def _gain(name: str, runs: dict[str, Row], quantity: str, at_least: float | None
 
 
 def tables(full: bool) -> Iterator[Row]:
-    with _both_sides() as sides:
+    with _both_sides() as (sides, data):
         for formalism in ("matsubara", "keldysh") if full else ("matsubara",):
-            runs, accuracy = sides("table", sides.data, formalism), TOL[formalism] / 100
+            runs, accuracy = sides("table", data, formalism), TOL[formalism] / 100
             yield _gain(f"set-up, {formalism}", runs, "seconds", 4 if formalism == "keldysh" else None, accuracy)
             yield _gain(f"look-up, {formalism}", runs, "microseconds", 2, accuracy)
         if full:
-            yield _gain("a 64 × 64 slice, keldysh", sides("first_look", sides.data), "seconds", 10)
+            yield _gain("a 64 × 64 slice, keldysh", sides("first_look", data), "seconds", 10)
 
 
 def components(full: bool) -> Iterator[Row]:
     if full:
-        with _both_sides() as sides:
-            yield _gain("all 16 components", sides("components", sides.data), "seconds", 5, TOL["keldysh"])
+        with _both_sides() as (sides, data):
+            yield _gain("all 16 components", sides("components", data), "seconds", 5, TOL["keldysh"])
 
 
 def interpolation(full: bool) -> Iterator[Row]:
-    with _both_sides() as sides:
+    with _both_sides() as (sides, data):
         for formalism, seeds, rounds in (("matsubara", 10, 4), ("keldysh", 3, 1))[: 1 + full]:
             dense = on_whole_grid(core_vertex(jq.siam_psfs(), formalism, 8).tabulated(TOL[formalism] / 100))
             # The order of the digits: in the fused layout, the first variable is the least significant bit.
@@ -86,7 +60,7 @@ def interpolation(full: bool) -> Iterator[Row]:
 def blocks(full: bool) -> Iterator[Row]:
     if not full:
         return
-    with _both_sides() as sides:
+    with _both_sides() as (sides, data):
         psfs, tol, files = jq.siam_psfs(), TOL["matsubara"], [sides.folder / name for name in ("core.h5", "bubble.h5")]
         jq.save(files[0], jq.compress(core_vertex(psfs, "matsubara", 8), tol=tol)[0])
         jq.save(files[1], jq.bubble(jq.correlator(psfs, jq.Matsubara(8)), "p", tol=1e-6))

@@ -4,6 +4,7 @@ Trains have one site per scale, and in it one axis per variable. A *line* is a t
 frequency x, while its other variables are fixed.
 """
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -91,7 +92,7 @@ def _half(cores: Cores, digits: Indices) -> Inexact[Array, "lines points bond"]:
     return vectors
 
 
-def _lines(cores: Cores, free: int | None, *fixed: Indices) -> Inexact[Array, "... x"]:
+def _lines(cores: Cores, free: int | None, fixed: Sequence[Indices]) -> Inexact[Array, "... x"]:
     """Two halves meet in the middle. That permutes the values of x, alike for all trains."""
     (own, digits), middle = _with_fixed(cores, free, *fixed), (len(cores) + 1) // 2
     front = _half(own[:middle], digits[:middle])
@@ -135,15 +136,14 @@ def exact_sums(trains: Sequence[Cores], loops: Mapping[str, Sequence[Triple]], s
     """For each name, the sum of its loops `Σ_x left(ω, ν, x) bubble(ω, x) right(ω, x, ν′)`."""
     if sum(core.shape[2] - 1 for core in trains[next(iter(loops.values()))[0][1]]) > _DENSE_BITS:
         terms = {
-            name: [_summed_by_scale(*(trains[n] for n in loop), sample) for loop in own] for name, own in loops.items()
+            name: [_summed_by_scale(trains[a], trains[b], trains[c], sample) for a, b, c in own]
+            for name, own in loops.items()
         }
         return {name: sum(own[1:], own[0]) for name, own in terms.items()}
     omega, lines = sample.omegas[:, None], []
-    for role, (free, *fixed) in enumerate([(2, omega, sample.rows), (1, omega), (1, omega, sample.columns)]):
+    for role, (free, fixed) in enumerate([(2, [omega, sample.rows]), (1, [omega]), (1, [omega, sample.columns])]):
         numbers = sorted({loop[role] for own in loops.values() for loop in own})
-        found = _for_each(
-            lambda cores, free=free, fixed=fixed: _lines(cores, free, *fixed), [trains[n] for n in numbers]
-        )
+        found = _for_each(functools.partial(_lines, free=free, fixed=fixed), [trains[n] for n in numbers])
         lines.append(dict(zip(numbers, found)))
 
     def side_by_side(role: int, own: Sequence[Triple]) -> Array:
@@ -156,5 +156,5 @@ def exact_sums(trains: Sequence[Cores], loops: Mapping[str, Sequence[Triple]], s
 def values_on(vertices: Sequence[Cores], sample: Sample) -> list[OnSample]:
     return [
         own[..., 0]
-        for own in _for_each(lambda cores: _lines(cores, None, *np.moveaxis(sample.points, -1, 0)), vertices)
+        for own in _for_each(lambda cores: _lines(cores, None, list(np.moveaxis(sample.points, -1, 0))), vertices)
     ]

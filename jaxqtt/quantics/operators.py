@@ -72,7 +72,7 @@ class QuanticsOperator(Module):
     ) -> MaybeWithError["QuanticsOperator"]:
         """The operator that applies `other` first."""
         truncation = truncation_of(tol, max_rank, rank, self, other, start=start, return_error=return_error)
-        product = self._contract(other.kernel, other.inputs, truncation, start and start.kernel)
+        product = self._contract(other.kernel, other.inputs, truncation, None if start is None else start.kernel)
         return truncation.delivered("the product", product.with_result(QuanticsOperator(product.result, other.inputs)))
 
 
@@ -198,7 +198,7 @@ def measured_affine_maps(
         raise InputError(f"the result cannot have more bits than the train: {target.bits} and {source.bits}")
     operator = affine_cores(*_checked_map(matrix, offset, source, target), source.bits, target.bits, periodic)
     sums = [Terms([map_factors(scale_cores(qtt), operator)]) for qtt in trains]
-    earlier = starts and [as_plain_cores(start_cores(start, target, source.scales)) for start in starts]
+    earlier = None if starts is None else [as_plain_cores(start_cores(own, target, source.scales)) for own in starts]
     mapped = sums_of(sums, truncation, lambda cores: site_cores(cores, target), earlier)
     return [
         own.with_result(QuanticsTrain(TensorTrain(own.result), target, qtt.parameters))

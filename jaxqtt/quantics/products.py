@@ -36,7 +36,7 @@ def multiply(
     parameters, grid = require_single(first).parameters_with(require_single(second)), shared_grid(first, second)
     if start is not None:
         require_same_grid(require_single(start).grid, grid)
-    product = _multiplied(first.train, second.train, truncation, start and start.train)
+    product = _multiplied(first.train, second.train, truncation, None if start is None else start.train)
     return truncation.delivered("the product", product.with_result(QuanticsTrain(product.result, grid, parameters)))
 
 
@@ -51,7 +51,7 @@ def _multiplied(
             raise InputError(f"start must be an earlier product; got {type(start).__name__}")
         first.require_like(start)
     factors = Factors(*([core[:, :, None, None] for core in own.working_cores()] for own in (first, second)))
-    product = sum_of([factors], truncation, start=start and start.working_cores())
+    product = sum_of([factors], truncation, start=None if start is None else start.working_cores())
     return product.with_result(TensorTrain(product.result))
 
 

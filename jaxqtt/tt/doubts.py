@@ -28,9 +28,9 @@ Doubts = Bool[jax.Array, "2"]
 Value = TypeVar("Value")
 Operands = TypeVar("Operands")
 # From operands: exact values at some points, and those that an operation finds there.
-Comparison = Callable[[PyTree], tuple[Inexact[jax.Array, "..."], Inexact[jax.Array, "..."]]]
+Comparison = Callable[[PyTree], tuple[Inexact[Array, "..."], Inexact[Array, "..."]]]
 # The same from operands and the operation's result.
-Compare = Callable[[Operands, Value], tuple[Inexact[jax.Array, "..."], Inexact[jax.Array, "..."]]]
+Compare = Callable[[Operands, Value], tuple[Inexact[Array, "..."], Inexact[Array, "..."]]]
 # From the relative errors of values and of slopes: whether the derivative is lost.
 Verdict = Callable[[Float[jax.Array, ""], Float[jax.Array, ""]], Bool[jax.Array, ""]]
 
@@ -108,7 +108,8 @@ def with_doubts(value: Value, doubts: Sequence[Doubts]) -> Value:
 @contextmanager
 def collected_doubts() -> Iterator[list[Doubts]]:
     """Within the block, doubts go to this list instead of warning. The body of a `scan` needs a block of its own."""
-    token = _collected.set(doubts := [])
+    doubts: list[Doubts] = []
+    token = _collected.set(doubts)
     try:
         yield doubts
     finally:
@@ -121,7 +122,7 @@ def _errors_along_a_change(
     """The relative errors of the values and of their slopes, as the leaves at the positions `moving` change."""
     (leaves, structure), rng = jax.tree.flatten(operands), np.random.default_rng(0)
 
-    def compared(moved: dict[int, Inexact[jax.Array, "..."]]) -> tuple[Inexact[jax.Array, "..."], ...]:
+    def compared(moved: dict[int, Inexact[jax.Array, "..."]]) -> tuple[Inexact[Array, "..."], ...]:
         with collected_doubts():
             return compare(jax.tree.unflatten(structure, [moved.get(place, leaf) for place, leaf in enumerate(leaves)]))
 

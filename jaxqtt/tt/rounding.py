@@ -88,11 +88,11 @@ def round_to_tolerance(
         if retries == _RETRIES_BEFORE_NOISE and skeleton.is_coarse:
             return round_to_tolerance(given, tol, max_rank, dtype, Skeleton(given))
         if retries == _RETRIES_BEFORE_NOISE:
-            noise = measured(skeleton.cores).error + float(np.finfo(np.result_type(dtype)).eps) * skeleton.peak
+            noise = float(measured(skeleton.cores).error) + float(np.finfo(np.result_type(dtype)).eps) * skeleton.peak
         if retries >= _RETRIES_BEFORE_NOISE and (noise > limit or threshold <= noise / 8):
             best = measured(skeleton.truncate(2 * noise))
             break
-        threshold *= min(_RETREAT, limit / best.error)
+        threshold *= min(_RETREAT, limit / float(best.error))
     if max_rank is not None and any(core.shape[2] > max_rank for core in best.result):
         return measured(on_host(round_to_rank(best.result, max_rank)))
     return best

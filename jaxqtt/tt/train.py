@@ -231,7 +231,7 @@ class TensorTrain(eqx.Module):
         )
 
     def astype(self, dtype: DTypeLike) -> "TensorTrain":
-        return TensorTrain([core.astype(dtype) for core in self.working_cores()])
+        return TensorTrain([core.astype(np.dtype(dtype)) for core in self.working_cores()])
 
     def as_real(self, tol: float = 1e-10) -> "TensorTrain":
         """With real cores, whose products are three times as quick. It is an error if that changes an entry by more

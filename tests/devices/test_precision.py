@@ -34,10 +34,10 @@ def test_traced_routes_and_their_gradients_ask_for_full_precision(name):
     assert left_to_the_device(*ROUTES[name]().gradient()) == set()
 
 
-def test_single_precision_interpolation_asks_for_it_and_a_users_function_keeps_its_own():
+def test_single_precision_interpolation_asks_for_it_and_leaves_other_code_alone():
     def total(matrix):
-        train = jq.interpolate_fixed(lambda x: 1 / (0.1 + x + (matrix @ matrix).sum()), jq.QuanticsGrid(8), rank=4)
-        return train.integral(), train(np.array([0.5]))
+        train = jq.interpolate_fixed(lambda x: 1 / (matrix.sum() + x), jq.QuanticsGrid(8), rank=4)
+        return train.integral(), train(np.array([0.5])), matrix @ matrix
 
     [place] = left_to_the_device(total, np.ones((2, 2), np.float32))
     assert "test_precision.py" in place

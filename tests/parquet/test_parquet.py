@@ -235,15 +235,15 @@ def test_results_refuse_other_frequencies_and_vertices(small):
 
 
 def test_a_run_that_meets_the_memory_stops_with_its_best_state(monkeypatch):
-    from jaxqtt.tt.products import truncation
+    from jaxqtt.tt.products import filtered
 
-    def short_of_memory(terms, *settings):
+    def short_of_memory(terms, **settings):
         if len(terms.dims) == 5 and max(terms.bonds) > 1500:
             require_memory("a product", 1e18, "raise tol")
-        return filtered_sum(terms, *settings)
+        return filtered_sum(terms, **settings)
 
-    filtered_sum = truncation.filtered_sum
-    monkeypatch.setattr(truncation, "filtered_sum", short_of_memory)
+    filtered_sum = filtered.filtered_sum
+    monkeypatch.setattr(filtered, "filtered_sum", short_of_memory)
     with pytest.warns(jq.ConvergenceWarning, match="GB of memory are free"):
         result = jq.solve_parquet(U=1.0, beta=2.0, bath=jq.Bath.flat(0.6, 3.0), bits=4, tol=1e-4)
     assert not result.report.converged and result.report.residual < 1

@@ -140,7 +140,7 @@ class _Sum:
 
     def next_plan(self, missed: _Attempt) -> _Plan | None:
         """None if nothing more would help."""
-        plan, error, is_double = missed.plan, missed.product.error, missed.plan.working is self.precise
+        plan, error, is_double = missed.plan, float(missed.product.error), missed.plan.working is self.precise
         has_gained = error < plan.last_error * (_GAIN_IN_DOUBLE if is_double else _GAIN_IN_SINGLE)
         is_noise = not error > missed.noise * (_SURELY_NOISE if has_gained else _PERHAPS_NOISE)
         is_saturated = max(core.shape[2] for core in missed.product.result) >= plan.rank
@@ -198,4 +198,4 @@ def sum_to_tolerance(terms: Terms, tol: float, max_rank: int | None = None) -> M
                 break
     if attempts[-1].product.relative_error <= tol:
         return attempts[-1].product
-    return min((attempt.product for attempt in attempts), key=lambda product: product.error)
+    return min((attempt.product for attempt in attempts), key=lambda product: float(product.error))

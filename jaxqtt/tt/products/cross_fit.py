@@ -36,7 +36,7 @@ _OVERSAMPLING, _OVERSAMPLING_OF_TRAINS, _SPARE_ROWS = 1.1, 2.0, 4
 _SKETCH_BESIDE_START = 0.1
 
 # One array for each of the two factors.
-_Sketch = list[Inexact[Array, "..."]]
+_Sketch = list[Inexact[jax.Array, "..."]]
 
 
 class Layout(NamedTuple):
@@ -92,7 +92,7 @@ class PaddedFit(NamedTuple):
     peak: Float[jax.Array, ""]
 
 
-def _size(values: Inexact[jax.Array, "..."]) -> Float[jax.Array, ""]:
+def _size(values: Inexact[Array, "..."]) -> Float[jax.Array, ""]:
     """A constant to divide by, which keeps long trains from overflowing."""
     values = jax.lax.stop_gradient(values)
     parts = jnp.maximum(jnp.abs(values.real), jnp.abs(values.imag)) if jnp.iscomplexobj(values) else jnp.abs(values)
@@ -119,7 +119,7 @@ def _tie_breakers(count: int, dtype: np.dtype) -> Float[np.ndarray, "count 1"]:
 def _sketch(stack: Stacked, columns: int) -> _Sketch:
     """For the bond after each site and for either factor, mixtures of the columns from which all its others follow."""
     rng, dtype = np.random.default_rng(0), stack.first.dtype
-    factors = [cores.reshape(*cores.shape[:2], -1, *cores.shape[-2:]) for cores in stack[:2]]
+    factors = [jnp.reshape(cores, (*cores.shape[:2], -1, *cores.shape[-2:])) for cores in stack[:2]]
     mixing = [rng.normal(size=(cores.shape[1], columns, cores.shape[-1])).astype(dtype) for cores in factors]
 
     def pivot_columns(
@@ -135,7 +135,7 @@ def _sketch(stack: Stacked, columns: int) -> _Sketch:
     ends = [np.zeros((cores.shape[1], *cores.shape[-2:]), dtype) for cores in factors]
     for end in ends:
         end[:, 0, 0] = 1
-    return jax.lax.scan(step, ends, factors, reverse=True)[1]
+    return jax.lax.scan(step, list(map(jnp.asarray, ends)), factors, reverse=True)[1]
 
 
 def _in_slots(rows: Inexact[jax.Array, "products ... a b"], stack: Stacked, slots: int) -> Carry:

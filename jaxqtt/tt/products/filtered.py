@@ -4,14 +4,17 @@ This is for the steps of an iteration that checks its own result. There, the ope
 earlier steps, which have a high rank and no meaning. A bound on the largest error would have to reproduce them.
 """
 
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxqtt.arrays import HostMatrix, adjoint
+from jaxqtt.devices import accelerator, free_memory
 from jaxqtt.errors import require_memory
 from jaxqtt.progress import activity
-from jaxqtt.threads import one_pool
+from jaxqtt.threads import in_threads, one_pool
 from jaxqtt.tt.elimination import update_host_bond
 from jaxqtt.tt.factors import Terms, mirrored
 from jaxqtt.tt.products.compiled import fitted_on, helping_device
@@ -28,6 +31,10 @@ _OVERSAMPLING, _LEAST_OVERSAMPLING = 2.0, 1.5
 _SPARE_PIVOTS, _SPARE_RANK = 16, 20
 # During the fit, a row becomes a pivot and a direction is kept from these shares on.
 _PIVOT_SHARE, _FITTED_SHARE = 0.05, 0.1
+# Guides only choose what is fitted, so they may have the precision of a tolerance this many times larger.
+_GUIDE_EXCESS = 4
+# Below this working memory, a sum is mostly Python, and threads only wait for each other.
+_THREADED_BYTES = 4e6
 
 
 class Filtered(NamedTuple):
@@ -76,13 +83,15 @@ def _least_squares_fit(terms: Terms, ranks: list[int], guides: list[HostMatrix],
     return _Fit(Skeleton.good_for(tol, [*cores, (from_rows @ last)[:, :, None]]), used >= max(ranks, default=2))
 
 
-def _fitted(terms: Terms, pivots: int, tol: float, floor: float) -> _Fit:
-    """Zip-up and one sweep back, or on an accelerator the compiled fit. The result has its sites in reverse order."""
+def _fitted(terms: Terms, guiding: Terms, pivots: int, tol: float, floor: float) -> _Fit:
+    """Zip-up of the `guiding` terms and one sweep back, or on an accelerator the compiled fit. The result has its sites
+    in reverse order.
+    """
     if device := helping_device(terms, pivots):
         cores = fitted_on(device, terms, pivots, _PIVOT_SHARE * _FITTED_SHARE * tol)
         return _Fit(Skeleton.good_for(tol, mirrored(cores)), max(map(len, cores)) >= pivots)
     require_memory(f"a product at rank {pivots}", terms.working_memory(pivots), "raise tol or lower max_rank")
-    guides = sweep(terms, zip_up_ranks(terms, pivots), None, tol).carries
+    guides = sweep(guiding, zip_up_ranks(terms, pivots), None, tol).carries
     backward, ranks = terms.mirrored(), terms.ranks(pivots)[::-1]
     if tol >= COARSE_TOL:
         return _least_squares_fit(backward, ranks, guides, tol, floor)
@@ -90,18 +99,23 @@ def _fitted(terms: Terms, pivots: int, tol: float, floor: float) -> _Fit:
     return _Fit(Skeleton.good_for(tol, swept.cores, swept.rows), max(map(len, swept.cores)) >= pivots)
 
 
-@activity("multiplying")
-@one_pool()
+def _first_rank(terms: Terms, max_rank: int) -> int:
+    largest = max(core.shape[-1] for product in terms.products for cores in product for core in cores)
+    return min(int(terms.growth * largest) + _SPARE_RANK, max_rank)
+
+
+def _pivots_for(rank: int) -> int:
+    return int(_OVERSAMPLING * rank) + _SPARE_PIVOTS
+
+
 def filtered_sum(terms: Terms, tol: float, floor: float, max_rank: int) -> Filtered:
     """Aims at an error of `tol` times the largest entry, or times `floor` if that is larger."""
-    largest = max(core.shape[-1] for product in terms.products for cores in product for core in cores)
-    working, rank = (
-        cheapest_precision(prepared(terms)[1], tol),
-        min(int(terms.growth * largest) + _SPARE_RANK, max_rank),
-    )
+    precise, rank = prepared(terms)[1], _first_rank(terms, max_rank)
+    working = cheapest_precision(precise, tol)
+    guiding = cheapest_precision(precise, _GUIDE_EXCESS * tol) if working is precise else working
     while True:
-        pivots = int(_OVERSAMPLING * rank) + _SPARE_PIVOTS
-        skeleton, is_saturated = _fitted(working, pivots, tol, floor)
+        pivots = _pivots_for(rank)
+        skeleton, is_saturated = _fitted(working, guiding, pivots, tol, floor)
         ranks = skeleton.ranks_above(_DIRECTION_SHARE * tol * max(skeleton.peak, floor))
         needed = max(ranks, default=1)
         is_resolved = (
@@ -111,3 +125,13 @@ def filtered_sum(terms: Terms, tol: float, floor: float, max_rank: int) -> Filte
             cores = in_double(skeleton.cut_to(np.minimum(ranks, max_rank)))
             return Filtered(mirrored(cores), needed > max_rank)
         rank = min(max_rank, max(needed, int(1.3 * rank)))
+
+
+@activity("multiplying")
+@one_pool()
+def filtered_sums(sums: Sequence[Terms], tol: float, floor: float, max_rank: int) -> list[Filtered]:
+    """Side by side, where they are large enough for that to pay and small enough for the memory."""
+    sizes = [terms.working_memory(_pivots_for(_first_rank(terms, max_rank))) for terms in sums]
+    is_threaded = accelerator() is None and max(sizes) > _THREADED_BYTES and 2 * sum(sizes) < free_memory()
+    work = functools.partial(filtered_sum, tol=tol, floor=floor, max_rank=max_rank)
+    return list(in_threads(work, sums) if is_threaded else map(work, sums))

@@ -25,7 +25,7 @@ _Rows = Integer[Array, "probes"]
 def _traced_back(choices: Choices, rows: _Rows, is_reached: Array, reverse: bool) -> tuple[_Rows, _Points]:
     """Follows each row through the steps that it `is_reached` by: where it began, and its digit at each step."""
 
-    def step(rows: _Rows, inputs: tuple[Choices, Array]) -> tuple[_Rows, _Rows]:
+    def step(rows: jax.Array, inputs: tuple[Choices, Array]) -> tuple[jax.Array, jax.Array]:
         own, is_reached = inputs
         return jnp.where(is_reached, own.rows[rows], rows), own.digits[rows]
 

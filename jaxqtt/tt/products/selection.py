@@ -77,10 +77,9 @@ def select(matrix: TracedMatrix, slots: int, threshold: RealScalar = 0.0) -> Sel
             found.rows.at[slot].set(row),
         )
 
-    empty = (jnp.zeros((slots, size), matrix.dtype) for size in matrix.shape[::-1])
-    found = jax.lax.fori_loop(
-        np.int32(0), np.int32(slots), add_pivot, _Progress(matrix, *empty, jnp.zeros(slots, jnp.int32))
-    )
+    basis, shares = (jnp.zeros((slots, size), matrix.dtype) for size in matrix.shape[::-1])
+    start = _Progress(matrix, basis, shares, jnp.zeros(slots, jnp.int32))
+    found = jax.lax.fori_loop(np.int32(0), np.int32(slots), add_pivot, start)
     sizes = found.shares[np.arange(slots), found.rows].real
     reciprocals = jnp.where(sizes > 0, 1 / sizes, 0)
     lower = found.shares.T * reciprocals

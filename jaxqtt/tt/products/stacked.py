@@ -42,7 +42,7 @@ def _gathered(cores: Sequence[Core], shapes: Int[np.ndarray, "cores 5"], padded:
     distinct = {id(core): core for core in cores}
     starts = dict(zip(distinct, np.cumsum([0, *(core.size for core in distinct.values())])))
     entries = jnp.concatenate([core.ravel() for core in distinct.values()])
-    place, is_inside = 0, True
+    place, is_inside = jnp.int32(0), jnp.bool_(True)
     # The left bond is the first axis of a core, and the fourth of the result.
     for sizes, axis in zip(shapes.T.astype(np.int32), (4, 1, 2, 3, 5)):
         index = jax.lax.broadcasted_iota(np.int32, (len(cores), *padded), axis)

@@ -23,7 +23,7 @@ from jaxqtt.tt.doubts import Compare, Operands, with_tested_doubts
 from jaxqtt.tt.factors import Factors, Terms, added, as_plain_cores
 from jaxqtt.tt.products.checked import MAX_RANK, sum_to_tolerance
 from jaxqtt.tt.products.compiled import sums_at_rank
-from jaxqtt.tt.products.filtered import filtered_sum
+from jaxqtt.tt.products.filtered import filtered_sums
 from jaxqtt.tt.projection import contract_to_rank, round_to_rank
 from jaxqtt.tt.rounding import real_if_exactly, round_to_tolerance
 from jaxqtt.tt.shapes import Core, Cores
@@ -127,7 +127,7 @@ class Filter(Truncation):
     capped: list[float] = field(default_factory=list)
 
     def fitted(self, sums: Sequence[Terms], starts: Sequence[Cores] | None) -> list[Cut]:
-        found = [filtered_sum(terms, self.aim, self.floor, self.max_rank or MAX_RANK) for terms in sums]
+        found = filtered_sums(sums, self.aim, self.floor, self.max_rank or MAX_RANK)
         self.capped.extend(self.aim for own in found if own.is_capped)
         return [Measured(list(own.cores)) for own in found]
 
@@ -188,7 +188,7 @@ class CrossFit(Truncation):
                 Measured(new.result, new.error + old.error, namespace(new.peak, old.peak).maximum(new.peak, old.peak))
                 for new, old in zip(narrower, fits)
             ]
-        return [fit._replace(result=[core.astype(dtype) for core in fit.result]) for fit in fits]
+        return [fit._replace(result=[core.astype(np.dtype(dtype)) for core in fit.result]) for fit in fits]
 
     def tested(
         self, run: Callable[[Operands], Result], compare: Compare[Operands, Result], operands: Operands
