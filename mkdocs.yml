@@ -22,6 +22,7 @@ nav:
       - From spectra to a vertex: vertices.md
       - Trains of any function: trains.md
       - Gradients and batches: transformations.md
+      - Devices: devices.md
       - Diagrammatics: diagrammatics.md
       - Parquet equations: parquet.md
       - DMFT and TRIQS: dmft.md

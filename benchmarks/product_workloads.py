@@ -121,7 +121,11 @@ def to_tolerance(folder: str) -> Facts:
     (vertex, bubble), atom = _loop(folder, "complex"), jq.anderson_psfs(U=1.0, level=-0.3, beta=4.0)
     small = jq.compress(jq.vertex(atom, jq.Matsubara(5), part="full", channel="t", spin="updown"), tol=1e-4)[0]
     pair = jq.bubble(jq.correlator(atom, jq.Matsubara(5)), "t", tol=1e-8)
+    real_axis = jq.Keldysh(4, 2.0, gamma=0.25, sigma=0.3)
+    components = jq.compress_components(jq.vertex(atom, real_axis, part="full", channel="t"), tol=1e-3)[0]
+    pairs = jq.bubble(jq.correlator(atom, real_axis), "t", tol=1e-8)
     routes = {
+        "bse_product in Keldysh": lambda: jq.bse_product(components, pairs, components, tol=1e-2),
         "bse_product": lambda: jq.bse_product(vertex, bubble, vertex, tol=1e-3),
         "change_channel": lambda: jq.change_channel(vertex, "t", "p", tol=1e-3),
         "schwinger_dyson": lambda: jq.schwinger_dyson(small, atom, tol=1e-4),

@@ -14,6 +14,7 @@ from models import whole_grid
 import jaxqtt as jq
 from jaxqtt.compression.targets import grid_of
 from jaxqtt.tt.products import checked
+from jaxqtt.tt.tolerance import Measured
 
 seeds, large = st.integers(0, 1000), st.integers(20, 45)
 layouts = st.sampled_from(["fused", "interleaved"])
@@ -304,3 +305,53 @@ def test_a_keldysh_product_says_when_it_misses(atom):
     }
     with pytest.warns(jq.ConvergenceWarning, match="component .... of the Bethe-Salpeter product has the error"):
         jq.bse_product(side, bubble, side, tol=1e-6, max_rank=1)
+
+
+@pytest.mark.slow
+def test_a_product_whose_terms_cancel_beyond_single_precision(shared_data):
+    """Pivots on the rounding errors of single precision would make each larger rank worse than the last."""
+    left, right = (jq.load(shared_data / "product" / name) for name in ("left.h5", "right.h5"))
+    product, error = jq.contract("wxy,wyz->wxz", left, right, tol=1e-4, return_error=True)
+    values = product.evaluate([[2048, 2047, 2047], [100, 5, 4000]])
+    assert np.abs(values - np.array([-58.5053, 0.46419])).max() <= error * 68.6 and product.rank < 200
+
+
+def test_sweeps_leave_single_precision_before_they_fit_its_noise(monkeypatch):
+    a, b, c = (random_train(seed, [4] * 7, rank) for seed, rank in enumerate((6, 3, 12)))
+    sweep, guided = checked.sweep, []
+    monkeypatch.setattr(
+        checked, "sweep", lambda f, *rest: guided.append((rest[1] is not None, f.dtype)) or sweep(f, *rest)
+    )
+    weights = jq.TensorTrain([np.ones((1, 4, 1))] * 7)
+    grid = jq.QuanticsGrid(7, (0.0, 0.0), 1.0, "fused")
+    # Along x the large term alternates in sign, so that it cancels in the sum with a function of z alone.
+    alternating = jq.TensorTrain([*weights.cores[:-1], np.array([1.0, 1, -1, -1]).reshape(1, 4, 1)])
+    flat = [
+        jq.TensorTrain([np.asarray(core)[:, order] for core in own.cores])
+        for own, order in ((a, [0, 1, 0, 1]), (c, [0, 0, 2, 2]))
+    ]
+    left = jq.QuanticsTrain(3e3 * jq.multiply(flat[0], alternating, max_rank=6) + b + a, grid)
+    right = jq.QuanticsTrain(flat[1], grid)
+    product = jq.contract("wx,xz->wz", left, right, tol=2e-4)
+    assert relative_error(product.dense(), left.dense() @ right.dense()) <= 2e-4
+    assert guided[:3] == [(False, np.float32), (True, np.float64), (True, np.float64)]
+
+
+def test_a_miss_returns_its_best_attempt_and_shows_that_it_is_not_gaining(monkeypatch):
+    a, b = (random_train(seed, [4] * 8, 5) for seed in range(2))
+    attempt, status, errors, shown = checked._Sum.attempt, checked._status, [1e-3, 1e-2, 0.1, 0.5], []
+
+    def worse_each_time(total, plan):
+        (cores, _, peak), plan, _ = attempt(total, plan._replace(rank=64))
+        error = errors.pop(0)
+        return checked._Attempt(
+            Measured([cores[0] * (1 + error), *cores[1:]], error * peak, peak), plan._replace(rank=26)
+        )
+
+    monkeypatch.setattr(checked._Sum, "attempt", worse_each_time)
+    monkeypatch.setattr(checked, "_STRICTEST", 0)
+    monkeypatch.setattr(checked, "_status", lambda *arguments: shown.append(status(*arguments)) or shown[-1])
+    with pytest.warns(jq.ConvergenceWarning) as caught:
+        product = jq.multiply(a, b, tol=1e-6)
+    assert errors == [0.5] and ["not gaining" in line for line in shown] == [False, True]
+    assert relative_error(contracted(product), contracted(a) * contracted(b)) <= 1.01 * reported_error(caught) < 2e-3
