@@ -169,8 +169,8 @@ def _distance(self_energy: np.ndarray, result: jq.ParquetResult) -> float:
 
 def step_at_rank(path: str) -> Facts:
     equations = jq.ParquetEquations(U=1.0, **MODEL, bits=10)
-    compiling, step = _compiled(lambda state: equations.step(state, rank=64), equations.start(rank=64))
-    seconds, state = _iterated(step, equations.start(rank=64), 8)
+    compiling, step = _compiled(lambda own, state: own.step(state, rank=64), equations, equations.start(rank=64))
+    seconds, state = _iterated(lambda state: step(equations, state), equations.start(rank=64), 12)
     return {"compiling": compiling, "seconds": seconds, "distance": _distance(state.self_energy, jq.load(path))}
 
 

@@ -64,7 +64,7 @@ def parquet_steps(full: bool) -> Iterator[Row]:
         yield row("seconds of compiling a parquet step at rank 64", ours["compiling"], at_most=20, **ours)
         for tol, seconds in released.items():
             yield row(f"that step against one with tol = {tol}", seconds / ours["seconds"], at_least=1, seconds=seconds)
-        yield row("its Σ after eight steps against solve_parquet", ours["distance"], at_most=0.01, **solution)
+        yield row("its Σ after twelve steps against solve_parquet", ours["distance"], at_most=0.01, **solution)
         mapped = sides.ours("steps_over_U", path)
         yield row("the same after one step, mapped over eight U", mapped["distance"], at_most=0.01, **mapped)
 

@@ -76,8 +76,10 @@ def led_by_host(operation: Callable[Arguments, Result]) -> Callable[Arguments, R
 
     @functools.wraps(operation)
     def led(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        device = None if _helping.get() else accelerator_of(arguments, keywords) or accelerator()
-        if device is None or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((arguments, keywords))):
+        # To flatten spectra would read them all from their file.
+        operands = [own for own in (*arguments, *keywords.values()) if not getattr(own, "is_read_on_demand", False)]
+        device = None if _helping.get() else accelerator_of(operands) or accelerator()
+        if device is None or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(operands)):
             return operation(*arguments, **keywords)
         token = _helping.set(device)
         try:

@@ -30,6 +30,8 @@ from jaxqtt.tt.train import TensorTrain
 
 # Shares of the tolerance. The bubble times the right vertex gets a small one, since the sum over x adds up its errors.
 _DRESSING_SHARE, _SUM_SHARE = 1 / 8, 0.6
+# The error of the sum over x is checked by itself. A repeat only has to leave more room beside it.
+_LEAST_SUM_STRICTNESS = 0.7
 # Several terms may cancel, so their dressings get this share of that.
 _TERM_SHARE = 1 / 16
 # A sample finds less than the largest error, and has to stay below this share.
@@ -144,7 +146,8 @@ def loop_sums(
 
     def attempt(diagram: _Diagram, strictness: float) -> Sums:
         def run(operands: tuple[list[QuanticsTrain], list[list[Core]] | None]) -> Sums:
-            steps = truncation.for_intermediate(share * strictness), truncation.with_share(_SUM_SHARE)
+            joining = _SUM_SHARE * max(strictness, _LEAST_SUM_STRICTNESS)
+            steps = truncation.for_intermediate(share * strictness), truncation.with_share(joining)
             found = diagram.summed([scale_cores(qtt) for qtt in operands[0]], *steps, operands[1])
             trains = {
                 name: QuanticsTrain(TensorTrain(own.result).astype(dtype), whole.grid) for name, own in found.items()

@@ -74,7 +74,7 @@ def _iterated(
 ) -> tuple[TensorTrain, Residuals]:
     """The residuals are in the norm that the truncation keeps small."""
     bare, points = equation.irreducible.train, mixing_points(equation.irreducible.grid)
-    on_points = bare.evaluate(points)
+    on_points = jax.lax.stop_gradient(bare.evaluate(points))
 
     def iterate(state: _State, number: Integer[jax.Array, ""]) -> tuple[_State, PyTree]:
         def shifted_in(old: jax.Array, new: jax.Array) -> jax.Array:
@@ -83,8 +83,9 @@ def _iterated(
 
         with collected_doubts() as doubts:
             ladder = equation.ladder(state.next, truncation).astype(dtype).padded(truncation.max_rank)
-            vertex, step, values = jax.lax.stop_gradient((state.next, ladder, on_points))
-            change = values + step.evaluate(points) - (values := vertex.evaluate(points))
+            vertex, step = jax.lax.stop_gradient((state.next, ladder))
+            values = vertex.evaluate(points)
+            change = on_points + step.evaluate(points) - values
             ladders, residuals = jax.tree.map(shifted_in, state[2:], (ladder, change))
             weights = mixing_weights(residuals, _RESOLUTION * jnp.sqrt(jnp.mean(jnp.abs(residuals) ** 2, axis=1)))
             mixed = _total([bare, *(ladders * weights).members()], truncation)
@@ -93,10 +94,8 @@ def _iterated(
         else:
             residual, size = (jax.lax.stop_gradient(bare) + step - vertex).norm(), vertex.norm()
         relative = jnp.where(residual == 0, 0, residual / size)
-        return _State(state.next, mixed, ladders, residuals), (
-            relative,
-            jnp.array(doubts, bool).reshape(-1, 2).any(axis=0),
-        )
+        any_doubts = jnp.array(doubts, bool).reshape(-1, 2).any(axis=0)
+        return _State(state.next, mixed, ladders, residuals), (relative, any_doubts)
 
     start = _total([equation.start], truncation).astype(dtype)
     first = _State(start, start, TensorTrain.stack([start] * MEMORY), jnp.zeros((MEMORY, len(points)), dtype))

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -66,6 +67,7 @@ class PSFs:
     flow: Float[np.ndarray, "shells levels"] | None = None
     # Parameters whose stored value cannot be used, with the reason. Only a run that needs one fails.
     unusable: tuple[tuple[str, str], ...] = ()
+    is_read_on_demand: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         checks: dict[str, Callable[[str, RealScalar], RealScalar]] = {

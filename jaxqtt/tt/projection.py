@@ -170,6 +170,12 @@ def _truncated(factors: Factors, max_rank: int, limit: int, guides_for: Callable
     return mirrored([*swept.cores, with_doubts(first, swept.doubts), *rest])
 
 
+@full_precision
+def on_smallest_bonds(cores: Cores) -> list[Core]:
+    """The same tensor, with no bond larger than the number of points on either side of it."""
+    return _exact_tail(Factors.of_one(cores), np.ones((1, 1), cores[0].dtype), 0)
+
+
 @activity("rounding")
 def round_to_rank(cores: Cores, max_rank: int) -> list[Core]:
     """The TT-SVD truncation."""

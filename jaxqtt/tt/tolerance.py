@@ -23,6 +23,9 @@ _PEAK_MARGIN = 0.99
 _SHARE_OF_A_MISS, _COARSEST = 0.25, 0.5
 # A repeat aims at this share of the tolerance, since errors fall more slowly than the strictness. It has a floor.
 _RETRY_SHARE, _STEEPEST_RETRY = 0.1, 1e-6
+# A miss within this multiple of the tolerance first gets a repeat that aims at the second number: a steep one can cost
+# ten times the first attempt.
+_NEAR_MISS, _NEAR_RETRY_SHARE = 2, 0.5
 # Repeats end after so many, or when one does not lower the error by this factor.
 _RETRIES, _LEAST_GAIN = 4, 0.7
 # A result with a relative error above this is probably zero, with rounding errors as its largest values.
@@ -87,6 +90,9 @@ def tightened(attempt: Callable[[float], Measured[Result]], tol: float | None) -
     `strictness` scales the tolerances of inner steps, whose errors grow when terms cancel or are summed.
     """
     strictness, best = 1.0, attempt(1.0)
+    if tol is not None and tol < best.relative_error < _NEAR_MISS * tol:
+        strictness = _NEAR_RETRY_SHARE * tol / best.relative_error
+        best = min(best, attempt(strictness), key=lambda measured: float(measured.error))
     for _ in range(_RETRIES):
         if tol is None or best.relative_error <= tol or strictness * tol <= FINEST_TOLERANCE:
             break

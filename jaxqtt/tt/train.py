@@ -220,15 +220,15 @@ class TensorTrain(eqx.Module):
         """The same tensor, with zeros up to the largest shapes that `rank` allows. Products at that `rank` keep these
         shapes, so this is the first iterate of a `scan`.
         """
-        bonds, (xp, cores) = [1, *widest_ranks(self.dims, require_integer("rank", rank, 1)), 1], self.operands()
+        if self.rank > require_integer("rank", rank, 1):
+            raise InputError(f"a train of rank {self.rank} cannot be padded to {rank}; round the train first")
+        if self.batch_shape:
+            raise InputError("padded takes a single train; map it over the stack with jax.vmap")
+        bonds, (xp, cores) = [1, *widest_ranks(self.dims, rank), 1], self.operands()
         if any(np.greater(self.ranks, bonds)):
-            raise InputError(f"the ranks {self.ranks} exceed those to pad to, {tuple(bonds)}; round the train first")
-        widths = [
-            [(0, a - core.shape[-3]), (0, 0), (0, b - core.shape[-1])] for core, a, b in zip(cores, bonds, bonds[1:])
-        ]
-        return TensorTrain(
-            [xp.pad(core, [(0, 0)] * len(self.batch_shape) + width) for core, width in zip(cores, widths)]
-        )
+            cores = projection.on_smallest_bonds(cores)
+        widths = [[(0, a - len(core)), (0, 0), (0, b - core.shape[2])] for core, a, b in zip(cores, bonds, bonds[1:])]
+        return TensorTrain(list(map(xp.pad, cores, widths)))
 
     def astype(self, dtype: DTypeLike) -> "TensorTrain":
         return TensorTrain([core.astype(np.dtype(dtype)) for core in self.working_cores()])

@@ -46,7 +46,7 @@ def test_the_selection_is_a_least_squares_fit_with_its_derivatives():
         assert relative_error(ours, exact) < 1e-10
 
 
-def test_a_matrix_product_with_its_error_and_a_start(pair):
+def test_a_matrix_product_with_its_error(pair):
     (a, b), exact = pair, np.asarray(pair[0].dense()) @ np.asarray(pair[1].dense())
     product, estimate = jq.contract("xy,yz->xz", a, b, rank=8, return_error=True)
     error = relative_error(product.dense(), exact)
@@ -98,6 +98,7 @@ def test_real_cores_and_padding():
         (train * (1 + 1e-6j)).as_real()
     assert train.padded(20).ranks == (1, 4, 16, 16, 4, 1)
     assert relative_error(contracted(train.padded(20)), contracted(train)) < 1e-14
+    assert relative_error(contracted((train + train + train).padded(20)), 3 * contracted(train)) < 1e-13
     with pytest.raises(jq.InputError, match="round the train first"):
         train.padded(2)
 
@@ -178,6 +179,20 @@ def test_batches_and_scans(pair):
 
     for s, found in zip(factors, jax.jit(jax.vmap(cubed))(factors).dense()):
         assert relative_error(found, (s * a.dense() + b.dense()) * b.dense() ** 2) < 1e-4
+
+
+@pytest.mark.slow
+def test_many_products_in_a_row_stay_within_single_precision():
+    """x (2 - x f) converges to 1 / f. Scales that drift between the cores would square with each step."""
+    grid = jq.QuanticsGrid(10)
+    f = smooth(lambda x: 1 + 0.5 * np.sin(7 * x), grid)
+    f, two = (own.with_train(own.train.astype(np.float32)) for own in (f, jq.constant(2.0, grid)))
+
+    def step(x, _):
+        return jq.multiply(x, two - jq.multiply(x, f, rank=8), rank=8), None
+
+    inverse = jax.lax.scan(step, (two / 4).padded(8), length=60)[0]
+    assert inverse.dtype == np.float32 and relative_error(inverse.dense(), 1 / f.dense()) < 1e-4
 
 
 @pytest.mark.slow

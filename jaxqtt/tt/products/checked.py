@@ -35,7 +35,8 @@ _EXACT_CHECKS, _NOISE_CHECKS = 48, 8
 # In rounding errors: up to the first an error is noise, and up to the second too if more rank did not help.
 _SURELY_NOISE, _PERHAPS_NOISE = 30, 3000
 # What a bond may lose has to be this many times the rounding errors of single precision, as found at a few points.
-_ABOVE_NOISE = 5
+# After a miss it has to be the second multiple, or the rounding errors are taken to be the cause.
+_ABOVE_NOISE, _SAFELY_ABOVE_NOISE = 2, 8
 # An error has fallen if it is below this share of the last one: in double precision, and in single.
 _GAIN_IN_DOUBLE, _GAIN_IN_SINGLE = 0.5, 0.9
 # After this many attempts that had rank to spare and did not lower the error, no further one will.
@@ -143,6 +144,8 @@ class _Sum:
         plan, error, is_double = missed.plan, float(missed.product.error), missed.plan.working is self.precise
         has_gained = error < plan.last_error * (_GAIN_IN_DOUBLE if is_double else _GAIN_IN_SINGLE)
         is_noise = not error > missed.noise * (_SURELY_NOISE if has_gained else _PERHAPS_NOISE)
+        allowed = BOND_SHARE * plan.strictness * self.tol * float(missed.product.peak)
+        is_noise |= not is_double and _SAFELY_ABOVE_NOISE * missed.noise > allowed
         is_saturated = max(core.shape[2] for core in missed.product.result) >= plan.rank
         stalls = 0 if has_gained or is_saturated else plan.stalls + 1
         if is_noise or stalls >= _PATIENCE:

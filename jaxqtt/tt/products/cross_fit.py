@@ -81,8 +81,8 @@ class Choices(NamedTuple):
 
 
 class PaddedFit(NamedTuple):
-    """The `cores` of the middle sites, and the choices of both sweeps. `is_deficient` says that
-    the sum has exactly a lower rank than some bond has room for, and `peak` is its largest entry on the pivots.
+    """The `cores` of the middle sites, and the choices of both sweeps. `is_deficient` says that the sum has exactly a
+    lower rank than some bond has room for, and `peak` is its largest entry on the pivots.
     """
 
     cores: Inexact[jax.Array, "middle rank digits rank"]
@@ -101,6 +101,10 @@ def _size(values: Inexact[Array, "..."]) -> Float[jax.Array, ""]:
 
 def _normalised(values: Inexact[jax.Array, "*shape"]) -> Inexact[jax.Array, "*shape"]:
     return values * (1 / _size(values))
+
+
+def _power_of_two(exponent: Integer[jax.Array, ""], like: Inexact[jax.Array, "..."]) -> Float[jax.Array, ""]:
+    return jnp.ldexp(jnp.ones((), like.real.dtype), exponent)
 
 
 def _drops_to_noise(sizes: Float[jax.Array, " slots"], remaining: Float[jax.Array, ""]) -> Bool[jax.Array, ""]:
@@ -185,21 +189,25 @@ def padded_fit(stack: Stacked, start: Stacked | None, layout: Layout, threshold:
         choices = Choices.of(found.rows, rank)
         extended = on_rows(carry, site, *choices)
         # The carry keeps the weights of its rows, so that the coefficients need not give them back.
-        factors = jnp.where(found.sizes > 0, jnp.asarray(weights)[found.rows, 0], 0) / (size := _size(extended))
+        exponent = jnp.where(is_centre, 0, jnp.frexp(_size(extended))[1])
+        factors = jnp.where(found.sizes > 0, jnp.asarray(weights)[found.rows, 0], 0) * _power_of_two(-exponent, values)
         # The guide of the last step holds all points of the head, so its entries are the core.
-        core = jnp.where(is_centre, values[:, :rank], coefficients_of(matrix, found) * (size / weights))
+        core = jnp.where(is_centre, values[:, :rank], coefficients_of(matrix, found) / weights)
         terms = _size(carry) * _size(site.first) * _size(site.second) * _size(guide)
         is_deficient = _drops_to_noise(found.sizes, jnp.abs(jax.lax.stop_gradient(values)).max() / terms) & ~is_centre
-        return extended * factors[:, None, None], (core.T.reshape(rank, -1, rank), choices, is_deficient, size)
+        return extended * factors[:, None, None], (core.T.reshape(rank, -1, rank), choices, is_deficient, exponent)
 
     # The mirrored tail has its last digit first, and the bond wants it last.
     tail_dims = layout.dims[middle.stop :]
     tail = at_all_points(stack.sites(middle.stop, len(layout.dims)).mirrored(), tail_dims[::-1])
     tail = _in_slots(tail.transpose(0, *range(len(tail_dims), 0, -1), -2, -1), stack, rank)
     inputs = stack.sites(middle.start, middle.stop), guides, np.arange(len(middle)) == 0
-    cores, fitted, is_deficient, sizes = jax.lax.scan(step, tail, inputs, reverse=True)[1]
-    peak = jnp.abs(jax.lax.stop_gradient(cores[0])).max() * sizes[1:].prod()
-    return PaddedFit(cores, searched, fitted, is_deficient.any(), peak)
+    cores, fitted, is_deficient, exponents = jax.lax.scan(step, tail, inputs, reverse=True)[1]
+    # All that the carries were divided by goes to the centre, which then holds true entries. Spread over the cores, the
+    # factors of one product would multiply in the next, and leave the range of the numbers within a few iterations.
+    centre = cores[0] * _power_of_two(exponents.sum(), cores)
+    peak = jnp.abs(jax.lax.stop_gradient(centre)).max()
+    return PaddedFit(cores.at[0].set(centre), searched, fitted, is_deficient.any(), peak)
 
 
 def unpadded(middle_cores: Inexact[Array, "middle rank digits rank"], layout: Layout) -> list[Core]:
