@@ -4,7 +4,6 @@ import json
 import os
 import subprocess
 import sys
-import types
 from pathlib import Path
 
 import jax
@@ -76,17 +75,14 @@ def test_the_selftest_fails_on_a_wrong_value_and_on_an_exception(jaxqtt, monkeyp
     assert jaxqtt("selftest --device gpu:7")[0] == 1
 
 
-def test_memory_budgets_come_from_the_device():
-    device = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": 9 * 10**7, "bytes_in_use": 3 * 10**7})
+def test_memory_budgets_come_from_the_device(monkeypatch):
     train = random_train(0, [8] * 10, 120)
-    token = devices._helping.set(device)
-    try:
-        assert memory_budget() == 2e7
-        for options in ({"rank": 120}, {"tol": 1e-3}):
-            with pytest.raises(jq.InputError, match="0.06 GB of memory are free on"):
-                jq.multiply(train, train, **options)
-    finally:
-        devices._helping.reset(token)
+    monkeypatch.setattr(jax.Device, "memory_stats", lambda _: {"bytes_limit": 9 * 10**7, "bytes_in_use": 3 * 10**7})
+    monkeypatch.setattr(devices, "is_accelerator", lambda _: True)
+    assert memory_budget() == 2e7
+    for options in ({"rank": 120}, {"tol": 1e-3}):
+        with pytest.raises(jq.InputError, match="0.06 GB of memory are free on"):
+            jq.multiply(train, train, **options)
 
 
 def test_a_doubt_is_a_warning_and_no_nan_on_any_device(monkeypatch):
