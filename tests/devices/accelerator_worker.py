@@ -39,7 +39,7 @@ def counting(convert):
 def watching(fit):
     def watched(*arguments):
         result = fit(*arguments)
-        fits.append(result.cores.devices() == {SECOND})
+        fits.append(devices.accelerator_of(result) == SECOND)
         return result
 
     return watched

@@ -20,11 +20,11 @@ from jaxqtt.vertices.table.four_point import memory_budget
 
 WORKER = Path(__file__).with_name("accelerator_worker.py")
 # For each case: the distance allowed from the host's result, and the arrays that may be fetched besides the operands
-# and the result of each compiled fit. A compression fetches its samples, batch by batch.
+# and the result of each compiled fit. The parquet solver fetches its first state, and a compression its samples.
 CASES = {
     "bse_product": (2e-4, 0),
     "solve_bse": (2e-4, 0),
-    "solve_parquet": (2e-3, 0),
+    "solve_parquet": (2e-3, 12),
     "compress": (2e-4, 110),
     "Keldysh": (2e-3, 70),
     "rank": (1e-12, 0),
