@@ -10,9 +10,7 @@ import itertools
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import numpy as np
-
-from jaxqtt.arrays import namespace
+from jaxqtt.arrays import is_traced
 from jaxqtt.diagrams.bubbles import vanishes_by_causality
 from jaxqtt.diagrams.channels import OneOrAll, starts_of
 from jaxqtt.diagrams.loop_factor import described_as_product, loop_factor
@@ -53,7 +51,7 @@ def _require_components(what: str, given: OneOrAll, needed: list[str]) -> Compon
 
 def _without_zeros(components: Components) -> Components:
     def is_zero(qtt: QuanticsTrain) -> bool:
-        return namespace(qtt) is np and qtt.rank == 1 and bool(qtt.norm() == 0)
+        return not is_traced(qtt) and qtt.rank == 1 and not all(core.any() for core in qtt.train.host_cores())
 
     return {name: qtt for name, qtt in components.items() if not is_zero(qtt)}
 
