@@ -175,12 +175,12 @@ def test_steps_with_rank_are_real_at_half_filling_and_map_over_U():
         equations = jq.ParquetEquations(U=U, **model)
 
         def step(state, _):
-            return equations.step(state, rank=40, return_error=True)
+            return equations.step(state, rank=56, return_error=True)
 
-        return jax.lax.scan(step, equations.start(rank=40), length=2)
+        return jax.lax.scan(step, equations.start(rank=56), length=2)
 
     states, estimates = jax.jit(jax.vmap(two_steps))(values)
-    assert states.is_real and states.rank == 40 and not states.self_energy[0].any() and not estimates[0].any()
+    assert states.is_real and states.rank == 56 and not states.self_energy[0].any() and not estimates[0].any()
     for number in (1, 2):
         dense = DenseParquet(U=values[number], level=-values[number] / 2, **model)
         sigma, phi = dense.step(*dense.step(*dense.start(values[number] / 2)))
