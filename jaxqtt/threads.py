@@ -39,12 +39,13 @@ def one_pool() -> Iterator[None]:
 def in_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
     """`map`, with the threads that BLAS would have used. BLAS alone leaves them idle between its products."""
     available = blas_threads()
-    workers = min(available, len(items), _MAX_THREADS)
+    # Three items on two cores end sooner side by side than in two rounds.
+    workers = min(len(items) if len(items) < 2 * available else available, _MAX_THREADS)
     if workers <= 1:
         yield from map(work, items)
         return
     pool = ThreadPoolExecutor(workers)
-    with blas().limit(limits=available // workers):
+    with blas().limit(limits=max(1, available // workers)):
         try:
             yield from pool.map(work, items)
         finally:

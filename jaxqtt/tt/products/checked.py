@@ -22,7 +22,7 @@ from jaxqtt.threads import one_pool
 from jaxqtt.tt.evaluation import Lookup
 from jaxqtt.tt.factors import Factors, Terms, mirrored
 from jaxqtt.tt.products.compiled import fitted_on, helping_device, padded_rank
-from jaxqtt.tt.products.host_sweep import BOND_SHARE, Swept, sweep, zip_up_ranks
+from jaxqtt.tt.products.host_sweep import ABOVE_NOISE, BOND_SHARE, NOISE_CHECKS, Swept, sweep, zip_up_ranks
 from jaxqtt.tt.products.preparation import cheapest_precision, prepared
 from jaxqtt.tt.rounding import in_double, largest_difference
 from jaxqtt.tt.search import largest, random_points
@@ -31,12 +31,11 @@ from jaxqtt.tt.skeleton import Skeleton
 from jaxqtt.tt.tolerance import Measured
 
 MAX_RANK = 1024
-_EXACT_CHECKS, _NOISE_CHECKS = 48, 8
+_EXACT_CHECKS = 48
 # In rounding errors: up to the first an error is noise, and up to the second too if more rank did not help.
 _SURELY_NOISE, _PERHAPS_NOISE = 30, 3000
-# What a bond may lose has to be this many times the rounding errors of single precision, as found at a few points.
-# After a miss it has to be the second multiple, or the rounding errors are taken to be the cause.
-_ABOVE_NOISE, _SAFELY_ABOVE_NOISE = 2, 8
+# After a miss in single precision, rounding errors are taken to be the cause unless a bond may lose this many of them.
+_SAFELY_ABOVE_NOISE = 8
 # An error has fallen if it is below this share of the last one: in double precision, and in single.
 _GAIN_IN_DOUBLE, _GAIN_IN_SINGLE = 0.5, 0.9
 # After this many attempts that had rank to spare and did not lower the error, no further one will.
@@ -97,7 +96,7 @@ class _Sum:
 
         # How much of the miss is rounding shows in exact entries of the given and the working factors.
         highest = skeleton.worst_points()
-        probes = np.concatenate([highest[largest(np.abs(lookup(highest)), _NOISE_CHECKS)], worst[:_NOISE_CHECKS]])
+        probes = np.concatenate([highest[largest(np.abs(lookup(highest)), NOISE_CHECKS)], worst[:NOISE_CHECKS]])
         exact = given.entries(probes)
         if not exact.any() and not given.entries(points).any():
             # The product is exactly zero just where its approximation is largest.
@@ -107,12 +106,10 @@ class _Sum:
 
     def _is_too_noisy(self, plan: _Plan, zipped: Swept) -> bool:
         """Whether the sweeps would put pivots on rounding errors. Each such bond amplifies the errors of the others,
-        so that more rank only makes the fit worse. Cancellation in a long sum can raise the noise a hundredfold.
+        so that more rank only makes the fit worse.
         """
-        points = zipped.largest_points(_NOISE_CHECKS)
-        exact = self.given.entries(points)
-        noise = np.abs(exact - plan.working.entries(points)).max()
-        return bool(_ABOVE_NOISE * noise > BOND_SHARE * plan.strictness * self.tol * np.abs(exact).max())
+        noise, peak = zipped.noise_and_peak(plan.working, self.given)
+        return ABOVE_NOISE * noise > BOND_SHARE * plan.strictness * self.tol * peak
 
     def _on_host(self, plan: _Plan) -> _Attempt:
         require_memory(

@@ -18,7 +18,7 @@ from jaxqtt.threads import in_threads, one_pool
 from jaxqtt.tt.elimination import update_host_bond
 from jaxqtt.tt.factors import Terms, mirrored
 from jaxqtt.tt.products.compiled import fitted_on, helping_device
-from jaxqtt.tt.products.host_sweep import sweep, zip_up_ranks
+from jaxqtt.tt.products.host_sweep import ABOVE_NOISE, sweep, zip_up_ranks
 from jaxqtt.tt.products.preparation import cheapest_precision, prepared
 from jaxqtt.tt.rounding import in_double
 from jaxqtt.tt.shapes import HostCore
@@ -26,12 +26,13 @@ from jaxqtt.tt.skeleton import COARSE_TOL, Skeleton
 
 # A direction is kept if it changes some entry by more than this share of the error that is aimed at.
 _DIRECTION_SHARE = 0.25
-# The fit has this many times more pivots than the result needs, so that cutting it down averages the noise out.
-_OVERSAMPLING, _LEAST_OVERSAMPLING = 2.0, 1.5
+# The fit has more pivots than the result needs, so that cutting it down averages the noise out: twice as many, but no
+# more than so many extra ones. Half of that surplus is still enough.
+_MOST_EXTRA_PIVOTS = 48
 _SPARE_PIVOTS, _SPARE_RANK = 16, 20
 # During the fit, a row becomes a pivot and a direction is kept from these shares on.
 _PIVOT_SHARE, _FITTED_SHARE = 0.05, 0.1
-# Guides only choose what is fitted, so they may have the precision of a tolerance this many times larger.
+# Zip-up only chooses what is fitted, so it may have the precision of a tolerance this many times larger.
 _GUIDE_EXCESS = 4
 # Below this working memory, a sum is mostly Python, and threads only wait for each other.
 _THREADED_BYTES = 4e6
@@ -83,16 +84,19 @@ def _least_squares_fit(terms: Terms, ranks: list[int], guides: list[HostMatrix],
     return _Fit(Skeleton.good_for(tol, [*cores, (from_rows @ last)[:, :, None]]), used >= max(ranks, default=2))
 
 
-def _fitted(terms: Terms, guiding: Terms, pivots: int, tol: float, floor: float) -> _Fit:
-    """Zip-up of the `guiding` terms and one sweep back, or on an accelerator the compiled fit. The result has its sites
-    in reverse order.
+def _fitted(terms: Terms, cheap: Terms, pivots: int, tol: float, floor: float) -> _Fit:
+    """Zip-up and one sweep back, or on an accelerator the compiled fit. The result has its sites in reverse order. The
+    `cheap` terms serve for zip-up, and for the sweep too if their rounding errors allow it.
     """
     if device := helping_device(terms, pivots):
         cores = fitted_on(device, terms, pivots, _PIVOT_SHARE * _FITTED_SHARE * tol)
         return _Fit(Skeleton.good_for(tol, mirrored(cores)), max(map(len, cores)) >= pivots)
     require_memory(f"a product at rank {pivots}", terms.working_memory(pivots), "raise tol or lower max_rank")
-    guides = sweep(guiding, zip_up_ranks(terms, pivots), None, tol).carries
-    backward, ranks = terms.mirrored(), terms.ranks(pivots)[::-1]
+    zipped = sweep(cheap, zip_up_ranks(terms, pivots), None, tol)
+    if cheap is not terms:
+        noise, peak = zipped.noise_and_peak(cheap, terms)
+        terms = cheap if ABOVE_NOISE * noise < tol * max(floor, peak) else terms
+    backward, ranks, guides = terms.mirrored(), terms.ranks(pivots)[::-1], zipped.carries
     if tol >= COARSE_TOL:
         return _least_squares_fit(backward, ranks, guides, tol, floor)
     swept = sweep(backward, ranks, guides, tol, floor)
@@ -105,22 +109,20 @@ def _first_rank(terms: Terms, max_rank: int) -> int:
 
 
 def _pivots_for(rank: int) -> int:
-    return int(_OVERSAMPLING * rank) + _SPARE_PIVOTS
+    return rank + min(rank, _MOST_EXTRA_PIVOTS) + _SPARE_PIVOTS
 
 
 def filtered_sum(terms: Terms, tol: float, floor: float, max_rank: int) -> Filtered:
     """Aims at an error of `tol` times the largest entry, or times `floor` if that is larger."""
     precise, rank = prepared(terms)[1], _first_rank(terms, max_rank)
-    working = cheapest_precision(precise, tol)
-    guiding = cheapest_precision(precise, _GUIDE_EXCESS * tol) if working is precise else working
+    cheap = cheapest_precision(precise, _GUIDE_EXCESS * tol)
     while True:
         pivots = _pivots_for(rank)
-        skeleton, is_saturated = _fitted(working, guiding, pivots, tol, floor)
+        skeleton, is_saturated = _fitted(precise, cheap, pivots, tol, floor)
         ranks = skeleton.ranks_above(_DIRECTION_SHARE * tol * max(skeleton.peak, floor))
         needed = max(ranks, default=1)
-        is_resolved = (
-            not is_saturated or _LEAST_OVERSAMPLING * needed <= pivots or pivots >= max(working.bonds, default=1)
-        )
+        enough = min(needed + min(needed, _MOST_EXTRA_PIVOTS) // 2, max(precise.bonds, default=1))
+        is_resolved = not is_saturated or pivots >= enough
         if is_resolved or rank == max_rank:
             cores = in_double(skeleton.cut_to(np.minimum(ranks, max_rank)))
             return Filtered(mirrored(cores), needed > max_rank)

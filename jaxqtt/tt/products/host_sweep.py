@@ -22,6 +22,8 @@ from jaxqtt.tt.subspace import dominant_basis
 
 # Shares of the tolerance: what one bond may lose; and the singular value below which a direction gets no pivot.
 BOND_SHARE, _NEGLIGIBLE = 0.1, 3e-3
+# What a bond may lose has to be this many times the rounding errors of single precision, as found at so many points.
+ABOVE_NOISE, NOISE_CHECKS = 2, 8
 
 # The pivot rows of a matrix, and the matrix that gives all its rows from them.
 Interpolation = tuple[Int[np.ndarray, " pivots"], Inexact[np.ndarray, "rows pivots"]]
@@ -42,6 +44,14 @@ class Swept(NamedTuple):
             digits.append(found % core.shape[1])
             found = rows[found // core.shape[1]]
         return np.stack(digits[::-1], axis=1)
+
+    def noise_and_peak(self, working: Terms, precise: Terms) -> tuple[float, float]:
+        """The rounding errors of the `working` terms at the largest entries, and the largest of these. Cancellation in a
+        long sum can raise the noise a hundredfold.
+        """
+        points = self.largest_points(NOISE_CHECKS)
+        exact = precise.entries(points)
+        return float(np.abs(exact - working.entries(points)).max()), float(np.abs(exact).max())
 
 
 @functools.lru_cache(maxsize=4)
