@@ -132,7 +132,8 @@ def to_tolerance(folder: str) -> Facts:
         "solve_bse": lambda: jq.solve_bse(0.1 * small.with_parameters(spin=None), pair, tol=1e-3),
         "solve_parquet": lambda: jq.solve_parquet(U=1.0, **MODEL, bits=6).report.residual,
     }
-    return {name: _timed(route)[0] for name, route in routes.items()}
+    quick = ("change_channel", "schwinger_dyson")
+    return {name: _timed(route, 5 if name in quick else 1)[0] for name, route in routes.items()}
 
 
 def parquet_solution(path: str) -> Facts:
@@ -142,12 +143,12 @@ def parquet_solution(path: str) -> Facts:
 
 
 def step_to_tolerance(path: str) -> Facts:
-    """At the tolerance of a solution, and at that of its last operations."""
-    result = jq.load(path)
-    return {
-        tol: _timed(lambda tol=tol: result.equations.step(result.state, tol=float(tol)))[0]
-        for tol in ("1e-3", "2.5e-4")
-    }
+    """At the tolerance of a solution, at one that gives about the rank 64, and at that of its last operations."""
+    result, facts = jq.load(path), {}
+    for tol in ("1e-3", "5e-4", "2.5e-4"):
+        seconds, state = _timed(lambda tol=tol: result.equations.step(result.state, tol=float(tol)))
+        facts[tol] = {"seconds": seconds, "rank": state.rank}
+    return facts
 
 
 def _iterated(

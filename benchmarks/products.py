@@ -49,9 +49,9 @@ def tolerances(full: bool) -> Iterator[Row]:
         growth = runs["1e-4"]["seconds"] / runs["1e-3"]["seconds"]
         yield row("a product's time from tol 1e-3 to 1e-4", growth, at_most=10, **runs)
         yield row("its error over tol", max(run["error"] / float(tol) for tol, run in runs.items()), at_most=1)
-        runs = sides("to_tolerance", DATA)
-        for name, seconds in runs["ours"].items():
-            released = runs["released"][name]
+        rounds = [sides("to_tolerance", DATA) for _ in range(2)]
+        for name in rounds[0]["ours"]:
+            seconds, released = (min(own[side][name] for own in rounds) for side in ("ours", "released"))
             yield row(f"{name} with tol, against the release", released / seconds, at_least=1, seconds=seconds)
 
 
@@ -62,8 +62,8 @@ def parquet_steps(full: bool) -> Iterator[Row]:
         solution = sides.ours("parquet_solution", path := sides.folder / "parquet.h5")
         ours, released = sides.ours("step_at_rank", path), sides.released("step_to_tolerance", path)
         yield row("seconds of compiling a parquet step at rank 64", ours["compiling"], at_most=20, **ours)
-        for tol, seconds in released.items():
-            yield row(f"that step against one with tol = {tol}", seconds / ours["seconds"], at_least=1, seconds=seconds)
+        for tol, run in released.items():
+            yield row(f"that step against one with tol = {tol}", run["seconds"] / ours["seconds"], at_least=1, **run)
         yield row("its Σ after twelve steps against solve_parquet", ours["distance"], at_most=0.01, **solution)
         mapped = sides.ours("steps_over_U", path)
         yield row("the same after one step, mapped over eight U", mapped["distance"], at_most=0.01, **mapped)

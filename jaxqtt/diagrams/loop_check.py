@@ -107,7 +107,8 @@ def _for_each(function: Callable[[Cores], Array], trains: Sequence[Cores]) -> Se
     if len(trains) == 1 or not is_traced(trains):
         return [function(cores) for cores in trains]
     flat = [core.reshape(len(core), -1, 1, 1, core.shape[-1]) for cores in trains for core in cores]
-    padded = padded_cores(flat, np.result_type(*(core.dtype for core in flat)))[:, :, 0, 0].swapaxes(1, 2)
+    order, dtype = np.arange(len(flat)).reshape(len(trains), -1), np.result_type(*(core.dtype for core in flat))
+    padded = padded_cores(flat, order, dtype)[:, :, :, 0, 0].swapaxes(2, 3)
 
     def of_padded(own: Array) -> Array:
         shapes = [model.shape[1:-1] for model in trains[0]]
@@ -115,7 +116,7 @@ def _for_each(function: Callable[[Cores], Array], trains: Sequence[Cores]) -> Se
             [core[:, : math.prod(shape)].reshape(len(core), *shape, -1) for core, shape in zip(own, shapes)]
         )
 
-    return list(jax.lax.map(of_padded, padded.reshape(len(trains), -1, *padded.shape[1:])))
+    return list(jax.lax.map(of_padded, padded))
 
 
 def _summed_by_scale(left: Cores, bubble: Cores, right: Cores, sample: Sample) -> OnSample:

@@ -34,9 +34,10 @@ def closed(pairs: Pairs) -> Terms:
     return _terms(Wiring("wax", "wx", "wa") if has_nu else Wiring("wx", "wx", "w"), pairs, 0.3)
 
 
-def summed_over_omega(pairs: Pairs) -> Terms:
-    """`Σ_ω a(ω, ν) b(ω, ν)`."""
-    return _terms(Wiring("wa", "wa", "a"), pairs, 1.0)
+def closed_by_a_line(pairs: Pairs, truncation: Truncation) -> list[Core]:
+    """`Σ_ω a(ω, ν) b(ω, ν)`, truncated, as a train of -ν: flipping every bit of a fermionic index turns its sign."""
+    [total] = sums_of([_terms(Wiring("wa", "wa", "a"), pairs, 1.0)], truncation)
+    return [core[:, ::-1] for core in total.result]
 
 
 def shaped_like(cores: Cores, model: Cores) -> list[Core]:
@@ -56,5 +57,4 @@ def schwinger_dyson_sum(diagrams: Sequence[Sunrise], truncation: Truncation) -> 
     """`Σ_ω line(ω, ν) Σ_x vertex(ω, ν, x) bubble(ω, x)` over all diagrams, as a train of -ν."""
     halves = sums_of([closed([(vertex, own.bubble) for vertex in own.vertices]) for own in diagrams], truncation)
     pairs = [(own.line, shaped_like(half.result, own.line)) for half, own in zip(halves, diagrams)]
-    # Flipping every bit of a fermionic index turns ν into -ν.
-    return [core[:, ::-1] for core in sums_of([summed_over_omega(pairs)], truncation)[0].result]
+    return closed_by_a_line(pairs, truncation)

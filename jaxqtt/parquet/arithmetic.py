@@ -14,9 +14,11 @@ from jaxqtt.arrays import RealScalar
 from jaxqtt.diagrams import loop_terms
 from jaxqtt.parquet.box import Box
 from jaxqtt.parquet.channels import Matrix, Term
+from jaxqtt.parquet.propagator import OnBox
 from jaxqtt.quantics.operators import affine_cores, map_factors
 from jaxqtt.quantics.products import Wiring
-from jaxqtt.tt.factors import Factors, Terms
+from jaxqtt.tt.factors import Factors, Terms, as_plain_cores
+from jaxqtt.tt.products.stacked import rearranged
 from jaxqtt.tt.products.truncation import CrossFit, Filter, Truncation, sums_of
 from jaxqtt.tt.shapes import Core, HostCore
 from jaxqtt.tt.train import TensorTrain
@@ -85,7 +87,7 @@ def by_variable(train: TensorTrain) -> list[Core]:
 
 def transposed(vertex: TensorTrain) -> TensorTrain:
     """With ν and ν' exchanged."""
-    return TensorTrain([core.swapaxes(2, 3).reshape(len(core), 8, -1) for core in by_variable(vertex)])
+    return TensorTrain(as_plain_cores(rearranged(by_variable(vertex), lambda cores: cores.swapaxes(3, 4))))
 
 
 @functools.lru_cache(maxsize=64)
@@ -130,5 +132,11 @@ def closed(pairs: Pairs) -> Terms:
     return loop_terms.closed(_cores_of(pairs))
 
 
-def summed_over_omega(pairs: Pairs) -> Terms:
-    return loop_terms.summed_over_omega(_cores_of(pairs))
+def closed_by_a_line(pairs: Pairs, arithmetic: Arithmetic) -> OnBox:
+    """The last sum of the Schwinger-Dyson equation, for pairs of a line and a vertex that its bubble has closed."""
+    return as_self_energy(loop_terms.closed_by_a_line(_cores_of(pairs), arithmetic.truncation), arithmetic.box)
+
+
+def as_self_energy(cores: list[Core], box: Box) -> OnBox:
+    """With the T of the sum over ω, and without the factor i of its line."""
+    return TensorTrain(cores).flat() * (1j / box.beta)

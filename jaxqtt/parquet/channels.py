@@ -109,3 +109,8 @@ def irreducible_terms(combination: Combination) -> list[Term]:
 
 def reducible_terms(combination: Combination) -> list[Term]:
     return [term for term in terms_of(combination) if term.is_reducible]
+
+
+def transposed_terms(terms: list[Term]) -> list[Term]:
+    """Of the same vertex with ν and ν' exchanged."""
+    return [term._replace(matrix=as_matrix(np.array(term.matrix)[:, [0, 2, 1]])) for term in terms]

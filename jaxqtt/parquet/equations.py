@@ -11,11 +11,29 @@ from jaxqtt.arrays import RealScalar, is_traced, namespace
 from jaxqtt.devices import led_by_host
 from jaxqtt.diagrams.loop_terms import Sunrise, schwinger_dyson_sum
 from jaxqtt.errors import ConvergenceWarning, InputError, require_integer, require_positive, require_real
-from jaxqtt.parquet.arithmetic import Arithmetic, added, by_variable, dressed, gathered, joined, transposed
+from jaxqtt.parquet.arithmetic import (
+    Arithmetic,
+    added,
+    as_self_energy,
+    by_variable,
+    dressed,
+    gathered,
+    joined,
+    transposed,
+)
 from jaxqtt.parquet.box import Box
-from jaxqtt.parquet.channels import BEYOND_BARE, LADDERS, Combination, Term, bare_weight, irreducible_terms, terms_of
+from jaxqtt.parquet.channels import (
+    BEYOND_BARE,
+    LADDERS,
+    Combination,
+    Term,
+    bare_weight,
+    irreducible_terms,
+    terms_of,
+    transposed_terms,
+)
 from jaxqtt.parquet.given_vertex import beyond_bare
-from jaxqtt.parquet.lines import Lines, bubbles_of, lines_of
+from jaxqtt.parquet.lines import BUBBLE_RANK, Lines, bubbles_of, lines_of
 from jaxqtt.parquet.propagator import (
     OnBox,
     continued,
@@ -201,15 +219,14 @@ class ParquetEquations(eqx.Module):
     def ladder_parts(self, state: ParquetState, lines: Lines, arithmetic: Arithmetic) -> dict[str, LadderParts]:
         """The parquet equation for the I of each ladder, and `F = I + Φ`."""
         combinations = [ladder.combination for ladder in LADDERS.values()]
-        sums = [self.assembled(state, own, irreducible_terms(own)) for own in combinations]
+        sums = [self.assembled(state, own, transposed_terms(irreducible_terms(own))) for own in combinations]
         if arithmetic.is_padded:
             # The exact sum has twice the rank, and all six dressings would be padded to that.
             found = arithmetic.each([*sums, *(self.assembled(state, own, terms_of(own)) for own in combinations)])
             irreducible, full = found[: len(LADDERS)], found[len(LADDERS) :]
         else:
             irreducible = arithmetic.with_share(IRREDUCIBLE_SHARE).each(sums)
-            full = [own + state.reducible[name] for own, name in zip(irreducible, LADDERS)]
-        irreducible = [transposed(own) for own in irreducible]
+            full = [transposed(own) + state.reducible[name] for own, name in zip(irreducible, LADDERS)]
         pairs = [(lines.first, own) for own in irreducible]
         pairs += [(lines.second[combination.channel], own) for combination, own in zip(combinations, full)]
         halves = arithmetic.with_share(DRESSING_SHARE).each([dressed([pair]) for pair in pairs])
@@ -257,8 +274,8 @@ def self_energy_of(
     sunrises = [
         Sunrise(list(map(by_variable, own)), by_variable(bubble), by_variable(line)) for own, bubble, line in diagrams
     ]
-    cores = schwinger_dyson_sum(sunrises, arithmetic.with_share(SELF_ENERGY_SHARE).truncation)
-    return TensorTrain(cores).flat() * (1j / arithmetic.box.beta)
+    fine = arithmetic.with_share(SELF_ENERGY_SHARE).for_low_rank(*BUBBLE_RANK)
+    return as_self_energy(schwinger_dyson_sum(sunrises, fine.truncation), arithmetic.box)
 
 
 def symmetrised(self_energy: OnBox, real_part: RealScalar | None) -> OnBox:

@@ -6,12 +6,11 @@ map, and does not depend on the path by which the solution was found.
 
 from jaxqtt.parquet.arithmetic import (
     Arithmetic,
-    Pairs,
     closed,
+    closed_by_a_line,
     dressed,
     gathered,
     joined,
-    summed_over_omega,
     transposed,
 )
 from jaxqtt.parquet.channels import LADDERS, bare_weight, irreducible_terms
@@ -30,11 +29,6 @@ from jaxqtt.parquet.state import ParquetState
 from jaxqtt.tt.train import TensorTrain
 
 
-def _last_sum(pairs: Pairs, arithmetic: Arithmetic) -> OnBox:
-    """The second half of `self_energy_of`, for pairs of a line and a vertex that its bubble has closed."""
-    return arithmetic.sum_of(summed_over_omega(pairs)).flat()[::-1] * (1j / arithmetic.box.beta)
-
-
 class Linearised:
     """The equations around the solution `state`. A name that starts with `d_` is the change of that quantity."""
 
@@ -47,7 +41,7 @@ class Linearised:
         self.bubbles = bubbles_of(lines, self.green, arithmetic)
         self.closed = {c: fine.sum_of(closed([(own, self.bubbles[c]) for own in self.vertices[c]])) for c in "tp"}
         self.wide_green = equations.wide_green(state)
-        beyond = _last_sum([(lines.second[c], self.closed[c]) for c in "tp"], fine)
+        beyond = closed_by_a_line([(lines.second[c], self.closed[c]) for c in "tp"], fine)
         # Σ is U (n + U second order + beyond), and this is its derivative at fixed G and Φ.
         self.explicit = equations.occupation(state) + 2 * self.U * equations.second_order(state) + beyond
 
@@ -79,7 +73,7 @@ class Linearised:
             changes = [(own, self.bubbles[channel]) for own in d_vertices[channel]]
             d_closed = fine.sum_of(closed(changes + [(own, d_bubble) for own in self.vertices[channel]]))
             pairs += [(second, d_closed), (d_second, self.closed[channel])]
-        return _last_sum(pairs, fine)
+        return closed_by_a_line(pairs, fine)
 
     def iterated(self, d_U: float, d_level: float, change: ParquetState, arithmetic: Arithmetic) -> ParquetState:
         wide, green, is_real = self.box.wide, self.wide_green, self.is_real and change.is_real and d_level == -d_U / 2

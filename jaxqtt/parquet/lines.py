@@ -19,7 +19,7 @@ from jaxqtt.tt.train import TensorTrain
 # Lines have low ranks, so they can have a small share of the tolerance.
 _LINE_SHARE = 0.03
 # For `Arithmetic.for_low_rank`. The cost of a dressing grows with the first, and that of Σ with the second.
-_LINE_RANK, _BUBBLE_RANK = (8, 1 / 16), (24, 1 / 4)
+_LINE_RANK, BUBBLE_RANK = (8, 1 / 16), (24, 1 / 4)
 
 
 class Lines(NamedTuple):
@@ -46,7 +46,7 @@ def bubbles_from(pairs: Sequence[Pairs], green: OnBox, arithmetic: Arithmetic) -
     by the share of the box that G fills.
     """
     filled = 1.0 if arithmetic.aim is None else float(np.mean(np.abs(green) ** 2) / np.abs(green).max() ** 2)
-    found = arithmetic.with_share(filled).for_low_rank(*_BUBBLE_RANK).each([multiplied(own) for own in pairs])
+    found = arithmetic.with_share(filled).for_low_rank(*BUBBLE_RANK).each([multiplied(own) for own in pairs])
     return [own * (-1 / arithmetic.box.beta) for own in found]
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Inexact, Integer
 
 from jaxqtt.arrays import Array
-from jaxqtt.tt.products.stacked import Stacked
+from jaxqtt.tt.products.stacked import Stacked, entry_of
 
 Carry: TypeAlias = Inexact[jax.Array, "_products _rows _a _b"]
 Entries: TypeAlias = Inexact[jax.Array, "_digits _rows _columns"]
@@ -69,13 +69,6 @@ def _at(array: Inexact[Array, "..."], *indices: Integer[Array, "..."]) -> Inexac
     return jnp.asarray(array).at[:, *indices].get(mode="clip", wrap_negative_indices=False)
 
 
-def _of(array: Inexact[Array, "..."], *indices: Integer[Array, ""], axis: int = 0) -> Inexact[jax.Array, "..."]:
-    """`array[indices]`, from this axis on. JAX would allow for negative ones, which takes time to compile."""
-    for index in indices:
-        array = jax.lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
-    return jnp.asarray(array)
-
-
 def _parts(place: Integer[Array, "*shape"], sizes: tuple[int, ...]) -> list[Integer[jax.Array, "*shape"]]:
     strides = [np.int32(math.prod(sizes[part + 1 :])) for part in range(len(sizes))]
     return [jax.lax.rem(jax.lax.div(place, stride), np.int32(size)) for stride, size in zip(strides, sizes)]
@@ -91,8 +84,8 @@ def entries(carry: Carry, site: Stacked, guide: Carry) -> Entries:
     @jax.checkpoint
     def piece(number: Integer[jax.Array, ""]) -> Entries:
         product, w, x = _parts(number, (len(carry), batch, kept))
-        halfway = _product("yac,aib->icyb", _of(site.first, product, w, x), _of(carry, product))
-        second, ahead = _of(site.second, product, w), _of(guide, product)
+        halfway = _product("yac,aib->icyb", entry_of(site.first, product, w, x), entry_of(carry, product))
+        second, ahead = entry_of(site.second, product, w), entry_of(guide, product)
         if 1 < other <= _FEW:
             return jax.lax.map(
                 lambda own: _overlaps(_product("icyb,ybd->icd", halfway, own), ahead), second.swapaxes(0, 1)
@@ -118,7 +111,7 @@ def sketched_entries(
 
     def at(place: Integer[jax.Array, ""]) -> Inexact[jax.Array, "rows columns"]:
         w, x, z = _parts(place, site.sizes)
-        left, right = _of(first, w, x, axis=2), _of(_of(second, w, axis=2), z, axis=3)
+        left, right = entry_of(first, w, x, axis=2), entry_of(entry_of(second, w, axis=2), z, axis=3)
         return _overlaps(carry, _product("tjya,tjyb->jtab", left, right)) * (place < math.prod(site.sizes))
 
     return jax.lax.map(at, site.digits)
@@ -150,10 +143,13 @@ def along(stack: Stacked, points: Integer[Array, "points sites"]) -> Carry:
     return jax.lax.scan(step, start, (stack, points.T))[0]
 
 
-def at_all_points(stack: Stacked, dims: tuple[int, ...]) -> Inexact[jax.Array, "products ... a b"]:
-    """The carry at the end of a few first sites, with one axis for the digit of each."""
+def at_all_points(
+    stack: Stacked, dims: tuple[int, ...], from_end: bool = False
+) -> Inexact[jax.Array, "products ... a b"]:
+    """The carry beyond a few first or last sites, with one axis for the digit of each."""
     carry = jnp.ones((stack.first.shape[1], 1, 1, 1), stack.first.dtype)
-    for first, second, places, size in zip(*stack, dims):
+    for count, size in enumerate(dims):
+        first, second, places = stack.look_up(from_end)(len(stack.first) - 1 - count if from_end else count)
         halfway = _product("tiab,twxyac->tibwxyc", carry, first[..., : carry.shape[2], :])
         carry = _product("tibwxyc,twyzbd->tiwxzcd", halfway, second[..., : carry.shape[3], :])
         carry = carry.reshape(*carry.shape[:2], -1, *carry.shape[-2:])

@@ -26,11 +26,12 @@ LADDER = (1, 8, 32, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
 ACCELERATED_WORK = 1e9
 
 
-def _each(function: functools.partial[PyTree], *arrays: PyTree) -> PyTree:
+def _each(function: functools.partial[PyTree], stacks: Stacked, others: PyTree) -> PyTree:
     """Along the first axis, one after the other. A single member needs no loop."""
-    if len(jax.tree.leaves(arrays)[0]) > 1:
-        return jax.lax.map(lambda own: function(*own), arrays)
-    return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], arrays)))
+    count, at = len(stacks.first), stacks.look_up()
+    if count > 1:
+        return jax.lax.map(lambda own: function(at(own[0]), own[1]), (np.arange(count, dtype=np.int32), others))
+    return jax.tree.map(lambda leaf: leaf[None], function(at(0), jax.tree.map(lambda leaf: leaf[0], others)))
 
 
 @functools.partial(jax.jit, static_argnames="layout")
@@ -76,7 +77,7 @@ def sums_at_rank(
 
     operands = [list(terms.products) for terms in sums], earlier
     fits = with_tested_doubts(run, lambda own, fits: _compared(restacked(own[0]), fits, layout), operands)
-    cores = [unpadded(own, layout) for own in (fits.cores if is_traced(fits) else np.asarray(fits.cores))]
+    cores = unpadded(fits.cores if is_traced(fits) else np.asarray(fits.cores), layout)
     if not with_error:
         return list(map(Measured, cores))
     probed = _compared(*(jax.lax.stop_gradient((stacks, fits)) if is_traced(fits) else (stacks, fits)), layout)
@@ -105,7 +106,7 @@ def fitted_on(device: jax.Device, terms: Terms, rank: int, threshold: float) -> 
     widest = max(widest_ranks(terms.dims, padded_rank(rank)), default=1)
     stack, layout = stacked([terms], LADDER), Layout.at_rank(terms, widest)
     require_memory(f"a product at rank {rank}", _bytes_needed(stack, layout), "round the factors or raise tol", device)
-    cores = unpadded(np.asarray(_fits(jax.device_put(stack, device), None, layout, threshold).cores)[0], layout)
+    [cores] = unpadded(np.asarray(_fits(jax.device_put(stack, device), None, layout, threshold).cores), layout)
     # Slots without a pivot are rows of zeros, and come last.
     middle = layout.middle
     for site in middle[1:]:

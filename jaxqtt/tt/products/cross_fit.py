@@ -11,6 +11,7 @@ pivots. Two sweeps, each one `scan`, run over the sites between them.
 Derivatives hold the pivots fixed.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -25,7 +26,7 @@ from jaxqtt.devices import full_precision
 from jaxqtt.tt.factors import Terms, widest_ranks
 from jaxqtt.tt.products.carries import Carry, at_all_points, entries, on_rows, sketched_entries
 from jaxqtt.tt.products.selection import coefficients_of, select, spanning_rows
-from jaxqtt.tt.products.stacked import Stacked
+from jaxqtt.tt.products.stacked import Stacked, cut_apart, entry_of
 from jaxqtt.tt.projection import identities
 from jaxqtt.tt.shapes import Core
 from jaxqtt.tt.subspace import noise_of
@@ -120,26 +121,33 @@ def _tie_breakers(count: int, dtype: np.dtype) -> Float[np.ndarray, "count 1"]:
     return (1 + 0.02 * np.random.default_rng(0).random((count, 1))).astype(np.finfo(dtype).dtype)
 
 
-def _sketch(stack: Stacked, columns: int) -> _Sketch:
-    """For the bond after each site and for either factor, mixtures of the columns from which all its others follow."""
-    rng, dtype = np.random.default_rng(0), stack.first.dtype
-    factors = [jnp.reshape(cores, (*cores.shape[:2], -1, *cores.shape[-2:])) for cores in stack[:2]]
-    mixing = [rng.normal(size=(cores.shape[1], columns, cores.shape[-1])).astype(dtype) for cores in factors]
+def _numbers(sites: range) -> Integer[np.ndarray, " sites"]:
+    return np.array(sites, np.int32)
+
+
+def _sketch(stack: Stacked, sites: range, columns: int) -> _Sketch:
+    """For the bond after each of these last sites and for either factor, mixtures of the columns from which all its
+    others follow.
+    """
+    rng, dtype, at = np.random.default_rng(0), stack.first.dtype, stack.look_up()
+    mixing = [rng.normal(size=(cores.shape[1], columns, cores.shape[-1])).astype(dtype) for cores in stack[:2]]
 
     def pivot_columns(
-        behind: Inexact[jax.Array, "bond bond"], core: Inexact[Array, "digits bond bond"]
+        behind: Inexact[jax.Array, "bond bond"], core: Inexact[Array, "*digits bond bond"]
     ) -> Inexact[jax.Array, "bond bond"]:
-        extended = jnp.einsum("jc,dac->dja", behind, core).reshape(-1, len(behind))
-        return extended[spanning_rows(extended * _tie_breakers(len(extended), dtype))]
+        extended = (core.reshape(-1, len(behind)) @ behind.T).reshape(-1, *behind.shape).swapaxes(1, 2)
+        extended = extended.reshape(-1, len(behind))
+        chosen = spanning_rows(extended * _tie_breakers(len(extended), dtype))
+        return extended.at[chosen].get(mode="clip", wrap_negative_indices=False)
 
-    def step(behind: _Sketch, cores: _Sketch) -> tuple[_Sketch, _Sketch]:
+    def step(behind: _Sketch, site: Integer[jax.Array, ""]) -> tuple[_Sketch, _Sketch]:
         mixtures = [jnp.einsum("tjk,tka->tja", own, vectors) for own, vectors in zip(mixing, behind)]
-        return [jax.vmap(pivot_columns)(*pair) for pair in zip(behind, cores)], mixtures
+        return [jax.vmap(pivot_columns)(*pair) for pair in zip(behind, at(site))], mixtures
 
-    ends = [np.zeros((cores.shape[1], *cores.shape[-2:]), dtype) for cores in factors]
+    ends = [np.zeros((cores.shape[1], *cores.shape[-2:]), dtype) for cores in stack[:2]]
     for end in ends:
         end[:, 0, 0] = 1
-    return jax.lax.scan(step, list(map(jnp.asarray, ends)), factors, reverse=True)[1]
+    return jax.lax.scan(step, list(map(jnp.asarray, ends)), _numbers(sites), reverse=True)[1]
 
 
 def _in_slots(rows: Inexact[jax.Array, "products ... a b"], stack: Stacked, slots: int) -> Carry:
@@ -153,23 +161,24 @@ def _search(stack: Stacked, start: Stacked | None, layout: Layout) -> tuple[Inex
     middle, slots = layout.middle, layout.searched
     stacks = [stack] if start is None else [stack, jax.lax.stop_gradient(start)]
 
-    def step(carries: list[Carry], inputs: tuple[list[Stacked], list[_Sketch]]) -> tuple[list[Carry], PyTree]:
-        matrix, *of_start = map(
-            lambda carry, site, sketch: sketched_entries(carry, site, *sketch).reshape(-1, slots),
-            *jax.lax.stop_gradient((carries, *inputs)),
+    look_ups = [own.look_up() for own in stacks]
+    sketches = [_sketch(own, range(middle.start, len(layout.dims)), slots) for own in jax.lax.stop_gradient(stacks)]
+
+    def step(carries: list[Carry], site: Integer[jax.Array, ""]) -> tuple[list[Carry], PyTree]:
+        sites = [at(site) for at in look_ups]
+        matrix, *of_start = (
+            sketched_entries(carry, own, *(entry_of(part, site - middle.start) for part in sketch))
+            for carry, own, sketch in zip(*jax.lax.stop_gradient((carries, sites)), sketches)
         )
         if of_start:
             matrix = _SKETCH_BESIDE_START * _normalised(matrix) + _normalised(of_start[0])
-        chosen = spanning_rows(matrix * _tie_breakers(len(matrix), matrix.dtype))
-        choices = Choices.of(chosen, slots)
-        extended = [_normalised(on_rows(carry, site, *choices)) for carry, site in zip(carries, inputs[0])]
+        matrix = matrix.reshape(-1, slots)
+        choices = Choices.of(spanning_rows(matrix * _tie_breakers(len(matrix), matrix.dtype)), slots)
+        extended = [_normalised(on_rows(carry, own, *choices)) for carry, own in zip(carries, sites)]
         return extended, (carries[0], choices)
 
-    ahead = [jax.lax.stop_gradient(own.sites(middle.start, len(layout.dims))) for own in stacks]
-    sketches = [[mixtures[: len(middle) - 1] for mixtures in _sketch(own, slots)] for own in ahead]
     heads = [_in_slots(at_all_points(own, layout.dims[: middle.start]), own, slots) for own in stacks]
-    sites = [own.sites(middle.start, middle.stop - 1) for own in stacks]
-    last, (carries, choices) = jax.lax.scan(step, heads, (sites, sketches))
+    last, (carries, choices) = jax.lax.scan(step, heads, _numbers(middle[:-1]))
     return jnp.concatenate([carries, last[0][None]]), choices
 
 
@@ -177,11 +186,10 @@ def _search(stack: Stacked, start: Stacked | None, layout: Layout) -> tuple[Inex
 def padded_fit(stack: Stacked, start: Stacked | None, layout: Layout, threshold: RealScalar = 0.0) -> PaddedFit:
     """Directions that change entries by less than `threshold` times the largest one get no pivots."""
     middle, rank = layout.middle, layout.rank
-    guides, searched = _search(stack, start, layout)
+    (guides, searched), mirrored_at = _search(stack, start, layout), stack.look_up(is_mirrored=True)
 
-    def step(carry: Carry, inputs: tuple[Stacked, Carry, Bool[Array, ""]]) -> tuple[Carry, PyTree]:
-        site, guide, is_centre = inputs
-        site = Stacked(site.first.swapaxes(-1, -2), site.second.swapaxes(-1, -2), site.digits)
+    def step(carry: Carry, inputs: tuple[Integer[Array, ""], Carry]) -> tuple[Carry, PyTree]:
+        site, guide, is_centre = mirrored_at(inputs[0]), inputs[1], inputs[0] == middle.start
         values = entries(carry, site, guide).reshape(-1, layout.searched)
         weights = _tie_breakers(len(values), values.dtype)
         matrix = _normalised(values) * weights
@@ -199,10 +207,9 @@ def padded_fit(stack: Stacked, start: Stacked | None, layout: Layout, threshold:
 
     # The mirrored tail has its last digit first, and the bond wants it last.
     tail_dims = layout.dims[middle.stop :]
-    tail = at_all_points(stack.sites(middle.stop, len(layout.dims)).mirrored(), tail_dims[::-1])
+    tail = at_all_points(stack, tail_dims[::-1], from_end=True)
     tail = _in_slots(tail.transpose(0, *range(len(tail_dims), 0, -1), -2, -1), stack, rank)
-    inputs = stack.sites(middle.start, middle.stop), guides, np.arange(len(middle)) == 0
-    cores, fitted, is_deficient, exponents = jax.lax.scan(step, tail, inputs, reverse=True)[1]
+    cores, fitted, is_deficient, exponents = jax.lax.scan(step, tail, (_numbers(middle), guides), reverse=True)[1]
     # All that the carries were divided by goes to the centre, which then holds true entries. Spread over the cores, the
     # factors of one product would multiply in the next, and leave the range of the numbers within a few iterations.
     centre = cores[0] * _power_of_two(exponents.sum(), cores)
@@ -210,10 +217,11 @@ def padded_fit(stack: Stacked, start: Stacked | None, layout: Layout, threshold:
     return PaddedFit(cores.at[0].set(centre), searched, fitted, is_deficient.any(), peak)
 
 
-def unpadded(middle_cores: Inexact[Array, "middle rank digits rank"], layout: Layout) -> list[Core]:
-    """All cores of a fit."""
+def unpadded(middle_cores: Inexact[Array, "sums middle rank digits rank"], layout: Layout) -> list[list[Core]]:
+    """All cores of each fit."""
     dims, middle, dtype = layout.dims, layout.middle, middle_cores.dtype
     bonds = [1, *widest_ranks(dims, layout.rank), 1]
     head = [np.eye(bonds[site + 1], dtype=dtype).reshape(bonds[site], dims[site], -1) for site in range(middle.start)]
-    own = [middle_cores[site - middle.start, : bonds[site], : dims[site], : bonds[site + 1]] for site in middle]
-    return [*head, *own, *identities(dims[middle.stop :], dtype)]
+    padded, tail = cut_apart(middle_cores.reshape(-1, *middle_cores.shape[2:])), identities(dims[middle.stop :], dtype)
+    own = [core[: bonds[site], : dims[site], : bonds[site + 1]] for site, core in zip(itertools.cycle(middle), padded)]
+    return [[*head, *own[start : start + len(middle)], *tail] for start in range(0, len(own), len(middle))]

@@ -46,8 +46,8 @@ class Swept(NamedTuple):
         return np.stack(digits[::-1], axis=1)
 
     def noise_and_peak(self, working: Terms, precise: Terms) -> tuple[float, float]:
-        """The rounding errors of the `working` terms at the largest entries, and the largest of these. Cancellation in a
-        long sum can raise the noise a hundredfold.
+        """The rounding errors of the `working` terms at the largest entries, and the largest of these. Cancellation in
+        a long sum can raise the noise a hundredfold.
         """
         points = self.largest_points(NOISE_CHECKS)
         exact = precise.entries(points)

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Inexact, Integer
 
 from jaxqtt.arrays import Array, RealScalar, TracedMatrix, adjoint, unbatched_on_cpu
 from jaxqtt.devices import full_precision
+from jaxqtt.tt.products.stacked import entry_of
 from jaxqtt.tt.subspace import noise_of
 
 
@@ -66,16 +67,16 @@ def select(matrix: TracedMatrix, slots: int, threshold: RealScalar = 0.0) -> Sel
     def add_pivot(slot: Integer[jax.Array, ""], found: _Progress) -> _Progress:
         row = (found.residual * found.residual.conj()).real.sum(axis=1).argmax().astype(jnp.int32)
         # Rounding errors leave traces of the earlier directions, which matter in a small row.
-        direction = found.residual[row] - (found.basis.conj() @ found.residual[row]) @ found.basis
+        direction = entry_of(found.residual, row)
+        direction = direction - (found.basis.conj() @ direction) @ found.basis
         size = jnp.linalg.norm(direction)
         direction = jnp.where(size > least, direction / size, 0).astype(matrix.dtype)
         shares = found.residual @ direction.conj()
-        return _Progress(
-            found.residual - shares[:, None] * direction,
-            found.basis.at[slot].set(direction),
-            found.shares.at[slot].set(shares),
-            found.rows.at[slot].set(row),
+        recorded = (
+            jax.lax.dynamic_update_index_in_dim(earlier, new, slot, 0, allow_negative_indices=False)
+            for earlier, new in zip(found[1:], (direction, shares, row))
         )
+        return _Progress(found.residual - shares[:, None] * direction, *recorded)
 
     basis, shares = (jnp.zeros((slots, size), matrix.dtype) for size in matrix.shape[::-1])
     start = _Progress(matrix, basis, shares, jnp.zeros(slots, jnp.int32))
