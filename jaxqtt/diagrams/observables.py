@@ -17,6 +17,7 @@ from jaxqtt.quantics.train import QuanticsTrain, shared_parameters
 from jaxqtt.quantics.variables import constant, partial_sum
 from jaxqtt.spectra.operators import MEAN
 from jaxqtt.spectra.psfs import PSFs
+from jaxqtt.threads import one_pool
 from jaxqtt.tt.products.truncation import Tolerance, Truncation, truncation_of
 from jaxqtt.vertices.constructors import correlator
 from jaxqtt.vertices.measurement import Measurement
@@ -34,6 +35,7 @@ def _first_inner(share: float, tol: float) -> float:
     return max(share * tol, _FINEST_INNER / _REFINEMENT)
 
 
+@one_pool()
 def _converged(
     what: str,
     compute: Callable[[Truncation], QuanticsTrain],

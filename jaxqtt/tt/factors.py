@@ -15,7 +15,10 @@ import numpy as np
 from jaxtyping import Inexact, Integer
 
 from jaxqtt.arrays import Array, HostMatrix, Matrix, namespace
+from jaxqtt.threads import in_threads
 from jaxqtt.tt.shapes import Core, Cores, SameCore
+
+_ENTRIES_AT_ONCE, _FEWEST_THREADED = 2**19, 4
 
 
 def mirrored(cores: Sequence[SameCore]) -> list[SameCore]:
@@ -195,7 +198,14 @@ def extend(
     result = np.empty(
         (count, batch, kept, other, next_a, next_b), np.result_type(carry.dtype, first.dtype, second.dtype)
     )
-    for digit in range(batch):
-        halfway = (left[digit] @ carry.reshape(count, a, b)).reshape(count, kept, 1, next_a, shared * b)
-        np.matmul(halfway, np.ascontiguousarray(right[digit]), out=result[:, digit])
+
+    def fill(rows: slice) -> None:
+        for digit in range(batch):
+            halfway = (left[digit] @ carry[rows].reshape(-1, a, b)).reshape(-1, kept, 1, next_a, shared * b)
+            np.matmul(halfway, np.ascontiguousarray(right[digit]), out=result[rows, digit])
+
+    # Each of these products is too small for the threads of BLAS, and the `halfway` of a few rows stays in the cache.
+    step = max(1, _ENTRIES_AT_ONCE * count // result.size)
+    parts = [slice(start, start + step) for start in range(0, count, step)]
+    list(in_threads(fill, parts) if len(parts) >= _FEWEST_THREADED else map(fill, parts))
     return result.reshape(-1, next_a * next_b)

@@ -261,6 +261,13 @@ class Skeleton:
             suffix, carry = suffixes[bond.columns], carry[:, bond.columns]
         return found[::-1]
 
+    def _searched_product(self, left: HostMatrix, right: HostMatrix) -> HostMatrix:
+        """A search needs no more precision than this skeleton has. What it finds is evaluated again."""
+        is_single = self.cores[0].dtype == single_precision(self.cores[0].dtype)
+        if is_single and allows_single_precision(_SINGLE_TOL, np.abs(left).max(), np.abs(right).max()):
+            left, right = (own.astype(single_precision(own.dtype)) for own in (left, right))
+        return left @ right
+
     def worst_points(self, other: HostCores | None = None) -> Points:
         """Points where this train differs most from `other`, or is largest.
 
@@ -276,7 +283,7 @@ class Skeleton:
             halves = [
                 (half @ core.reshape(len(core), -1)).reshape(len(prefixes), -1) for half, core in zip(halves, cores)
             ]
-            magnitude = np.abs(np.hstack(halves) @ right)
+            magnitude = np.abs(self._searched_product(np.hstack(halves), right))
             worst = largest(magnitude.max(axis=1), max(8, min(_BEAM, 4 * _BEAM // size)))
             points.append(np.hstack([prefixes[worst[:8]], suffixes[magnitude[worst[:8]].argmax(axis=1)]]))
             is_other = np.ones(len(prefixes), bool)
