@@ -39,7 +39,7 @@ def _random(grid: jq.QuanticsGrid, rank: int, dtype: DTypeLike, **parameters: st
 
 def routes(bits: int, rank: int) -> dict[str, Callable[[], Route]]:
     """By name. Routes that go site by site, as those of `max_rank` do, get fewer bits."""
-    few, bath = min(bits, 5), jq.Bath.flat(0.6, 3.0)
+    few, low, bath = min(bits, 5), min(rank, 30), jq.Bath.flat(0.6, 3.0)
 
     def loop(bits: int, dtype: DTypeLike, layout: str = "fused", rank: int = rank) -> tuple[jq.QuanticsTrain, ...]:
         edge = 2**bits * np.pi / _BETA
@@ -61,8 +61,8 @@ def routes(bits: int, rank: int) -> dict[str, Callable[[], Route]]:
         )[0]
 
     def projected(own: PyTree) -> PyTree:
-        changed = jq.change_channel(own[0], "t", "a", max_rank=rank).with_parameters(channel="t")
-        return jq.bse_product(changed, own[1], changed, max_rank=rank)
+        changed = jq.change_channel(own[0], "t", "a", max_rank=low).with_parameters(channel="t")
+        return jq.bse_product(changed, own[1], changed, max_rank=low)
 
     def of_one_train(qtt: jq.QuanticsTrain) -> PyTree:
         line = jq.partial_sum(jq.fix_variable(qtt, 0, 0.0), 0)
@@ -97,7 +97,7 @@ def routes(bits: int, rank: int) -> dict[str, Callable[[], Route]]:
         ),
         "ladder": lambda: Route(lambda own: jq.solve_bse(*own, rank=rank, iterations=10)[0], loop(bits, float)),
         "parquet steps": lambda: Route(parquet, 1.0),
-        "change of channel and product, max_rank": lambda: Route(projected, loop(few, complex)),
+        "change of channel and product, max_rank": lambda: Route(projected, loop(few, complex, rank=low)),
         "one train": lambda: Route(of_one_train, loop(few, np.float32, "interleaved")[0]),
         "interpolation": lambda: Route(interpolated, 0.1),
         "vertex, Matsubara": lambda: vertex(jq.Matsubara(min(bits, 8))),

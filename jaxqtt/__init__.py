@@ -16,7 +16,7 @@ from jaxqtt.diagrams.channels import change_channel
 from jaxqtt.diagrams.observables import schwinger_dyson, susceptibility
 from jaxqtt.diagrams.solver import SolveReport, solve_bse
 from jaxqtt.errors import ConvergenceWarning, DerivativeWarning, InputError
-from jaxqtt.files.baths import load_bath
+from jaxqtt.files.baths import load_bath, load_impurity
 from jaxqtt.files.benchmark_cache import siam_psfs
 from jaxqtt.files.compilation_cache import enable_compilation_cache
 from jaxqtt.files.dense import save_dense
@@ -24,6 +24,7 @@ from jaxqtt.files.itensor import load_itensor, save_itensor
 from jaxqtt.files.psfs import load_psfs, load_spectrum, save_psfs
 from jaxqtt.files.results import load, save
 from jaxqtt.files.triqs.reading import load_triqs
+from jaxqtt.files.triqs.tprf import save_tprf
 from jaxqtt.files.triqs.writing import save_triqs
 from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.kernels.matsubara import Matsubara
@@ -49,6 +50,7 @@ from jaxqtt.quantics.variables import add_variable, constant, fix_variable, part
 from jaxqtt.solving.exact.anderson import anderson_psfs
 from jaxqtt.solving.nrg.solver import nrg_psfs
 from jaxqtt.spectra.bath import Bath
+from jaxqtt.spectra.impurity import Impurity
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.spectra.spectrum import Spectrum
 from jaxqtt.tci.adaptive.cross import cross
@@ -60,6 +62,7 @@ from jaxqtt.tt.train import TensorTrain
 from jaxqtt.vertices.constructors import asymptotic, correlator, partial_correlator, self_energy, vertex
 from jaxqtt.vertices.function import FrequencyFunction
 from jaxqtt.vertices.measurement import Measurement
+from jaxqtt.vertices.retarded import retarded_self_energy, spectral_function
 
 __all__ = [
     "Bath",
@@ -68,6 +71,7 @@ __all__ = [
     "DerivativeWarning",
     "FrequencyFunction",
     "Identities",
+    "Impurity",
     "InputError",
     "IrreducibleVertices",
     "Keldysh",
@@ -117,6 +121,7 @@ __all__ = [
     "irreducible_vertices",
     "load",
     "load_bath",
+    "load_impurity",
     "load_itensor",
     "load_psfs",
     "load_spectrum",
@@ -133,16 +138,19 @@ __all__ = [
     "plot_slice",
     "plot_spectra",
     "rebuild",
+    "retarded_self_energy",
     "save",
     "save_dense",
     "save_itensor",
     "save_psfs",
+    "save_tprf",
     "save_triqs",
     "schwinger_dyson",
     "self_energy",
     "siam_psfs",
     "solve_bse",
     "solve_parquet",
+    "spectral_function",
     "spin_combination",
     "stack",
     "susceptibility",

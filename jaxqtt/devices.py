@@ -11,8 +11,9 @@ from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
-import psutil
 from jaxtyping import PyTree
+
+from jaxqtt.host_memory import free_host_memory
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -47,7 +48,7 @@ def free_memory(device: jax.Device | None = None) -> int:
     statistics = device and device.memory_stats()
     if statistics and "bytes_limit" in statistics:
         return statistics["bytes_limit"] - statistics["bytes_in_use"]
-    return int(psutil.virtual_memory().available)
+    return free_host_memory()
 
 
 def host_device() -> jax.Device | None:

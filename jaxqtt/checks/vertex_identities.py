@@ -26,6 +26,9 @@ LOWEST = np.arange(-15.0, 16.0, 2.0)
 TRANSFER = 2.0
 # Tails count as asymptotic from this many times the largest energy of the spectra.
 _FAR = 1e3
+# Where the terms of a sum cancel to less than this share, an error is measured against that share of them. Otherwise a
+# vertex that is right to many digits could miss a left side that is nearly zero by any factor.
+_LEAST_REMAINDER = 0.1
 
 
 def relative_error(
@@ -84,8 +87,8 @@ class VertexIdentities:
             values[rows] = full.split_term(self.formalism, selectors, split, b[rows, None], x[rows], y[rows], all_pairs)
         return values + (full.constant(self.formalism, selectors) if split == SPLITS["t"] else 0)
 
-    def _ward_sum(self, full: Estimator, hybridisation: Bath) -> Complex[np.ndarray, "16"]:
-        """`-T Σ Γ G(ω₃) G(-ω₄) [iω - Δ(-ω₄) + Δ(ω₃)]` for ω₁ in `LOWEST` and ω₁ + ω₂ = ω."""
+    def _ward_terms(self, full: Estimator, hybridisation: Bath) -> Complex[np.ndarray, "16 terms"]:
+        """The terms of `-T Σ Γ G(ω₃) G(-ω₄) [iω - Δ(-ω₄) + Δ(ω₃)]` for ω₁ in `LOWEST` and ω₁ + ω₂ = ω."""
 
         def weight(third: Float[np.ndarray, "..."]) -> Complex[np.ndarray, "..."]:
             fourth = -TRANSFER - third
@@ -93,20 +96,25 @@ class VertexIdentities:
             return self._line(2, third) * self._line(3, fourth) * (bracket - hybridisation(-1j * self.unit * fourth))
 
         third, weights = fermionic_pair(TRANSFER, self.far)
-        total = self._term(full, SPLITS["t"], np.array([TRANSFER]), LOWEST, third, True)[0] @ (weights * weight(third))
+        terms = [self._term(full, SPLITS["t"], np.array([TRANSFER]), LOWEST, third, True)[0] * weights * weight(third)]
         half = bosonic_half(int(LOWEST.max() + TRANSFER), self.far)
         b, weights = joined(half, half.mirrored())
         partner = b[:, None] - LOWEST
         for name, third in (("p", partner), ("a", -TRANSFER - partner)):
-            total += weights @ (self._term(full, SPLITS[name], b, LOWEST, TRANSFER - LOWEST, False) * weight(third))
-        return -total / self.psfs.beta
+            terms.append(
+                weights * (self._term(full, SPLITS[name], b, LOWEST, TRANSFER - LOWEST, False) * weight(third)).T
+            )
+        return -np.hstack(terms) / self.psfs.beta
 
     def ward(self, hybridisation: Bath) -> tuple[float, float]:
         """The errors of `Σ(ω₁) - Σ(ω₁ - ω)` from the density vertex Γ↑↑ + Γ↑↓ and the magnetic one Γ↑↑ - Γ↑↓."""
         expected = self._two_point(self._sigma, LOWEST) - self._two_point(self._sigma, LOWEST - TRANSFER)
-        parallel = self._ward_sum(self._full("upup"), hybridisation)
-        opposite = self._ward_sum(self._updown, hybridisation)
-        density, magnetic = (relative_error(expected, parallel + sign * opposite, self._noise) for sign in (1, -1))
+        parallel = self._ward_terms(self._full("upup"), hybridisation)
+        opposite = self._ward_terms(self._updown, hybridisation)
+        density, magnetic = (
+            relative_error(expected, terms.sum(axis=1), _LEAST_REMAINDER * float(np.abs(terms).sum(axis=1).max()))
+            for terms in (parallel + opposite, parallel - opposite)
+        )
         return density, magnetic
 
     def schwinger_dyson(self) -> float:

@@ -1,6 +1,7 @@
 """Commands that compute a vertex from data: compress, dense and triqs."""
 
 import dataclasses
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -11,7 +12,9 @@ from jaxqtt.cli.display import progress_bars, show, show_outcome
 from jaxqtt.description import Facts
 from jaxqtt.errors import InputError
 from jaxqtt.files.dense import DenseForm, extent, read_frequency_grid
-from jaxqtt.files.triqs.writing import require_mesh_sizes, save_triqs
+from jaxqtt.files.triqs.new_functions import require_mesh_sizes
+from jaxqtt.files.triqs.tprf import save_tprf
+from jaxqtt.files.triqs.writing import save_triqs
 from jaxqtt.jobs.execute import compress_to_file, dense_to_file
 from jaxqtt.jobs.job import Job
 from jaxqtt.vertices.constructors import own_variables
@@ -69,24 +72,44 @@ def dense(
     show(facts, json)
 
 
-def triqs(
-    data: opt.Data,
-    output: opt.Output,
-    overrides: opt.Overrides,
-    bosonic: Annotated[int, Option(help="The number of frequencies ω of G2: odd, both signs counted.")] = 5,
-    fermionic: Annotated[int, Option(help="The number of frequencies ν: even, both signs counted.")] = 30,
-    accuracy: opt.Accuracy = None,
-    u: opt.BenchmarkCoupling = None,
-    overwrite: opt.Overwrite = False,
-    json: opt.Json = False,
-) -> None:
-    """Write G and the particle-hole G2 of spectra into a TRIQS archive."""
-    job, sizes = Job(data, channel="t", u=u, **overrides.settings()), require_mesh_sizes(bosonic, fermionic)
-    job.require_output(output, overwrite)
-    with progress_bars() as listener:
-        listener.stage("reading the spectra")
-        psfs = job.psfs()
-        listener.stage("writing G2")
-        meshes: Facts = {"bosonic": bosonic, "fermionic": fermionic}
-        save_triqs(output, psfs, **meshes, accuracy=accuracy, overwrite=overwrite, monitor=listener.advance)
-    show({"file": str(output), "groups": ["G_iw", "G2_iw_ph"], "shape": list(sizes), "beta": psfs.beta}, json)
+Bosonic = Annotated[int, Option(help="The number of frequencies ω: odd, both signs counted.")]
+Fermionic = Annotated[int, Option(help="The number of frequencies ν: even, both signs counted.")]
+
+
+def _archive_command(
+    save: Callable[..., None], groups: list[str], default_sizes: tuple[int, int], summary: str
+) -> Callable[..., None]:
+    def command(
+        data: opt.Data,
+        output: opt.Output,
+        overrides: opt.Overrides,
+        bosonic: Bosonic = default_sizes[0],
+        fermionic: Fermionic = default_sizes[1],
+        accuracy: opt.Accuracy = None,
+        u: opt.BenchmarkCoupling = None,
+        overwrite: opt.Overwrite = False,
+        json: opt.Json = False,
+    ) -> None:
+        job, sizes = Job(data, channel="t", u=u, **overrides.settings()), require_mesh_sizes(bosonic, fermionic)
+        job.require_output(output, overwrite)
+        with progress_bars() as listener:
+            listener.stage("reading the spectra")
+            psfs = job.psfs()
+            listener.stage("writing")
+            meshes: Facts = {"bosonic": bosonic, "fermionic": fermionic}
+            save(output, psfs, **meshes, accuracy=accuracy, overwrite=overwrite, monitor=listener.advance)
+        show({"file": str(output), "groups": groups, "shape": list(sizes), "beta": psfs.beta}, json)
+
+    command.__name__, command.__doc__ = save.__name__.removeprefix("save_"), summary
+    return command
+
+
+triqs = _archive_command(
+    save_triqs, ["G_iw", "G2_iw_ph"], (5, 30), "Write G and the particle-hole G2 of spectra into a TRIQS archive."
+)
+tprf = _archive_command(
+    save_tprf,
+    ["Sigma_w", "G_w", "magnetic", "density"],
+    (1, 60),
+    "Write what TPRF's dual Bethe-Salpeter equation needs into a TRIQS archive.",
+)

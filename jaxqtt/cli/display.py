@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import rich.progress
@@ -68,6 +68,12 @@ def printable(value: object) -> str:
         return "yes" if value else "no"
     text = f"{value:.4g}" if isinstance(value, float) else str(value)
     return "".join(character if character.isprintable() else "?" for character in text)
+
+
+def show_notes(path: str | None, notes: Sequence[str]) -> None:
+    """What was taken from a file, on standard error and before the work begins."""
+    if notes:
+        typer.echo(printable(f"{path}: {'; '.join(notes)}"), err=True)
 
 
 def _lines(facts: Facts, indent: str = "") -> Iterator[str]:

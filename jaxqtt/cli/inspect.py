@@ -11,6 +11,7 @@ from jaxqtt.cli import options as opt
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.files import dense
 from jaxqtt.files import psfs as spectra_files
+from jaxqtt.files.baths import holds_only_a_bath, load_impurity
 from jaxqtt.files.itensor import is_itensor_file, load_itensor
 from jaxqtt.files.pictures import save_figure
 from jaxqtt.files.results import load
@@ -39,12 +40,16 @@ def _result_in(path: Path) -> Trains | ParquetResult:
 
 
 def info(
-    path: Annotated[Path, Argument(help="A result, spectra in either format, a TRIQS archive or an ITensor file.")],
+    path: Annotated[
+        Path, Argument(help="A result, spectra in either format, a solver's archive, a bath or an ITensor file.")
+    ],
     group: opt.Group = None,
     green: opt.Green = None,
     json: opt.Json = False,
 ) -> None:
     """Show what a file or data folder holds."""
+    if holds_only_a_bath(path, group):
+        return display.show({"file": str(path), **summary(load_impurity(path, group=group))}, json)
     if is_archive(path):
         return display.show({"file": str(path), **summary(load_triqs(path, group=group, green=green))}, json)
     kind = spectra_files.FORMAT if path.is_dir() else format_of(path)

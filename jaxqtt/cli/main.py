@@ -23,6 +23,7 @@ for command in (
     compute.compress,
     compute.dense,
     compute.triqs,
+    compute.tprf,
     solve.model,
     parquet.parquet,
     inspect.info,

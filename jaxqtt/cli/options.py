@@ -34,10 +34,13 @@ FormalismName = Annotated[str, Option(help="matsubara or keldysh.")]
 Bits = Annotated[int, Option(help="R: the grid has 2^R points per frequency.")]
 Accuracy = Annotated[float | None, Option(help="Of the evaluator, relative to the largest value.")]
 OmegaMax = Annotated[float | None, _of_keldysh(help="Half the width of the frequency box.")]
+Gamma = Annotated[float | None, _of_keldysh(help="Linear broadening; from the data by default.")]
+Sigma = Annotated[float | None, _of_keldysh(help="Logarithmic broadening; from the data by default.")]
+LineShape = Annotated[str | None, _of_keldysh(help="fermi (the default), lorentzian or gaussian.")]
 BenchmarkCoupling = Annotated[float | None, _of_data("--u", help="U/(πΔ) of the benchmark model.")]
 Group = Annotated[str | None, _of_triqs(help="That of G2, if there are several.")]
 Green = Annotated[str | None, _of_triqs(help="That of G, if it is not G_iw.")]
-Level = Annotated[float | None, Option(help="The impurity level; -U/2 by default.")]
+Level = Annotated[float | None, Option(help="The impurity level; by default that of the bath's file, or -U/2.")]
 
 _PARTS = "core (the default), full, bare, correlator, or a class such as k1t, k2p, k2a_prime."
 
@@ -76,9 +79,9 @@ class VertexOptions(OptionGroup):
     device: Device = None
     component: Annotated[str | None, _of_keldysh(help='Such as 2121; "all" (the default) or "combined".')] = None
     omega_max: OmegaMax = None
-    gamma: Annotated[float | None, _of_keldysh(help="Linear broadening; from the data by default.")] = None
-    sigma: Annotated[float | None, _of_keldysh(help="Logarithmic broadening; from the data by default.")] = None
-    line_shape: Annotated[str | None, _of_keldysh(help="fermi (the default), lorentzian or gaussian.")] = None
+    gamma: Gamma = None
+    sigma: Sigma = None
+    line_shape: LineShape = None
     u: BenchmarkCoupling = None
     group: Group = None
     green: Green = None
@@ -101,14 +104,15 @@ class VertexOptions(OptionGroup):
 class ImpurityOptions(OptionGroup):
     """An Anderson model without its bath."""
 
-    interaction: Annotated[float, Option("--interaction", "-U", help="U.")]
-    beta: Annotated[float | None, Option(help="1/T.")] = None
+    interaction: Annotated[float | None, Option("--interaction", "-U", help="U, unless the bath's file has it.")] = None
+    beta: Annotated[float | None, Option(help="1/T, unless the bath's file has it.")] = None
     temperature: Annotated[float | None, Option("--temperature", "-T", help="T.")] = None
     level: Level = None
 
-    @property
-    def inverse_temperature(self) -> float | None:
-        return _inverse_temperature(self.temperature, self.beta)
+    def settings(self) -> Facts:
+        """As those of a `Model`."""
+        beta = _inverse_temperature(self.temperature, self.beta)
+        return {"interaction": self.interaction, "beta": beta, "level": self.level}
 
 
 @dataclass(frozen=True)
@@ -118,10 +122,10 @@ class BathOptions(OptionGroup):
     flat: Annotated[float | None, _of_bath(help="A flat band with this -Im Δ.")] = None
     semicircle: Annotated[float | None, _of_bath(help="A semicircular band with this -Im Δ(0).")] = None
     half_width: Annotated[float | None, _of_bath(help="Of either band; 1 by default.")] = None
-    bath: Annotated[str | None, _of_bath(help="A text file or TRIQS archive with the hybridisation.")] = None
+    bath: Annotated[str | None, _of_bath(help="A text file or a solver's archive with Δ or G0.")] = None
     bath_axis: Annotated[str | None, _of_bath(help="real or matsubara, if the file does not tell.")] = None
     bath_group: Annotated[str | None, _of_bath(help="Its group in the archive, if there is a choice.")] = None
-    fit_tol: Annotated[float | None, _of_bath(help="Of the fit to Matsubara values; 1e-3 by default.")] = None
+    fit_tol: Annotated[float | None, _of_bath(help="Of the fit to Matsubara values; 1e-3, or their noise.")] = None
     energies: Annotated[list[float] | None, _of_bath("--energy", help="A bath level. Repeat for more.")] = None
     couplings: Annotated[list[float] | None, _of_bath("--coupling", help="That level's coupling.")] = None
 

@@ -6,12 +6,13 @@ from typing import Annotated
 from typer import Exit, Option, echo
 
 from jaxqtt.cli import options as opt
-from jaxqtt.cli.display import NOT_CONVERGED, progress_bars, show
+from jaxqtt.cli.display import NOT_CONVERGED, progress_bars, show, show_notes
 from jaxqtt.errors import InputError
 from jaxqtt.files.parquet import load_parquet
 from jaxqtt.files.results import load
 from jaxqtt.files.summary import summary
 from jaxqtt.fixed_point.iteration import Settings
+from jaxqtt.jobs.model import required
 from jaxqtt.jobs.parquet import parquet_to_file
 from jaxqtt.parquet import solver
 from jaxqtt.parquet.equations import ParquetEquations
@@ -45,20 +46,21 @@ def parquet(
     json: opt.Json = False,
 ) -> None:
     """Solve the parquet equations of an Anderson model, for Σ, the vertices and the susceptibilities."""
-    model, beta = bath.model(), impurity.inverse_temperature
+    model = bath.model(**impurity.settings())
     settings = Settings(require_residual(tol), max_rank, iterations, memory, damping)
-    if beta is None:
-        raise InputError("the model needs beta or the temperature")
     if atom and bath.is_given:
         raise InputError("give --atom or a bath, not both")
     model.require_apart_from_bath(output)
     if irreducible is not None and irreducible.resolve() == output.resolve():
         raise InputError(f"{output} is the irreducible vertex, which is never written; choose another name")
-    hybridisation = None if atom else model.hybridisation()
+    if atom:
+        hybridisation, level, (U, beta) = None, model.level, required(model.interaction, model.beta)
+    else:
+        found = model.impurity()
+        show_notes(model.bath, found.notes)
+        hybridisation, level, (U, beta) = found.bath, found.level, required(found.U, found.beta)
     given = None if irreducible is None else require_single(load(irreducible))
-    equations = ParquetEquations(
-        U=impurity.interaction, level=impurity.level, beta=beta, bath=hybridisation, bits=bits, irreducible=given
-    )
+    equations = ParquetEquations(U=U, level=level, beta=beta, bath=hybridisation, bits=bits, irreducible=given)
     earlier = None if start is None else load_parquet(start)
     with progress_bars() as listener:
         result = parquet_to_file(equations, hybridisation, settings, earlier, output, overwrite, resume, listener)

@@ -9,7 +9,7 @@ from typer import Option
 
 from jaxqtt.checks.identities import check_identities, occupation, quasiparticle_weight
 from jaxqtt.cli import options as opt
-from jaxqtt.cli.display import progress_bars, show
+from jaxqtt.cli.display import progress_bars, show, show_notes
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.files.benchmark_cache import siam_psfs
 from jaxqtt.files.psfs import save_psfs
@@ -17,6 +17,7 @@ from jaxqtt.files.storage import require_writable
 from jaxqtt.jobs.job import Job
 from jaxqtt.jobs.listener import Listener
 from jaxqtt.jobs.solving import solve_to_file
+from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.solving.exact.anderson import anderson_psfs
 from jaxqtt.solving.nrg.problem import KEEP, RATIO, SHIFTS
 from jaxqtt.spectra.psfs import MissingSpectrum, PSFs
@@ -25,15 +26,17 @@ _NRG = "NRG"
 _SHARPEN = "Remove the bias of binning; on by default below 8 bins per decade."
 
 
-def _physics(psfs: PSFs, listener: Listener) -> dict[str, object]:
+def _physics(psfs: PSFs, listener: Listener, broadening: Keldysh | None = None) -> dict[str, object]:
     listener.stage("checking the identities")
-    checks = dataclasses.asdict(check_identities(psfs))
-    identities = {name: value for name, value in checks.items() if name != "skipped"}
+    checks = dataclasses.asdict(check_identities(psfs, broadening=broadening))
+    names = list(checks)
+    identities = {name: checks[name] for name in names[: names.index("skipped")]}
+    real = {name: checks[name] for name in names[names.index("skipped") + 1 :] if checks[name] is not None}
     try:
         observables = {"occupation": occupation(psfs), "quasiparticle_weight": quasiparticle_weight(psfs)}
     except MissingSpectrum as missing:
         observables, checks["skipped"]["quasiparticle_weight"] = {}, str(missing)
-    return {**observables, "identities": identities, "skipped": checks["skipped"]}
+    return {**observables, "identities": identities, "real_frequencies": real, "skipped": checks["skipped"]}
 
 
 def solve(
@@ -51,11 +54,12 @@ def solve(
 ) -> None:
     """Solve an Anderson model by NRG, write its spectra, and check them."""
     nrg = {"keep": keep, "ratio": ratio, "shifts": shifts, "per_decade": per_decade, "sharpen": sharpen}
-    model = bath.model(interaction=impurity.interaction, beta=impurity.inverse_temperature, level=impurity.level, **nrg)
+    model = bath.model(**impurity.settings(), **nrg)
     model.require_apart_from_bath(output)
-    started = time.perf_counter()
+    started, found = time.perf_counter(), model.impurity()
+    show_notes(model.bath, found.notes)
     with progress_bars() as listener:
-        psfs = solve_to_file(model.problem(), output, overwrite, resume, listener)
+        psfs = solve_to_file(model.problem(found), output, overwrite, resume, listener)
         facts = psfs.facts | _physics(psfs, listener)
     show({"file": str(output), **facts, "seconds": time.perf_counter() - started}, json)
 
@@ -65,17 +69,22 @@ def check(
     bath: opt.BathOptions,
     overrides: opt.Overrides,
     u: opt.BenchmarkCoupling = None,
+    gamma: opt.Gamma = None,
+    sigma: opt.Sigma = None,
+    line_shape: opt.LineShape = None,
     json: opt.Json = False,
 ) -> None:
-    """Measure how well spectra meet the Ward identity, Schwinger-Dyson and the sum rules.
+    """Measure how well spectra meet the Ward identity, Schwinger-Dyson and the sum rules, and what a broadening costs.
 
     The Ward identity needs a bath, unless the spectra remember theirs.
     """
-    given = bath.model().hybridisation() if bath.is_given else None
+    given = bath.model().impurity().bath if bath.is_given else None
+    is_chosen = any(option is not None for option in (gamma, sigma, line_shape))
+    broadening = Keldysh(1, 1.0, gamma=gamma, sigma=sigma, line_shape=line_shape or "fermi") if is_chosen else None
     with progress_bars() as listener:
         listener.stage("reading the spectra")
         psfs = Job(data, u=u, **overrides.settings()).psfs()
-        facts = _physics(psfs.replace(bath=given or psfs.bath), listener)
+        facts = _physics(psfs.replace(bath=given or psfs.bath), listener, broadening)
     show({"file": data, **facts}, json)
 
 

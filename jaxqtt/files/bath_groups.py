@@ -9,7 +9,7 @@ from jaxqtt.errors import require_choice, require_positive
 from jaxqtt.files.storage import plain, read_array
 from jaxqtt.spectra.bath import KINDS, Bath
 
-_FIT_ATTRIBUTES = ("fit_error", "fitted_from")
+_FIT_ATTRIBUTES = ("fit_error", "fitted_from", "noise")
 
 
 def write_bath(group: h5py.Group, bath: Bath) -> None:

@@ -4,16 +4,13 @@ import csv
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
-from functools import partial
-from pathlib import Path
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxqtt.errors import InputError
-from jaxqtt.files.text import read_lines
 
 MAX_BYTES = 2**27
 # Fortran writes 1.0D-3, and drops the letter before an exponent of three digits.
@@ -25,8 +22,11 @@ _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
 _COMMENT = re.compile(r"^\s*(%|//|```).*|(?<![^\s])[#!](?!N/A|[A-Z/0]+[!?]).*")
 _MINUS_SIGNS = str.maketrans("−–", "--")
 
-# From the names above the columns, the positions of the wanted ones in their order; None if they do not tell.
-Chooser = Callable[[Sequence[str]], list[int] | None]
+# NumPy writes a complex number as (1+2j), and Fortran as (1,2).
+_PAIR = re.compile(r"\(\s*([+-]?\d*\.[^\s,()]*)\s*,\s*([+-]?\d*\.[^\s,()]*)\s*\)")
+_COMPLEX = re.compile(r"\(?(?:(.*[\d.])(?=[+-])\+?)?([+-]?[\d.]+(?:[eEdD][+-]?\d+)?)[ij]\)?", re.ASCII)
+# A table of up to so many rows, each longer than the second number, has its columns as rows.
+_FEW_ROWS, _LONG_ROW = 5, 7
 
 
 class _Row(NamedTuple):
@@ -47,19 +47,23 @@ def _number(field: str) -> float | None:
 def _split(text: str, delimiter: str) -> list[str]:
     parts = text.split() if delimiter == " " else next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
     fields = [part.strip(" \t\"'") for part in parts]
-    return [field.replace(match[1], "") if (match := _GROUPED.fullmatch(field)) else field for field in fields]
+    plain = (field.replace(match[1], "") if (match := _GROUPED.fullmatch(field)) else field for field in fields)
+    return [part for field in plain for part in _parts(field)]
 
 
-def _rows(lines: dict[int, str]) -> list[_Row]:
-    """Split in the way that finds the most numbers side by side. No row reads as numbers in two ways."""
+def _parts(field: str) -> list[str]:
+    return [match[1] or "0", match[2]] if (match := _COMPLEX.fullmatch(field)) else [field]
+
+
+def _delimiter(lines: dict[int, str]) -> str:
+    """The one that finds the most numbers side by side. No row reads as numbers in two ways."""
     sample = list(lines.values())[:: 1 + len(lines) // 100]
 
     def score(delimiter: str) -> tuple[int, int]:
         rows = [_Row(0, _split(text[:1000], delimiter)) for text in sample]
         return sum(row.numbers > 1 for row in rows), -len({len(row.fields) for row in rows if row.numbers > 1})
 
-    split = partial(_split, delimiter=max(";\t, |", key=score))
-    return [_Row(number, fields) for number, text in lines.items() if any(fields := split(text))]
+    return max(";\t, |", key=score)
 
 
 def _first_data_row(rows: list[_Row]) -> int:
@@ -90,28 +94,56 @@ def _value(field: str, line: int) -> float:
     return value
 
 
-def _table(rows: list[_Row], choose: Chooser) -> Float[np.ndarray, "rows columns"]:
-    start = _first_data_row(rows)
-    names, data, width = rows[start - 1].fields if start else [], rows[start:], len(rows[start].fields)
-    wanted = choose(names) if len(names) == width else None
-    if wanted is None:
-        # Tabs may only line the numbers up.
-        data = [_Row(line, [field for field in fields if field]) for line, fields in data]
-        wanted = list(range(width := len(data[0].fields)))
-    for line, fields in data:
-        if len(fields) != width:
-            raise InputError(f"line {line} has {len(fields)} columns, and line {data[0].line} has {width}")
-    data = [_Row(line, [fields[position] for position in wanted]) for line, fields in data]
-    values = [[_value(field, line) for field in fields] for line, fields in data]
-    _require_one_decimal_mark(data)
-    return np.array(values)
+class Table(NamedTuple):
+    """Rows of text. `preamble` has the lines above them, comments too, without their marks."""
+
+    rows: list[_Row]
+    preamble: list[str]
+    delimiter: str
+    has_complex_numbers: bool
+
+    @property
+    def width(self) -> int:
+        return len(self.rows[0].fields)
+
+    def fields_of(self, line: str) -> list[str]:
+        return _split(line, self.delimiter)
+
+    def without_gaps(self) -> "Table":
+        """Tabs may only line the numbers up."""
+        return self._replace(rows=[_Row(line, [field for field in fields if field]) for line, fields in self.rows])
+
+    def columns(self, positions: Sequence[int]) -> Float[np.ndarray, "columns rows"]:
+        """Anything in them but a number is an error with its line."""
+        for line, fields in self.rows:
+            if len(fields) != self.width:
+                raise InputError(
+                    f"line {line} has {len(fields)} columns, and line {self.rows[0].line} has {self.width}"
+                )
+        chosen = [_Row(line, [fields[position] for position in positions]) for line, fields in self.rows]
+        values = [[_value(field, line) for field in fields] for line, fields in chosen]
+        _require_one_decimal_mark(chosen)
+        return np.array(values).T
 
 
-def read_columns(path: Path, choose: Chooser) -> Float[np.ndarray, "columns rows"]:
-    """Comments, empty rows and headings above the numbers are passed over. Anything else is an error with its line."""
-    texts = (unicodedata.normalize("NFKC", line).translate(_MINUS_SIGNS) for line in read_lines(path, MAX_BYTES))
-    lines = {number: _COMMENT.sub("", text) for number, text in enumerate(texts, start=1)}
+def _upright(rows: list[_Row]) -> list[_Row]:
+    if not 1 < len(rows) <= _FEW_ROWS or any(
+        row.numbers <= _LONG_ROW or row.numbers != rows[0].numbers for row in rows
+    ):
+        return rows
+    return [_Row(rows[0].line, list(fields)) for fields in zip(*([own for own in row.fields if own] for row in rows))]
+
+
+def table_of(text_lines: Sequence[str]) -> Table:
+    """Comments, empty rows and headings above the numbers are no rows."""
+    texts = [unicodedata.normalize("NFKC", line).translate(_MINUS_SIGNS) for line in text_lines]
+    bare = (_PAIR.sub(r"(\1+\2j)", _COMMENT.sub("", text)).replace("++", "+") for text in texts)
+    lines = {number: text for number, text in enumerate(bare, start=1) if text.strip()}
     try:
-        return _table(_rows({number: text for number, text in lines.items() if text.strip()}), choose).T
-    except (InputError, csv.Error) as error:
-        raise InputError(f"{path}: {error}") from None
+        delimiter = _delimiter(lines)
+        rows = [_Row(number, fields) for number, text in lines.items() if any(fields := _split(text, delimiter))]
+    except csv.Error as error:
+        raise InputError(str(error)) from None
+    rows = rows[_first_data_row(rows) :]
+    preamble = [re.sub(r"^\s*[#%!/]+", "", text)[:1000] for text in texts[: rows[0].line - 1] if text.strip()]
+    return Table(_upright(rows), preamble[-100:], delimiter, bool(re.search(r"[\d.][ij]", lines[rows[-1].line])))

@@ -23,6 +23,8 @@ _FILE_NAME = re.compile(r"PSF_\(\((.+)\)\)\.mat")
 _VARIABLES = {"T": "T", "U": "U", "epsd": "level", "Lwidth": "gamma", "Hwidth": "sigma"}
 _CHANNEL_FILES = {"t": "ph", "p": "pp", "a": "pht", "pNRG": "pp", "pQFT": "pp"}
 _GRID_NAMES = ("odisc", "PSF.odisc_info.odisc", "ωdisc")
+# The frequencies of the broadening reach this many times beyond the narrowest line and the largest energy.
+_BROADENING_MARGIN = 100.0
 
 
 def _spectrum_files(folder: Path) -> dict[Operators, Path]:
@@ -157,21 +159,38 @@ def read_folder(path: Path, channel: str | None, overrides: Mapping[str, float])
     return PSFs(LazySpectra(keys, partial(_fetch, files)), origin=str(folder), **parameters)
 
 
+def _on_mirrored_energies(spectrum: Spectrum) -> Spectrum:
+    """TCI4Keldysh reverses two-point spectra, and needs their energies to be the same then."""
+    if len(spectrum.axes) != 1:
+        return spectrum
+    own = spectrum.energies[0]
+    energies = np.union1d(own, -own)
+    return Spectrum([energies], np.bincount(np.searchsorted(energies, own), spectrum.weights, len(energies)))
+
+
+def _write_parameters(top: Path, psfs: PSFs) -> None:
+    """One file for each channel, as MuNRG writes them. TCI4Keldysh broadens on frequencies from `emin` to `emax`."""
+    parameters = psfs.parameters | {"T": 1 / psfs.beta}
+    variables = {v: parameters[name] for v, name in _VARIABLES.items() if name in parameters}
+    largest = np.abs(psfs.spectrum(("F1", "F1dag")).energies[0]).max()
+    narrowest = min(float(parameters["T"]), float(parameters.get("gamma", math.inf)))
+    variables |= {"emin": narrowest / _BROADENING_MARGIN, "emax": _BROADENING_MARGIN * max(largest, narrowest)}
+    for suffix in ("", "_ph", "_pp", "_pht"):
+        scipy.io.savemat(top / f"mpNRG{suffix}.mat", variables)
+
+
 def write_folder(path: PathLike, psfs: PSFs) -> None:
     """A new folder in the converted layout, with every four-point file, as compressed MATLAB 7 files."""
     if Path(path).exists():
         raise InputError(f"{path} exists; a MuNRG folder is only ever written anew")
     with atomic(path, overwrite=False) as top:
         (top / "PSF_conn" / "4pt").mkdir(parents=True)
-        parameters = psfs.parameters | {"T": 1 / psfs.beta}
-        scipy.io.savemat(
-            top / "mpNRG.mat", {v: parameters[name] for v, name in _VARIABLES.items() if name in parameters}
-        )
+        _write_parameters(top, psfs)
         for operators in all_tuples():
             spectra = [psfs.spectrum(*key) for key in keys_of(operators)]
             if any(s.indices is not None for s in spectra) or len({axis for s in spectra for axis in s.axes}) > 1:
                 raise InputError("a MuNRG folder holds only spectra binned on one grid; give bins, or write HDF5")
-            cell = np.empty((1, len(spectra)), object)
+            cell, spectra = np.empty((1, len(spectra)), object), list(map(_on_mirrored_energies, spectra))
             for position, spectrum in enumerate(spectra):
                 cell[0, position] = np.asarray(spectrum.weights)
             folder = top / "PSF_conn" / ("4pt" if len(operators) == 4 else "")

@@ -54,6 +54,8 @@ def _read_file(path: Path, overrides: Facts) -> PSFs:
             psfs = psfs.replace(unusable=tuple((name, plain(why)) for name, why in file["unusable"].attrs.items()))
         if "bath" in file:
             psfs = psfs.replace(bath=read_bath(file["bath"]))
+        if "bath_error" in file.attrs:
+            psfs = psfs.replace(bath_error=require_positive("bath_error", file.attrs["bath_error"], or_zero=True))
         if "settings" in file:
             settings = {name: np.asarray(value).tolist() for name, value in file["settings"].attrs.items()}
             psfs = psfs.replace(settings={name: tuple(v) if isinstance(v, list) else v for name, v in settings.items()})
@@ -136,6 +138,8 @@ def save_psfs(path: PathLike, psfs: PSFs, *, format: str = "hdf5", overwrite: bo
             file.create_group("unusable").attrs.update(psfs.unusable)
         if psfs.bath is not None:
             write_bath(file.create_group("bath"), psfs.bath)
+        if psfs.bath_error is not None:
+            file.attrs["bath_error"] = psfs.bath_error
         if psfs.settings is not None:
             file.create_group("settings").attrs.update(psfs.settings)
         if psfs.flow is not None:

@@ -15,6 +15,8 @@ def save_shifts(path: Path, stamp: dict[str, str], done: ShiftSum) -> None:
     """`stamp` holds the `settings` and the `data_digest` of the run."""
     with write_hdf5(path, True, FORMAT, VERSION) as file:
         file.attrs.update(stamp, shifts_done=done.shifts)
+        if done.bath_error is not None:
+            file.attrs["bath_error"] = done.bath_error
         sums = file.create_group("sums")
         for (operators, spin), weights in done.weights.items():
             sums[f"{','.join(operators)}/{spin}"] = weights
@@ -28,4 +30,4 @@ def load_shifts(path: Path) -> tuple[dict[str, str], ShiftSum]:
             for spin, values in group.items()
         }
         stamp = {name: plain(file.attrs[name]) for name in ("settings", "data_digest")}
-        return stamp, ShiftSum(int(file.attrs["shifts_done"]), weights)
+        return stamp, ShiftSum(int(file.attrs["shifts_done"]), weights, plain(file.attrs.get("bath_error")))

@@ -8,6 +8,7 @@ from jaxqtt.files.trains import Trains
 from jaxqtt.parquet.result import ParquetResult
 from jaxqtt.quantics.combined import CombinedTrain
 from jaxqtt.quantics.grid import QuanticsGrid
+from jaxqtt.spectra.impurity import Impurity
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.tci.report import Report
 from jaxqtt.tt.train import TensorTrain
@@ -69,7 +70,9 @@ def _grid_summary(grid: QuanticsGrid) -> Facts:
     return facts | ({"known_points": [len(own) for own in grid.known]} if grid.margins else {})
 
 
-def summary(content: Trains | ParquetResult | Measurement | PSFs) -> Facts:
+def summary(content: Trains | ParquetResult | Measurement | Impurity | PSFs) -> Facts:
+    if isinstance(content, Impurity):
+        return {"kind": "bath", **content.facts}
     if isinstance(content, ParquetResult):
         return _parquet_summary(content)
     if isinstance(content, Measurement):

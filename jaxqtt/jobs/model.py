@@ -1,15 +1,28 @@
 """An Anderson model and how to solve it, described by text and numbers."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
 from jaxqtt.errors import InputError, require_real
-from jaxqtt.files.baths import load_bath
+from jaxqtt.files.baths import load_impurity
 from jaxqtt.solving.nrg.problem import KEEP, RATIO, SHIFTS, Problem
-from jaxqtt.spectra.bath import FIT_TOLERANCE, Bath
+from jaxqtt.spectra.bath import Bath
+from jaxqtt.spectra.impurity import Impurity
 
 BATH_SETTINGS = ("flat", "semicircle", "bath", "energies")
+
+
+def impurity_settings(impurity: Impurity) -> list[tuple[str, float | None]]:
+    """Its parameters, under their names in a `Model`."""
+    return [("interaction", impurity.U), ("beta", impurity.beta), ("level", impurity.level)]
+
+
+def required(U: float | None, beta: float | None) -> tuple[float, float]:
+    if U is None or beta is None:
+        raise InputError(f"the model needs {'the interaction U' if U is None else 'beta or the temperature'}")
+    return U, beta
 
 
 @dataclass(frozen=True)
@@ -34,7 +47,7 @@ class Model:
     per_decade: int | None = None
     sharpen: bool | None = None
 
-    def hybridisation(self) -> Bath:
+    def _given_bath(self) -> Impurity:
         given = [name for name in BATH_SETTINGS if getattr(self, name) is not None]
         if len(given) != 1:
             raise InputError(
@@ -52,26 +65,31 @@ class Model:
                 raise InputError(f"{name} goes with {' or '.join(kinds)}, and not with {given[0]}")
         half_width = 1.0 if self.half_width is None else self.half_width
         if self.flat is not None:
-            return Bath.flat(self.flat, half_width)
+            return Impurity(bath=Bath.flat(self.flat, half_width))
         if self.semicircle is not None:
-            return Bath.semicircle(self.semicircle, half_width)
+            return Impurity(bath=Bath.semicircle(self.semicircle, half_width))
         if self.bath is not None:
-            tol = FIT_TOLERANCE if self.fit_tol is None else self.fit_tol
-            return load_bath(self.bath, axis=self.bath_axis, tol=tol, group=self.bath_group)
-        return Bath.levels(self.energies or (), self.couplings or ())
+            return load_impurity(self.bath, axis=self.bath_axis, tol=self.fit_tol, group=self.bath_group)
+        return Impurity(bath=Bath.levels(self.energies or (), self.couplings or ()))
 
-    def problem(self) -> Problem:
-        """With the bath read and everything checked."""
-        if self.interaction is None or self.beta is None:
-            raise InputError(
-                f"the model needs {'the interaction U' if self.interaction is None else 'beta or the temperature'}"
-            )
-        level = -require_real("U", self.interaction) / 2 if self.level is None else self.level
+    def impurity(self) -> Impurity:
+        """With the bath read. What a file holds serves where the model says nothing, and its notes say so."""
+        found = self._given_bath()
+        for setting, stored in impurity_settings(found):
+            name, given = setting.replace("interaction", "U"), getattr(self, setting)
+            if given is not None and stored is not None and not math.isclose(given, stored, rel_tol=1e-4):
+                found = found.noting(f"{name} = {given:g} is given, and replaces the file's")
+            found = found if given is None else dataclasses.replace(found, **{name: given})
+        return found
+
+    def problem(self, impurity: Impurity) -> Problem:
+        """With everything checked."""
+        U, beta = required(impurity.U, impurity.beta)
         return Problem(
-            self.interaction,
-            level,
-            self.beta,
-            self.hybridisation(),
+            U,
+            -require_real("U", U) / 2 if impurity.level is None else impurity.level,
+            beta,
+            impurity.bath,
             self.keep,
             self.ratio,
             self.shifts,

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,7 +14,7 @@ from jaxqtt.jobs.cluster import Cluster, Row
 from jaxqtt.jobs.execute import compress_to_file
 from jaxqtt.jobs.job import BENCHMARK, Job
 from jaxqtt.jobs.listener import Listener
-from jaxqtt.jobs.model import MODEL_SETTINGS, Model
+from jaxqtt.jobs.model import MODEL_SETTINGS, Model, impurity_settings
 from jaxqtt.jobs.resuming import checkpoint_of
 from jaxqtt.jobs.solving import solve_to_file, stamp_of
 from jaxqtt.solving.nrg.problem import Problem
@@ -70,7 +71,9 @@ class _Plan:
 
     def _file_of(self, model: Model) -> Path:
         if model not in self._files:
-            problem = model.problem()
+            problem = model.problem(impurity := model.impurity())
+            if any(getattr(model, name) is None and value is not None for name, value in impurity_settings(impurity)):
+                warnings.warn(f"{model.bath}: {'; '.join(impurity.notes)}", stacklevel=2)
             digest = _digest(stamp_of(problem.without_spectra()))
             self._files[model] = self.folder / f"psfs_U{problem.U:g}_beta{problem.beta:g}_{digest}.h5"
             self.models[self._files[model]] = problem

@@ -84,7 +84,7 @@ def solve(
     susceptibilities = susceptibilities_of(equations, state, final_arithmetic(equations.box, settings, 0.0))
     if reason == CONVERGED:
         reason = _unphysical(state, susceptibilities, settings.tol, floors[1]) or reason
-    box_error, edge_error = box_errors(equations, state)
+    box_error, edge_error = box_errors(equations, state, bath)
     seconds = time.perf_counter() - started + sum(iteration.seconds for iteration in earlier)
     report = ParquetReport(
         reason == CONVERGED, reason, residual, settings.tol, box_error, edge_error, state.rank, seconds, history

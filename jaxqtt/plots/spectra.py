@@ -6,15 +6,13 @@ import math
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 
 from jaxqtt.errors import InputError, require_choice
-from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.plots.figures import new_figure
-from jaxqtt.spectra.dyson import dyson
 from jaxqtt.spectra.operators import MEAN
 from jaxqtt.spectra.psfs import PSFs
-from jaxqtt.vertices.constructors import correlator
+from jaxqtt.vertices.retarded import retarded_self_energy, spectral_function
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,36 +20,19 @@ if TYPE_CHECKING:
 
 KINDS = ("spectral", "self-energy", "flow")
 _POINTS = 601
-_DEFAULT_SIGMA = 0.6
 
 
 class RealAxis:
-    """Retarded functions of the broadened spectra, on frequencies that are logarithmic above the temperature."""
+    """Frequencies that cover the spectra, and are logarithmic above the temperature."""
 
     def __init__(self, psfs: PSFs) -> None:
         spectrum = psfs.spectrum(("F1", "F1dag"))
         energies = spectrum.energies[0] if spectrum.indices is None else spectrum.energies[0][spectrum.indices[:, 0]]
-        weights, self.psfs, self.linear_below = np.abs(spectrum.weights), psfs, 10 / psfs.beta
+        weights, self.linear_below = np.abs(spectrum.weights), 10 / psfs.beta
         reach = max(4 * np.abs(energies[weights >= 1e-3 * weights.max()]).max(), 2 * self.linear_below)
         self.omega: Float[np.ndarray, " points"] = (
             np.sinh(np.linspace(-1, 1, _POINTS) * np.arcsinh(reach * psfs.beta)) / psfs.beta
         )
-        self._formalism = Keldysh(1, float(reach), sigma=_DEFAULT_SIGMA if psfs.sigma is None else None)
-
-    def _retarded(self, *operators: str) -> Complex[np.ndarray, " points"]:
-        return np.asarray(correlator(self.psfs, self._formalism, operators, component="21")(self.omega))
-
-    def self_energy(self) -> Complex[np.ndarray, " points"]:
-        """The symmetric estimator, whose imaginary part cannot turn positive."""
-        reducible = self._retarded("Q1", "F1dag") * self._retarded("F1", "Q1dag") / self._retarded("F1", "F1dag")
-        return self.psfs.spectrum(MEAN).weights + self._retarded("Q1", "Q1dag") - reducible
-
-    def spectral_function(self) -> Float[np.ndarray, " points"]:
-        """With a known band, by Dyson's equation, which removes most traces of discretisation and broadening."""
-        bath, level = self.psfs.bath, self.psfs.level
-        if bath is None or bath.is_discrete or level is None:
-            return -self._retarded("F1", "F1dag").imag / math.pi
-        return -np.asarray(dyson(self.omega, level, bath(self.omega), self.self_energy())).imag / math.pi
 
     def set_up(self, plot: Axes, **labels: str) -> None:
         plot.set(xlabel="ω", **labels)
@@ -84,10 +65,10 @@ def plot_spectra(psfs: PSFs, kind: str | None = None) -> Figure:
     figure, axis = new_figure(0.9 + 3.9 * len(kinds)), RealAxis(psfs)
     for name, plot in zip(kinds, figure.subplots(1, len(kinds), squeeze=False)[0]):
         if name == "spectral":
-            plot.plot(axis.omega, axis.spectral_function())
+            plot.plot(axis.omega, spectral_function(psfs, axis.omega))
             axis.set_up(plot, title="spectral function", ylabel="A(ω)")
         elif name == "self-energy":
-            sigma = axis.self_energy() - psfs.spectrum(MEAN).weights
+            sigma = retarded_self_energy(psfs, axis.omega) - psfs.spectrum(MEAN).weights
             plot.plot(axis.omega, sigma.real, label="Re Σ − U⟨n⟩")
             plot.plot(axis.omega, sigma.imag, label="Im Σ")
             axis.set_up(plot, title="self-energy")

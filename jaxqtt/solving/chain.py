@@ -1,21 +1,30 @@
-"""From a bath to a Wilson chain: logarithmic discretisation, and Lanczos tridiagonalisation."""
+"""From a bath to a Wilson chain: discrete levels that reproduce it, and Lanczos tridiagonalisation."""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxqtt.solving.discretisation import discretised
 from jaxqtt.spectra.bath import Bath
+from jaxqtt.spectra.bath_fitting import Levels, nearest_fit
 
-# The chain ends where the sites beyond change Δ(iπT) by less than this share.
+# The chain ends where the sites beyond change Δ(iπT) by less than this share of it, or of πT - Im Δ if that is less.
 _END_TOLERANCE = 3e-3
 # So many sites cost next to nothing, and fill in the spectra at high temperature.
 _FEWEST_SITES = 4
 MAX_SITES = 200
-# Less than this share of the largest -Im Δ counts as a gap, or as outside the band.
-_EMPTY = 1e-8
-_QUADRATURE_POINTS = 2048
+# The error of one shift is a ripple, which the opposite shift cancels, and a bias. A wide flat band has this much of
+# each at the ratio 4. That much ripple stays, since to remove it would move levels from where real frequencies need
+# them. A bias goes wholly from twice that size on.
+_RIPPLE, _BIAS = 3.5e-3, 1e-3
+# An error of this size counts as much as moving a level, or changing its weight, by a factor e.
+_STIFFNESS = 3e-3
+# So many levels are dense enough by themselves.
+_MOST_ADJUSTED = 400
+_FREQUENCIES_PER_DECADE = 8
 
 
 @dataclass(frozen=True)
@@ -38,55 +47,6 @@ class Chain:
         return delta
 
 
-class _HalfBand:
-    """-Im Δ at positive frequencies, without the empty stretches at either end, and its integral from below."""
-
-    def __init__(self, omega: Float[np.ndarray, "*points"], delta: Float[np.ndarray, "*points"]) -> None:
-        nodes = np.concatenate([[0.0] if omega[0] < 0 else [], omega[omega >= 0]])
-        values = np.interp(nodes, omega, delta)
-        filled = np.flatnonzero(values > _EMPTY * delta.max())
-        band = slice(max(filled[0] - 1, 0), filled[-1] + 2) if len(filled) else slice(0)
-        self.nodes, distinct = np.unique(nodes[band], return_index=True)
-        self.values = values[band][distinct]
-        widths = np.diff(self.nodes)
-        self.slopes = np.diff(self.values) / widths
-        self.areas = np.append(0, np.cumsum(widths * (self.values[1:] + self.values[:-1]) / 2))
-
-    def area_below(self, omega: Float[np.ndarray, "*points"]) -> Float[np.ndarray, "*points"]:
-        i = np.clip(np.searchsorted(self.nodes, omega) - 1, 0, len(self.slopes) - 1)
-        width = omega - self.nodes[i]
-        return self.areas[i] + width * (self.values[i] + self.slopes[i] * width / 2)
-
-    def frequency_with(self, area: Float[np.ndarray, "*points"]) -> Float[np.ndarray, "*points"]:
-        """The inverse of `area_below`."""
-        i = np.clip(np.searchsorted(self.areas, area) - 1, 0, len(self.slopes) - 1)
-        rest, start = area - self.areas[i], self.values[i]
-        end = np.sqrt(np.maximum(start**2 + 2 * self.slopes[i] * rest, 0))
-        return self.nodes[i] + 2 * rest / np.maximum(start + end, 1e-300)
-
-    def levels(
-        self, ratio: float, shift: float, finest: float
-    ) -> tuple[Float[np.ndarray, " levels"], Float[np.ndarray, " levels"]]:
-        """One energy and weight V² per interval. The cuts lie `ratio**-(shift + k)` of the band above its lower edge.
-
-        The energies are those of Žitko and Pruschke (Phys. Rev. B 79, 085106), for which the mean over all shifts is
-        the true density. Their equation has a closed solution: the area below an interval's level is the mean of the
-        area below the cut, as the cut moves through the interval.
-        """
-        if len(self.nodes) < 2:
-            return np.empty(0), np.empty(0)
-        edge, width = self.nodes[0], self.nodes[-1] - self.nodes[0]
-        count = max(_FEWEST_SITES, math.ceil(math.log(width / max(finest, 1e-6 * edge), ratio)))
-        outer = shift - 1 + np.arange(count + 1)
-
-        def area_at(exponent: Float[np.ndarray, "*points"]) -> Float[np.ndarray, "*points"]:
-            return self.area_below(edge + width * float(ratio) ** -np.maximum(exponent, 0))
-
-        through = (np.arange(_QUADRATURE_POINTS) + 0.5) / _QUADRATURE_POINTS
-        weights = -np.diff(area_at(outer), append=0) / math.pi
-        return self.frequency_with(area_at(outer[:, None] + through).mean(axis=1)), np.maximum(weights, 0)
-
-
 def _tridiagonalised(energies: Float[np.ndarray, " levels"], couplings: Float[np.ndarray, " levels"]) -> Chain:
     """Lanczos. Orthogonalising three times keeps hoppings that fall over many decades accurate in double precision."""
     basis, on_site, hoppings = np.empty((0, len(energies))), [], []
@@ -102,20 +62,64 @@ def _tridiagonalised(energies: Float[np.ndarray, " levels"], couplings: Float[np
     return Chain(np.array(on_site), np.array(hoppings))
 
 
+class BathOnMatsubara(NamedTuple):
+    """Δ at Matsubara frequencies from πT to beyond the band. No G exceeds 1 / `scale`, whatever U and the level are."""
+
+    nu: Float[np.ndarray, " points"]
+    values: Complex[np.ndarray, " points"]
+
+    @classmethod
+    def of(cls, bath: Bath, beta: float) -> "BathOnMatsubara":
+        decades = math.log10(10 + 10 * beta * np.abs(bath.energies).max() / math.pi)
+        multiples = np.logspace(0, decades, math.ceil(_FREQUENCIES_PER_DECADE * decades))
+        nu = math.pi / beta * np.unique(2 * (multiples // 2) + 1)
+        return cls(nu, bath(1j * nu))
+
+    @property
+    def scale(self) -> Float[np.ndarray, " points"]:
+        return self.nu - self.values.imag
+
+    def error_of(self, values: Complex[np.ndarray, " points"]) -> float:
+        """The largest relative error of G that these values of Δ can cause."""
+        return float((np.abs(values - self.values) / self.scale).max())
+
+
+def _adjusted(band: Bath, target: BathOnMatsubara, ratio: float, shift: float, finest: float) -> Levels:
+    """The mean over all shifts is the band, but an interacting impurity does not average: each chain has to be it."""
+    levels = discretised(band, ratio, shift, finest)
+    if len(levels.energies) > _MOST_ADJUSTED:
+        return levels
+    own, opposite = (
+        some.hybridisation(target.nu) for some in (levels, discretised(band, ratio, (shift + 0.5) % 1 or 1.0, finest))
+    )
+    mean, ripple = (own + opposite) / 2, (own - opposite) / 2
+    excess = np.clip(target.error_of(mean) / _BIAS - 1, 0, 1) * (mean - target.values)
+    excess += ripple * np.maximum(0, 1 - _RIPPLE / (target.error_of(target.values + ripple) or 1.0))
+    if not np.any(excess):
+        return levels
+    # Far above |Δ| an error hardly changes G. But it does change the exchange coupling of a local moment.
+    return nearest_fit(
+        levels, target.nu, own - excess, _STIFFNESS * np.minimum(target.scale, 10 * np.abs(target.values))
+    )
+
+
+def _is_symmetric(band: Bath) -> bool:
+    mirrored = (-band.energies[::-1], band.strengths[::-1])
+    return all(np.allclose(*pair, rtol=1e-12, atol=0) for pair in zip((band.energies, band.strengths), mirrored))
+
+
 def wilson_chain(bath: Bath, beta: float, ratio: float, shift: float) -> Chain:
     """For discrete levels, the exact chain. For a band, one that reaches down to the temperature."""
     if bath.is_discrete:
         return _tridiagonalised(bath.energies, bath.strengths)
-    omega, delta, finest = bath.energies, bath.strengths, 1e-4 / beta
-    above, below = (
-        _HalfBand(*side).levels(ratio, shift, finest) for side in ((omega, delta), (-omega[::-1], delta[::-1]))
-    )
-    chain = _tridiagonalised(np.concatenate([above[0], -below[0]]), np.sqrt(np.concatenate([above[1], below[1]])))
-    if np.allclose(omega, -omega[::-1], rtol=1e-12, atol=0) and np.allclose(delta, delta[::-1], rtol=1e-12, atol=0):
+    target = BathOnMatsubara.of(bath, beta)
+    levels = _adjusted(bath, target, ratio, shift, 1e-4 / beta)
+    chain = _tridiagonalised(levels.energies, np.sqrt(levels.weights))
+    if _is_symmetric(bath):
         # Rounding errors in the site energies would break particle-hole symmetry, and grow along the chain.
         chain = Chain(np.zeros(len(chain)), chain.hoppings)
-    lowest = 1j * math.pi / beta
+    lowest, allowed = 1j * target.nu[0], _END_TOLERANCE * min(abs(target.values[0]), target.scale[0])
     for sites in range(_FEWEST_SITES, len(chain)):
-        if abs(chain.first(sites).hybridisation(lowest) / chain.hybridisation(lowest) - 1) < _END_TOLERANCE:
+        if abs(chain.first(sites).hybridisation(lowest) - chain.hybridisation(lowest)) < allowed:
             return chain.first(sites)
     return chain

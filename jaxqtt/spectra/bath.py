@@ -1,6 +1,7 @@
 """The bath of an Anderson model, given by its hybridisation function Δ(z) = Σ V² / (z - ε)."""
 
 import math
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,14 +10,16 @@ from numpy.typing import ArrayLike
 
 from jaxqtt.errors import InputError, require_positive, require_tolerance
 from jaxqtt.spectra.bath_fitting import fit_levels
+from jaxqtt.spectra.causal_fit import SMOOTH_NOISE, beyond_noise, causal_fit
 
 KINDS = ("flat", "semicircle", "tabulated", "levels")
 MAX_POINTS = 10**6
 MAX_LEVELS = 1000
 FIT_TOLERANCE = 1e-3
 _SEMICIRCLE_POINTS = 2001
-# Negative values down to this share of the largest are rounding, and count as zero.
-_ROUNDING = 1e-10
+# Negative values count as zero: silently down to the first share of the largest, and with a warning to the second.
+_ROUNDING, _MOST_NEGATIVE = 1e-5, 1e-2
+_WORRYING_NOISE, _HOPELESS_NOISE = 0.01, 0.2
 
 
 def _vector(name: str, values: ArrayLike, kinds: str = "iuf") -> Inexact[np.ndarray, " points"]:
@@ -50,12 +53,37 @@ def _require_ascending(frequencies: Float[np.ndarray, " points"]) -> None:
         raise InputError(f"the frequencies are unsorted: {second} follows {first}; they must ascend")
 
 
+def folded(nu: ArrayLike, values: ArrayLike) -> tuple[Float[np.ndarray, " points"], Complex[np.ndarray, " points"]]:
+    """Checked Matsubara values at positive frequencies. Those of both signs are averaged, by `Δ(-iν) = Δ(iν)*`."""
+    nu, values = _vector("nu", nu), _vector("values", values, "iufc")
+    _require_same_length("nu and values", nu, values, MAX_POINTS)
+    _require_ascending(nu)
+    if not nu.all():
+        raise InputError("nu holds 0, which is no fermionic Matsubara frequency")
+    order = np.argsort(np.abs(nu))
+    sizes, mirrored = np.abs(nu)[order], np.where(nu > 0, values, values.conj())[order]
+    starts = np.flatnonzero(np.diff(sizes, prepend=0) > 1e-8 * sizes)
+    if mirrored[0].imag >= 0:
+        raise InputError(
+            "the hybridisation is negative: Im Δ(iν) must be below 0 for ν > 0. If this is Δ(-iν), conjugate it"
+        )
+    return sizes[starts], np.add.reduceat(mirrored, starts) / np.diff(starts, append=len(nu))
+
+
+def _poor_fit(error: float, limit: str) -> InputError:
+    return InputError(
+        f"the fit is poor: positive weights meet the values to {error:.2g} of the largest, and {limit}. "
+        "Raise tol to the noise of the data, or subtract a constant that Δ tends to and add it to the level"
+    )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Bath:
     """Made by `flat`, `semicircle`, `levels`, `tabulated`, `fit` or `load_bath`. Calling it gives Δ(z).
 
     For the `kind` "levels", `energies` and `strengths` are the levels and their couplings V. For the others they are
-    a table of -Im Δ(ω), linear in between. A fitted bath has its `fit_error`, and the lowest frequency of its data.
+    a table of -Im Δ(ω), linear in between. A fitted bath has its `fit_error`, and the `noise` and the lowest
+    frequency of its data.
 
         bath = Bath.flat(delta=0.0318, half_width=1.0)
         bath(1j * nu)
@@ -66,6 +94,7 @@ class Bath:
     strengths: Float[np.ndarray, " points"]
     fit_error: float | None = None
     fitted_from: float | None = None
+    noise: float | None = None
 
     def __post_init__(self) -> None:
         self.energies.flags.writeable = self.strengths.flags.writeable = False
@@ -100,36 +129,43 @@ class Bath:
         if len(omega) < 2:
             raise InputError("the hybridisation is empty: a table needs at least two frequencies")
         _require_ascending(omega)
-        if delta.min() < -_ROUNDING * delta.max() or delta.max() <= 0:
+        if delta.min() < -_MOST_NEGATIVE * delta.max() or delta.max() <= 0:
             raise InputError(
                 f"the hybridisation is negative: {delta.min():g} at ω = {omega[delta.argmin()]:g}. "
                 "Give -Im Δ(ω), which is zero or positive"
             )
+        if delta.min() < -_ROUNDING * delta.max():
+            warnings.warn(
+                f"-Im Δ falls to {delta.min():.2g}; values below 0 are taken for noise, and as 0", stacklevel=2
+            )
         return cls("tabulated", omega, np.maximum(delta, 0))
 
     @classmethod
-    def fit(cls, nu: ArrayLike, values: ArrayLike, *, tol: float = FIT_TOLERANCE) -> "Bath":
-        """Few levels whose Δ(iν) meets `values` to `tol` of the largest. `fit_error` is the error reached.
+    def fit(cls, nu: ArrayLike, values: ArrayLike, *, tol: float | None = None) -> "Bath":
+        """Few levels whose Δ(iν) meets `values` to `tol` of the largest; by default to 1e-3, or to the noise that it
+        finds in them. `fit_error` is the largest distance from the values, and `noise` their scatter at low ν.
 
         `nu` ascends, over one sign or both. `values` must decay at large ν: a constant belongs to the impurity level.
         """
-        nu, values, tol = _vector("nu", nu), _vector("values", values, "iufc"), require_tolerance("tol", tol)
-        _require_same_length("nu and values", nu, values, MAX_POINTS)
-        _require_ascending(nu)
-        if not nu.all():
-            raise InputError("nu holds 0, which is no fermionic Matsubara frequency")
-        nu, values = np.abs(nu), np.where(nu > 0, values, values.conj())
-        if values.imag[nu.argmin()] >= 0:
-            raise InputError(
-                "the hybridisation is negative: Im Δ(iν) must be below 0 for ν > 0. If this is Δ(-iν), conjugate it"
-            )
-        energies, weights, error = fit_levels(nu, values, tol)
-        if error > tol:
-            raise InputError(
-                f"the fit is poor: positive weights meet the values to {error:.2g} of the largest, and tol is {tol:g}. "
-                "Raise tol to the noise of the data, or subtract a constant that Δ tends to and add it to the level"
-            )
-        return cls("levels", energies, np.sqrt(weights), error, float(nu.min()))
+        tol, (positive, mean) = None if tol is None else require_tolerance("tol", tol), folded(nu, values)
+        causal, largest = causal_fit(positive, mean), np.abs(mean).max()
+        if not causal.values.any():
+            raise _poor_fit(1.0, "the best has no weight")
+        is_noisy = tol is None and np.abs(causal.misfit).max() > FIT_TOLERANCE / 2 * largest
+        aim = max(FIT_TOLERANCE, causal.noise / 2) if tol is None else tol
+        energies, weights, _ = fit_levels(positive, causal.values if is_noisy else mean, aim)
+        bath = cls("levels", energies, np.sqrt(weights))
+        misfit = np.asarray(values) - bath(1j * np.asarray(nu, float))
+        error = float(np.abs(misfit).max() / np.abs(np.asarray(values)).max())
+        if tol is not None and error > tol:
+            raise _poor_fit(error, f"tol is {tol:g}")
+        if tol is None:
+            smooth = max(beyond_noise(causal.misfit), beyond_noise(misfit) - aim * largest)
+            if smooth > SMOOTH_NOISE * np.abs(causal.values).max() or causal.noise > _HOPELESS_NOISE:
+                raise _poor_fit(error, "that is not their noise")
+            if causal.noise > _WORRYING_NOISE:
+                warnings.warn(f"Δ(iν) has noise of {causal.noise:.2g} of its largest value", stacklevel=2)
+        return cls("levels", energies, bath.strengths, error, float(positive[0]), causal.noise)
 
     @property
     def is_discrete(self) -> bool:
@@ -165,7 +201,8 @@ class Bath:
     def __str__(self) -> str:
         if self.is_discrete:
             fitted = "" if self.fit_error is None else f", fitted to {self.fit_error:.1e}"
-            return f"{len(self.energies)} levels{fitted}"
+            noise = "" if self.noise is None else f", with noise of {self.noise:.1e} in the data"
+            return f"{len(self.energies)} levels{fitted}{noise}"
         return f"{self.kind}, -Im Δ up to {self.strengths.max():.4g} on [{self.energies[0]:g}, {self.energies[-1]:g}]"
 
     def __repr__(self) -> str:

@@ -52,7 +52,8 @@ class PSFs:
     `gamma` and `sigma` are the default linear and logarithmic broadening, and `level` is the impurity level. As a
     pytree its leaves are the weights and the parameters, so `jax.grad` applies; that reads all spectra into memory.
 
-    A solver adds the `bath`, and NRG its `settings` and the energy `flow`. These are no part of the pytree.
+    A solver adds the `bath`, and NRG its `settings`, the energy `flow` and the `bath_error`: the largest relative
+    error of G that the Δ of any of its chains can cause. These are no part of the pytree.
     """
 
     spectra: Mapping[Key, Spectrum]
@@ -67,6 +68,7 @@ class PSFs:
     flow: Float[np.ndarray, "shells levels"] | None = None
     # Parameters whose stored value cannot be used, with the reason. Only a run that needs one fails.
     unusable: tuple[tuple[str, str], ...] = ()
+    bath_error: float | None = None
     is_read_on_demand: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -92,6 +94,7 @@ class PSFs:
             bath=None,
             settings=None,
             flow=None,
+            bath_error=None,
             unusable=unusable,
         )
         return result
@@ -105,7 +108,8 @@ class PSFs:
     def facts(self) -> dict[str, object]:
         """The parameters, the bath and the settings, as plain data."""
         settings = {name: list(v) if isinstance(v, tuple) else v for name, v in (self.settings or {}).items()}
-        return {**self.parameters, **({} if self.bath is None else {"bath": str(self.bath)}), **settings}
+        bath = {"bath": self.bath and str(self.bath), "bath_error": self.bath_error}
+        return {**self.parameters, **{name: value for name, value in bath.items() if value is not None}, **settings}
 
     def replace(self, **changes: object) -> "PSFs":
         """The same set with other parameters or spectra."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -36,6 +37,12 @@ def _completed(formalism: Formalism, psfs: PSFs | None) -> Formalism:
         raise InputError("correlators cancel several digits and need JAX's 64-bit mode; unset JAX_ENABLE_X64")
     if psfs is None:
         return formalism.completed({})
+    if formalism.name == "keldysh" and psfs.bath is not None and psfs.bath.fit_error is not None:
+        warnings.warn(
+            "these spectra are of a bath that was fitted at Matsubara frequencies. Its few levels are not the band at "
+            "real ones, where results can be off by tens of percent; solve with a table of -Im Δ(ω)",
+            stacklevel=3,
+        )
     for name, reason in psfs.unusable:
         if name in formalism.parameters and formalism.parameters[name] is None and name not in psfs.parameters:
             raise InputError(f"{reason}; give {name}")

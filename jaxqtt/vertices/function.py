@@ -35,16 +35,18 @@ _STATIC = {"static": True}
 
 # A function's values from its formalism, its Keldysh indices, and one array of frequencies per leg.
 Rule: TypeAlias = Callable[[Formalism, Selectors, Sequence[Frequencies]], Values]
+Labels: TypeAlias = Sequence[tuple[str, Parameter]]
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class FrequencyFunction:
     """What `vertex`, `asymptotic`, `correlator` and `self_energy` return, and `compress` takes. A pytree.
 
     Row `i` of `legs` gives the frequency of operator `i` from the variables, and `fermionic` is the statistics of
     each variable. `rule(formalism, selectors, frequencies)` is the defining sum. A Keldysh function without
-    `selectors` stands for all components, and its values have one more axis of length 2 per operator.
+    `selectors` stands for all components, and its values have one more axis of length 2 per operator. `labels`,
+    pairs of a name and a value, may be given in place of the `description`.
     """
 
     rule: Rule
@@ -57,6 +59,30 @@ class FrequencyFunction:
     table: Table | None = None
     # Of measured data: the numbers of bosonic and fermionic frequencies around 0 on which it is known.
     measured: tuple[int, int] | None = field(default=None, metadata=_STATIC)
+
+    def __init__(
+        self,
+        rule: Rule,
+        formalism: Formalism,
+        selectors: Selectors | None,
+        legs: tuple[tuple[int, ...], ...],
+        fermionic: tuple[bool, ...],
+        description: Description | Labels = (),
+        accuracy: float | None = None,
+        table: Table | None = None,
+        measured: tuple[int, int] | None = None,
+        *,
+        labels: Labels | None = None,
+    ) -> None:
+        about = description if labels is None else labels
+        if not isinstance(about, Description):
+            about = Description.of({**dict(about), "formalism": formalism.name})
+        values = rule, formalism, selectors, legs, fermionic, about, accuracy, table, measured
+        vars(self).update(zip((own.name for own in dataclasses.fields(self)), values))
+
+    @property
+    def labels(self) -> Labels:
+        return tuple((name, value) for name, value in self.parameters.items() if name != "formalism")
 
     @property
     def ndim(self) -> int:

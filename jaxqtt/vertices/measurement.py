@@ -68,7 +68,7 @@ class Measurement:
     """What `load_triqs` returns: G and the full vertex, as functions that `compress` and the diagrammatics take.
 
     Beyond the measured frequencies their values are NaN, and so are those of their trains. `U` is None unless it was
-    given.
+    given or found in the file.
 
         measured = load_triqs("solver.h5")
         qtt, report = compress(measured.vertex("updown"), tol=10 * measured.noise["updown"])

@@ -46,3 +46,10 @@ def test_what_is_skipped_is_named(atom):
 def test_a_free_level_has_no_errors():
     checks = jq.check_identities(jq.anderson_psfs(U=0.0, level=0.3, beta=5.0))
     assert checks.ward == checks.schwinger_dyson == 0
+
+
+@pytest.mark.parametrize(("U", "level"), [(1.0, 5.0), (1e-6, 5.0), (1e-6, 0.1)])
+def test_the_ward_identity_raises_no_false_alarm_where_its_sides_nearly_vanish(U, level):
+    psfs = jq.nrg_psfs(U=U, level=level, beta=10.0, bath=jq.Bath.levels([-0.5], [0.3]), per_decade=4)
+    checks = jq.check_identities(psfs)
+    assert checks.ward < 0.02 and checks.schwinger_dyson < 0.02

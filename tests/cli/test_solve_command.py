@@ -15,8 +15,8 @@ from models import DATA
 import jaxqtt as jq
 from jaxqtt.files.shift_checkpoints import load_shifts
 from jaxqtt.jobs import solving
-from jaxqtt.plots.spectra import RealAxis
 from jaxqtt.solving.nrg import solver
+from jaxqtt.solving.nrg.problem import Problem
 
 SOLVE = "solve -U 0.5 --level -0.15 -T 0.1 --flat 0.1 --keep 40 --per-decade 2"
 SWEEP = 'U = [0.3, 0.5]\nbeta = 10\nbath = "Delta.dat"\nkeep = 40\nper_decade = 2\n'
@@ -76,6 +76,15 @@ def test_a_stopped_run_resumes_after_its_last_shift(jaxqtt, monkeypatch, solved_
     assert all(np.array_equal(s.weights, resumed.spectra[key].weights) for key, s in undisturbed.spectra.items())
 
 
+def test_shifts_of_unchecked_chains_are_done_again():
+    problem = Problem(0.5, -0.15, 2.0, jq.Bath.flat(0.1), keep=20, shifts=1, per_decade=1)
+    with pytest.warns(UserWarning, match="done again"):
+        psfs = solver.solve(problem, load_shifts(DATA / "nrg-checkpoint-v1.h5")[1])
+    assert psfs.spectrum(("F1", "F1dag")).weights.sum() + psfs.spectrum(("F1dag", "F1")).weights.sum() == pytest.approx(
+        1
+    )
+
+
 def test_version_1_checkpoints_open():
     stamp, done = load_shifts(DATA / "nrg-checkpoint-v1.h5")
     assert json.loads(stamp["settings"]) == {"keep": 400} and done.shifts == 1
@@ -131,16 +140,3 @@ def test_a_sweep_takes_data_or_a_model(jaxqtt):
         'U = 1\nbeta = 2\nenergies = [0.1, -0.2]\ncouplings = [0.3, 0.1]\npart = "bare"\nbits = 2'
     )
     assert jaxqtt("sweep s.toml")[0] == 0 and len(table("s-results")) == 1
-
-
-def test_the_drawn_functions_have_their_closed_forms(atom):
-    axis = RealAxis(atom.replace(sigma=0.0, gamma=0.1))
-    peaks = sum(1 / (4 * 0.1 * (1 + np.cosh((axis.omega - energy) / 0.1))) for energy in (-0.5, 0.5))
-    assert relative_error(axis.spectral_function(), peaks) < 1e-8
-    assert axis.self_energy()[-1] == pytest.approx(0.5 + 0.25 / axis.omega[-1], rel=5e-3)
-    free = RealAxis(jq.nrg_psfs(U=0.0, level=0.1, beta=10.0, bath=jq.Bath.semicircle(0.2, 3.0), keep=40, per_decade=1))
-    inside = np.abs(free.omega) < 2.9
-    delta = 0.2 * (free.omega[inside] / 3 - 1j * np.sqrt(1 - free.omega[inside] ** 2 / 9))
-    assert (
-        relative_error(free.spectral_function()[inside], -(1 / (free.omega[inside] - 0.1 - delta)).imag / np.pi) < 1e-8
-    )

@@ -251,7 +251,8 @@ def test_real_files_that_do_not_fit(shared_data, tmp_path):
 
 
 def test_a_real_axis_function_of_a_real_file(shared_data):
-    bath = jq.load_bath(shared_data / "triqs/ljubljana.h5", group="G_w")
+    with pytest.warns(UserWarning, match="G_w is called like G"):
+        bath = jq.load_bath(shared_data / "triqs/ljubljana.h5", group="G_w")
     assert np.trapezoid(bath.strengths, bath.energies) == pytest.approx(np.pi, rel=0.02)
 
 
@@ -280,7 +281,7 @@ def test_hybridisations_on_both_axes(tmp_path, jaxqtt):
         (None, "several candidates.*it1/Delta_iw, it1/Delta_w"),
         ("it2", "magnetic field"),
         ("it3", "several orbitals"),
-        ("it4", "MeshImTime"),
+        ("it4", "imaginary time must be negative"),
     ):
         with pytest.raises(jq.InputError, match=message):
             jq.load_bath("a.h5", group=group)

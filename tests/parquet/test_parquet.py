@@ -247,3 +247,18 @@ def test_a_run_that_meets_the_memory_stops_with_its_best_state(monkeypatch):
     with pytest.warns(jq.ConvergenceWarning, match="GB of memory are free"):
         result = jq.solve_parquet(U=1.0, beta=2.0, bath=jq.Bath.flat(0.6, 3.0), bits=4, tol=1e-4)
     assert not result.report.converged and result.report.residual < 1
+
+
+@pytest.mark.slow
+def test_the_box_error_covers_the_occupation_the_susceptibility_and_the_second_order():
+    """The right values are those of 10 and 9 bits."""
+    model = {"level": 1.0, "bath": jq.Bath.flat(1.0, 10.0)}
+    with pytest.warns(jq.ConvergenceWarning, match="box is too small"):
+        free, weak = (
+            jq.solve_parquet(U=U, beta=beta, bits=bits, **model)
+            for U, beta, bits in ((0.0, 1000.0, 3), (0.05, 200.0, 4))
+        )
+    of_chi = abs(free.susceptibility("magnetic", 0.0) / 0.1674 - 1)
+    assert abs(free.occupation - 0.4714) / 2 < of_chi < free.report.box_error < 1.5 * of_chi
+    of_sigma = abs(weak.self_energy(np.pi / 200).imag / -6.7e-7 - 1)
+    assert 0.6 < of_sigma < weak.report.box_error < 1.5 * of_sigma

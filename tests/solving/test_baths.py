@@ -56,8 +56,8 @@ def test_the_mean_over_shifts_is_the_band(name):
 
 
 def test_wilsons_hoppings_fall_with_the_root_of_the_ratio_over_nine_decades():
-    chain = wilson_chain(jq.Bath.flat(0.1), 1e9, 4.0, 1.0)
-    assert chain.hoppings[0] == pytest.approx(np.sqrt(0.2 / np.pi)) and not chain.energies.any()
+    chain = wilson_chain(jq.Bath.flat(0.01), 1e9, 4.0, 1.0)
+    assert chain.hoppings[0] == pytest.approx(np.sqrt(0.02 / np.pi)) and not chain.energies.any()
     assert chain.hoppings[15:] / chain.hoppings[14:-1] == pytest.approx(0.5, rel=1e-3)
     assert 0.5 < chain.hoppings[-1] * 1e9 < 2
 
@@ -89,7 +89,8 @@ def test_a_fit_finds_levels_again_in_any_unit_and_through_noise():
         assert fitted.energies / unit == pytest.approx([-0.7, 0.2], rel=1e-5)
     noisy = values + 2e-3 * np.random.default_rng(0).normal(size=len(nu))
     with pytest.raises(jq.InputError, match="fit is poor.*Raise tol"):
-        jq.Bath.fit(nu, noisy)
+        jq.Bath.fit(nu, noisy, tol=1e-3)
+    assert relative_error(jq.Bath.fit(nu, noisy)(1j * nu), values) < 1e-2
     assert relative_error(jq.Bath.fit(nu, noisy, tol=3e-2)(1j * nu), values) < 1e-2
 
 
@@ -170,7 +171,7 @@ def test_matsubara_files(loaded):
         assert relative_error(bath(1j * NU), values) <= 1e-3
     with pytest.raises(jq.InputError, match='axis="real" or "matsubara" .--bath-axis'):
         loaded([NU, values.real, values.imag])
-    with pytest.raises(jq.InputError, match="two spins differ"):
+    with pytest.raises(jq.InputError, match="two spins of the table differ"):
         loaded([NU, stored.real, stored.imag, stored.real, 1.1 * stored.imag])
 
 

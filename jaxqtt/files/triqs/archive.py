@@ -13,7 +13,10 @@ from jaxtyping import Complex
 from jaxqtt.errors import InputError, require_positive
 from jaxqtt.files.storage import PathLike, member, plain, read_array, read_scalar, reading
 
-_CONTAINERS = ("Gf", "BlockGf", "Block2Gf")
+# TRIQS 1 adds the mesh to the tag, as in GfImFreq.
+_CONTAINERS = re.compile(r"Gf\w*|Block2?Gf")
+# The data set that holds the size of a mesh, or as many entries, depends on its type and on the version.
+_SIZES = ("points", "dlr_freq", "size", "n_tau", "n_w", "max_n")
 _LISTED = 12
 _MAX_BLOCKS = 1000
 
@@ -45,7 +48,13 @@ class Mesh(NamedTuple):
 
     @property
     def size(self) -> int:
-        return len(member(self.group, "points")) if "points" in self.group else int(read_scalar(self.group, "size"))
+        name = next((name for name in _SIZES if name in self.group), "size")
+        return len(member(self.group, name)) if name in _SIZES[:2] else int(read_scalar(self.group, name))
+
+    @property
+    def is_bosonic(self) -> bool:
+        has_statistic = "statistic" in self.group or "domain/statistic" in self.group
+        return has_statistic and str(_of_domain(self.group, "statistic"))[:1] == "B"
 
 
 def _of_domain(mesh: h5py.Group, name: str) -> str | float:
@@ -69,6 +78,17 @@ class StoredFunction(NamedTuple):
     @property
     def name(self) -> str:
         return self.group.name.lstrip("/")
+
+    @property
+    def title(self) -> str:
+        """The last part of its name. A member of a list is called like the list."""
+        return re.sub(r"(/\d+)+$", "", self.name).rpartition("/")[2]
+
+    @property
+    def place(self) -> tuple[str, str]:
+        """The group that holds it, and the number of its impurity if it has one."""
+        number = re.search(r"[_/](\d+)$", self.name)
+        return self.name[: self.name.rfind(self.title)], number[1] if number else ""
 
     @property
     def block_names(self) -> list[list[str]]:
@@ -121,13 +141,14 @@ class StoredFunction(NamedTuple):
 
 def functions_in(group: h5py.Group) -> list[StoredFunction]:
     """All Green's functions at or below a group. Links are not followed."""
-    if scheme_of(group) in _CONTAINERS:
+    if _CONTAINERS.fullmatch(scheme_of(group)):
         return [StoredFunction(group)]
     found: list[StoredFunction] = []
 
     def visit(_: str, item: h5py.HLObject) -> None:
         # The blocks of a function come right after it.
-        if scheme_of(item) in _CONTAINERS and not (found and item.name.startswith(f"{found[-1].group.name}/")):
+        is_block = found and item.name.startswith(f"{found[-1].group.name}/")
+        if _CONTAINERS.fullmatch(scheme_of(item)) and not is_block:
             found.append(StoredFunction(item))
 
     group.visititems(visit)
@@ -160,7 +181,12 @@ def functions_at(file: h5py.File, group: str | None) -> list[StoredFunction]:
 
 
 def named_like(pattern: str) -> Callable[[StoredFunction], bool]:
-    return lambda function: bool(re.fullmatch(pattern, function.name.rpartition("/")[2], re.IGNORECASE))
+    return lambda function: bool(re.fullmatch(pattern, function.title, re.IGNORECASE))
+
+
+def latest(functions: Sequence[StoredFunction]) -> list[StoredFunction]:
+    """solid_dmft keeps every iteration, and the last one a second time."""
+    return [own for own in functions if "last_iter" in own.name.split("/")] or list(functions)
 
 
 def only_one(candidates: Sequence[StoredFunction], what: str, option: str) -> StoredFunction:

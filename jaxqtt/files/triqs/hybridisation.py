@@ -1,47 +1,82 @@
-"""A bath from the hybridisation function in an archive."""
+"""An impurity from the hybridisation function in an archive, or from its G0."""
 
-import math
+import warnings
 
 import h5py
-import numpy as np
-from jaxtyping import Float
 
 from jaxqtt.errors import InputError
-from jaxqtt.files.storage import PathLike, member, read_array, read_scalar, reading
-from jaxqtt.files.triqs.archive import Mesh, StoredFunction, functions_at, listed, named_like, only_one
-from jaxqtt.files.triqs.spins import spin_mean
-from jaxqtt.spectra.bath import Bath
+from jaxqtt.files.triqs.archive import StoredFunction, functions_at, functions_in, latest, listed, named_like, only_one
+from jaxqtt.files.triqs.choice import on_best_meshes
+from jaxqtt.files.triqs.meshes import at_matsubara_frequencies, axis_of, real_frequencies
+from jaxqtt.files.triqs.parameters import local_hamiltonian, stored_interaction, stored_number
+from jaxqtt.files.triqs.spins import spin_mean, spins_of
+from jaxqtt.spectra.impurity import (
+    OTHER_FUNCTION,
+    WEISS_FIELD,
+    Impurity,
+    matsubara_impurity,
+    real_axis_impurity,
+    warn_if_propagator,
+)
 
-_AXES = {("F",): "matsubara", ("MeshReFreq",): "real", ("MeshReFreqPts",): "real"}
-_OPTION = "group= (--bath-group on the command line)"
+OPTION = "group= (--bath-group on the command line)"
+_is_hybridisation, _is_weiss_field = named_like(".*(delta|hyb).*"), named_like(WEISS_FIELD)
+
+
+def _is_filled(function: StoredFunction) -> bool:
+    """A solver that has not run yet holds zeros."""
+    return any(function.values(spin.block, [spin.orbital] * 2).any() for spin in spins_of(function))
 
 
 def _chosen(file: h5py.File, group: str | None, axis: str | None) -> StoredFunction:
-    """The function that `group` names, or the one below it that is called like a hybridisation."""
+    """The function that `group` names, or the one below it that is called like a hybridisation, or else like G0."""
     present = functions_at(file, group)
     is_named = group is not None and present[0].name == group.strip("/")
-    candidates = present if is_named else list(filter(named_like(".*(delta|hyb).*"), present))
-    if not candidates:
-        raise InputError(f"no function is called Delta; the file has {listed(present)}. Name one with {_OPTION}")
-    usable = [one for one in candidates if one.kinds in _AXES and axis in (None, _AXES[one.kinds])]
-    if not usable:
-        meshes = " × ".join(candidates[0].kinds)
-        wanted = "real or fermionic Matsubara" if axis is None else axis
-        raise InputError(f"{candidates[0].name} is on the mesh {meshes}, and a bath needs it on {wanted} frequencies")
-    return only_one(usable, "the hybridisation", _OPTION)
+    ranked = [present] if is_named else [list(filter(own, present)) for own in (_is_hybridisation, _is_weiss_field)]
+    if not any(ranked):
+        raise InputError(f"no function is called Delta or G0; the file has {listed(present)}. Name one with {OPTION}")
+    for candidates in ranked:
+        usable = on_best_meshes([own for own in latest(candidates) if axis_of(own) and axis in (None, axis_of(own))])
+        if len(usable) > 1 or (usable and (_is_filled(usable[0]) or not any(ranked[ranked.index(candidates) + 1 :]))):
+            return only_one(usable, "the hybridisation", OPTION)
+    first = next(filter(None, ranked))[0]
+    wanted = "real or fermionic Matsubara" if axis is None else axis
+    raise InputError(
+        f"{first.name} is on the mesh {' × '.join(first.kinds)}, and a bath needs it on {wanted} frequencies"
+    )
 
 
-def _real_frequencies(mesh: Mesh) -> Float[np.ndarray, " points"]:
-    if "points" in mesh.group:
-        return read_array(member(mesh.group, "points"))
-    return np.linspace(float(read_scalar(mesh.group, "min")), float(read_scalar(mesh.group, "max")), mesh.size)
+def _impurity_of(function: StoredFunction, tol: float | None) -> Impurity:
+    is_weiss_field = _is_weiss_field(function) and not _is_hybridisation(function)
+    if axis_of(function) == "real":
+        values = spin_mean(function, tol, "raise tol")
+        return real_axis_impurity(real_frequencies(function.meshes[0]), values, is_weiss_field)
+    samples = at_matsubara_frequencies(function, tol, "raise tol", is_weiss_field)
+    return matsubara_impurity(samples, tol, is_weiss_field).with_stored("beta", function.meshes[0].beta, "its mesh")
 
 
-def read_hybridisation(path: PathLike, group: str | None, axis: str | None, tol: float) -> Bath:
-    with reading(path), h5py.File(path, "r") as file:
-        function = _chosen(file, group, axis)
-        values, (mesh,) = spin_mean(function, tol, "raise tol"), function.meshes
-        if mesh.kind != "F":
-            return Bath.tabulated(_real_frequencies(mesh), -values.imag)
-        first = 0 if mesh.is_half else -(len(values) // 2)
-        return Bath.fit((2 * np.arange(first, first + len(values)) + 1) * math.pi / mesh.beta, values, tol=tol)
+def _with_level(impurity: Impurity, function: StoredFunction) -> Impurity:
+    if local := local_hamiltonian(function):
+        return impurity.with_stored("level", local[0], local[2])
+    if _is_weiss_field(function):
+        return impurity
+    beside = [own for own in functions_in(function.group.file[function.place[0] or "/"]) if own.place == function.place]
+    for weiss_field in on_best_meshes([own for own in beside if _is_weiss_field(own) and axis_of(own)])[:1]:
+        if _is_filled(weiss_field):
+            return impurity.with_stored("level", _impurity_of(weiss_field, None).level, weiss_field.name)
+    return impurity.with_chemical_potential(*stored_number(function, "mu", "chemical_potential"))
+
+
+def read_hybridisation(
+    file: h5py.File, group: str | None, axis: str | None, tol: float | None, whole: bool
+) -> Impurity:
+    """Only if it is to be `whole` does it look for U and the level elsewhere in the file."""
+    function = _chosen(file, group, axis)
+    impurity = _impurity_of(function, tol)
+    if not _is_hybridisation(function) and not _is_weiss_field(function):
+        if named_like(OTHER_FUNCTION)(function):
+            warnings.warn(f"{function.name} is called like G or Σ, and is taken for Δ as it stands", stacklevel=2)
+        else:
+            warn_if_propagator(function.name, impurity)
+    impurity = impurity.noting(f"the bath from {function.name}")
+    return _with_level(impurity, function).with_stored("U", *stored_interaction(function)) if whole else impurity

@@ -14,7 +14,10 @@ from jaxqtt.errors import InputError, require_real, require_tolerance
 from jaxqtt.files.storage import PathLike, reading
 from jaxqtt.files.triqs.archive import StoredFunction
 from jaxqtt.files.triqs.choice import chosen_g2, chosen_propagator
-from jaxqtt.files.triqs.spins import difference_of, spin_mean, spins_of
+from jaxqtt.files.triqs.meshes import at_matsubara_frequencies
+from jaxqtt.files.triqs.parameters import stored_interaction
+from jaxqtt.files.triqs.spins import difference_of, spins_of
+from jaxqtt.spectra.causal_fit import FREQUENCIES
 from jaxqtt.vertices.measurement import MeasuredPropagator, MeasuredVertex, Measurement
 from jaxqtt.vertices.two_particle import TwoParticle, mesh
 
@@ -27,7 +30,6 @@ _IF_NOISE = "give its relative size as noise= (--noise on the command line)"
 _HIGH_FREQUENCY = 0.8
 # A ratio that should be 1 or 0 may be off by this much.
 _FAR_OFF = 0.3
-_FREQUENCIES_OF_A_GIVEN_G = 2050
 
 
 def _swapped(values: Box) -> Box:
@@ -53,21 +55,28 @@ def _central(values: Box, bosonic: int, fermionic: int) -> Box:
 def _estimates(g2: StoredFunction) -> dict[str, list[Box]]:
     """For `upup` and `updown`, the blocks that spin symmetry makes equal. A lone block is listed as `unknown`."""
     found: dict[str, list[Box]] = {}
-    spins = spins_of(g2)
+    spins, empty = spins_of(g2), []
     shape = g2.meshes[0].size, min(own.size for own in g2.meshes[1:])
     for first in spins:
         for second in spins:
             values = g2.values(first.block + second.block, [first.orbital] * 2 + [second.orbital] * 2)
             name = "upup" if first == second else "updown"
-            found.setdefault(name if len(spins) > 1 else "unknown", []).append(_central(values, *shape))
+            if values.any():
+                found.setdefault(name if len(spins) > 1 else "unknown", []).append(_central(values, *shape))
+            else:
+                empty.append("_".join(first.block + second.block) or f"({first.orbital}, {second.orbital})")
+    if not found:
+        raise InputError(f"{g2.name} is zero throughout: it was not measured")
+    if empty:
+        warnings.warn(f"{g2.name} is zero in {', '.join(empty)}, which was not measured and is left out", stacklevel=3)
     return found
 
 
 def _stored_propagator(function: StoredFunction, beta: float, allowed: float) -> Complex[np.ndarray, " frequencies"]:
-    (own,), values = function.meshes, spin_mean(function, allowed, _IF_NOISE)
+    (own,), (nu, values, _) = function.meshes, at_matsubara_frequencies(function, allowed, _IF_NOISE, True, True)
     if not math.isclose(own.beta, beta, rel_tol=1e-9):
         raise InputError(f"{function.name} is at beta = {own.beta:g}, and G2 at beta = {beta:g}")
-    return np.concatenate([values[::-1].conj(), values]) if own.is_half else values
+    return np.concatenate([values[::-1].conj(), values]) if nu[0] > 0 else values
 
 
 def _given_propagator(green: Propagator, beta: float, count: int) -> Complex[np.ndarray, " {count}"]:
@@ -149,22 +158,25 @@ def load_triqs(
 ) -> Measurement:
     """The full vertex from G and a particle-hole G2 in a TRIQS archive, for one orbital without a magnetic field.
 
-    `group` names G2, or a group that holds it, if the file has several. `green` names G if that is not called `G_iw`,
-    or is a function that gives G(iν) at an array of ν. Only `schwinger_dyson` needs `U`. The noise is estimated from
-    broken symmetries; for data that was symmetrised, give it as `noise`, relative to the largest value of the vertex.
+    `group` names G2, or a group that holds it, if the file has several. `green` names G if that is not called like
+    `G_iw` or `G_tau`, or is a function that gives G(iν) at an array of ν. Only `schwinger_dyson` needs `U`, which a
+    solver's file may hold. The noise is estimated from broken symmetries; for data that was symmetrised, give it as
+    `noise`, relative to the largest value of the vertex.
     """
     path, U = Path(path).expanduser(), None if U is None else require_real("U", U)
     least_noise = 0.0 if noise is None else require_tolerance("noise", noise)
     with reading(path), h5py.File(path, "r") as file:
         g2 = chosen_g2(file, group)
         name, beta, estimates = g2.name, _require_meshes(g2), _estimates(g2)
-        first = next(iter(estimates.values()))[0]
-        allowed = max(_EXACT, least_noise, _NOISE_MULTIPLE * difference_of(first, _swapped(first), first))
+        first, U = next(iter(estimates.values()))[0], stored_interaction(g2)[0] if U is None else U
+        # At ω = 0, solvers measure G2 of equal spins exactly symmetric, so only the other blocks show the noise.
+        asymmetry = max(difference_of(own, _swapped(own), own) for blocks in estimates.values() for own in blocks)
+        allowed = max(_EXACT, least_noise, _NOISE_MULTIPLE * asymmetry)
         if not callable(green):
             values = _stored_propagator(chosen_propagator(file, green, g2), beta, allowed)
         _require_equal_spins(name, estimates, allowed)
     if callable(green):
-        values = _given_propagator(green, beta, max(_FREQUENCIES_OF_A_GIVEN_G, len(first) - 1 + first.shape[1]))
+        values = _given_propagator(green, beta, max(FREQUENCIES, len(first) - 1 + first.shape[1]))
     relation, vertices = TwoParticle(beta, values), {}
     with reading(path):
         _require_propagator(relation)

@@ -1,6 +1,7 @@
 """Telling spins from orbitals. In an archive, spin is either the block or the orbital index."""
 
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,9 @@ from jaxtyping import Complex
 
 from jaxqtt.errors import InputError
 from jaxqtt.files.triqs.archive import StoredFunction
+from jaxqtt.spectra.bath import FIT_TOLERANCE
+from jaxqtt.spectra.causal_fit import beyond_noise
+from jaxqtt.spectra.impurity import Values, mean_of_spins
 
 
 class Spin(NamedTuple):
@@ -39,20 +43,20 @@ def difference_of(
     return float(np.abs(first - second).max() / (np.abs(scale).max() or 1.0))
 
 
-def spin_mean(function: StoredFunction, allowed: float, advice: str) -> Complex[np.ndarray, " frequencies"]:
-    """A function of one frequency. Its spins may differ from their mean by the share `allowed` of its largest value."""
+def spin_mean(
+    function: StoredFunction,
+    allowed: float | None,
+    advice: str,
+    converted: Callable[[Values], Values] = lambda values: values,
+) -> Values:
+    """A function of one variable; see `mean_of_spins`. They are compared after they have been `converted`."""
     spins = spins_of(function)
-    values = [function.values(spin.block, [spin.orbital] * 2) for spin in spins]
-    mean = np.mean(values, axis=0)
-    if (difference := difference_of(values[0], mean, mean)) > allowed:
-        raise InputError(
-            f"the two spins of {function.name} differ from their mean by {difference:.2g}. A magnetic field is not "
-            f"supported; if this is noise, {advice}"
-        )
-    if (
-        spins[-1].orbital
-        and (mixing := difference_of(function.values(spins[0].block, (0, 1)), 0 * mean, mean)) > allowed
-    ):
+    values = [converted(function.values(spin.block, [spin.orbital] * 2)) for spin in spins]
+    mean = mean_of_spins(function.name, values, allowed, advice)
+    if not spins[-1].orbital:
+        return mean
+    mixing = beyond_noise(converted(function.values(spins[0].block, (0, 1)))) / (np.abs(mean).max() or 1.0)
+    if mixing > (allowed or FIT_TOLERANCE):
         raise InputError(
             f"{function.name} mixes its two indices by {mixing:.2g}, as several orbitals or a transverse magnetic "
             f"field do. Neither is supported; if this is noise, {advice}"

@@ -3,14 +3,14 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxqtt.errors import ConvergenceWarning, require_real
 from jaxqtt.progress import activity
-from jaxqtt.solving.chain import Chain
+from jaxqtt.solving.chain import BathOnMatsubara, Chain
 from jaxqtt.solving.disconnected import subtract_disconnected
 from jaxqtt.solving.nrg.problem import KEEP, RATIO, SHIFTS, Problem
 from jaxqtt.solving.nrg.shells import Shell, diagonalise
@@ -24,14 +24,36 @@ from jaxqtt.spectra.spectrum import Spectrum, in_single_precision
 _FLOW_LEVELS = 40
 # A discarded state should lie this many times above the hopping that is still to be added.
 _SAFE_SEPARATION = 2.5
+_WORRYING_BATH_ERROR = 0.01
 
 
 @dataclass(frozen=True)
 class ShiftSum:
-    """The connected spectra of the first `shifts` chains, added up."""
+    """The connected spectra of the first `shifts` chains, added up. `bath_error` is None for unknown chains."""
 
     shifts: int = 0
     weights: dict[Key, BinnedWeights] = field(default_factory=dict)
+    bath_error: float | None = None
+
+
+def _checked_bath_error(problem: Problem, chains: Sequence[Chain]) -> float:
+    target, lowest = BathOnMatsubara.of(problem.bath, problem.beta), math.pi / problem.beta
+    error = max(target.error_of(chain.hybridisation(1j * target.nu)) for chain in chains)
+    if not error <= _WORRYING_BATH_ERROR:
+        message = f"the chains miss the bath at Matsubara frequencies, which can change G by {error:.2g}"
+        warnings.warn(f"{message}; lower ratio, and raise keep with it", ConvergenceWarning, stacklevel=4)
+    if lowest < 0.9 * (problem.bath.fitted_from or 0):
+        message = f"the bath was fitted down to ν = {problem.bath.fitted_from:.3g} and is unknown at πT = {lowest:.3g}"
+        warnings.warn(message, stacklevel=4)
+    return error
+
+
+def _usable(done: ShiftSum, problem: Problem) -> ShiftSum:
+    """Shifts of unknown chains are kept only for discrete levels, whose chain is exact."""
+    if done.shifts and done.bath_error is None and not problem.bath.is_discrete:
+        warnings.warn("the finished shifts are from chains that were not checked, and are done again", stacklevel=4)
+        return ShiftSum()
+    return done
 
 
 def _warn_of_poor_separation(problem: Problem, chain: Chain, shells: Sequence[Shell]) -> None:
@@ -70,7 +92,7 @@ def _with_chain(problem: Problem, chain: Chain, done: ShiftSum, monitor: Callabl
     subtract_disconnected(weights, [disconnected], grids)
     for key, earlier in done.weights.items():
         weights[key] += earlier
-    return ShiftSum(done.shifts + 1, weights)
+    return replace(done, shifts=done.shifts + 1, weights=weights)
 
 
 def _mean_spectra(problem: Problem, done: ShiftSum) -> dict[Key, Spectrum]:
@@ -95,12 +117,8 @@ def solve(
     monitor: Callable[[float], None] = lambda _: None,
 ) -> PSFs:
     """Go on from the shifts that are `done`."""
-    chains, done, lowest = problem.chains(), done or ShiftSum(), math.pi / problem.beta
-    if lowest < 0.9 * (problem.bath.fitted_from or 0):
-        warnings.warn(
-            f"the bath was fitted down to ν = {problem.bath.fitted_from:.3g} and is unknown at πT = {lowest:.3g}",
-            stacklevel=3,
-        )
+    chains = problem.chains()
+    done = replace(_usable(done or ShiftSum(), problem), bath_error=_checked_bath_error(problem, chains))
     with activity("NRG") as shown:
 
         def advance(fraction: float) -> None:
@@ -112,7 +130,9 @@ def solve(
             after_shift(done)
     flow = _flow(chains[-1], diagonalise(problem.U, problem.level, chains[-1], problem.keep))
     monitor(1.0)
-    return problem.without_spectra().replace(spectra=_mean_spectra(problem, done), flow=flow)
+    return problem.without_spectra().replace(
+        spectra=_mean_spectra(problem, done), flow=flow, bath_error=done.bath_error
+    )
 
 
 def nrg_psfs(
@@ -138,7 +158,8 @@ def nrg_psfs(
     fifth more. `per_decade` sets the density of the energy bins, at most 8 by default. `sharpen` removes the
     bias of binning, and is on by default for fewer than 8. With `bins`, as in `anderson_psfs`, all spectra lie on that
     grid. `gamma` and `sigma` are stored as the default Keldysh broadening. `monitor` is called with the share of the
-    work that is done. `check_identities` measures the result's error.
+    work that is done. The result's `bath_error` says how well the chains meet the bath, and `check_identities` measures
+    its other errors.
 
         psfs = nrg_psfs(U=0.05, level=-0.025, beta=2000, bath=Bath.flat(0.0318, 1.0))
     """

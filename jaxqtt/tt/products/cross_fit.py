@@ -121,8 +121,8 @@ def _tie_breakers(count: int, dtype: np.dtype) -> Float[np.ndarray, "count 1"]:
     return (1 + 0.02 * np.random.default_rng(0).random((count, 1))).astype(np.finfo(dtype).dtype)
 
 
-def _numbers(sites: range) -> Integer[np.ndarray, " sites"]:
-    return np.array(sites, np.int32)
+def _numbers(sites: range) -> Integer[jax.Array, " sites"]:
+    return jnp.asarray(np.array(sites, np.int32))
 
 
 def _sketch(stack: Stacked, sites: range, columns: int) -> _Sketch:
@@ -138,7 +138,7 @@ def _sketch(stack: Stacked, sites: range, columns: int) -> _Sketch:
         extended = (core.reshape(-1, len(behind)) @ behind.T).reshape(-1, *behind.shape).swapaxes(1, 2)
         extended = extended.reshape(-1, len(behind))
         chosen = spanning_rows(extended * _tie_breakers(len(extended), dtype))
-        return extended.at[chosen].get(mode="clip", wrap_negative_indices=False)
+        return jnp.asarray(extended).at[chosen].get(mode="clip", wrap_negative_indices=False)
 
     def step(behind: _Sketch, site: Integer[jax.Array, ""]) -> tuple[_Sketch, _Sketch]:
         mixtures = [jnp.einsum("tjk,tka->tja", own, vectors) for own, vectors in zip(mixing, behind)]

@@ -49,7 +49,9 @@ class Stacked(NamedTuple):
 
         def at(position: Integer[Array, ""] | int) -> Stacked:
             first, second, digits = (entry_of(own, position).reshape(a.shape[1:]) for own, a in zip(flat, self))
-            return Stacked(*(own.swapaxes(-1, -2) if is_mirrored else own for own in (first, second)), digits)
+            if is_mirrored:
+                first, second = first.swapaxes(-1, -2), second.swapaxes(-1, -2)
+            return Stacked(first, second, digits)
 
         return at
 

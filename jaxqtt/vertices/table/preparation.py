@@ -26,8 +26,12 @@ _NEGLIGIBLE = 1e-14
 
 
 def _bases(
-    estimator: Estimator, formalism: Formalism, frequencies: Float[np.ndarray, " samples"], tolerance: float
-) -> dict[bool, Basis]:
+    estimator: Estimator,
+    formalism: Formalism,
+    frequencies: Float[np.ndarray, " samples"],
+    tolerance: float,
+    budget: float,
+) -> dict[bool, Basis] | None:
     """The bases of the fermionic axes under False, and of the bosonic ones under True."""
     kernels: dict[bool, set[Kernel]] = {}
     energies: dict[bool, list[np.ndarray]] = {}
@@ -39,10 +43,13 @@ def _bases(
                     term.kernels[axis]._replace(conjugate=False) for term in terms
                 )
                 energies.setdefault(bosonic, []).append(partial.axes[axis].array)
-    return {
-        bosonic: kernel_basis(formalism, sorted(own), frequencies, np.unique(np.hstack(energies[bosonic])), tolerance)
-        for bosonic, own in kernels.items()
-    }
+    bases = {}
+    for bosonic, own in kernels.items():
+        distinct = np.unique(np.hstack(energies[bosonic]))
+        if (basis := kernel_basis(formalism, sorted(own), frequencies, distinct, tolerance, budget)) is None:
+            return None
+        bases[bosonic] = basis
+    return bases
 
 
 def _spectra_entries(estimator: Estimator, bases: Mapping[bool, Basis]) -> int:
@@ -135,11 +142,11 @@ def prepare_planes(
 ) -> Planes | None:
     """With kernels good to `tolerance` on the nodes of `axis`, to work in the complex `dtype`. Differentiable.
 
-    None if the spectra in their bases take more than `budget` bytes.
+    None if the bases, or the spectra in them, take more than `budget` bytes.
     """
     frequencies, real = float(chart.unit) * sampled_frequencies(chart, axis), np.zeros(0, dtype).real.dtype
-    bases = _bases(estimator, formalism, frequencies, tolerance)
-    if _spectra_entries(estimator, bases) * real.itemsize > budget:
+    bases = _bases(estimator, formalism, frequencies, tolerance, budget)
+    if bases is None or _spectra_entries(estimator, bases) * real.itemsize > budget:
         return None
     weights, hartree = estimator.leg_weights(formalism, selectors, frequencies)
     condensed = _Condenser(bases, hartree, real)
