@@ -8,7 +8,7 @@ demo: $(VENV)/.installed-base
 	$(BIN)/jaxqtt demo --nrg
 
 # Two workers with a BLAS thread pool each would spin on each other's cores.
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 test test-quick: $(VENV)/.installed-dev
 	$(PYTEST) -m "not slow"

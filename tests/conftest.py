@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -12,6 +13,23 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, phases=[Phase.explicit, Phase.generate]
 )
 settings.load_profile("seeded")
+
+
+# Tracing makes millions of objects that live long, and the collector would search them over and over.
+gc.set_threshold(100_000, 20, 100)
+# These files take minutes each. If one came last, the other worker would wait for it.
+LONGEST = (
+    "test_traced_tables",
+    "test_manual",
+    "test_nrg_results",
+    "test_parquet",
+    "test_accelerator",
+    "test_precision",
+)
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: LONGEST.index(item.path.stem) if item.path.stem in LONGEST else len(LONGEST))
 
 
 def pytest_configure(config):

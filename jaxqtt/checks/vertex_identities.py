@@ -28,7 +28,7 @@ TRANSFER = 2.0
 _FAR = 1e3
 # Where the terms of a sum cancel to less than this share, an error is measured against that share of them. Otherwise a
 # vertex that is right to many digits could miss a left side that is nearly zero by any factor.
-_LEAST_REMAINDER = 0.1
+_LEAST_REMAINDER = 0.05
 
 
 def relative_error(
