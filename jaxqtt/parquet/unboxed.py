@@ -13,8 +13,8 @@ from jaxqtt.parquet.propagator import OnBox
 from jaxqtt.spectra.bath import Bath
 from jaxqtt.spectra.dyson import dyson
 
-# Tails count as asymptotic from this many times the largest energy on.
-_FAR = 1e3
+# Tails count as asymptotic from this many times the largest energy on. G is tabulated this many times further still.
+_FAR, _BEYOND_FAR = 1e3, 1e4
 _NODES_PER_DECADE = 40
 
 Multiples = Float[np.ndarray, "*points"]
@@ -33,13 +33,10 @@ class Unboxed:
 
     def __init__(self, box: Box, self_energy: OnBox, level: float, bath: Bath | None) -> None:
         self._beta, unit, known = box.beta, math.pi / box.beta, np.asarray(self_energy)[box.size // 2 :]
-        energies = [abs(level), np.abs(known).max(), 0 if bath is None else np.abs(bath.energies).max()]
-        self._far: float = _FAR * max(
-            box.size, max(energies) / unit, 0 if bath is None else abs(bath(1j * unit)) / unit
-        )
-        nodes = np.unique(
-            2 * (np.geomspace(1, 1e4 * self._far, round(_NODES_PER_DECADE * math.log10(1e4 * self._far))) // 2) + 1
-        )
+        of_bath = [] if bath is None else [np.abs(bath.energies).max(), abs(bath(1j * unit))]
+        self._far = _FAR * float(np.max([box.size * unit, abs(level), np.abs(known).max(), *of_bath])) / unit
+        decades = math.log10(_BEYOND_FAR * self._far)
+        nodes = np.unique(2 * (np.logspace(0, decades, round(_NODES_PER_DECADE * decades)) // 2) + 1)
         beyond = known[-1].real + 1j * known[-1].imag * (box.size - 1) / nodes
         sigma = np.where(nodes < box.size, known[np.minimum(nodes // 2, len(known) - 1).astype(int)], beyond)
         green = dyson(1j * unit * nodes, level, 0j * nodes if bath is None else bath(1j * unit * nodes), sigma)
