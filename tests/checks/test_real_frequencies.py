@@ -22,6 +22,7 @@ def test_without_interaction_the_spectral_function_is_that_of_the_band():
     assert relative_error(jq.spectral_function(free, OMEGA), -(1 / (OMEGA - 0.1 - delta)).imag / np.pi) < 1e-8
 
 
+@pytest.mark.slow
 def test_the_best_self_energy_is_causal_and_the_figures_follow_the_broadening(one_level):
     assert jq.retarded_self_energy(one_level, OMEGA, gamma=0.05, sigma=0.4).imag.max() < 0
     wide, narrow = (

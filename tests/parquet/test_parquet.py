@@ -181,6 +181,7 @@ def test_a_failed_run_gives_its_reason_and_its_best_state(change, reason):
     assert np.isfinite(result.self_energy(result.nu)).all() and "converged=False" in repr(result)
 
 
+@pytest.mark.slow
 def test_the_exact_check_stops_a_wrong_fixed_point(monkeypatch):
     monkeypatch.setattr(
         "jaxqtt.parquet.equations.ladder_prefactor", lambda name, box: -1.01 * solver.LADDERS[name].sign / box.beta
