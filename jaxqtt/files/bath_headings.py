@@ -13,6 +13,7 @@ _MATSUBARA = r"i(omega|nu|w|ω|ν)(_?n)?|\w+_n|(omega|nu|w|ω|ν)n|matsubara\w*"
 _OF = r"(delta|δ|hyb|gamma|g|f|sigma|σ|part)"
 _REAL, _IMAGINARY = (rf"^{part}({_OF}|\W|_|$)|[._]{part}$" for part in ("re(al)?", "im(ag(inary)?)?"))
 _HYBRIDISATION, _WEISS_FIELD = r"delta|δ|hyb|gamma|γ", r"g_?0|weiss"
+_ANY_NAME = "|".join([rf"^({_VARIABLE})$", _REAL, _IMAGINARY, "^-im"])
 _OVER_PI = r"(1?/(pi|π)\*?)"
 # What is no part of a name: markup, units in brackets, and the number of its column.
 _ORNAMENTS = (
@@ -58,12 +59,9 @@ def _readings(table: Table) -> Iterator[list[str]]:
         text = re.sub(_ORNAMENTS, "", line.lower())
         joined = re.sub(r"\s*([/*])\s*|\s+(?=\(|(up|dn|down)\b)", r"\1", re.sub(_SPACES, r"\1\4", text))
         joined = re.sub(r"(1/(pi|π))\s+", r"\1", joined)
-        for names in (
-            table.fields_of(joined),
-            joined.split(),
-            re.split(r"[,;|]", joined),
-            re.split(r"\s\s+|\t", text.strip()),
-        ):
+        words = [word for word in re.split(r"[\s,;|]+", joined) if re.search(_ANY_NAME, word)]
+        spaced = re.split(r"\s\s+|\t", text.strip())
+        for names in (table.fields_of(joined), joined.split(), re.split(r"[,;|]", joined), spaced, words):
             if len(names) == table.width:
                 yield [re.sub(r"[\s\"']", "", name) for name in names]
 
@@ -104,7 +102,7 @@ def heading_of(table: Table) -> Heading | None:
 def unread_heading(table: Table) -> str | None:
     """A line that looks like a heading, for a table in which `heading_of` has found none."""
     for names in _readings(table):
-        if any(re.search(f"^-?({_VARIABLE})$|{_REAL}|{_IMAGINARY}", name) for name in names):
+        if any(re.search(_ANY_NAME, name) for name in names):
             return " ".join(names)
     words = (re.findall(r"(?<![a-z])(re|im)(?:al|ag)?(?![a-z])", line.lower()) for line in table.preamble)
     return next((line.strip() for line, own in zip(table.preamble, words) if own[:2] == ["im", "re"]), None)

@@ -9,7 +9,8 @@ from jaxtyping import Float
 from jaxqtt.spectra.bath import Bath
 from jaxqtt.spectra.bath_fitting import Levels, positive_solution
 
-_MOST_POINTS, _MOST_WORK = 600, 3 * 10**7
+# So many frequencies are compared. The transform at each is a sum over the whole table.
+_FEWEST_POINTS, _MOST_POINTS, _MOST_WORK = 60, 600, 10**7
 # Levels outside lie between these multiples of the window's width from its edges. Further ones look like a constant.
 _NEAREST, _FARTHEST, _CANDIDATES = 2e-3, 3.0, 120
 # Of the mean |Δ|: a misfit that needs no explanation. A simpler explanation may leave this many times the least misfit.
@@ -41,7 +42,9 @@ def _robust_solution(
 def excess_of(real: Float[np.ndarray, " points"], band: Bath) -> Excess:
     """`real` is Re Δ at the frequencies of the table. Of all explanations that fit, this gives the simplest."""
     size, (lower, upper) = len(real), band.energies[[0, -1]]
-    chosen = np.unique(np.linspace(1, size - 2, min(_MOST_POINTS, _MOST_WORK // size)).round().astype(int))
+    chosen = np.unique(
+        np.linspace(1, size - 2, np.clip(_MOST_WORK // size, _FEWEST_POINTS, _MOST_POINTS)).round().astype(int)
+    )
     omega, typical = band.energies[chosen], np.hypot(real - np.median(real), band.strengths)[chosen].mean()
     excess = real[chosen] - band(omega).real
     distances = (upper - lower) * np.geomspace(_NEAREST, _FARTHEST, _CANDIDATES)

@@ -58,7 +58,8 @@ def test_results_are_overwritten_on_request_and_data_never(jaxqtt):
     assert "inside the data" in jaxqtt("compress DATA -o DATA --overwrite")[2]
     assert jaxqtt(f"model {MODEL} --format munrg -o folder")[0] == 0
     assert "inside the data" in jaxqtt("compress folder/PSF_conn -o folder/out.h5")[2]
-    os.remove("folder/mpNRG.mat")
+    for suffix in ("", "_ph", "_pp", "_pht"):
+        os.remove(f"folder/mpNRG{suffix}.mat")
     assert "temperature is unknown" in jaxqtt("compress folder -o new.h5")[2]
     assert jaxqtt("compress folder --part k1t --native -T 0.025 -o new.h5")[0] == 0
 

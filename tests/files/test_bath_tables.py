@@ -66,6 +66,7 @@ def test_a_consistent_table_stays_as_it_is(on_real_axis, function):
     [
         "omega im re",
         "omega,Im,Re",
+        "hybridisation: omega im re (second iteration)",
         "w  Im Delta  Re Delta",
         "1:omega 2:Im(Delta) 3:Re(Delta)",
         "omega (eV)\tIm Δ(ω)\tRe Δ(ω)",

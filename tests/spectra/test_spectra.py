@@ -28,7 +28,8 @@ def folder(three_site, tmp_path_factory):
 
 @pytest.fixture
 def copy(folder, tmp_path):
-    return shutil.copytree(folder, tmp_path / "copy")
+    """With one parameter file."""
+    return shutil.copytree(folder, tmp_path / "copy", ignore=shutil.ignore_patterns("mpNRG_*"))
 
 
 def cell(*entries, column=False):
