@@ -1,5 +1,6 @@
 """Loading and saving spectra, and jaxqtt's own HDF5 form of them."""
 
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -56,6 +57,9 @@ def _read_file(path: Path, overrides: Facts) -> PSFs:
             psfs = psfs.replace(bath=read_bath(file["bath"]))
         if "bath_error" in file.attrs:
             psfs = psfs.replace(bath_error=require_positive("bath_error", file.attrs["bath_error"], or_zero=True))
+        elif psfs.bath is not None and psfs.bath.kind == "tabulated" and "flow" in file:
+            message = "these spectra are from chains that were not checked against their bath, and may be far off"
+            warnings.warn(f"{path}: {message}; solve again", stacklevel=3)
         if "settings" in file:
             settings = {name: np.asarray(value).tolist() for name, value in file["settings"].attrs.items()}
             psfs = psfs.replace(settings={name: tuple(v) if isinstance(v, list) else v for name, v in settings.items()})

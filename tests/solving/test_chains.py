@@ -67,6 +67,9 @@ def test_the_error_of_the_chains_is_reported_and_stored(tmp_path):
         psfs = jq.nrg_psfs(**light, ratio=100)
     jq.save_psfs(tmp_path / "psfs.h5", psfs)
     assert jq.load_psfs(tmp_path / "psfs.h5").facts["bath_error"] == psfs.bath_error > 0.01
+    jq.save_psfs(tmp_path / "unchecked.h5", psfs.replace(bath=LIGAND, bath_error=None))
+    with pytest.warns(UserWarning, match="not checked against their bath"):
+        assert jq.load_psfs(tmp_path / "unchecked.h5").bath_error is None
 
 
 def test_a_ratio_near_one_is_refused_before_any_work():

@@ -62,8 +62,11 @@ def _with_level(impurity: Impurity, function: StoredFunction) -> Impurity:
         return impurity
     beside = [own for own in functions_in(function.group.file[function.place[0] or "/"]) if own.place == function.place]
     for weiss_field in on_best_meshes([own for own in beside if _is_weiss_field(own) and axis_of(own)])[:1]:
-        if _is_filled(weiss_field):
-            return impurity.with_stored("level", _impurity_of(weiss_field, None).level, weiss_field.name)
+        try:
+            if _is_filled(weiss_field):
+                return impurity.with_stored("level", _impurity_of(weiss_field, None).level, weiss_field.name)
+        except InputError as error:
+            warnings.warn(f"{weiss_field.name} gives no level: {error}", stacklevel=2)
     return impurity.with_chemical_potential(*stored_number(function, "mu", "chemical_potential"))
 
 

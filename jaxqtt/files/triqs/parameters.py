@@ -34,11 +34,12 @@ def stored_number(function: StoredFunction, *names: str) -> tuple[float | None, 
 
 def _level_and_U(operator: h5py.Dataset) -> tuple[float, float]:
     """A term lists its creators by their numbers from 1 on, and then its annihilators by the negative ones."""
-    levels, U = [0.0, 0.0], 0.0
-    for _, real, imaginary, padded in read_array(operator).tolist():
+    levels, U, terms = [0.0, 0.0], 0.0, read_array(operator).tolist()
+    rounding = 1e-8 * max(math.hypot(*term[1:3]) for term in terms)
+    for _, real, imaginary, padded in (term for term in terms if math.hypot(*term[1:3]) > rounding):
         factors = [int(factor) for factor in padded if factor]
         creators, annihilators = [own for own in factors if own > 0], [-own for own in factors if own < 0]
-        if imaginary or sorted(creators) != sorted(annihilators) or not set(creators) <= {1, 2}:
+        if abs(imaginary) > rounding or sorted(creators) != sorted(annihilators) or not set(creators) <= {1, 2}:
             raise InputError(f"{operator.name.lstrip('/')} has other terms than a level and U of one orbital")
         if len(creators) == 1:
             levels[creators[0] - 1] += real
