@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxqtt.errors import InputError, require_positive, require_tolerance
 from jaxqtt.spectra.bath_fitting import fit_levels
-from jaxqtt.spectra.causal_fit import SMOOTH_NOISE, beyond_noise, causal_fit
+from jaxqtt.spectra.causal_fit import SMOOTH_NOISE, CausalFit, beyond_noise, causal_fit
 
 KINDS = ("flat", "semicircle", "tabulated", "levels")
 MAX_POINTS = 10**6
@@ -75,6 +75,17 @@ def _poor_fit(error: float, limit: str) -> InputError:
         f"the fit is poor: positive weights meet the values to {error:.2g} of the largest, and {limit}. "
         "Raise tol to the noise of the data, or subtract a constant that Δ tends to and add it to the level"
     )
+
+
+def _require_mere_noise(causal: CausalFit, error: float) -> None:
+    smooth = beyond_noise(causal.misfit) / np.abs(causal.values).max()
+    if smooth > SMOOTH_NOISE or causal.noise > _HOPELESS_NOISE:
+        raise _poor_fit(error, "that is not their noise")
+    if smooth > FIT_TOLERANCE:
+        message = f"every causal bath misses Δ(iν) smoothly, by {smooth:.2g} of its largest value"
+        warnings.warn(f"{message}; that is taken for noise, but may be a constant or a poor tail", stacklevel=3)
+    elif causal.noise > _WORRYING_NOISE:
+        warnings.warn(f"Δ(iν) has noise of {causal.noise:.2g} of its largest value", stacklevel=3)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -148,24 +159,19 @@ class Bath:
         `nu` ascends, over one sign or both. `values` must decay at large ν: a constant belongs to the impurity level.
         """
         tol, (positive, mean) = None if tol is None else require_tolerance("tol", tol), folded(nu, values)
-        causal, largest = causal_fit(positive, mean), np.abs(mean).max()
+        nu, values, causal = np.asarray(nu, float), np.asarray(values, complex), causal_fit(positive, mean)
         if not causal.values.any():
             raise _poor_fit(1.0, "the best has no weight")
-        is_noisy = tol is None and np.abs(causal.misfit).max() > FIT_TOLERANCE / 2 * largest
-        aim = max(FIT_TOLERANCE, causal.noise / 2) if tol is None else tol
-        energies, weights, _ = fit_levels(positive, causal.values if is_noisy else mean, aim)
-        bath = cls("levels", energies, np.sqrt(weights))
-        misfit = np.asarray(values) - bath(1j * np.asarray(nu, float))
-        error = float(np.abs(misfit).max() / np.abs(np.asarray(values)).max())
+        mirrored = np.where(nu > 0, values, values.conj())
+        energies, weights, error = fit_levels(np.abs(nu), mirrored, tol or FIT_TOLERANCE)
         if tol is not None and error > tol:
             raise _poor_fit(error, f"tol is {tol:g}")
-        if tol is None:
-            smooth = max(beyond_noise(causal.misfit), beyond_noise(misfit) - aim * largest)
-            if smooth > SMOOTH_NOISE * np.abs(causal.values).max() or causal.noise > _HOPELESS_NOISE:
-                raise _poor_fit(error, "that is not their noise")
-            if causal.noise > _WORRYING_NOISE:
-                warnings.warn(f"Δ(iν) has noise of {causal.noise:.2g} of its largest value", stacklevel=2)
-        return cls("levels", energies, bath.strengths, error, float(positive[0]), causal.noise)
+        if tol is None and error > FIT_TOLERANCE:
+            _require_mere_noise(causal, error)
+            energies, weights, _ = fit_levels(positive, causal.values, max(FIT_TOLERANCE, causal.noise / 2))
+            misfit = cls("levels", energies, np.sqrt(weights))(1j * nu) - values
+            error = float(np.abs(misfit).max() / np.abs(values).max())
+        return cls("levels", energies, np.sqrt(weights), error, float(positive[0]), causal.noise)
 
     @property
     def is_discrete(self) -> bool:

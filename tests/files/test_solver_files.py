@@ -91,6 +91,7 @@ def test_other_forms_of_the_bath(shared_data, name):
     assert_is_the_model(jq.load_impurity(shared_data / "solvers" / f"{name}.h5"), level, None)
 
 
+@pytest.mark.filterwarnings("error")
 def test_a_converged_monte_carlo_bath():
     found = jq.load_impurity(FOLDER / "dmft_U10_Delta_iw.h5")
     assert (found.U, found.level, found.beta) == (10, -5, 1) and 3e-4 < found.bath.noise < 3e-3
