@@ -163,6 +163,8 @@ def reading(path: PathLike) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    except Warning:
+        raise
     except PermissionError:
         raise InputError(f"{path}: there is no permission to read it") from None
     except MemoryError:

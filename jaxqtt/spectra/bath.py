@@ -81,9 +81,11 @@ def _require_mere_noise(causal: CausalFit, error: float) -> None:
     smooth = beyond_noise(causal.misfit) / np.abs(causal.values).max()
     if smooth > SMOOTH_NOISE or causal.noise > _HOPELESS_NOISE:
         raise _poor_fit(error, "that is not their noise")
-    if smooth > FIT_TOLERANCE:
-        message = f"every causal bath misses Δ(iν) smoothly, by {smooth:.2g} of its largest value"
-        warnings.warn(f"{message}; that is taken for noise, but may be a constant or a poor tail", stacklevel=3)
+    # Monte Carlo noise can look smooth at the few lowest frequencies, where it is largest.
+    tail = beyond_noise(causal.misfit[len(causal.misfit) // 2 :]) / np.abs(causal.values).max()
+    if tail > FIT_TOLERANCE:
+        message = f"every causal bath misses the tail of Δ(iν), by {tail:.2g} of its largest value"
+        warnings.warn(f"{message}; that is taken for noise, but may be a constant", stacklevel=3)
     elif causal.noise > _WORRYING_NOISE:
         warnings.warn(f"Δ(iν) has noise of {causal.noise:.2g} of its largest value", stacklevel=3)
 

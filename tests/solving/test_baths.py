@@ -89,7 +89,7 @@ def test_a_fit_finds_levels_again_in_any_unit_and_through_noise():
         assert fitted.energies / unit == pytest.approx([-0.7, 0.2], rel=1e-5)
     noisy = values + 2e-3 * np.random.default_rng(0).normal(size=len(nu))
     with pytest.warns(UserWarning, match="may be a constant"):
-        jq.Bath.fit(nu, values + 3e-3)
+        jq.Bath.fit(nu, values + 8e-3)
     with pytest.raises(jq.InputError, match="fit is poor.*Raise tol"):
         jq.Bath.fit(nu, noisy, tol=1e-3)
     assert relative_error(jq.Bath.fit(nu, noisy)(1j * nu), values) < 1e-2
