@@ -33,7 +33,7 @@ class Unboxed:
 
     def __init__(self, box: Box, self_energy: OnBox, level: float, bath: Bath | None) -> None:
         self._beta, unit, known = box.beta, math.pi / box.beta, np.asarray(self_energy)[box.size // 2 :]
-        of_bath = [] if bath is None else [np.abs(bath.energies).max(), abs(bath(1j * unit))]
+        of_bath = [] if bath is None else [np.abs(bath.energies).max(initial=0), abs(bath(1j * unit))]
         self._far = _FAR * float(np.max([box.size * unit, abs(level), np.abs(known).max(), *of_bath])) / unit
         decades = math.log10(_BEYOND_FAR * self._far)
         nodes = np.unique(2 * (np.logspace(0, decades, round(_NODES_PER_DECADE * decades)) // 2) + 1)

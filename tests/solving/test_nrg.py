@@ -10,7 +10,6 @@ from models import DATA, atom_vertex, leg_frequencies, whole_grid
 
 import jaxqtt as jq
 from jaxqtt.checks.identities import occupation
-from jaxqtt.solving.chain import wilson_chain
 from jaxqtt.solving.exact import lehmann
 from jaxqtt.solving.exact.diagonalisation import Eigensystem
 from jaxqtt.solving.nrg.problem import Problem
@@ -58,7 +57,7 @@ def test_with_nothing_discarded_the_sums_are_the_lehmann_sums(seed):
 @pytest.fixture(scope="module")
 def five_sites():
     """The start of a Wilson chain as five levels, and its exact spectra."""
-    hoppings = wilson_chain(jq.Bath.flat(0.4 / np.pi), 119.0, 4.0, 1.0).hoppings[:5]
+    hoppings = np.array([0.28470502, 0.47223279, 0.25572839, 0.13320846, 0.06736435])
     energies, vectors = np.linalg.eigh(np.diag(hoppings[1:], -1))
     model, couplings = dict(U=0.4, level=-0.15, beta=119.0, bins=(-20, 4, 6)), hoppings[0] * vectors[0]
     exact = jq.anderson_psfs(**model, energies=energies, couplings=couplings)
