@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
 import scipy.special
 from jaxtyping import Complex, Float, Inexact, Int
 
@@ -51,7 +50,9 @@ def scatter(values: Inexact[np.ndarray, " points"]) -> Float[np.ndarray, " point
     steps = np.abs(np.diff(values))
     if len(steps) < _WINDOW // 2:
         return np.zeros(len(values))
-    return scipy.ndimage.median_filter(np.append(steps, steps[-1]), _WINDOW, mode="mirror")
+    # The median filter of SciPy 1.15.0 corrupts memory on such input.
+    padded = np.pad(np.append(steps, steps[-1]), _WINDOW // 2, mode="reflect")
+    return np.median(np.lib.stride_tricks.sliding_window_view(padded, _WINDOW), axis=1)
 
 
 def beyond_noise(deviations: Inexact[np.ndarray, " points"]) -> float:
