@@ -144,10 +144,6 @@ def loop_sums(
     share = _DRESSING_SHARE * (1 if all(len(own) == 1 for own in terms.values()) else _TERM_SHARE)
     earlier = None if starts is None else [as_plain_cores(start_cores(starts[name], whole.grid)) for name in terms]
 
-    @functools.cache
-    def cheapest(strictness: float) -> list[QuanticsTrain]:
-        return [in_real_arithmetic(qtt, share_of(tol, _IMAGINARY_SHARE * strictness)) for qtt in given]
-
     def attempt(diagram: _Diagram, strictness: float) -> Sums:
         def run(operands: tuple[list[QuanticsTrain], list[list[Core]] | None]) -> Sums:
             joining = _SUM_SHARE * max(strictness, _LEAST_SUM_STRICTNESS)
@@ -161,7 +157,8 @@ def loop_sums(
         def compare(operands: tuple[list[QuanticsTrain], object], sums: Sums) -> tuple[OnSample, OnSample]:
             return diagram.compared(operands[0], {name: own.result for name, own in sums.items()})
 
-        sums = truncation.tested(run, compare, (cheapest(strictness), earlier))
+        allowed = share_of(tol, _IMAGINARY_SHARE * strictness)
+        sums = truncation.tested(run, compare, ([in_real_arithmetic(qtt, allowed) for qtt in given], earlier))
         sums = {name: sums[name] for name in diagram.loops}
         return _with_sampled_errors(diagram, given, sums) if truncation.is_measuring else sums
 
