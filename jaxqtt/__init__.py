@@ -1,163 +1,38 @@
-"""Differentiable tensor trains in JAX, and four-point vertices as quantics tensor trains."""
+"""Differentiable tensor trains in JAX, and four-point vertices as quantics tensor trains.
 
+The public names are listed in `api`. They are loaded when the first is used, so that the command line starts quickly.
+"""
+
+import importlib
 import os
+from typing import TYPE_CHECKING
 
-import jax
+from jaxqtt.startup import once_jax_is_imported
 
-from jaxqtt.checks.identities import Identities, check_identities
-from jaxqtt.compression.adaptive import compress
-from jaxqtt.compression.components import compress_combined, compress_components
-from jaxqtt.compression.fixed import compress_fixed, rebuild
-from jaxqtt.compression.stacking import stack
-from jaxqtt.diagrams.assembly import assemble_vertex, spin_combination
-from jaxqtt.diagrams.bethe_salpeter import bse_product
-from jaxqtt.diagrams.bubbles import bubble
-from jaxqtt.diagrams.channels import change_channel
-from jaxqtt.diagrams.observables import schwinger_dyson, susceptibility
-from jaxqtt.diagrams.solver import SolveReport, solve_bse
-from jaxqtt.errors import ConvergenceWarning, DerivativeWarning, InputError
-from jaxqtt.files.baths import load_bath, load_impurity
-from jaxqtt.files.benchmark_cache import siam_psfs
-from jaxqtt.files.compilation_cache import enable_compilation_cache
-from jaxqtt.files.dense import save_dense
-from jaxqtt.files.itensor import load_itensor, save_itensor
-from jaxqtt.files.psfs import load_psfs, load_spectrum, save_psfs
-from jaxqtt.files.results import load, save
-from jaxqtt.files.triqs.reading import load_triqs
-from jaxqtt.files.triqs.tprf import save_tprf
-from jaxqtt.files.triqs.writing import save_triqs
-from jaxqtt.kernels.keldysh import Keldysh
-from jaxqtt.kernels.matsubara import Matsubara
-from jaxqtt.parquet.equations import ParquetEquations
-from jaxqtt.parquet.inversion.irreducible import IrreducibleVertices, irreducible_vertices
-from jaxqtt.parquet.result import ParquetReport, ParquetResult
-from jaxqtt.parquet.solver import solve_parquet
-from jaxqtt.parquet.state import ParquetState
-from jaxqtt.plots.parquet import plot_parquet
-from jaxqtt.plots.spectra import plot_spectra
-from jaxqtt.plots.trains import plot_convergence, plot_ranks, plot_slice
-from jaxqtt.quantics.combined import CombinedTrain
-from jaxqtt.quantics.elementwise import elementwise
-from jaxqtt.quantics.fitting import fit
-from jaxqtt.quantics.fourier import fourier
-from jaxqtt.quantics.grid import QuanticsGrid
-from jaxqtt.quantics.interpolate import interpolate, interpolate_fixed
-from jaxqtt.quantics.layout import to_layout
-from jaxqtt.quantics.operators import QuanticsOperator, affine_map, affine_operator
-from jaxqtt.quantics.products import contract, multiply
-from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.quantics.variables import add_variable, constant, fix_variable, partial_integral, partial_sum
-from jaxqtt.solving.exact.anderson import anderson_psfs
-from jaxqtt.solving.nrg.solver import nrg_psfs
-from jaxqtt.spectra.bath import Bath
-from jaxqtt.spectra.impurity import Impurity
-from jaxqtt.spectra.psfs import PSFs
-from jaxqtt.spectra.spectrum import Spectrum
-from jaxqtt.tci.adaptive.cross import cross
-from jaxqtt.tci.batch import map_batch
-from jaxqtt.tci.fixed.driver import cross_fixed
-from jaxqtt.tci.report import Pivots, Progress, Report
-from jaxqtt.tci.strategy import Strategy
-from jaxqtt.tt.train import TensorTrain
-from jaxqtt.vertices.constructors import asymptotic, correlator, partial_correlator, self_energy, vertex
-from jaxqtt.vertices.function import FrequencyFunction
-from jaxqtt.vertices.measurement import Measurement
-from jaxqtt.vertices.retarded import retarded_self_energy, spectral_function
+if TYPE_CHECKING:
+    from jaxqtt.api import *  # noqa: F403
+else:
 
-__all__ = [
-    "Bath",
-    "CombinedTrain",
-    "ConvergenceWarning",
-    "DerivativeWarning",
-    "FrequencyFunction",
-    "Identities",
-    "Impurity",
-    "InputError",
-    "IrreducibleVertices",
-    "Keldysh",
-    "Matsubara",
-    "Measurement",
-    "PSFs",
-    "ParquetEquations",
-    "ParquetReport",
-    "ParquetResult",
-    "ParquetState",
-    "Pivots",
-    "Progress",
-    "QuanticsGrid",
-    "QuanticsOperator",
-    "QuanticsTrain",
-    "Report",
-    "SolveReport",
-    "Spectrum",
-    "Strategy",
-    "TensorTrain",
-    "add_variable",
-    "affine_map",
-    "affine_operator",
-    "anderson_psfs",
-    "assemble_vertex",
-    "asymptotic",
-    "bse_product",
-    "bubble",
-    "change_channel",
-    "check_identities",
-    "compress",
-    "compress_combined",
-    "compress_components",
-    "compress_fixed",
-    "constant",
-    "contract",
-    "correlator",
-    "cross",
-    "cross_fixed",
-    "elementwise",
-    "enable_compilation_cache",
-    "fit",
-    "fix_variable",
-    "fourier",
-    "interpolate",
-    "interpolate_fixed",
-    "irreducible_vertices",
-    "load",
-    "load_bath",
-    "load_impurity",
-    "load_itensor",
-    "load_psfs",
-    "load_spectrum",
-    "load_triqs",
-    "map_batch",
-    "multiply",
-    "nrg_psfs",
-    "partial_correlator",
-    "partial_integral",
-    "partial_sum",
-    "plot_convergence",
-    "plot_parquet",
-    "plot_ranks",
-    "plot_slice",
-    "plot_spectra",
-    "rebuild",
-    "retarded_self_energy",
-    "save",
-    "save_dense",
-    "save_itensor",
-    "save_psfs",
-    "save_tprf",
-    "save_triqs",
-    "schwinger_dyson",
-    "self_energy",
-    "siam_psfs",
-    "solve_bse",
-    "solve_parquet",
-    "spectral_function",
-    "spin_combination",
-    "stack",
-    "susceptibility",
-    "to_layout",
-    "vertex",
-]
+    def _load_public_names() -> None:
+        api = importlib.import_module("jaxqtt.api")
+        globals().update({name: getattr(api, name) for name in api.__all__}, __all__=api.__all__)
 
-# The vertex estimators cancel several digits.
+    def __getattr__(name: str) -> object:
+        if name == "__all__" or not name.startswith("_"):
+            _load_public_names()
+        if name not in globals():
+            raise AttributeError(f"module 'jaxqtt' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        _load_public_names()
+        return list(globals())
+
+
+def _use_double_precision() -> None:
+    """The vertex estimators cancel several digits."""
+    importlib.import_module("jax").config.update("jax_enable_x64", True)
+
+
 if "JAX_ENABLE_X64" not in os.environ:
-    jax.config.update("jax_enable_x64", True)
+    once_jax_is_imported(_use_double_precision)

@@ -9,6 +9,8 @@ Parameter: TypeAlias = str | float
 Parameters: TypeAlias = Mapping[str, Parameter]
 # Plain data by name, of the mixed types that JSON and TOML hold.
 Facts: TypeAlias = dict[str, Any]
+# Parameters by which a job recognises its own result. They are for programs, not for display.
+STAMPS = ("settings", "data_digest")
 
 
 class Description(NamedTuple):

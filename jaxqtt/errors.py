@@ -1,18 +1,24 @@
-"""What jaxqtt raises and warns of, and the argument checks that every layer shares."""
+"""What jaxqtt raises and warns of, and the argument checks that every layer shares.
+
+The quick commands use this module too, so JAX is imported only by the checks that need it.
+"""
+
+from __future__ import annotations
 
 import math
 import numbers
 import os
 from collections.abc import Collection
-from typing import overload
+from typing import TYPE_CHECKING, overload
 
-import jax
 import numpy as np
 from jaxtyping import Integer
 from numpy.typing import ArrayLike
 
-from jaxqtt.arrays import Array, RealScalar, is_traced, namespace
-from jaxqtt.devices import free_memory
+if TYPE_CHECKING:
+    import jax
+
+    from jaxqtt.arrays import Array, RealScalar
 
 
 class InputError(ValueError):
@@ -52,6 +58,8 @@ def require_real(name: str, value: float | str) -> float: ...
 def require_real(name: str, value: RealScalar) -> RealScalar: ...
 def require_real(name: str, value: RealScalar | str) -> RealScalar:
     """`value` as a finite float. A traced value cannot be inspected and passes as it is."""
+    import jax
+
     if isinstance(value, jax.core.Tracer):
         return value
     if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf" or not np.isfinite(value):
@@ -71,6 +79,8 @@ def require_positive(name: str, value: RealScalar | str, or_zero: bool = False) 
 
 
 def require_tolerance(name: str, value: float) -> float:
+    from jaxqtt.arrays import is_traced
+
     if is_traced(value) or not 0 < require_real(name, value) < 1:
         raise InputError(f"{name} must be a plain number between 0 and 1; got {value!r}")
     return float(value)
@@ -78,6 +88,8 @@ def require_tolerance(name: str, value: float) -> float:
 
 def require_indices(indices: ArrayLike, sizes: Collection[int]) -> Integer[Array, "*points variables"]:
     """`indices` as an integer array of shape (..., len(sizes)), within range if that can be seen."""
+    from jaxqtt.arrays import is_traced, namespace
+
     array = namespace(indices).asarray(indices)
     if array.ndim == 0 or array.shape[-1] != len(sizes):
         raise InputError(f"indices must have shape (..., {len(sizes)}); got {array.shape}")
@@ -97,7 +109,11 @@ def usable_cores() -> int:
 
 def require_memory(what: str, size: float, advice: str, device: jax.Device | None = None) -> None:
     """Refuse work that needs `size` bytes if the host, or this accelerator, does not have them."""
-    if size > 2**26 and size > (free := free_memory(device)):
+    if size <= 2**26:
+        return
+    from jaxqtt.devices import free_memory
+
+    if size > (free := free_memory(device)):
         place = "" if device is None else f" on {device}"
         raise MemoryShortage(
             f"{what} needs {size / 1e9:.3g} GB, and {free / 1e9:.3g} GB of memory are free{place}; {advice}"

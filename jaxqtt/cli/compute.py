@@ -11,13 +11,6 @@ from jaxqtt.cli import options as opt
 from jaxqtt.cli.display import progress_bars, show, show_outcome
 from jaxqtt.description import Facts
 from jaxqtt.errors import InputError
-from jaxqtt.files.dense import DenseForm, extent, read_frequency_grid
-from jaxqtt.files.triqs.new_functions import require_mesh_sizes
-from jaxqtt.files.triqs.tprf import save_tprf
-from jaxqtt.files.triqs.writing import save_triqs
-from jaxqtt.jobs.execute import compress_to_file, dense_to_file
-from jaxqtt.jobs.job import Job
-from jaxqtt.vertices.constructors import own_variables
 
 
 def compress(
@@ -35,6 +28,8 @@ def compress(
     json: opt.Json = False,
 ) -> None:
     """Compress a vertex into a checked quantics tensor train."""
+    from jaxqtt.jobs.execute import compress_to_file
+
     job = vertex.job(data, overrides, tol=tol, layout=layout, max_rank=max_rank, search=search, seed=seed)
     with job.on_device(), progress_bars() as listener:
         facts = compress_to_file(job, output, overwrite, resume, listener)
@@ -55,6 +50,10 @@ def dense(
     json: opt.Json = False,
 ) -> None:
     """Write a vertex uncompressed: on the whole grid, a slice or a grid of your own."""
+    from jaxqtt.files.dense import DenseForm, extent, read_frequency_grid
+    from jaxqtt.jobs.execute import dense_to_file
+    from jaxqtt.vertices.constructors import own_variables
+
     variables = own_variables(str(vertex.part).lower()) if vertex.native else (0, 1, 2)
     own_grid = read_frequency_grid(grid, len(variables)) if grid else None
     if own_grid and vertex.omega_max is None and vertex.formalism.lower() == "keldysh":
@@ -76,9 +75,7 @@ Bosonic = Annotated[int, Option(help="The number of frequencies ω: odd, both si
 Fermionic = Annotated[int, Option(help="The number of frequencies ν: even, both signs counted.")]
 
 
-def _archive_command(
-    save: Callable[..., None], groups: list[str], default_sizes: tuple[int, int], summary: str
-) -> Callable[..., None]:
+def _archive_command(name: str, groups: list[str], default_sizes: tuple[int, int], summary: str) -> Callable[..., None]:
     def command(
         data: opt.Data,
         output: opt.Output,
@@ -90,6 +87,11 @@ def _archive_command(
         overwrite: opt.Overwrite = False,
         json: opt.Json = False,
     ) -> None:
+        from jaxqtt.files.triqs.new_functions import require_mesh_sizes
+        from jaxqtt.files.triqs.tprf import save_tprf
+        from jaxqtt.files.triqs.writing import save_triqs
+        from jaxqtt.jobs.job import Job
+
         job, sizes = Job(data, channel="t", u=u, **overrides.settings()), require_mesh_sizes(bosonic, fermionic)
         job.require_output(output, overwrite)
         with progress_bars() as listener:
@@ -97,18 +99,19 @@ def _archive_command(
             psfs = job.psfs()
             listener.stage("writing")
             meshes: Facts = {"bosonic": bosonic, "fermionic": fermionic}
+            save = save_triqs if name == "triqs" else save_tprf
             save(output, psfs, **meshes, accuracy=accuracy, overwrite=overwrite, monitor=listener.advance)
         show({"file": str(output), "groups": groups, "shape": list(sizes), "beta": psfs.beta}, json)
 
-    command.__name__, command.__doc__ = save.__name__.removeprefix("save_"), summary
+    command.__name__, command.__doc__ = name, summary
     return command
 
 
 triqs = _archive_command(
-    save_triqs, ["G_iw", "G2_iw_ph"], (5, 30), "Write G and the particle-hole G2 of spectra into a TRIQS archive."
+    "triqs", ["G_iw", "G2_iw_ph"], (5, 30), "Write G and the particle-hole G2 of spectra into a TRIQS archive."
 )
 tprf = _archive_command(
-    save_tprf,
+    "tprf",
     ["Sigma_w", "G_w", "magnetic", "density"],
     (1, 60),
     "Write what TPRF's dual Bethe-Salpeter equation needs into a TRIQS archive.",

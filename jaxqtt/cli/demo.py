@@ -8,23 +8,13 @@ from typer import Option
 
 from jaxqtt.cli import options as opt
 from jaxqtt.cli.display import progress_bars, show_outcome
-from jaxqtt.compression.adaptive import EVALUATOR_SHARE, compress
-from jaxqtt.compression.targets import as_sampled
 from jaxqtt.errors import InputError
-from jaxqtt.files.pictures import save_figure
-from jaxqtt.files.results import load, save
-from jaxqtt.files.storage import require_writable
-from jaxqtt.files.summary import summary
-from jaxqtt.jobs.job import BENCHMARK, Job
-from jaxqtt.plots.trains import plot_slice
-from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.solving.exact.benchmark import PAPER_U, paper_bath
-from jaxqtt.solving.nrg.solver import nrg_psfs
-from jaxqtt.tci.strategy import Strategy
-from jaxqtt.vertices.constructors import vertex
 
 
 def _is_demo_result(path: Path) -> bool:
+    from jaxqtt.files.results import load
+    from jaxqtt.quantics.train import QuanticsTrain
+
     with contextlib.suppress(InputError):
         result = load(path)
         return isinstance(result, QuanticsTrain) and result.parameters.get("made_by") == "demo"
@@ -42,6 +32,19 @@ def demo(
     json: opt.Json = False,
 ) -> None:
     """Solve a model, compress its core vertex, and draw it beside the reference."""
+    from jaxqtt.compression.adaptive import EVALUATOR_SHARE, compress
+    from jaxqtt.compression.targets import as_sampled
+    from jaxqtt.files.pictures import save_figure
+    from jaxqtt.files.results import save
+    from jaxqtt.files.storage import require_writable
+    from jaxqtt.files.summary import summary
+    from jaxqtt.jobs.job import BENCHMARK, Job
+    from jaxqtt.plots.trains import plot_slice
+    from jaxqtt.solving.exact.benchmark import PAPER_U, paper_bath
+    from jaxqtt.solving.nrg.solver import nrg_psfs
+    from jaxqtt.tci.strategy import Strategy
+    from jaxqtt.vertices.constructors import vertex
+
     job, picture = Job(BENCHMARK, bits=bits, device=device), output.with_suffix(".png")
     if picture == output:
         raise InputError(f"{output} is the name that the picture takes; give one that ends in .h5")

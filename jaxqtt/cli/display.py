@@ -4,17 +4,19 @@ import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 import rich.progress
 import typer
 from rich.console import Console
 
-from jaxqtt.description import Facts
+from jaxqtt.description import STAMPS, Facts
 from jaxqtt.jobs.listener import Listener
 from jaxqtt.notebook import byte_size
 from jaxqtt.progress import hidden
-from jaxqtt.quantics.train import STAMPS
-from jaxqtt.tci.report import Progress
+
+if TYPE_CHECKING:
+    from jaxqtt.tci.report import Progress
 
 NOT_CONVERGED = 3
 
@@ -31,7 +33,7 @@ class _Bars(Listener):
     def advance(self, fraction: float) -> None:
         self.bars.update(self.task, total=1, completed=fraction)
 
-    def sweep(self, progress: Progress, tol: float) -> None:
+    def sweep(self, progress: "Progress", tol: float) -> None:
         rank, error = progress.history[-1]
         self._approach(error, tol, f"sweep {len(progress.history)}, rank {rank}, error {error:.1e}")
 

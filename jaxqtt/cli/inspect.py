@@ -2,32 +2,18 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from jaxqtt.cli import display
 from jaxqtt.cli import options as opt
+from jaxqtt.description import Facts
 from jaxqtt.errors import InputError, require_choice
-from jaxqtt.files import dense
-from jaxqtt.files import psfs as spectra_files
-from jaxqtt.files.baths import holds_only_a_bath, load_impurity
-from jaxqtt.files.itensor import is_itensor_file, load_itensor
-from jaxqtt.files.pictures import save_figure
-from jaxqtt.files.results import load
-from jaxqtt.files.storage import format_of, require_writable
-from jaxqtt.files.summary import summary
-from jaxqtt.files.trains import Train, Trains
-from jaxqtt.files.triqs.archive import is_archive
-from jaxqtt.files.triqs.reading import load_triqs
-from jaxqtt.jobs.job import Job
-from jaxqtt.jobs.reference import reference_for
-from jaxqtt.parquet.result import ParquetResult
-from jaxqtt.plots import parquet as parquet_plots
-from jaxqtt.plots import spectra as spectra_plots
-from jaxqtt.plots import trains as plots
-from jaxqtt.quantics.combined import CombinedTrain
-from jaxqtt.quantics.train import QuanticsTrain
+
+if TYPE_CHECKING:
+    from jaxqtt.files.trains import Train, Trains
+    from jaxqtt.parquet.result import ParquetResult
 
 _KINDS = (
     "Of a train: slice (the default), ranks or convergence. Of spectra: spectral, self-energy or flow; by default all. "
@@ -35,8 +21,30 @@ _KINDS = (
 )
 
 
-def _result_in(path: Path) -> Trains | ParquetResult:
+def _result_in(path: Path) -> "Trains | ParquetResult":
+    from jaxqtt.files.itensor import is_itensor_file, load_itensor
+    from jaxqtt.files.results import load
+
     return load_itensor(path) if is_itensor_file(path) else load(path)
+
+
+def _loaded_summary(path: Path, group: str | None, green: str | None) -> Facts:
+    from jaxqtt.files import dense
+    from jaxqtt.files import psfs as spectra_files
+    from jaxqtt.files.baths import holds_only_a_bath, load_impurity
+    from jaxqtt.files.storage import format_of
+    from jaxqtt.files.summary import summary
+    from jaxqtt.files.triqs.archive import is_archive
+    from jaxqtt.files.triqs.reading import load_triqs
+
+    if holds_only_a_bath(path, group):
+        return summary(load_impurity(path, group=group))
+    if is_archive(path):
+        return summary(load_triqs(path, group=group, green=green))
+    kind = spectra_files.FORMAT if path.is_dir() else format_of(path)
+    if kind == dense.FORMAT:
+        return {"kind": "dense values", **dense.describe(path)}
+    return summary(spectra_files.load_psfs(path) if kind == spectra_files.FORMAT else _result_in(path))
 
 
 def info(
@@ -48,18 +56,14 @@ def info(
     json: opt.Json = False,
 ) -> None:
     """Show what a file or data folder holds."""
-    if holds_only_a_bath(path, group):
-        return display.show({"file": str(path), **summary(load_impurity(path, group=group))}, json)
-    if is_archive(path):
-        return display.show({"file": str(path), **summary(load_triqs(path, group=group, green=green))}, json)
-    kind = spectra_files.FORMAT if path.is_dir() else format_of(path)
-    if kind == dense.FORMAT:
-        return display.show({"file": str(path), "kind": "dense values", **dense.describe(path)}, json)
-    content = spectra_files.load_psfs(path) if kind == spectra_files.FORMAT else _result_in(path)
-    display.show({"file": str(path), **summary(content)}, json)
+    from jaxqtt.files.train_facts import quick_summary
+
+    display.show({"file": str(path), **(quick_summary(path) or _loaded_summary(path, group, green))}, json)
 
 
-def _component_of(result: Trains, component: str | None) -> Train:
+def _component_of(result: "Trains", component: str | None) -> "Train":
+    from jaxqtt.quantics.combined import CombinedTrain
+
     if isinstance(result, Mapping):
         return _component_of(result[require_choice("--component", component, list(result))], component)
     if isinstance(result, CombinedTrain):
@@ -68,6 +72,10 @@ def _component_of(result: Trains, component: str | None) -> Train:
 
 
 def _plot_spectra(path: Path, output: Path | None, kind: str | None, overwrite: bool) -> None:
+    from jaxqtt.files.pictures import save_figure
+    from jaxqtt.jobs.job import Job
+    from jaxqtt.plots import spectra as spectra_plots
+
     job, kind = Job(str(path.absolute())), kind and require_choice("kind", kind, spectra_plots.KINDS)
     output = output or Path(f"{path.resolve().stem}-{kind or 'spectra'}.png")
     job.require_output(output, overwrite)
@@ -75,7 +83,10 @@ def _plot_spectra(path: Path, output: Path | None, kind: str | None, overwrite: 
     print(output)
 
 
-def _plot_parquet(result: ParquetResult, output: Path, kind: str | None, overwrite: bool) -> None:
+def _plot_parquet(result: "ParquetResult", output: Path, kind: str | None, overwrite: bool) -> None:
+    from jaxqtt.files.pictures import save_figure
+    from jaxqtt.plots import parquet as parquet_plots
+
     save_figure(parquet_plots.plot_parquet(result, kind), output, overwrite)
     print(output)
 
@@ -95,6 +106,16 @@ def plot(
     overwrite: opt.Overwrite = False,
 ) -> None:
     """Draw a train, spectra or a solution of the parquet equations."""
+    from jaxqtt.files import psfs as spectra_files
+    from jaxqtt.files.pictures import save_figure
+    from jaxqtt.files.storage import format_of, require_writable
+    from jaxqtt.jobs.reference import reference_for
+    from jaxqtt.parquet.result import ParquetResult
+    from jaxqtt.plots import parquet as parquet_plots
+    from jaxqtt.plots import trains as plots
+    from jaxqtt.quantics.combined import CombinedTrain
+    from jaxqtt.quantics.train import QuanticsTrain
+
     has_slice_options = any(option is not None for option in (data, component, omega, nu, nu_prime, window, show))
     if path.is_dir() or format_of(path) == spectra_files.FORMAT:
         if has_slice_options:

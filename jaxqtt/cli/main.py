@@ -3,7 +3,6 @@
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib.metadata import version
 from typing import Annotated
 
 import typer
@@ -12,8 +11,8 @@ from jaxqtt.cli import batch, compute, demo, inspect, parquet, selftest, solve
 from jaxqtt.cli.display import printable
 from jaxqtt.cli.groups import with_groups
 from jaxqtt.errors import InputError
-from jaxqtt.files.compilation_cache import enable_compilation_cache
 from jaxqtt.jobs.signals import Interrupted, interruptible
+from jaxqtt.startup import once_jax_is_imported
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
@@ -39,6 +38,8 @@ for command in (
 
 def _show_version(asked: bool | None) -> None:
     if asked:
+        from importlib.metadata import version
+
         print(version("jaxqtt"))
         raise typer.Exit
 
@@ -71,6 +72,12 @@ def run(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def main() -> None:
+def _keep_compiled_code() -> None:
+    from jaxqtt.files.compilation_cache import enable_compilation_cache
+
     enable_compilation_cache()
+
+
+def main() -> None:
+    once_jax_is_imported(_keep_compiled_code)
     sys.exit(run())

@@ -4,15 +4,17 @@ import dataclasses
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from jaxqtt.cli.groups import OptionGroup
 from jaxqtt.description import Facts
 from jaxqtt.errors import InputError, require_positive
-from jaxqtt.jobs.job import Job
-from jaxqtt.jobs.model import Model
+
+if TYPE_CHECKING:
+    from jaxqtt.jobs.job import Job
+    from jaxqtt.jobs.model import Model
 
 BATH_PANEL = "The bath: give one"
 _of_bath = partial(Option, rich_help_panel=BATH_PANEL)
@@ -87,8 +89,10 @@ class VertexOptions(OptionGroup):
     green: Green = None
     noise: Annotated[float | None, _of_triqs(help="Of symmetrised data, over the largest value.")] = None
 
-    def job(self, data: str, overrides: Overrides, **more: object) -> Job:
+    def job(self, data: str, overrides: Overrides, **more: object) -> "Job":
         """What is not given takes the default of `Job`, or for a TRIQS archive what that holds."""
+        from jaxqtt.jobs.job import Job
+
         settings: Facts = dataclasses.asdict(self) | overrides.settings() | more
         given = {name: value for name, value in settings.items() if value is not None}
         job = Job(data, **given)
@@ -133,8 +137,10 @@ class BathOptions(OptionGroup):
     def is_given(self) -> bool:
         return self != BathOptions()
 
-    def model(self, **more: object) -> Model:
+    def model(self, **more: object) -> "Model":
         """With this bath and `more` of its settings."""
+        from jaxqtt.jobs.model import Model
+
         settings: Facts = dataclasses.asdict(self) | more
         settings |= {name: tuple(value) for name, value in settings.items() if isinstance(value, list)}
         return Model(**settings)

@@ -7,17 +7,8 @@ from typer import Exit, Option, echo
 
 from jaxqtt.cli import options as opt
 from jaxqtt.cli.display import NOT_CONVERGED, progress_bars, show, show_notes
+from jaxqtt.defaults import PARQUET_DAMPING, PARQUET_ITERATIONS, PARQUET_MAX_RANK, PARQUET_MEMORY, PARQUET_TOL
 from jaxqtt.errors import InputError
-from jaxqtt.files.parquet import load_parquet
-from jaxqtt.files.results import load
-from jaxqtt.files.summary import summary
-from jaxqtt.fixed_point.iteration import Settings
-from jaxqtt.jobs.model import required
-from jaxqtt.jobs.parquet import parquet_to_file
-from jaxqtt.parquet import solver
-from jaxqtt.parquet.equations import ParquetEquations
-from jaxqtt.parquet.problem import require_residual
-from jaxqtt.quantics.layout import require_single
 
 _ITERATION = "The iteration"
 Irreducible = Annotated[Path | None, Option(help="A saved fully irreducible vertex; by default the bare one.")]
@@ -34,18 +25,29 @@ def parquet(
     bits: opt.Bits,
     bath: opt.BathOptions,
     atom: Annotated[bool, Option("--atom", help="No bath.", rich_help_panel=opt.BATH_PANEL)] = False,
-    tol: Annotated[float, Option(help="The residual at which to stop.")] = solver.TOL,
+    tol: Annotated[float, Option(help="The residual at which to stop.")] = PARQUET_TOL,
     irreducible: Irreducible = None,
     start: Start = None,
-    max_rank: MaxRank = solver.MAX_RANK,
-    iterations: Iterations = solver.ITERATIONS,
-    memory: Memory = solver.MEMORY,
-    damping: Damping = solver.DAMPING,
+    max_rank: MaxRank = PARQUET_MAX_RANK,
+    iterations: Iterations = PARQUET_ITERATIONS,
+    memory: Memory = PARQUET_MEMORY,
+    damping: Damping = PARQUET_DAMPING,
     resume: opt.Resume = False,
     overwrite: opt.Overwrite = False,
     json: opt.Json = False,
 ) -> None:
     """Solve the parquet equations of an Anderson model, for Σ, the vertices and the susceptibilities."""
+    from jaxqtt.files.parquet import load_parquet
+    from jaxqtt.files.results import load
+    from jaxqtt.files.summary import summary
+    from jaxqtt.fixed_point.iteration import Settings
+    from jaxqtt.jobs.model import required
+    from jaxqtt.jobs.parquet import parquet_to_file
+    from jaxqtt.parquet import solver
+    from jaxqtt.parquet.equations import ParquetEquations
+    from jaxqtt.parquet.problem import require_residual
+    from jaxqtt.quantics.layout import require_single
+
     model = bath.model(**impurity.settings())
     settings = Settings(require_residual(tol), max_rank, iterations, memory, damping)
     if atom and bath.is_given:

@@ -1,16 +1,17 @@
 """The command that checks and times this machine's devices."""
 
-import jax
+from typing import TYPE_CHECKING
+
 import typer
 
 from jaxqtt.cli import options as opt
 from jaxqtt.cli.display import printable, progress_bars, show
-from jaxqtt.devices import default_device, host_device
-from jaxqtt.jobs.job import named_device
-from jaxqtt.jobs.selftest import CASES, Trial, trials
+
+if TYPE_CHECKING:
+    from jaxqtt.jobs.selftest import Trial
 
 
-def _row(trial: Trial, on_cpu: Trial) -> str:
+def _row(trial: "Trial", on_cpu: "Trial") -> str:
     outcome = "ok" if trial.has_passed else f"FAILED {printable(trial.failure or '')}"
     gain = "" if trial is on_cpu else f"{on_cpu.seconds / trial.seconds:.2g}"
     times = f"{trial.first_seconds:10.2f}{trial.seconds:10.3f}{gain:>10}"
@@ -19,6 +20,12 @@ def _row(trial: Trial, on_cpu: Trial) -> str:
 
 def selftest(device: opt.Device = None, json: opt.Json = False) -> None:
     """Check the default device and the CPU against known values, and time both. It takes about a minute."""
+    import jax
+
+    from jaxqtt.devices import default_device, host_device
+    from jaxqtt.jobs.job import named_device
+    from jaxqtt.jobs.selftest import CASES, Trial, trials
+
     tested = default_device() if device is None else named_device(device)
     devices: list[jax.Device] = list(dict.fromkeys([host_device() or tested, tested]))
     found: list[Trial] = []

@@ -3,30 +3,28 @@
 import dataclasses
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from jaxqtt.checks.identities import check_identities, occupation, quasiparticle_weight
 from jaxqtt.cli import options as opt
 from jaxqtt.cli.display import progress_bars, show, show_notes
+from jaxqtt.defaults import NRG_KEEP, NRG_RATIO, NRG_SHIFTS
 from jaxqtt.errors import InputError, require_choice
-from jaxqtt.files.benchmark_cache import siam_psfs
-from jaxqtt.files.psfs import save_psfs
-from jaxqtt.files.storage import require_writable
-from jaxqtt.jobs.job import Job
 from jaxqtt.jobs.listener import Listener
-from jaxqtt.jobs.solving import solve_to_file
-from jaxqtt.kernels.keldysh import Keldysh
-from jaxqtt.solving.exact.anderson import anderson_psfs
-from jaxqtt.solving.nrg.problem import KEEP, RATIO, SHIFTS
-from jaxqtt.spectra.psfs import MissingSpectrum, PSFs
+
+if TYPE_CHECKING:
+    from jaxqtt.kernels.keldysh import Keldysh
+    from jaxqtt.spectra.psfs import PSFs
 
 _NRG = "NRG"
 _SHARPEN = "Remove the bias of binning; on by default below 8 bins per decade."
 
 
-def _physics(psfs: PSFs, listener: Listener, broadening: Keldysh | None = None) -> dict[str, object]:
+def _physics(psfs: "PSFs", listener: Listener, broadening: "Keldysh | None" = None) -> dict[str, object]:
+    from jaxqtt.checks.identities import check_identities, occupation, quasiparticle_weight
+    from jaxqtt.spectra.psfs import MissingSpectrum
+
     listener.stage("checking the identities")
     checks = dataclasses.asdict(check_identities(psfs, broadening=broadening))
     names = list(checks)
@@ -43,9 +41,11 @@ def solve(
     output: opt.Output,
     impurity: opt.ImpurityOptions,
     bath: opt.BathOptions,
-    keep: Annotated[int, Option(help="States kept per shell.", rich_help_panel=_NRG)] = KEEP,
-    ratio: Annotated[float, Option(help="Λ, the ratio between the cuts of the band.", rich_help_panel=_NRG)] = RATIO,
-    shifts: Annotated[int, Option(help="Discretisations to average over.", rich_help_panel=_NRG)] = SHIFTS,
+    keep: Annotated[int, Option(help="States kept per shell.", rich_help_panel=_NRG)] = NRG_KEEP,
+    ratio: Annotated[
+        float, Option(help="Λ, the ratio between the cuts of the band.", rich_help_panel=_NRG)
+    ] = NRG_RATIO,
+    shifts: Annotated[int, Option(help="Discretisations to average over.", rich_help_panel=_NRG)] = NRG_SHIFTS,
     per_decade: Annotated[int | None, Option(help="Energy bins; at most 8 by default.", rich_help_panel=_NRG)] = None,
     sharpen: Annotated[bool | None, Option(help=_SHARPEN, rich_help_panel=_NRG)] = None,
     resume: opt.Resume = False,
@@ -53,6 +53,8 @@ def solve(
     json: opt.Json = False,
 ) -> None:
     """Solve an Anderson model by NRG, write its spectra, and check them."""
+    from jaxqtt.jobs.solving import solve_to_file
+
     nrg = {"keep": keep, "ratio": ratio, "shifts": shifts, "per_decade": per_decade, "sharpen": sharpen}
     model = bath.model(**impurity.settings(), **nrg)
     model.require_apart_from_bath(output)
@@ -78,6 +80,9 @@ def check(
 
     The Ward identity needs a bath, unless the spectra remember theirs.
     """
+    from jaxqtt.jobs.job import Job
+    from jaxqtt.kernels.keldysh import Keldysh
+
     given = bath.model().impurity().bath if bath.is_given else None
     is_chosen = any(option is not None for option in (gamma, sigma, line_shape))
     broadening = Keldysh(1, 1.0, gamma=gamma, sigma=sigma, line_shape=line_shape or "fermi") if is_chosen else None
@@ -103,6 +108,11 @@ def model(
     json: opt.Json = False,
 ) -> None:
     """Write the spectra of the benchmark model, or of an Anderson model of your own."""
+    from jaxqtt.files.benchmark_cache import siam_psfs
+    from jaxqtt.files.psfs import save_psfs
+    from jaxqtt.files.storage import require_writable
+    from jaxqtt.solving.exact.anderson import anderson_psfs
+
     require_choice("format", format, ("hdf5", "munrg"))
     require_writable(output, overwrite)
     own = any(value is not None for value in (interaction, level, energy, coupling, bins, sigma))

@@ -6,6 +6,7 @@ import equinox as eqx
 import h5py
 import numpy as np
 
+from jaxqtt.description import STAMPS
 from jaxqtt.errors import InputError
 from jaxqtt.files.bath_groups import read_bath, write_bath
 from jaxqtt.files.storage import PathLike, plain, read_array, read_hdf5, write_hdf5
@@ -18,7 +19,6 @@ from jaxqtt.parquet.propagator import OnBox
 from jaxqtt.parquet.result import ParquetReport, ParquetResult
 from jaxqtt.parquet.state import ParquetState
 from jaxqtt.quantics.layout import require_single
-from jaxqtt.quantics.train import STAMPS
 from jaxqtt.tt.train import TensorTrain
 
 FORMAT, CHECKPOINT_FORMAT = "jaxqtt-parquet", "jaxqtt-parquet-checkpoint"

@@ -2,7 +2,7 @@
 
 from jaxqtt.arrays import is_traced
 from jaxqtt.errors import InputError
-from jaxqtt.files import parquet, trains
+from jaxqtt.files import parquet, train_facts, trains
 from jaxqtt.files.storage import PathLike, format_of, read_hdf5, write_hdf5
 from jaxqtt.parquet.result import ParquetResult
 
@@ -17,7 +17,7 @@ def save(path: PathLike, result: trains.Trains | ParquetResult, *, overwrite: bo
         raise InputError("a train cannot be saved under jit, vmap or grad; return it and save it outside")
     if isinstance(result, ParquetResult):
         return parquet.save_parquet(path, result, overwrite)
-    with write_hdf5(path, overwrite, trains.FORMAT, trains.version_for(result)) as file:
+    with write_hdf5(path, overwrite, train_facts.FORMAT, trains.version_for(result)) as file:
         trains.write_result(file, result)
 
 
@@ -25,5 +25,5 @@ def load(path: PathLike) -> trains.Trains | ParquetResult:
     """Read what `save` wrote."""
     if format_of(path) == parquet.FORMAT:
         return parquet.load_parquet(path)
-    with read_hdf5(path, trains.FORMAT, trains.VERSION) as file:
+    with read_hdf5(path, train_facts.FORMAT, train_facts.VERSION) as file:
         return trains.read_result(file)

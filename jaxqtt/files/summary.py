@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 
 from jaxqtt.description import Facts
+from jaxqtt.files.train_facts import REPORTED, components_summary, cores_summary
 from jaxqtt.files.trains import Trains
 from jaxqtt.parquet.result import ParquetResult
 from jaxqtt.quantics.combined import CombinedTrain
@@ -16,29 +17,7 @@ from jaxqtt.vertices.measurement import Measurement
 
 
 def report_summary(report: Report) -> Facts:
-    names = ("converged", "error", "tol", "reason", "evaluations", "max_abs", "seconds")
-    return {name: getattr(report, name) for name in names}
-
-
-def _components_summary(members: dict[str, Facts]) -> Facts:
-    """The worst and the total over all members, and the main facts of each."""
-
-    def column(name: str) -> list[float]:
-        return [facts[name] for facts in members.values() if name in facts]
-
-    totals: Facts = {"kind": "components"}
-    for names, combine in (
-        (("rank", "error", "tol"), max),
-        (("evaluations", "seconds", "bytes", "dense_bytes"), sum),
-        (("converged",), all),
-    ):
-        totals |= {name: combine(column(name)) for name in names if column(name)}
-    failures = [f"{name}: {facts['reason']}" for name, facts in members.items() if not facts.get("converged", True)]
-    brief = {
-        name: {key: facts[key] for key in ("rank", "error", "reason") if key in facts}
-        for name, facts in members.items()
-    }
-    return totals | ({"reason": failures[0]} if failures else {}) | {"components": brief}
+    return {name: getattr(report, name) for name in REPORTED}
 
 
 def _parquet_summary(result: ParquetResult) -> Facts:
@@ -57,10 +36,7 @@ def _parquet_summary(result: ParquetResult) -> Facts:
 
 
 def _train_summary(train: TensorTrain) -> Facts:
-    facts: Facts = {"rank": train.rank, "ranks": list(train.ranks), "dtype": str(train.dtype)}
-    facts |= {"batch_shape": list(train.batch_shape)} if train.batch_shape else {}
-    dense = math.prod(train.batch_shape + train.dims) * train.dtype.itemsize
-    return facts | {"bytes": train.nbytes, "dense_bytes": dense}
+    return cores_summary([core.shape for core in train.cores], train.dtype)
 
 
 def _grid_summary(grid: QuanticsGrid) -> Facts:
@@ -80,7 +56,7 @@ def summary(content: Trains | ParquetResult | Measurement | Impurity | PSFs) -> 
     if isinstance(content, PSFs):
         return {"kind": "spectra", "origin": content.origin, "spectra": len(content.spectra), **content.facts}
     if isinstance(content, Mapping):
-        return _components_summary({name: summary(member) for name, member in content.items()})
+        return components_summary({name: summary(member) for name, member in content.items()})
     if isinstance(content, TensorTrain):
         return {"kind": "train", **_train_summary(content)}
     facts = {**content.parameters, "kind": "quantics train", **_grid_summary(content.grid)}

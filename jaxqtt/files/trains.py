@@ -9,14 +9,13 @@ from jaxtyping import Inexact, Integer
 
 from jaxqtt.errors import InputError
 from jaxqtt.files.reports import read_report, write_report
-from jaxqtt.files.storage import plain, read_array, require_version
+from jaxqtt.files.storage import plain, require_version
+from jaxqtt.files.train_facts import VERSION, read_cores
 from jaxqtt.quantics.combined import CombinedTrain
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tt.train import TensorTrain
 
-FORMAT = "jaxqtt-train"
-VERSION = 2
 Train: TypeAlias = TensorTrain | QuanticsTrain | CombinedTrain
 Trains: TypeAlias = Train | Mapping[str, "Trains"]
 
@@ -47,13 +46,6 @@ def _write_cores(group: h5py.Group, train: TensorTrain) -> None:
     cores.attrs["count"] = len(train.cores)
     for site, core in enumerate(finite_cores(train), start=1):
         cores.create_dataset(str(site), data=core, fletcher32=True, chunks=core.shape)
-
-
-def _read_cores(group: h5py.Group) -> TensorTrain:
-    cores = [read_array(group["cores"][str(site + 1)]) for site in range(int(group["cores"].attrs["count"]))]
-    if not all(np.isfinite(core).all() for core in cores):
-        raise InputError("the cores hold NaN or infinity")
-    return TensorTrain(cores)
 
 
 def _newer_attributes(grid: QuanticsGrid) -> dict[str, Integer[np.ndarray, "..."]]:
@@ -123,9 +115,9 @@ def write_result(group: h5py.Group, result: Trains) -> None:
 def read_result(group: h5py.Group) -> Trains:
     kind = plain(group.attrs["kind"])
     if kind == "train":
-        return _read_cores(group)
+        return TensorTrain(read_cores(group))
     if kind in ("quantics", "combined"):
-        return with_description(_read_cores(group), group)
+        return with_description(TensorTrain(read_cores(group)), group)
     if kind == "components":
         return {name: read_result(member) for name, member in group["components"].items()}
     raise InputError(f"the kind of content {kind!r} is not known")

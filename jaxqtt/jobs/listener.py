@@ -1,6 +1,9 @@
 """How a job tells of its progress."""
 
-from jaxqtt.tci.report import Progress
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from jaxqtt.tci.report import Progress
 
 
 class Listener:
@@ -12,7 +15,7 @@ class Listener:
     def advance(self, fraction: float) -> None:
         pass
 
-    def sweep(self, progress: Progress, tol: float) -> None:
+    def sweep(self, progress: "Progress", tol: float) -> None:
         pass
 
     def iteration(self, number: int, rank: int, residual: float, tol: float) -> None:

@@ -5,9 +5,10 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
+from jaxqtt.defaults import NRG_KEEP, NRG_RATIO, NRG_SHIFTS
 from jaxqtt.errors import InputError, require_real
 from jaxqtt.files.baths import load_impurity
-from jaxqtt.solving.nrg.problem import KEEP, RATIO, SHIFTS, Problem
+from jaxqtt.solving.nrg.problem import Problem
 from jaxqtt.spectra.bath import Bath
 from jaxqtt.spectra.impurity import Impurity
 
@@ -41,9 +42,9 @@ class Model:
     fit_tol: float | None = None
     energies: tuple[float, ...] | None = None
     couplings: tuple[float, ...] | None = None
-    keep: int = KEEP
-    ratio: float = RATIO
-    shifts: int = SHIFTS
+    keep: int = NRG_KEEP
+    ratio: float = NRG_RATIO
+    shifts: int = NRG_SHIFTS
     per_decade: int | None = None
     sharpen: bool | None = None
 

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxqtt.compression.symmetry import INDEPENDENT
+from jaxqtt.defaults import STUDIED_SETTINGS
 from jaxqtt.description import Facts
 from jaxqtt.errors import require_choice, require_integer
 from jaxqtt.files.pictures import save_figure
 from jaxqtt.files.tables import write_rows
 from jaxqtt.jobs.cluster import Row
 from jaxqtt.jobs.job import FORMALISMS
-from jaxqtt.jobs.study import VARIED
 from jaxqtt.plots.studies import plot_sizes, plot_studies
 from jaxqtt.solving.exact.benchmark import PAPER_U
 
@@ -110,7 +110,7 @@ class Reproduction:
         self, formalisms: Sequence[str], studies: Sequence[str], max_bits: int, nrg: Mapping[str, object]
     ) -> None:
         formalisms = [require_choice("formalism", name, FORMALISMS) for name in formalisms]
-        studies = [require_choice("study", name, VARIED) for name in studies]
+        studies = [require_choice("study", name, STUDIED_SETTINGS) for name in studies]
         require_integer("max_bits", max_bits, 1)
         self._points = [
             (curve, case)

@@ -3,18 +3,17 @@
 from collections.abc import Sequence
 
 from jaxqtt.compression.symmetry import INDEPENDENT
+from jaxqtt.defaults import STUDIED_SETTINGS
 from jaxqtt.description import Facts
 from jaxqtt.errors import require_choice
 from jaxqtt.jobs.job import BENCHMARK, FORMALISMS
 from jaxqtt.vertices.estimator import ASYMPTOTIC
 
-PARTS = ("core", "full", "k1t", "k2t")
 _CENTRES: dict[str, Facts] = {
     "matsubara": {"bits": 10, "tol": 1e-3},
     "keldysh": {"bits": 12, "tol": 1e-2, "omega_max": 0.65, "component": "2121"},
 }
 _TOLERANCES = {"matsubara": (1e-2, 1e-3, 1e-4, 1e-5), "keldysh": (1e-1, 3e-2, 1e-2, 3e-3, 1e-3)}
-VARIED = ("bits", "tol", "beta", "u", "channel", "spin", "component")
 
 
 def study_settings(
@@ -31,7 +30,7 @@ def study_settings(
         "spin": ("upup", "updown"),
         "component": INDEPENDENT,
     }
-    varied, jobs = [require_choice("vary", name, VARIED) for name in varied], []
+    varied, jobs = [require_choice("vary", name, STUDIED_SETTINGS) for name in varied], []
     for source in data:
         for part in parts:
             base = {"data": source, "formalism": formalism, "part": part, "native": part in ASYMPTOTIC, "spin": "upup"}

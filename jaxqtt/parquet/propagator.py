@@ -1,8 +1,8 @@
 """One-frequency quantities, which are plain arrays on the box: the hybridisation, G, and sums over G alone."""
 
 import numpy as np
+import scipy
 from jaxtyping import Complex
-from scipy.interpolate import CubicSpline
 
 from jaxqtt.arrays import Array, RealScalar, namespace
 from jaxqtt.parquet.box import Box
@@ -23,7 +23,9 @@ def hybridisation_on(box: Box, bath: Bath | None) -> Complex[np.ndarray, " size"
     values = bath(1j * low)
     if len(high):
         nodes = np.geomspace(high[0], high[-1], round(_NODES_PER_OCTAVE * np.log2(high[-1] / high[0])) + 4)
-        values = np.concatenate([values, CubicSpline(np.log(nodes), nodes * bath(1j * nodes))(np.log(high)) / high])
+        values = np.concatenate(
+            [values, scipy.interpolate.CubicSpline(np.log(nodes), nodes * bath(1j * nodes))(np.log(high)) / high]
+        )
     return np.concatenate([values[::-1].conj(), values])
 
 

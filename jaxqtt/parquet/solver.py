@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from jaxqtt.arrays import RealScalar, is_traced
+from jaxqtt.defaults import PARQUET_DAMPING, PARQUET_ITERATIONS, PARQUET_MAX_RANK, PARQUET_MEMORY, PARQUET_TOL
 from jaxqtt.devices import led_by_host
 from jaxqtt.errors import ConvergenceWarning, InputError
 from jaxqtt.fixed_point.iteration import CONVERGED, Iteration, Monitor, Settings, fixed_point
@@ -26,7 +27,6 @@ from jaxqtt.parquet.susceptibilities import susceptibilities_of
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.spectra.bath import Bath
 
-TOL, MAX_RANK, ITERATIONS, MEMORY, DAMPING = 1e-3, 400, 60, 6, 0.0
 # Σ is a sum of terms of the size U² T Σ |G|² that cancel. It is not resolved below this share of them.
 _SELF_ENERGY_FLOOR = 0.02
 # A box whose estimated error at the lowest frequencies is above this, and above the tolerance, gets a warning.
@@ -115,13 +115,13 @@ def solve_parquet(
     bath: Bath | None,
     bits: int,
     level: RealScalar | None = None,
-    tol: float = TOL,
+    tol: float = PARQUET_TOL,
     irreducible: QuanticsTrain | None = None,
     start: ParquetResult | None = None,
-    max_rank: int = MAX_RANK,
-    iterations: int = ITERATIONS,
-    memory: int = MEMORY,
-    damping: float = DAMPING,
+    max_rank: int = PARQUET_MAX_RANK,
+    iterations: int = PARQUET_ITERATIONS,
+    memory: int = PARQUET_MEMORY,
+    damping: float = PARQUET_DAMPING,
 ) -> ParquetResult:
     """Σ, the vertices and the susceptibilities of an Anderson model, on `2**bits` Matsubara frequencies.
 

@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Complex, Float
-from scipy.interpolate import CubicSpline
 
 from jaxqtt.checks.quadrature import bosonic_half, fermionic_pair
 from jaxqtt.parquet.box import Box
@@ -41,7 +41,7 @@ class Unboxed:
         sigma = np.where(nodes < box.size, known[np.minimum(nodes // 2, len(known) - 1).astype(int)], beyond)
         green = dyson(1j * unit * nodes, level, 0j * nodes if bath is None else bath(1j * unit * nodes), sigma)
         # Both parts tend to constants in this form.
-        self._scaled = CubicSpline(np.log(nodes), nodes**2 * green.real + 1j * nodes * green.imag)
+        self._scaled = scipy.interpolate.CubicSpline(np.log(nodes), nodes**2 * green.real + 1j * nodes * green.imag)
 
     def _green(self, nu: Multiples) -> Complex[np.ndarray, "*points"]:
         scaled = self._scaled(np.minimum(np.log(np.abs(nu)), self._scaled.x[-1]))

@@ -18,7 +18,7 @@ from jaxtyping import Float, Inexact, Num, PyTree, Real
 from numpy.typing import DTypeLike
 
 from jaxqtt.arrays import Array, IndicesLike, RealsLike, Scalar, is_traced, namespace
-from jaxqtt.description import Description, Parameter, Parameters
+from jaxqtt.description import STAMPS, Description, Parameter, Parameters
 from jaxqtt.errors import InputError, require_indices
 from jaxqtt.notebook import html_summary
 from jaxqtt.quantics.axis import Axis
@@ -30,8 +30,6 @@ from jaxqtt.tt.shapes import Core
 from jaxqtt.tt.tolerance import Measured
 from jaxqtt.tt.train import TensorTrain
 
-# Parameters by which a job recognises its own result. They are for programs, not for display.
-STAMPS = ("settings", "data_digest")
 # Parameters that two trains must share to be combined. Others are kept where both agree.
 BINDING_PARAMETERS = ("formalism", "beta", "channel", "frequency_unit")
 

@@ -5,13 +5,13 @@ import pytest
 
 import jaxqtt as jq
 from jaxqtt.cli.main import run
+from jaxqtt.defaults import STUDIED_SETTINGS
 from jaxqtt.jobs.job import FORMALISMS
 from jaxqtt.jobs.paper import Reproduction
-from jaxqtt.jobs.study import VARIED
 
 
 def test_the_plan_has_the_papers_models_and_meets_each_of_its_numbers():
-    plan = Reproduction(FORMALISMS, VARIED, 12, {})
+    plan = Reproduction(FORMALISMS, STUDIED_SETTINGS, 12, {})
     models = {(round(0.05 / 3.14159 / own["flat"], 2), own["beta"]) for own in plan.settings}
     assert models == {(0.5, 20), (0.5, 200), *((u, 2000) for u in (0.5, 1, 1.5, 3, 5))}
     stated = {row["paper"] for row in plan.compared([{}] * len(plan.settings))}

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxqtt.compression.adaptive import compress
+from jaxqtt.defaults import PARQUET_MAX_RANK, PARQUET_TOL
 from jaxqtt.devices import led_by_host
 from jaxqtt.errors import ConvergenceWarning, InputError, require_choice, require_integer
 from jaxqtt.kernels.matsubara import Matsubara
@@ -21,7 +22,7 @@ from jaxqtt.parquet.inversion.divergence import NEAR_DIVERGENCE, Eigenvalues, ei
 from jaxqtt.parquet.inversion.newton import Equation, inverted
 from jaxqtt.parquet.problem import require_residual
 from jaxqtt.parquet.propagator import OnBox, hybridisation_on
-from jaxqtt.parquet.solver import MAX_RANK, TOL
+from jaxqtt.parquet.solver import PARQUET_TOL
 from jaxqtt.quantics.grid import LAYOUTS
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.spectra.dyson import dyson
@@ -137,9 +138,9 @@ def irreducible_vertices(
     psfs: PSFs,
     *,
     bits: int,
-    tol: float = TOL,
+    tol: float = PARQUET_TOL,
     layout: str = "interleaved",
-    max_rank: int = MAX_RANK,
+    max_rank: int = PARQUET_MAX_RANK,
 ) -> IrreducibleVertices:
     """The irreducible vertex of each channel and the fully irreducible one, on `2**bits` Matsubara frequencies.
 

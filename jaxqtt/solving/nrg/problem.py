@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxqtt.arrays import is_traced
+from jaxqtt.defaults import NRG_KEEP, NRG_RATIO, NRG_SHIFTS
 from jaxqtt.errors import InputError, require_integer, require_memory, require_positive, require_real
 from jaxqtt.solving.chain import MAX_SITES, Chain, wilson_chain
 from jaxqtt.solving.nrg.shells import HIGHEST_CUT
@@ -15,7 +16,6 @@ from jaxqtt.spectra.bath import Bath
 from jaxqtt.spectra.binning import MAX_BINS, Bins, Grids
 from jaxqtt.spectra.psfs import PSFs
 
-KEEP, RATIO, SHIFTS = 400, 4.0, 2
 FEWEST_KEPT, MAX_SHIFTS, MAX_RATIO = 16, 64, 100.0
 # Of the largest energy over the temperature. Beyond, double precision no longer resolves the lowest shells.
 MAX_DYNAMIC_RANGE = 1e10
@@ -36,9 +36,9 @@ class Problem:
     level: float
     beta: float
     bath: Bath
-    keep: int = KEEP
-    ratio: float = RATIO
-    shifts: int = SHIFTS
+    keep: int = NRG_KEEP
+    ratio: float = NRG_RATIO
+    shifts: int = NRG_SHIFTS
     per_decade: int | None = None
     sharpen: bool | None = None
     bins: Sequence[int] | None = None

@@ -8,11 +8,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from jaxtyping import Float
 
+from jaxqtt.defaults import NRG_KEEP, NRG_RATIO, NRG_SHIFTS
 from jaxqtt.errors import ConvergenceWarning, require_real
 from jaxqtt.progress import activity
 from jaxqtt.solving.chain import BathOnMatsubara, Chain
 from jaxqtt.solving.disconnected import subtract_disconnected
-from jaxqtt.solving.nrg.problem import KEEP, RATIO, SHIFTS, Problem
+from jaxqtt.solving.nrg.problem import Problem
 from jaxqtt.solving.nrg.shells import Shell, diagonalise
 from jaxqtt.solving.nrg.sweep import chain_spectra
 from jaxqtt.spectra.bath import Bath
@@ -141,9 +142,9 @@ def nrg_psfs(
     beta: float,
     bath: Bath,
     level: float | None = None,
-    keep: int = KEEP,
-    ratio: float = RATIO,
-    shifts: int = SHIFTS,
+    keep: int = NRG_KEEP,
+    ratio: float = NRG_RATIO,
+    shifts: int = NRG_SHIFTS,
     per_decade: int | None = None,
     sharpen: bool | None = None,
     bins: Sequence[int] | None = None,

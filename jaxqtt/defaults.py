@@ -1,0 +1,6 @@
+"""The defaults that the command line shows in its help, where it can read them without importing the solvers."""
+
+NRG_KEEP, NRG_RATIO, NRG_SHIFTS = 400, 4.0, 2
+PARQUET_TOL, PARQUET_MAX_RANK, PARQUET_ITERATIONS, PARQUET_MEMORY, PARQUET_DAMPING = 1e-3, 400, 60, 6, 0.0
+STUDIED_PARTS = ("core", "full", "k1t", "k2t")
+STUDIED_SETTINGS = ("bits", "tol", "beta", "u", "channel", "spin", "component")
