@@ -36,7 +36,7 @@ def _fetch(path: Path, signature: tuple[int, int] | None, key: Key) -> Spectrum:
         indices = read_array(group["indices"]) if "indices" in group else None
         weights = read_array(group["weights"])
         if "scale" in group.attrs:
-            weights = float(group.attrs["scale"]) * weights.astype(float)
+            weights = np.multiply(weights, float(group.attrs["scale"]), dtype=float)
         try:
             return Spectrum(energies[::-1], weights.T) if reverse else Spectrum(energies, weights, indices)
         except InputError as error:

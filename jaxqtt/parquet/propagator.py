@@ -23,9 +23,8 @@ def hybridisation_on(box: Box, bath: Bath | None) -> Complex[np.ndarray, " size"
     values = bath(1j * low)
     if len(high):
         nodes = np.geomspace(high[0], high[-1], round(_NODES_PER_OCTAVE * np.log2(high[-1] / high[0])) + 4)
-        values = np.concatenate(
-            [values, scipy.interpolate.CubicSpline(np.log(nodes), nodes * bath(1j * nodes))(np.log(high)) / high]
-        )
+        spline = scipy.interpolate.CubicSpline(np.log(nodes), nodes * bath(1j * nodes))
+        values = np.concatenate([values, spline(np.log(high)) / high])
     return np.concatenate([values[::-1].conj(), values])
 
 

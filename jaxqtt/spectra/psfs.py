@@ -117,22 +117,8 @@ class PSFs:
 
     def spectrum(self, operators: Sequence[str], spin: str = "upup") -> Spectrum:
         """The spectrum of an ordered tuple, through spin symmetry if it is not stored."""
-        names, spin = require_operators(operators), require_choice("spin", spin, SPINS)
-        if not has_spin_entries(names):
-            if len({name[1] for name in names}) > 1:
-                raise InputError(f"two fermions need the same label, as in ('F1', 'F1dag'); got {names}")
-            names, spin = tuple(name.replace("3", "1") if is_fermionic(name) else name for name in names), "upup"
-        if (names, spin) in self.spectra:
-            return self.spectra[names, spin]
-        if len(names) == 4:
-            swapped = swap_labels(names, creators=False), swap_labels(names, creators=True)
-            if (both := swap_labels(swapped[0], creators=True), spin) in self.spectra:
-                return self.spectra[both, spin]
-            for partner in swapped:
-                if (partner, spin) in self.spectra:
-                    parallel = self.spectra[partner, "upup"]
-                    return parallel if spin == "upup" else _difference(parallel, self.spectra[partner, spin])
-        raise MissingSpectrum(f"{self.origin}: the spectrum PSF_(({','.join(names)})) is missing for spin {spin}")
+        first, *subtracted = (self.spectra[key] for key in stored_keys(self, operators, spin))
+        return _difference(first, *subtracted) if subtracted else first
 
     def _repr_html_(self) -> str:
         sizes = collections.Counter(len(operators) for operators, _ in self.spectra)
@@ -142,6 +128,25 @@ class PSFs:
     def __repr__(self) -> str:
         described = "".join(f", {name}={value}" for name, value in self.parameters.items())
         return f"PSFs({len(self.spectra)} spectra from {self.origin!r}{described})"
+
+
+def stored_keys(psfs: PSFs, operators: Sequence[str], spin: str) -> tuple[Key, ...]:
+    """Under which key a spectrum is stored, or the two keys of which it is the difference."""
+    names, spin = require_operators(operators), require_choice("spin", spin, SPINS)
+    if not has_spin_entries(names):
+        if len({name[1] for name in names}) > 1:
+            raise InputError(f"two fermions need the same label, as in ('F1', 'F1dag'); got {names}")
+        names, spin = tuple(name.replace("3", "1") if is_fermionic(name) else name for name in names), "upup"
+    if (names, spin) in psfs.spectra:
+        return ((names, spin),)
+    if len(names) == 4:
+        swapped = swap_labels(names, creators=False), swap_labels(names, creators=True)
+        if (both := swap_labels(swapped[0], creators=True), spin) in psfs.spectra:
+            return ((both, spin),)
+        for partner in swapped:
+            if (partner, spin) in psfs.spectra:
+                return ((partner, spin),) if spin == "upup" else ((partner, "upup"), (partner, spin))
+    raise MissingSpectrum(f"{psfs.origin}: the spectrum PSF_(({','.join(names)})) is missing for spin {spin}")
 
 
 def _difference(first: Spectrum, second: Spectrum) -> Spectrum:

@@ -18,7 +18,7 @@ from jaxqtt.kernels.formalism import Formalism
 from jaxqtt.kernels.shapes import Frequencies, Selectors, Values
 from jaxqtt.progress import activity
 from jaxqtt.spectra.operators import LEGS, MEAN, pair_legs
-from jaxqtt.spectra.psfs import PSFs
+from jaxqtt.spectra.psfs import PSFs, stored_keys
 from jaxqtt.vertices.channels import SPLITS, Split
 from jaxqtt.vertices.partials import Correlator
 from jaxqtt.vertices.regrouped import split_sum
@@ -192,6 +192,7 @@ def _piece(psfs: PSFs, formalism: Formalism, part: str, spin: str) -> Piece:
         [[name] for name in names.split()] + [LEGS[leg] for leg in singles],
         [False] * len(pairs) + [True] * len(singles),
         [2] * len(pairs) + [1] * len(singles) if singles else formalism.widths_of_k1(),
+        origin_of=functools.partial(stored_keys, psfs, spin=spin),
     )
     return Piece(correlator, (*pairs, *((leg,) for leg in singles)), sign)
 

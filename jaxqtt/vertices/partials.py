@@ -4,10 +4,11 @@ A *slot* is a place in the order of the operators. The estimators put either the
 there: these are the slot's *choices*.
 """
 
+import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import equinox as eqx
 import jax
@@ -147,13 +148,19 @@ class Correlator(Module):
         fermionic: Sequence[bool],
         widths: Sequence[int],
         orders: Sequence[tuple[int, ...]] | None = None,
+        origin_of: Callable[[tuple[str, ...]], Hashable] = tuple,
     ) -> "Correlator":
-        """Read the spectra one permutation at a time. `names[i]` are those that operator `i` runs over."""
-        partials = []
+        """Read the spectra one permutation at a time. `names[i]` are those that operator `i` runs over.
+
+        Permutations whose spectra have the same `origin_of` share one array. Of the 24 of a vertex, 6 or 12 remain.
+        """
+        partials, arranged = [], {}
         for order in orders or itertools.permutations(range(len(names))):
             slots = [names[operator] for operator in order]
-            spectra = [spectrum_of(chosen) for chosen in itertools.product(*slots)]
-            partials.append(arrange(order, tuple(map(len, slots)), spectra))
+            tuples, choices = list(itertools.product(*slots)), tuple(map(len, slots))
+            if (origin := (choices, *map(origin_of, tuples))) not in arranged:
+                arranged[origin] = arrange(order, choices, [spectrum_of(chosen) for chosen in tuples])
+            partials.append(dataclasses.replace(arranged[origin], order=order))
         return cls(tuple(partials), tuple(fermionic), tuple(widths))
 
     def sign(self, partial: Partial) -> int:

@@ -22,7 +22,6 @@ from jaxqtt.parquet.inversion.divergence import NEAR_DIVERGENCE, Eigenvalues, ei
 from jaxqtt.parquet.inversion.newton import Equation, inverted
 from jaxqtt.parquet.problem import require_residual
 from jaxqtt.parquet.propagator import OnBox, hybridisation_on
-from jaxqtt.parquet.solver import PARQUET_TOL
 from jaxqtt.quantics.grid import LAYOUTS
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.spectra.dyson import dyson
