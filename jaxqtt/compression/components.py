@@ -50,7 +50,7 @@ def _derived(
     points = structured_points(function, np.random.default_rng(seed), _SYMMETRY_CHECKS)
     wanted = np.asarray(function.with_component(component).evaluate(points))
     given = np.asarray(function.with_component(symmetry.source(component)).evaluate(points[:, symmetry.variables]))
-    violation = np.abs(wanted - symmetry.factor(component) * (given.conj() if symmetry.conjugate else given)).max()
+    violation = np.abs(wanted - symmetry.on_values(given, component)).max()
     error = report.error + _VIOLATION_MARGIN * float(violation) / (report.max_abs or 1.0)
     if error >= report.tol:
         return None

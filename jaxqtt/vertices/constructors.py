@@ -18,8 +18,9 @@ from jaxqtt.spectra.operators import SPINS, is_fermionic, require_operators
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.spectra.spectrum import Spectrum
 from jaxqtt.vertices.channels import CHANNELS, require_channel
-from jaxqtt.vertices.estimator import ASYMPTOTIC, PARTS, plain_estimator, vertex_estimator
+from jaxqtt.vertices.estimator import ASYMPTOTIC, PARTS, SELF_ENERGIES, plain_estimator, vertex_estimator
 from jaxqtt.vertices.function import FrequencyFunction
+from jaxqtt.vertices.latest import shared_estimator
 from jaxqtt.vertices.partials import Correlator
 from jaxqtt.vertices.self_energy import SelfEnergy
 
@@ -89,7 +90,16 @@ def vertex(
     part, spin = require_choice("part", part, PARTS), require_choice("spin", spin, SPINS)
     channel, accuracy, formalism = require_channel(channel), _accuracy(accuracy), _completed(formalism, psfs)
     selectors = _selectors(formalism, component, 4)
-    rule = vertex_estimator(psfs, formalism, part, spin, self_energy)
+    settings = (
+        part,
+        spin,
+        require_choice("self_energy", self_energy, SELF_ENERGIES),
+        formalism.name,
+        formalism.widths_of_k1(),
+    )
+    rule = shared_estimator(
+        psfs, settings, functools.partial(vertex_estimator, psfs, formalism, part, spin, self_energy)
+    )
     about = Description("vertex", part, channel, spin, component=name_of(component)).updated(self_energy=self_energy)
     description = _description(psfs, formalism, about)
     return FrequencyFunction(rule, formalism, selectors, CHANNELS[channel], _VERTEX_VARIABLES, description, accuracy)

@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact, Real
 
 from jaxqtt.arrays import Array, Module, RealScalar, namespace
-from jaxqtt.errors import require_choice
 from jaxqtt.kernels.formalism import Formalism
 from jaxqtt.kernels.shapes import Frequencies, Selectors, Values
 from jaxqtt.progress import activity
@@ -201,7 +200,7 @@ def _interaction(psfs: PSFs) -> RealScalar:
     if psfs.U is not None:
         return psfs.U
     warnings.warn(
-        "U is unknown, so the bare vertex is taken as 2<Q12>, which holds at half filling only; give U", stacklevel=4
+        "U is unknown, so the bare vertex is taken as 2<Q12>, which holds at half filling only; give U", stacklevel=5
     )
     return 2 * psfs.spectrum(MEAN).weights
 
@@ -218,7 +217,6 @@ def vertex_estimator(psfs: PSFs, formalism: Formalism, part: str, spin: str, sel
     r runs over the channels a, p and t, G_con is the connected correlator, and Y the dressing of `_weights`. K2 is the
     same sum with two legs merged into one bosonic operator, and K1 the correlator of two such operators (App. B).
     """
-    self_energy = require_choice("self_energy", self_energy, SELF_ENERGIES)
     # The small files come first, so that a fault in them shows before the large ones are read.
     parts = [*ASYMPTOTIC, "core"] if part == "full" else [] if part == "bare" else [part]
     bare = _interaction(psfs) if part in ("full", "bare") and spin == "updown" else None

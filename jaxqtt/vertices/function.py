@@ -25,7 +25,8 @@ from jaxqtt.vertices.estimator import Estimator
 from jaxqtt.vertices.scattered import in_pieces, piece_size, regrouped_sum
 from jaxqtt.vertices.table.four_point import FourPointFunction
 from jaxqtt.vertices.table.lookup import Table, look_up
-from jaxqtt.vertices.table.source import Request, TableSource, table_cache_of
+from jaxqtt.vertices.table.region import Request
+from jaxqtt.vertices.table.source import TableSource, table_cache_of
 
 DEFAULT_ACCURACY = 1e-6
 _LOOK_UP_CHUNK = 4096

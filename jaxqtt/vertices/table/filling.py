@@ -19,6 +19,7 @@ from jaxqtt.threads import in_threads
 from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.scattered import row_groups
 from jaxqtt.vertices.table.chart import Chart
+from jaxqtt.vertices.table.images import Image
 from jaxqtt.vertices.table.lookup import SplitTable
 from jaxqtt.vertices.table.nodes import Axes, near_legs
 from jaxqtt.vertices.table.planes import Planes
@@ -89,8 +90,10 @@ def _needed_nodes(chart: Chart, axes: Axes) -> Int[np.ndarray, " rows"]:
     return np.asarray(first_nodes) + axes.fermionic.order
 
 
-def fill(planes: Planes, chart: Chart, split: Split, axes: Axes, dtype: DTypeLike) -> SplitTable:
-    """The table of one split, stored as the complex `dtype`."""
+def fill(
+    planes: Planes, chart: Chart, split: Split, axes: Axes, dtype: DTypeLike, mirror: Image | None = None
+) -> SplitTable:
+    """The table of one split, stored as the complex `dtype`. On the host, a `mirror` gives the negative b."""
     sizes, count = chart.frequency(np.asarray(axes.bosonic.nodes)), len(axes.fermionic.nodes)
     b = np.concatenate([sign * sizes for sign in chart.signs])
     near = np.concatenate([sign * near_legs(chart, sizes, np.asarray(axes.fermionic.nodes)) for sign in chart.signs])
@@ -104,8 +107,11 @@ def fill(planes: Planes, chart: Chart, split: Split, axes: Axes, dtype: DTypeLik
         legs = near[rows, : (used := needed[rows].max())]
         table[rows, :, :used, :, :used] = planes(split, b[rows], legs, legs, at_zero).reshape(-1, 2, used, 2, used)
 
-    groups = list(row_groups(planes.formalism, b, _group_size(planes, 2 * count)))
+    groups = list(row_groups(planes.formalism, b[: len(sizes)] if mirror else b, _group_size(planes, 2 * count)))
     with activity("filling") as shown:
         for done, _ in enumerate(in_threads(fill_group, groups), start=1):
             shown.advance(done / len(groups))
-    return SplitTable(table.reshape(len(b), 2 * count, 2 * count).view(table.real.dtype), *axes, split)
+    values = table.view(table.real.dtype).reshape(len(chart.signs), len(sizes), 2, count, 2, count, 2)
+    if mirror:
+        values[1] = mirror.of_values(values[:1], split, has_both_signs=True)[0]
+    return SplitTable(values.reshape(len(b), 2 * count, -1), *axes, split)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Float
 from numpy.typing import DTypeLike
 
@@ -29,6 +30,18 @@ class FourPointFunction(NamedTuple):
     estimator: Estimator
     formalism: Formalism
     selectors: Float[Array, "legs indices"]
+
+    @property
+    def is_one_component(self) -> bool:
+        """Whether the concrete selectors pick one index of each leg, as opposed to mixing them."""
+        selectors = np.asarray(self.selectors)
+        return np.array_equal(selectors, np.eye(selectors.shape[1])[selectors.argmax(axis=1)])
+
+    @property
+    def component(self) -> str | None:
+        """The name of that Keldysh component; None in Matsubara."""
+        indices = np.asarray(self.selectors).argmax(axis=1) + 1
+        return "".join(map(str, indices)) if self.formalism.name == "keldysh" else None
 
     def splits(self) -> list[Split]:
         vanishes = not is_traced(self.selectors) and self.estimator.vanishes(self.formalism, self.selectors)

@@ -113,12 +113,13 @@ def planned_axes(region: Region, split: Split, accuracy: float) -> Axes:
 class Scan:
     """The error of interpolation along each axis, from finite differences on fine, even nodes.
 
-    `largest` is the largest magnitude of the split's term that was seen.
+    `largest` is the largest magnitude of the split's term that was seen. If the term `is_mirrored`, negative b has
+    the same values as positive b.
     """
 
-    def __init__(self, region: Region, split: Split, rows: Rows) -> None:
+    def __init__(self, region: Region, split: Split, rows: Rows, is_mirrored: bool) -> None:
         self._region, self._rows, self._segments = region, rows, _segments(region, split)
-        self.largest = 0.0
+        self._signs, self.largest = region.chart.signs[:1] if is_mirrored else region.chart.signs, 0.0
         # Each axis in turn is scanned finely, at some positions of the other two.
         fine_b, fine_legs = self._segments[0].even, np.concatenate([own.even for own in self._segments[1:]])
         some_b, some_legs = self._some_b(split), self._some_legs(fine_legs)
@@ -156,11 +157,11 @@ class Scan:
         """Values of shape (sign, b, side, first, side, second) and whether a table needs them, with `axis` in front."""
         chart = self._region.chart
         sizes = chart.frequency(b)
-        signs = np.repeat(chart.signs, len(b))
+        signs = np.repeat(self._signs, len(b))
         legs = (
-            signs[:, None] * np.tile(near_legs(chart, sizes, own), (len(chart.signs), 1)) for own in (first, second)
+            signs[:, None] * np.tile(near_legs(chart, sizes, own), (len(self._signs), 1)) for own in (first, second)
         )
-        values = np.asarray(self._rows(signs * np.tile(sizes, len(chart.signs)), *legs))
+        values = np.asarray(self._rows(signs * np.tile(sizes, len(self._signs)), *legs))
         values = values.reshape(-1, len(b), 2, len(first), 2, len(second))
         last = chart.last_position(sizes)[None, :, None, None, None, None] + 2 * self._region.scan_step
         used = (first[:, None, None] <= last) & (second <= last)

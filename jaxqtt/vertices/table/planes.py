@@ -36,8 +36,11 @@ class _KnownLeg(Leg):
 
 
 class PairFirstSpectra(Module):
-    """The four-point spectra in which the pair `head` comes first, with their signs. A feature runs over the two
-    orders of a pair, the choices of its operators, and the fermionic basis.
+    """The four-point spectra in which the pair `head` comes first: `sign` times `spectra`. A feature runs over the
+    two orders of a pair, the choices of its operators, and the fermionic basis.
+
+    Where both pairs are of `like_fermions`, the other order has the same spectra with the opposite sign. Its features
+    are then subtracted, which halves their number.
     """
 
     spectra: Float[Array, "bosonic feature_pairs"]
@@ -45,12 +48,28 @@ class PairFirstSpectra(Module):
     tail: Pair = eqx.field(static=True)
     widths: tuple[int, ...] = eqx.field(static=True)
     alone: bool = eqx.field(static=True)
+    sign: int = eqx.field(static=True)
+    like_fermions: bool = eqx.field(static=True)
+
+    @property
+    def leading(self) -> Pair:
+        """The head, as a split names it."""
+        return min(self.head), max(self.head)
+
+    def _joined(self, features: Sequence[Complex[Array, "..."] | None]) -> Complex[Array, "..."] | None:
+        """The features of a pair from those of its two orders."""
+        given = [own for own in features if own is not None]
+        if not given:
+            return None
+        xp = namespace(given)
+        first, second = (xp.zeros_like(given[0]) if own is None else own for own in features)
+        return first - second if self.like_fermions else xp.concatenate([first, second], axis=-1)
 
     def planes(
         self, formalism: Formalism, legs: Mapping[tuple[int, ...], Leg]
     ) -> Complex[Array, "rows head tail"] | None:
         """The sum of these permutations, at all points of the head with all points of the tail. None if it is 0."""
-        # A pair's features hold both orders of its legs side by side. The middle kernels do not depend on the order.
+        # The middle kernels do not depend on the order within a pair.
         orders = [(self.head[::step], self.tail[::step]) for step in (1, -1)]
         products = [
             factorised(formalism.terms((False, True, False), [self.widths[leg] for leg in head + tail], self.alone))
@@ -59,20 +78,20 @@ class PairFirstSpectra(Module):
         total, folded, size = None, {}, math.isqrt(self.spectra.shape[1])
         for both in zip(*products):
             plain = both[0].middle._replace(conjugate=False)
-            if (kernel := legs[self.head].kernel(plain, 1, None)) is None:
+            if (kernel := legs[self.leading].kernel(plain, 1, None)) is None:
                 continue
-            heads = _side_by_side(
+            heads = self._joined(
                 [features_of(_legs_of(legs, head), own.heads, True, None) for (head, _), own in zip(orders, both)]
             )
             if heads is None:
                 continue
-            tails = _side_by_side(
+            tails = self._joined(
                 [features_of(_legs_of(legs, tail), own.tails, False, None) for (_, tail), own in zip(orders, both)]
             )
             if tails is None:
                 continue
             if plain not in folded:
-                folded[plain] = times_real(kernel[:, 0], self.spectra).reshape(-1, size, size)
+                folded[plain] = times_real(self.sign * kernel[:, 0], self.spectra).reshape(-1, size, size)
             matrix, tails = folded[plain].conj() if both[0].middle.conjugate else folded[plain], tails.swapaxes(1, 2)
             # The side with fewer points meets the matrix first.
             if heads.shape[1] <= tails.shape[2]:
@@ -85,14 +104,6 @@ class PairFirstSpectra(Module):
 
 def _legs_of(legs: Mapping[tuple[int, ...], Leg], pair: Sequence[int]) -> list[Leg]:
     return [legs[(leg,)] for leg in pair]
-
-
-def _side_by_side(features: Sequence[Complex[Array, "..."] | None]) -> Complex[Array, "..."] | None:
-    given = [own for own in features if own is not None]
-    if not given:
-        return None
-    xp = namespace(given)
-    return xp.concatenate([xp.zeros_like(given[0]) if own is None else own for own in features], axis=-1)
 
 
 class Planes(Module):
@@ -147,8 +158,8 @@ class Planes(Module):
             legs[pair] = _KnownLeg(self.formalism, on_b, sign, pair_weights(self.formalism, self.selectors, pair))
         total = xp.zeros((len(b), 2 * first.shape[1], 2 * second.shape[1]), self.dtype)
         for own in self.pair_first:
-            if own.head in split and (term := own.planes(self.formalism, legs)) is not None:
-                total += term if own.head == split[0] else term.swapaxes(1, 2)
+            if own.leading in split and (term := own.planes(self.formalism, legs)) is not None:
+                total += term if own.leading == split[0] else term.swapaxes(1, 2)
         for piece in self.lower:
             if piece.belongs_to(split):
                 values = defining_sum(self.formalism, piece.correlator, [legs[own] for own in piece.operators])

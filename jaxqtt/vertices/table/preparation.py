@@ -1,10 +1,8 @@
 """From an estimator to its `Planes`: spectra in low-rank bases, and kernels and dressings sampled as curves."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Inexact
@@ -13,13 +11,14 @@ from numpy.typing import DTypeLike
 from jaxqtt.arrays import Array, Frozen, RealScalar, namespace
 from jaxqtt.kernels.formalism import Formalism, Kernel
 from jaxqtt.kernels.lagrange import NodeAxis
+from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.estimator import Estimator, Piece
 from jaxqtt.vertices.partials import Correlator, Partial
 from jaxqtt.vertices.sums import terms_of
 from jaxqtt.vertices.table.basis import Basis, kernel_basis
 from jaxqtt.vertices.table.chart import Chart
 from jaxqtt.vertices.table.curves import Curves, at_opposite_frequencies, curve_error, sampled_frequencies
-from jaxqtt.vertices.table.planes import Pair, PairFirstSpectra, Planes
+from jaxqtt.vertices.table.planes import PairFirstSpectra, Planes
 
 # The square of the rounding error of single precision.
 _NEGLIGIBLE = 1e-14
@@ -74,16 +73,15 @@ def _without_negligible(
     return weights * matters.reshape(weights.shape)
 
 
-class _Condenser(NamedTuple):
+class _Condenser:
     """Brings spectra into the `bases` and the real `dtype`, with `q - hartree d` in place of each composite `q`.
 
     The dressing of `d` loses the same Hartree term, which changes no result. It removes most of the cancellation
     between the terms of a vertex before anything is rounded to single precision.
     """
 
-    bases: Mapping[bool, Basis]
-    hartree: RealScalar
-    dtype: np.dtype
+    def __init__(self, bases: Mapping[bool, Basis], hartree: RealScalar, dtype: np.dtype) -> None:
+        self.bases, self.hartree, self.dtype = bases, hartree, dtype
 
     def __call__(self, correlator: Correlator, partial: Partial) -> Float[Array, "..."]:
         statistics = correlator.bosonic_axes(partial)
@@ -105,20 +103,47 @@ def _lower_piece(piece: Piece, condensed: _Condenser) -> Piece:
     return dataclasses.replace(piece, correlator=dataclasses.replace(piece.correlator, partials=tuple(partials)))
 
 
-def _pair_first(correlator: Correlator, head: Pair, tail: Pair, condensed: _Condenser) -> PairFirstSpectra | None:
-    blocks = {
-        partial.order: correlator.sign(partial) * condensed(correlator, partial)
-        for partial in correlator.partials
-        if set(partial.order[:2]) == set(head)
-    }
-    if not blocks:
-        return None
-    xp, some = namespace(blocks), next(iter(blocks.values()))
-    grid = [[blocks.get(head[::i] + tail[::j]) for j in (1, -1)] for i in (1, -1)]
-    spectra = xp.block([[xp.zeros_like(some) if block is None else block for block in row] for row in grid])
-    return PairFirstSpectra(
-        spectra.reshape(len(some), -1), head, tail, correlator.widths, len(correlator.partials) == 1
-    )
+def _identity(partial: Partial) -> Hashable:
+    """Equal for the orders that share their spectra."""
+    return id(partial.weights), partial.choices, partial.axes, partial.entries
+
+
+def _block_matrix(blocks: Sequence[Sequence[Float[Array, "middle head tail"]]]) -> Float[Array, "middle heads tails"]:
+    if (xp := namespace(blocks)) is not np:
+        return xp.block([list(row) for row in blocks])
+    middle, head, tail = blocks[0][0].shape
+    matrix = np.empty((middle, len(blocks), head, len(blocks), tail), blocks[0][0].dtype)
+    for row, column in np.ndindex(len(blocks), len(blocks)):
+        matrix[:, row, :, column] = blocks[row][column]
+    return matrix.reshape(middle, len(blocks) * head, -1)
+
+
+def _pair_first(correlator: Correlator, pairs: Sequence[Split], condensed: _Condenser) -> list[PairFirstSpectra]:
+    """For those of these heads and tails that occur. Equal spectra are condensed once, and equal matrices shared."""
+    by_order, found = {partial.order: partial for partial in correlator.partials}, []
+    blocks: dict[Hashable, Float[Array, "middle head tail"]] = {}
+    matrices: dict[Hashable, Float[Array, "middle columns"]] = {}
+    for pair in pairs:
+        # With the annihilator first in each pair, crossing gives the same matrix.
+        head, tail = (own[::-1] if own[0] % 2 > own[1] % 2 else own for own in pair)
+        partials = [by_order.get(head[::i] + tail[::j]) for i in (1, -1) for j in (1, -1)]
+        if not (present := [own for own in partials if own is not None]):
+            continue
+        sign = correlator.sign(present[0])
+        content = tuple(own and (_identity(own), sign * correlator.sign(own)) for own in partials)
+        like_fermions = content == tuple((_identity(present[0]), own) for own in (1, -1, -1, 1))
+        if content not in matrices:
+            for own in present:
+                if _identity(own) not in blocks:
+                    blocks[_identity(own)] = condensed(correlator, own)
+            matrix = some = blocks[_identity(present[0])]
+            if not like_fermions:
+                four = [own[1] * blocks[own[0]] if own else 0 * some for own in content]
+                matrix = _block_matrix([four[:2], four[2:]])
+            matrices[content] = matrix.reshape(len(some), -1)
+        alone = len(correlator.partials) == 1
+        found.append(PairFirstSpectra(matrices[content], head, tail, correlator.widths, alone, sign, like_fermions))
+    return found
 
 
 def _both_signs(
@@ -154,19 +179,15 @@ def prepare_planes(
     outer: dict[Hashable, Inexact[Array, "samples ..."]] = dict(enumerate(weights))
     outer.update(bases[False].functions.items() if False in bases else ())
     middle: dict[Hashable, Inexact[Array, "samples ..."]] = dict(bases[True].functions.items())
-    pair_first = [
-        _pair_first(piece.correlator, head, tail, condensed)
-        for piece, split in itertools.product(estimator.pieces, estimator.splits())
-        for head, tail in (split, split[::-1])
-        if len(piece.operators) == 4
-    ]
+    pairs = [own for first, second in estimator.splits() for own in ((first, second), (second, first))]
+    four_point = [piece.correlator for piece in estimator.pieces if len(piece.operators) == 4]
     errors = [basis.error for basis in bases.values()] + [curve_error(own) for own in weights]
     return Planes(
         formalism,
         selectors,
         Curves(chart, axis, _both_signs(outer), dtype),
         Curves(chart, axis, _both_signs(middle), dtype),
-        tuple(own for own in pair_first if own is not None),
+        tuple(own for correlator in four_point for own in _pair_first(correlator, pairs, condensed)),
         tuple(_lower_piece(piece, condensed) for piece in estimator.pieces if len(piece.operators) < 4),
         namespace(errors).array(errors).max(),
     )

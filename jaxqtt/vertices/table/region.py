@@ -1,14 +1,16 @@
 """What a table has to cover, and in which chart."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
 from jaxqtt.kernels.formalism import Formalism
-from jaxqtt.vertices.channels import Split
+from jaxqtt.vertices.channels import SPLITS, Split
 from jaxqtt.vertices.table.chart import Chart
+from jaxqtt.vertices.table.lookup import Table
 
 # Structure finer than this share of the range of positions would need too many nodes.
 _FINEST = 1 / 240
@@ -16,10 +18,35 @@ _FINEST = 1 / 240
 _SCAN_STEP = 0.2
 
 
+class Request(NamedTuple):
+    """A table to `accuracy`, for variables up to `reach` in the formalism's unit. With `on_grid`, only for its grid."""
+
+    accuracy: float
+    reach: float
+    on_grid: bool
+
+    def is_met_by(self, table: Table) -> bool:
+        return table.meets(self.accuracy, self.reach) and (self.on_grid or table.chart.kind != "grid")
+
+    def asks_no_less_than(self, other: "Request") -> bool:
+        return self.accuracy <= other.accuracy and self.reach >= other.reach and self.on_grid <= other.on_grid
+
+
+def bosonic_factor(legs: Int[np.ndarray, "4 3"], splits: Iterable[Split] = SPLITS.values()) -> int:
+    """The largest |b| of these splits, for variables up to 1."""
+    return max(int(np.abs(legs[list(first)].sum(axis=0)).sum()) for first, _ in splits)
+
+
+def leg_factor(legs: Int[np.ndarray, "4 3"]) -> int:
+    """The same for the frequency of a single leg."""
+    return int(np.abs(legs).sum(axis=1).max())
+
+
 class Region(NamedTuple):
     """Variables up to `reach`, in the unit of the chart, give the leg frequencies through the matrix `legs`.
 
-    Functions are smooth over about `width` in position. Stencils have `order` nodes.
+    Functions are smooth over about `width` in position. Stencils have `order` nodes. With `for_every_channel`, each
+    split reaches as far as any does, so that the table also serves other `legs` and other splits.
     """
 
     chart: Chart
@@ -27,15 +54,16 @@ class Region(NamedTuple):
     reach: float
     width: float
     order: int
+    for_every_channel: bool = False
 
     def bosonic_reach(self, split: Split) -> float:
         """The largest |b| of this split."""
-        return self.reach * float(np.abs(self.legs[list(split[0])].sum(axis=0)).sum())
+        return self.reach * bosonic_factor(self.legs, SPLITS.values() if self.for_every_channel else [split])
 
     @property
     def leg_reach(self) -> float:
         """The largest frequency of a single leg."""
-        return self.reach * float(np.abs(self.legs).sum(axis=1).max())
+        return self.reach * leg_factor(self.legs)
 
     @property
     def scan_step(self) -> float:
@@ -48,10 +76,8 @@ class Region(NamedTuple):
         return self.width > 2 * span * _FINEST
 
 
-def region_of(
-    formalism: Formalism, legs: Int[np.ndarray, "4 3"], reach: float, accuracy: float, on_grid: bool
-) -> Region:
-    """`reach` is in the formalism's unit. With `on_grid`, only points of the grid will be asked for."""
+def region_of(formalism: Formalism, legs: Int[np.ndarray, "4 3"], request: Request) -> Region:
+    accuracy, reach, on_grid = request
     scale, width = formalism.smoothness(3 * reach)
     half_step = float(formalism.from_half_steps(np.array(1)))
     # Higher orders cost more per point, and need fewer nodes.

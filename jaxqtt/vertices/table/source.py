@@ -1,8 +1,9 @@
 """Where a function gets its table: one that it built before, or a new one if that costs less than the exact sum."""
 
 import weakref
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,27 +15,14 @@ from jaxqtt.vertices.table.costs import host_sum_seconds, table_seconds, traced_
 from jaxqtt.vertices.table.four_point import FourPointFunction
 from jaxqtt.vertices.table.lookup import Table
 from jaxqtt.vertices.table.nodes import Axes, planned_axes
-from jaxqtt.vertices.table.region import Region, region_of
+from jaxqtt.vertices.table.region import Region, Request, region_of
+from jaxqtt.vertices.table.shelf import shelf_of
 from jaxqtt.vertices.table.tabulation import tabulate, tabulate_on
 
 # Compiling a traced table takes long, so a sum that is done in this many seconds stays.
 _QUICK_TRACED_SUM = 5.0
 # A function may be somewhat rougher than the neighbour that lends it its nodes.
 _SPARE_ACCURACY, _SPARE_WIDTH = 0.2, 0.7
-
-
-class Request(NamedTuple):
-    """A table to `accuracy`, for variables up to `reach`. With `on_grid`, only for the points of the grid."""
-
-    accuracy: float
-    reach: float
-    on_grid: bool
-
-    def is_met_by(self, table: Table) -> bool:
-        return table.meets(self.accuracy, self.reach) and (self.on_grid or table.chart.kind != "grid")
-
-    def asks_no_less_than(self, other: "Request") -> bool:
-        return self.accuracy <= other.accuracy and self.reach >= other.reach and self.on_grid <= other.on_grid
 
 
 @dataclass
@@ -54,6 +42,11 @@ def table_cache_of(function: object) -> TableCache:
     return _caches.setdefault(function, TableCache())
 
 
+def _outside_any_trace() -> AbstractContextManager[None]:
+    """Under jit, even a constant becomes a tracer when it is put on a device."""
+    return jax.ensure_compile_time_eval() if is_traced(jax.device_put(0)) else nullcontext()
+
+
 class TableSource(NamedTuple):
     """The tables of `four_point`, whose variables give the leg frequencies through the matrix `legs`."""
 
@@ -62,7 +55,14 @@ class TableSource(NamedTuple):
     cache: TableCache
 
     def _region(self, request: Request) -> Region:
-        return region_of(self.four_point.formalism, self.legs, request.reach, request.accuracy, request.on_grid)
+        return region_of(self.four_point.formalism, self.legs, request)
+
+    def _shared(self, request: Request) -> Table | None:
+        """A table that another function of the same spectra has built, or its image. This function adopts it."""
+        with _outside_any_trace():
+            table = shelf_of(self.four_point.estimator).find(self.four_point, self.legs, request)
+        self.cache.table = table or self.cache.table
+        return table
 
     def known(self, request: Request) -> Table | None:
         table = self.cache.table
@@ -76,15 +76,20 @@ class TableSource(NamedTuple):
                 return None
             axes = {split: planned_axes(region, split, request.accuracy) for split in self.four_point.splits()}
             return tabulate_on(self.four_point, region, axes, request.reach, request.accuracy)
-        if (known := self.known(request)) or (self.cache.refused and request.asks_no_less_than(self.cache.refused)):
+        known = self.known(request) or self._shared(request)
+        if known or (self.cache.refused and request.asks_no_less_than(self.cache.refused)):
             return known
         self.cache.table, self.cache.summed = None, 0.0
-        # Under jit, even a constant becomes a tracer when it is put on a device.
-        with jax.ensure_compile_time_eval() if is_traced(jax.device_put(0)) else nullcontext():
+        shelf = shelf_of(self.four_point.estimator)
+        shelf.make_room(self.four_point, self.legs)
+        with _outside_any_trace():
             four_point = jax.tree.map(np.asarray, self.four_point)
-            self.cache.table = jax.device_put(tabulate(four_point, region, request.reach, request.accuracy))
-        if self.cache.table is None:
-            self.cache.refused = request
+            obeyed = partial(shelf.obeys, four_point.estimator)
+            if (built := tabulate(four_point, region._replace(for_every_channel=True), request, obeyed)) is None:
+                self.cache.refused = request
+                return None
+            self.cache.table = jax.device_put(built.table)
+        shelf.keep(four_point, self.legs, built._replace(table=self.cache.table))
         return self.cache.table
 
     def on_nodes_of(self, neighbour: "TableSource", model: Table | None, request: Request) -> Table | None:
@@ -113,6 +118,8 @@ class TableSource(NamedTuple):
         """A new table, or None if the sum at these points is cheaper. Sums of earlier calls count too."""
         if is_traced(self.four_point):
             return self.built(request) if self.pays_when_traced(request, len(legs)) else None
+        if shared := self._shared(request):
+            return shared
         # Traced points may be one of very many, under vmap or in a loop.
         if not is_traced(legs):
             region, estimator = self._region(request), self.four_point.estimator

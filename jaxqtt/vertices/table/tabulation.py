@@ -2,12 +2,13 @@
 
 1. Prepare its *planes*: a quick way to compute each split's term at one b and all pairs of legs.
 2. Choose nodes, from a scan of those planes.
-3. Fill in the values at the nodes.
+3. Fill in the values at the nodes. What an exact symmetry of the spectra gives is copied instead.
 4. Verify: the planes against the exact sum, and the table against the planes between its nodes.
 
 `tabulate` does this for a concrete function, and refines what fails. `tabulate_on` takes given nodes, and is traceable.
 """
 
+import dataclasses
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
@@ -26,10 +27,11 @@ from jaxqtt.progress import activity
 from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.table.filling import exact_rows, fill
 from jaxqtt.vertices.table.four_point import FourPointFunction, memory_budget
+from jaxqtt.vertices.table.images import Obeyed, Original, in_order, originals
 from jaxqtt.vertices.table.lookup import VERIFIED_SHARE, SplitTable, Table, look_up
 from jaxqtt.vertices.table.nodes import Axes, Scan
 from jaxqtt.vertices.table.planes import Planes
-from jaxqtt.vertices.table.region import Region
+from jaxqtt.vertices.table.region import Region, Request
 from jaxqtt.vertices.table.verification import interpolation_error, peak_of, planes_error, probes
 
 # The terms of a vertex cancel, which magnifies the error of a kernel by a few hundred. Traced code assumes this.
@@ -57,16 +59,24 @@ _MISSED = (
 )
 
 
+class Built(NamedTuple):
+    """A table, and the leg frequencies at which its function has the magnitude `table.peak`."""
+
+    table: Table
+    summit: Float[np.ndarray, "4"]
+
+
 class _VerifiedPlanes(NamedTuple):
     """`error` is that of the planes against the exact sum, and `peak` the function's largest magnitude."""
 
     planes: Planes
     error: float
     peak: float
+    summit: Float[np.ndarray, "4"]
 
 
 def _verified_planes(
-    four_point: FourPointFunction, region: Region, reach: float, accuracy: float
+    four_point: FourPointFunction, splits: Sequence[Original], region: Region, reach: float, accuracy: float
 ) -> Iterator[_VerifiedPlanes]:
     """Planes that are good enough, the cheapest first: in single precision if they pass, and then in double."""
     # Anomalous terms cancel too many digits for single precision.
@@ -81,10 +91,12 @@ def _verified_planes(
             )
             if planes is None:
                 return
-            peak = peak_of(planes, region, four_point.splits(), float(four_point.constant()), reach)
-            error = sum(planes_error(planes, four_point.estimator, region, split) for split in four_point.splits())
+            peak, summit = peak_of(planes, region, four_point.splits(), float(four_point.constant()), reach)
+            error = sum(
+                own.multiplicity * planes_error(planes, four_point.estimator, region, own.split) for own in splits
+            )
         if error <= _PLANES_SHARE * VERIFIED_SHARE * accuracy * peak < math.inf:
-            yield _VerifiedPlanes(planes, error, peak)
+            yield _VerifiedPlanes(planes, error, peak, summit)
             if dtype is np.complex128:
                 return
 
@@ -98,22 +110,27 @@ class _Attempt(NamedTuple):
     aim: float
     error: float
     imaginary: float
+    original: Original
 
 
 class _Builder:
     """Makes the tables of all `splits` from one set of planes."""
 
-    def __init__(self, planes: Planes, region: Region, splits: Sequence[Split]) -> None:
+    def __init__(self, planes: Planes, region: Region, splits: Sequence[Original]) -> None:
         self._planes, self._region, self._splits = planes, region, splits
         with activity("choosing nodes"):
-            self._scans = [Scan(region, split, partial(exact_rows, planes, split)) for split in splits]
-        self._bytes_per_split = memory_budget() / len(splits)
+            self._scans = [
+                Scan(region, split, partial(exact_rows, planes, split), is_mirrored=mirror is not None)
+                for split, _, mirror in splits
+            ]
+        self._count = sum(own.multiplicity for own in splits)
+        self._bytes_per_split = memory_budget() / self._count
         self._on_device = None if accelerator() is None else jax.device_put(planes, accelerator())
 
     @full_precision
     def _attempt(self, number: int, aim: float) -> _Attempt | None:
         """For the split of this number. None if the aim is beyond the precision or the memory."""
-        scan, split, chart = self._scans[number], self._splits[number], self._region.chart
+        scan, (split, _, mirror), chart = self._scans[number], self._splits[number], self._region.chart
         # Single precision halves a table, where its rounding is no more than the errors of the three axes.
         is_single = _SINGLE_ROUNDING * scan.largest < 3 * aim and _SINGLE_RANGE[0] < scan.largest < _SINGLE_RANGE[1]
         axes, dtype = scan.axes(aim), np.dtype(np.complex64 if is_single else np.complex128)
@@ -121,7 +138,7 @@ class _Builder:
             return None
 
         def measured(planes: Planes) -> tuple[Float[Array, "rows first second"], Float[Array, "2"]]:
-            table = fill(planes, chart, split, axes, dtype)
+            table = fill(planes, chart, split, axes, dtype, mirror)
             imaginary = _imaginary_part(table, self._region) if chart.kind == "matsubara" else math.inf
             error = interpolation_error(planes, self._region, axes, table)
             return table.values, namespace(planes).array([error, imaginary], float)
@@ -129,13 +146,14 @@ class _Builder:
         with activity(f"split {number + 1}/{len(self._splits)}"):
             # An accelerator does all of it in one program, and keeps the table.
             values, figures = measured(self._planes) if self._on_device is None else jax.jit(measured)(self._on_device)
-        return _Attempt(SplitTable(values, *axes, split), aim, *np.asarray(figures).tolist())
+        error, imaginary = np.asarray(figures).tolist()
+        return _Attempt(SplitTable(values, *axes, split), aim, error, imaginary, self._splits[number])
 
     def _refine_the_worst(self, attempts: list[_Attempt], allowed: float) -> bool:
         """In place. Returns whether it is worth going on."""
         number = int(np.argmax([attempt.error for attempt in attempts]))
         worst = attempts[number]
-        finer = self._attempt(number, worst.aim * _REFINED_SHARE * allowed / len(attempts) / worst.error)
+        finer = self._attempt(number, worst.aim * _REFINED_SHARE * allowed / self._count / worst.error)
         if finer is None:
             return False
         attempts[number] = finer
@@ -145,7 +163,7 @@ class _Builder:
         """Tables whose errors add up to no more than is `allowed`, if there are any."""
         attempts: list[_Attempt] = []
         for number in range(len(self._splits)):
-            if (first := self._attempt(number, _SCAN_SHARE * allowed / len(self._splits))) is None:
+            if (first := self._attempt(number, _SCAN_SHARE * allowed / self._count)) is None:
                 return None
             attempts.append(first)
         for _ in range(_REFINEMENTS_PER_SPLIT * len(attempts)):
@@ -155,7 +173,7 @@ class _Builder:
 
 
 def _total_error(attempts: Sequence[_Attempt]) -> float:
-    return sum(attempt.error for attempt in attempts)
+    return sum(attempt.original.multiplicity * attempt.error for attempt in attempts)
 
 
 def _imaginary_part(table: SplitTable, region: Region) -> Float[Array, ""]:
@@ -185,27 +203,34 @@ def _assembled(
 ) -> Table:
     tables, imaginary = tuple(attempt.table for attempt in attempts), math.inf
     if region.chart.kind == "matsubara":
-        imaginary = _BETWEEN_NODES * sum(attempt.imaginary for attempt in attempts)
+        imaginary = _BETWEEN_NODES * sum(attempt.original.multiplicity * attempt.imaginary for attempt in attempts)
     error, peak = verified.error + _total_error(attempts), verified.peak
     error, imaginary = (size / peak if peak else 0.0 for size in (error, imaginary))
     return _table(tables, region, np.array(constant), reach, error, peak, imaginary)
 
 
+def _with_images(table: Table, splits: Sequence[Original]) -> Table:
+    images = [image.of_split(own) for own, original in zip(table.splits, splits) for image in original.images]
+    return dataclasses.replace(table, splits=in_order([*table.splits, *images]))
+
+
 @activity("tabulating")
-def tabulate(four_point: FourPointFunction, region: Region, reach: float, accuracy: float) -> Table | None:
-    """A table verified to `accuracy` times the largest value, or None if no table of bounded size is that good."""
-    splits, constant, allowed = four_point.splits(), float(four_point.constant()), VERIFIED_SHARE * accuracy
-    if not splits:
-        return _table((), region, np.array(constant), reach)
+def tabulate(four_point: FourPointFunction, region: Region, request: Request, obeyed: Obeyed) -> Built | None:
+    """A table verified to the accuracy times the largest value, or None if no table of bounded size is that good."""
+    (accuracy, reach, _), constant = request, float(four_point.constant())
+    if not four_point.splits():
+        return Built(_table((), region, np.array(constant), reach), np.zeros(4))
     if not region.resolvable:
         return None
+    usable: Obeyed = obeyed if four_point.is_one_component else lambda symmetry: False
+    splits, allowed = originals(four_point.splits(), four_point.component, usable), VERIFIED_SHARE * accuracy
     # Rounding noise that no finer nodes can remove sends the search on to the next planes.
-    for verified in _verified_planes(four_point, region, reach, accuracy):
+    for verified in _verified_planes(four_point, splits, region, reach, accuracy):
         builder = _Builder(verified.planes, region, splits)
         if attempts := builder.tables_within(allowed * verified.peak - verified.error):
             table = _assembled(attempts, verified, constant, region, reach)
             is_real = verified.peak and table.error + table.imaginary <= allowed
-            return table.real() if is_real else table
+            return Built(_with_images(table.real() if is_real else table, splits), verified.summit)
     return None
 
 

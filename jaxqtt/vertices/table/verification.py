@@ -108,8 +108,13 @@ def probes(region: Region, reach: float) -> Float[np.ndarray, "points 3"]:
     return points[np.abs(points[:, 1]) == np.abs(points[:, 2])]
 
 
-def peak_of(planes: Planes, region: Region, splits: Sequence[Split], constant: float, reach: float) -> float:
-    """A lower bound of the function's largest magnitude: the best of the probes, and of some points near it."""
+def peak_of(
+    planes: Planes, region: Region, splits: Sequence[Split], constant: float, reach: float
+) -> tuple[float, Float[np.ndarray, "4"]]:
+    """A lower bound of the function's largest magnitude, and the leg frequencies where it is found.
+
+    It is the best of the probes, and of some points near that.
+    """
 
     def best_of(points: Float[np.ndarray, "points 3"]) -> tuple[float, Float[np.ndarray, "3"]]:
         legs, total = region.legs @ points.T, np.full(len(points), constant, complex)
@@ -126,4 +131,5 @@ def peak_of(planes: Planes, region: Region, splits: Sequence[Split], constant: f
     edge = 0.9 * reach / float(region.chart.unit)
     nearby = np.clip(best * list(itertools.product([1], *[(0.6, 1, 1.6)] * 2)), -edge, edge)
     nearby[:, 0], nearby[:, 1:] = best[0], region.chart.snap(nearby[:, 1:], fermionic=True)
-    return best_of(nearby)[0]
+    peak, summit = best_of(nearby)
+    return peak, float(region.chart.unit) * region.legs @ summit
