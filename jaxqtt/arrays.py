@@ -35,6 +35,8 @@ RealsLike: TypeAlias = Real[Array, "*_points"] | float | Sequence[float] | Seque
 SameArray = TypeVar("SameArray", bound=Array)
 Result = TypeVar("Result")
 
+_LEAST_COLUMNS, _CACHED_ENTRIES = 2**11, 2**16
+
 
 class Module(eqx.Module):
     """An immutable pytree whose bound methods are plain ones. Equinox's are pytrees, and cost 100 µs a call."""
@@ -78,12 +80,15 @@ def times_real(
     if not xp.iscomplexobj(values):
         return values @ matrix
     rows = values.reshape(-1, values.shape[-1])
-    parts = xp.concatenate([rows.real, rows.imag]) @ matrix
-    real, imaginary, shape = parts[: len(rows)], parts[len(rows) :], (*values.shape[:-1], matrix.shape[1])
+    parts, shape = xp.concatenate([rows.real, rows.imag]), (*values.shape[:-1], matrix.shape[1])
     if xp is not np:
-        return jax.lax.complex(real, imaginary).reshape(shape)
-    product = np.empty(real.shape, np.result_type(parts, np.complex64))
-    product.real, product.imag = real, imaginary
+        return jax.lax.complex(*jnp.split(parts @ matrix, 2)).reshape(shape)
+    product = np.empty((len(rows), matrix.shape[1]), np.result_type(parts, matrix, np.complex64))
+    # A few columns at a time, so that the real products of a wide matrix stay in the processor's cache.
+    width = max(_LEAST_COLUMNS, _CACHED_ENTRIES // max(1, len(parts)))
+    for start in range(0, matrix.shape[1], width):
+        own, found = product[:, start : start + width], parts @ matrix[:, start : start + width]
+        own.real, own.imag = found[: len(rows)], found[len(rows) :]
     return product.reshape(shape)
 
 

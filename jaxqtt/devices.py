@@ -5,19 +5,22 @@ NumPy, and hands only its heavy steps to an accelerator, as compiled programs of
 """
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import PyTree, Shaped
+from numpy.typing import DTypeLike
 
 from jaxqtt.host_memory import free_host_memory
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+_ALIGNMENT = 64
 # While the host leads an operation: the accelerator that its heavy steps go to.
 _helping: ContextVar[jax.Device | None] = ContextVar("helping", default=None)
 
@@ -49,6 +52,14 @@ def free_memory(device: jax.Device | None = None) -> int:
     if statistics and "bytes_limit" in statistics:
         return statistics["bytes_limit"] - statistics["bytes_in_use"]
     return free_host_memory()
+
+
+def shareable_zeros(shape: Sequence[int], dtype: DTypeLike) -> Shaped[np.ndarray, "..."]:
+    """A host array that `jax.device_put` takes over on a CPU without a copy, because it is aligned as JAX's own."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def host_device() -> jax.Device | None:

@@ -36,9 +36,9 @@ def one_pool() -> Iterator[None]:
         yield
 
 
-def in_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-    """`map`, with the threads that BLAS would have used. BLAS alone leaves them idle between its products."""
-    available = blas_threads()
+def in_threads(work: Callable[[Item], Result], items: Sequence[Item], threads: int | None = None) -> Iterator[Result]:
+    """`map`, by default with the threads that BLAS would have used. BLAS alone leaves them idle between products."""
+    available = threads or blas_threads()
     # Three items on two cores end sooner side by side than in two rounds.
     workers = min(len(items) if len(items) < 2 * available else available, _MAX_THREADS)
     if workers <= 1:

@@ -1,5 +1,6 @@
 """The entry point: the list of commands, and the one place where errors become messages and exit codes."""
 
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ import typer
 from jaxqtt.cli import batch, compute, demo, inspect, parquet, selftest, solve
 from jaxqtt.cli.display import printable
 from jaxqtt.cli.groups import with_groups
+from jaxqtt.cli.process import tune_process
 from jaxqtt.errors import InputError
 from jaxqtt.jobs.signals import Interrupted, interruptible
 from jaxqtt.startup import once_jax_is_imported
@@ -79,5 +81,9 @@ def _keep_compiled_code() -> None:
 
 
 def main() -> None:
+    tune_process()
     once_jax_is_imported(_keep_compiled_code)
-    sys.exit(run())
+    code = run()
+    # Otherwise the interpreter searches all of JAX for garbage before it ends.
+    gc.freeze()
+    sys.exit(code)

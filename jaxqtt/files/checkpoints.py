@@ -1,6 +1,7 @@
 """The state of an unfinished run."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import h5py
 import jax
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxqtt.files.reports import read_history, read_pivots, write_history, write_pivots
 from jaxqtt.files.storage import plain, read_hdf5, write_hdf5
@@ -15,6 +17,7 @@ from jaxqtt.files.trains import read_result, version_for, write_result
 from jaxqtt.quantics.layout import require_single
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.report import Progress
+from jaxqtt.threads import in_threads
 from jaxqtt.vertices.estimator import Estimator
 from jaxqtt.vertices.function import FrequencyFunction
 
@@ -23,14 +26,36 @@ FORMAT = "jaxqtt-checkpoint"
 VERSION = 2
 
 
-def data_digest(function: FrequencyFunction, *more: Float[np.ndarray, "..."]) -> str:
-    """A hash of every weight, energy and parameter that the function's values depend on, and of `more`."""
-    digest, rule = hashlib.sha256(), function.rule
+def _digested(function: FrequencyFunction, more: Sequence[Float[np.ndarray, "..."]]) -> list[ArrayLike]:
+    rule = function.rule
     parts = jax.tree.leaves(rule, is_leaf=lambda node: hasattr(node, "axes")) if isinstance(rule, Estimator) else []
     energies = [axis.array for part in parts for axis in getattr(part, "axes", ())]
-    for array in (*jax.tree.leaves((rule, function.formalism)), *energies, *more):
-        digest.update(np.ascontiguousarray(array, complex if np.iscomplexobj(array) else float).data)
-    return digest.hexdigest()
+    return [*jax.tree.leaves((rule, function.formalism)), *energies, *more]
+
+
+def _in_double(array: ArrayLike) -> memoryview:
+    return np.ascontiguousarray(array, complex if np.iscomplexobj(array) else float).data
+
+
+def data_digest(function: FrequencyFunction, *more: Float[np.ndarray, "..."]) -> str:
+    """A hash of every weight, energy and parameter that the function's values depend on, and of `more`.
+
+    It is the hash of their hashes, since most orders of operators share their weights.
+    """
+    arrays = _digested(function, more)
+    distinct = {id(array): array for array in arrays}
+    hashes = dict(zip(distinct, in_threads(lambda own: hashlib.sha256(_in_double(own)).digest(), [*distinct.values()])))
+    return hashlib.sha256(b"".join(hashes[id(array)] for array in arrays)).hexdigest()
+
+
+def is_digest_of(stored: object, function: FrequencyFunction, *more: Float[np.ndarray, "..."]) -> bool:
+    """Whether this is the `data_digest`, or the one hash of all arrays in a row that older files hold."""
+    if stored == data_digest(function, *more):
+        return True
+    digest = hashlib.sha256()
+    for array in _digested(function, more):
+        digest.update(_in_double(array))
+    return stored == digest.hexdigest()
 
 
 def _read_progress(group: h5py.Group) -> Progress:

@@ -4,15 +4,17 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxqtt.compression.adaptive import compress
 from jaxqtt.compression.components import Options, component_order, compress_combined, obtain_component
 from jaxqtt.description import Facts
 from jaxqtt.errors import ConvergenceWarning
-from jaxqtt.files.checkpoints import Checkpoint, data_digest
+from jaxqtt.files.checkpoints import Checkpoint, data_digest, is_digest_of
 from jaxqtt.files.dense import AxesLike, DenseForm, describe, require_disk_space, write_dense
 from jaxqtt.files.results import load, save
 from jaxqtt.files.summary import summary
@@ -61,15 +63,24 @@ def _stamped(result: Trains, stamp: Mapping[str, str]) -> Trains:
     return dataclasses.replace(result, parameters={**result.parameters, **stamp})
 
 
-def _read_result(path: Path) -> tuple[Mapping[str, object], Trains | ParquetResult]:
+def _current(
+    stamp: Mapping[str, object], function: FrequencyFunction, *more: Float[np.ndarray, "..."]
+) -> Mapping[str, object]:
+    """A stored stamp of these data, with the digest that they have today."""
+    if not is_digest_of(stamp.get("data_digest"), function, *more):
+        return stamp
+    return {**stamp, "data_digest": data_digest(function, *more)}
+
+
+def _read_result(function: FrequencyFunction, path: Path) -> tuple[Mapping[str, object], Trains | ParquetResult]:
     result = load(path)
     member = next(iter(result.values()), None) if isinstance(result, Mapping) else result
-    return getattr(member, "parameters", {}), result
+    return _current(getattr(member, "parameters", {}), function), result
 
 
-def _read_checkpoint(path: Path) -> tuple[Mapping[str, object], Checkpoint]:
+def _read_checkpoint(function: FrequencyFunction, path: Path) -> tuple[Mapping[str, object], Checkpoint]:
     state = Checkpoint.load(path)
-    return {"settings": state.settings, "data_digest": state.data_digest}, state
+    return _current({"settings": state.settings, "data_digest": state.data_digest}, function), state
 
 
 def compress_to_file(
@@ -85,9 +96,10 @@ def compress_to_file(
     listener.stage("reading the spectra")
     function = job.function()
     stamp = {"settings": job.identity(), "data_digest": data_digest(function)}
-    if (finished := run.finished(_read_result, stamp)) is not None:
+    if (finished := run.finished(partial(_read_result, function), stamp)) is not None:
         return {"file": str(output), **summary(finished)}
-    state = run.unfinished(_read_checkpoint, stamp) or Checkpoint(stamp["settings"], stamp["data_digest"])
+    earlier = run.unfinished(partial(_read_checkpoint, function), stamp)
+    state = earlier or Checkpoint(stamp["settings"], stamp["data_digest"])
     with run.advising("the state is"), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         try:
@@ -123,7 +135,7 @@ def dense_to_file(
     given = [np.asarray(axis, float) for axis in frequencies if axis is not None]
     stamp = {"settings": job.identity(), "data_digest": data_digest(function, *given)}
     if finished:
-        require_same_job(output, describe(output), stamp)
+        require_same_job(output, _current(describe(output), function, *given), stamp)
     else:
         listener.stage("evaluating")
         function = dataclasses.replace(function, description=function.description.updated(**stamp))

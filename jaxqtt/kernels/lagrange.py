@@ -11,8 +11,31 @@ import jax
 import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Complex, Float, Inexact, Integer
+from numpy.typing import DTypeLike
 
 from jaxqtt.arrays import Array, Module, namespace, times_real
+
+
+def _lagrange_polynomials(nodes: Float[np.ndarray, "stencils order"]) -> Float[np.ndarray, "stencils powers order"]:
+    """The coefficients of those that are 1 at one node of a stencil and 0 at its others, from the constant on."""
+    order = nodes.shape[1]
+    coefficients = np.zeros((len(nodes), order, order))
+    coefficients[:, 0] = 1 / (nodes[:, :, None] - nodes[:, None, :] + np.eye(order)).prod(axis=2)
+    for root in range(order):
+        times_its_factor = np.roll(coefficients, 1, axis=1) - nodes[:, root, None, None] * coefficients
+        coefficients = np.where(np.arange(order) == root, coefficients, times_its_factor)
+    return coefficients
+
+
+def _row(
+    polynomials: Float[Array, "nodes powers order"], interval: Integer[Array, "*points"], power: int
+) -> Float[Array, "*points order"]:
+    if isinstance(polynomials, np.ndarray) or interval.ndim:
+        return polynomials[interval, power]
+    # For one point under vmap, a slice of the flat array compiles to a single vector load.
+    order = polynomials.shape[2]
+    start = (interval.astype(np.int32) * order + power) * order
+    return jax.lax.dynamic_slice(polynomials.reshape(-1), [start], [order], allow_negative_indices=False)
 
 
 class NodeAxis(Module):
@@ -20,8 +43,8 @@ class NodeAxis(Module):
 
     nodes: Float[Array, " nodes"]
     starts: Integer[Array, " nodes"]  # the first node of the stencil, for the interval above each node
-    windows: Float[Array, "stencils order"]  # the nodes of the stencil from each node
-    scales: Float[Array, "stencils order"]  # their reciprocal Lagrange denominators
+    # For that interval, the weight of each node of the stencil, as a polynomial in the distance from its lower end.
+    polynomials: Float[Array, "nodes powers order"]
     # The last node below each of many equal cells, none of which holds two nodes. It saves a search.
     node_below: Integer[Array, " cells"]
     order: int = eqx.field(static=True)
@@ -32,27 +55,28 @@ class NodeAxis(Module):
         self.starts = np.concatenate(
             [o + np.clip(np.arange(len(s)) - order // 2 + 1, 0, len(s) - order) for o, s in zip(offsets, segments)]
         ).astype(np.uint32)
-        self.windows = np.lib.stride_tricks.sliding_window_view(self.nodes, order).copy()
-        self.scales = 1 / (self.windows[:, :, None] - self.windows[:, None, :] + np.eye(order)).prod(axis=2)
+        windows = np.lib.stride_tricks.sliding_window_view(self.nodes, order)[self.starts]
+        self.polynomials = _lagrange_polynomials(windows - self.nodes[:, None])
         cells = 2 ** math.ceil(math.log2(1.5 * np.ptp(self.nodes) / np.diff(self.nodes).min()))
         edges = np.linspace(self.nodes[0], self.nodes[-1], cells, endpoint=False)
         self.node_below = (np.searchsorted(self.nodes, edges, side="right") - 1).astype(np.uint32)
 
     def stencil(
-        self, position: Float[Array, "*points"]
+        self, position: Float[Array, "*points"], dtype: DTypeLike = float
     ) -> tuple[Integer[Array, "*points"], Float[Array, "*points order"]]:
-        """The first node, and the weights of shape (..., order), for each position."""
+        """The first node, and the weights of shape (..., order) in the real `dtype`, for each position."""
         xp = namespace(position, self.nodes)
-        nodes, starts, windows, scales, node_below = map(xp.asarray, jax.tree.leaves(self))
+        nodes, starts, polynomials, node_below = map(xp.asarray, jax.tree.leaves(self))
         # The nudge keeps a point that is a node, up to rounding, in that node's segment.
         nudged = position + 1e-9
         cell = xp.clip((nudged - nodes[0]) * (len(node_below) / (nodes[-1] - nodes[0])), 0, len(node_below) - 1)
         below = node_below[cell.astype(np.uint32)]
-        start = starts[below + (nudged >= nodes[below + 1])]
-        distances = position[..., None] - windows[start]
-        distances = xp.where(distances == 0, 1e-30, distances)
-        product = math.prod(distances[..., node, None] for node in range(self.order))
-        return start.astype(np.int32), product / distances * scales[start]
+        below = below + (nudged >= nodes[below + 1])
+        distance, polynomials = (position - nodes[below]).astype(dtype)[..., None], polynomials.astype(dtype)
+        weights = _row(polynomials, below, self.order - 1)
+        for power in range(self.order - 2, -1, -1):
+            weights = weights * distance + _row(polynomials, below, power)
+        return starts[below].astype(np.int32), weights
 
     def matrix(self, position: Float[np.ndarray, " points"]) -> scipy.sparse.csr_array:
         """The map from values at the nodes to values at a vector of host positions."""

@@ -14,9 +14,13 @@ from jaxtyping import Inexact, Integer
 
 from jaxqtt.arrays import Array, SameArray
 from jaxqtt.devices import full_precision
+from jaxqtt.threads import in_threads
 from jaxqtt.tt.shapes import Cores
 
-_TABLE_ENTRIES = 2**22
+# Joined cores have up to so many entries, and for very many points up to twice that.
+_TABLE_ENTRIES, _ENTRIES_PER_POINT = 2**22, 16
+# From so many multiplications on, a call is shared between threads.
+_THREADED_WORK = 2**26
 # Points at a time. Sorting them for the middle of a train needs many; without a middle, few stay in the CPU's cache.
 _CHUNK, _CHUNK_WITHOUT_MIDDLE = 2**15, 2**11
 _POINTS_PER_MATRIX, _MOST_MATRICES = 32, 256
@@ -42,6 +46,7 @@ def join_all(cores: Sequence[Inexact[SameArray, "_left _digit _right"]]) -> Inex
 
 def _group_sites(shapes: Sequence[tuple[int, ...]], count: int) -> list[range]:
     """Runs of sites worth joining before `count` points are evaluated: one at either end, and some in between."""
+    most_entries = min(max(_TABLE_ENTRIES, _ENTRIES_PER_POINT * count), 2 * _TABLE_ENTRIES)
 
     def worthwhile(start: int, stop: int) -> bool:
         digits = math.prod(shape[1] for shape in shapes[start:stop])
@@ -50,7 +55,7 @@ def _group_sites(shapes: Sequence[tuple[int, ...]], count: int) -> list[range]:
         is_shared = digits * _POINTS_PER_MATRIX <= count and digits <= _MOST_MATRICES
         at_an_end = start == 0 or stop == len(shapes)
         is_cheap = digits * min(left, right) <= count and (at_an_end or is_shared)
-        return is_cheap and digits * left * right <= _TABLE_ENTRIES
+        return is_cheap and digits * left * right <= most_entries
 
     # The first run ends before the site `low`, and the last begins at `high`. They grow in turn.
     low, high = 1, len(shapes) - 1
@@ -83,10 +88,16 @@ def _row_products(
     return np.einsum("pa,pa->p", left, right)
 
 
-class Lookup:
-    """A train prepared for evaluation at about `count` points, in one call or several."""
+def _sorting(digits: Integer[np.ndarray, " points"], size: int) -> Integer[np.ndarray, " points"]:
+    """Small integers are sorted by counting."""
+    return np.argsort(digits.astype(np.min_scalar_type(size)), kind="stable")
 
-    def __init__(self, cores: Cores, count: int) -> None:
+
+class Lookup:
+    """A train prepared for evaluation at about `count` points, in one call or several, with so many `threads`."""
+
+    def __init__(self, cores: Cores, count: int, threads: int = 1) -> None:
+        self._threads = threads
         groups = _group_sites([core.shape for core in cores], count)
         self.blocks = [join_all([cores[site] for site in group]).transpose(1, 0, 2) for group in groups]
         if isinstance(cores[0], np.ndarray):
@@ -100,26 +111,33 @@ class Lookup:
         """Entries at host points of shape (count, sites)."""
         values = np.empty(len(points), self.blocks[0].dtype)
         size = _CHUNK_WITHOUT_MIDDLE if len(self.blocks) == 2 else _CHUNK
-        for start in range(0, len(points), size):
+        threads = self._threads if len(points) * sum(block[0].size for block in self.blocks) >= _THREADED_WORK else 1
+        chunks = threads * math.ceil(len(points) / size / threads)
+
+        def fill(chunk: int) -> None:
+            own = slice(len(points) * chunk // chunks, len(points) * (chunk + 1) // chunks)
             # Joined digits are far below 2**53, so the product is exact in floats, where BLAS does it.
-            digits = (np.asarray(points[start : start + size]) @ self.strides).astype(np.intp).T
-            values[start : start + size] = self._host_chunk(digits)
+            values[own] = self._host_chunk((np.asarray(points[own]) @ self.strides).astype(np.intp).T)
+
+        list(in_threads(fill, range(chunks), threads))
         return values
 
     def _host_chunk(self, digits: Integer[np.ndarray, "blocks points"]) -> Inexact[np.ndarray, " points"]:
         """Before a large block the points are sorted by its digit, so that each of its matrices takes one product."""
         if len(self.blocks) == 1:
             return np.asarray(self.blocks[0][digits[0], 0, 0])
-        order = np.arange(digits.shape[1])
-        vectors = self.blocks[0][:, 0].take(digits[0], axis=0)
+        is_sorted = len(self.blocks) > 2 and self.blocks[1][0].size > _GATHERED_ENTRIES
+        order = _sorting(digits[1], len(self.blocks[1])) if is_sorted else np.arange(digits.shape[1])
+        vectors = self.blocks[0][:, 0].take(digits[0][order], axis=0)
         for block, digit in zip(self.blocks[1:-1], digits[1:-1]):
             digit = digit[order]
             if block[0].size <= _GATHERED_ENTRIES:
                 vectors = np.einsum("pa,pab->pb", vectors, block.take(digit, axis=0))
                 continue
-            shuffle = np.argsort(digit.astype(np.min_scalar_type(len(block))), kind="stable")
-            order, grouped = order[shuffle], vectors.take(shuffle, axis=0)
-            vectors = np.empty((len(order), block.shape[2]), block.dtype)
+            if block is not self.blocks[1]:
+                shuffle = _sorting(digit, len(block))
+                order, vectors = order[shuffle], vectors.take(shuffle, axis=0)
+            grouped, vectors = vectors, np.empty((len(order), block.shape[2]), block.dtype)
             stops = np.cumsum(np.bincount(digit)).tolist()
             for matrix, start, stop in zip(block, [0, *stops], stops):
                 if stop > start:

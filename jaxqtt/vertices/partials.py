@@ -71,12 +71,23 @@ class Partial(Module):
             weights = xp.tensordot(functools.reduce(xp.kron, mixing), self.weights, 1) @ coefficients[-1].T
             return weights if len(coefficients) == 1 else coefficients[0] @ weights
         (first, middle, last), left, right = coefficients, xp.kron(*mixing[:2]), xp.kron(*mixing[2:])
-        at_once, parts = max(1, _FOLDED_ENTRIES // (len(left) * len(right) * first.shape[1] * last.shape[1])), []
-        for start in range(0, len(middle), at_once):
-            part = self.fold(middle[start : start + at_once]).reshape(-1, last.shape[1]) @ last.T
+
+        def on_outer_axes(folded: Float[Array, "rows left right"]) -> Float[Array, "rows new_left new_right"]:
+            part = folded.reshape(-1, last.shape[1]) @ last.T
             part = (first @ part.reshape(-1, first.shape[1], len(right) * len(last))).reshape(-1, len(right), len(last))
-            parts.append(left @ (right @ part).reshape(-1, len(left), len(first) * len(right) * len(last)))
-        return xp.concatenate(parts).reshape(len(middle), len(left) * len(first), len(right) * len(last))
+            part = left @ (right @ part).reshape(-1, len(left), len(first) * len(right) * len(last))
+            return part.reshape(len(folded), len(left) * len(first), len(right) * len(last))
+
+        at_once = max(1, _FOLDED_ENTRIES // (len(left) * len(right) * first.shape[1] * last.shape[1]))
+        starts = range(0, len(middle), at_once)
+        if xp is not np:
+            return xp.concatenate([on_outer_axes(self.fold(middle[start : start + at_once])) for start in starts])
+        projected = np.empty((len(middle), len(left) * len(first), len(right) * len(last)))
+        for start in starts:
+            # Row by row, which keeps the intermediate arrays in the processor's cache.
+            for row, folded in enumerate(self.fold(middle[start : start + at_once]), start):
+                projected[row] = on_outer_axes(folded[None])[0]
+        return projected
 
     def contract(self, kernels: Sequence[KernelValues]) -> Inexact[Array, "*points choices"]:
         """The sum over all energies, with one kernel of shape (..., energies) per axis. Gives (..., choices)."""

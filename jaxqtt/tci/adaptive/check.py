@@ -54,8 +54,10 @@ class Checker:
     tensor the check is `exhaustive`: the pool holds all its points.
     """
 
-    def __init__(self, sampler: Sampler, given: Points, count: int, rng: np.random.Generator, tol: float = 0.0) -> None:
-        self._sampler, self._count, self._tol = sampler, count, tol
+    def __init__(
+        self, sampler: Sampler, given: Points, count: int, rng: np.random.Generator, tol: float = 0.0, threads: int = 1
+    ) -> None:
+        self._sampler, self._count, self._tol, self._threads = sampler, count, tol, threads
         self._rng, self._proposals = rng, sampler.proposals(rng)
         self.exhaustive = is_small(sampler.dims)
         self._pool = all_points(sampler.dims) if self.exhaustive else self._proposals.uniform(count)
@@ -86,11 +88,11 @@ class Checker:
     def _lookup(self, cores: HostCores, count: int) -> AtPoints:
         """The train at points. A large one is evaluated in single precision where that is far below the tolerance."""
         if self.exhaustive or self._tol < SINGLE_TOL or max(map(len, cores)) < LARGE_RANK:
-            return Lookup(cores, count)
+            return Lookup(cores, count, self._threads)
         # A sweep leaves the function's magnitude in one of the outer cores.
         units = [float(np.abs(core).max()) or 1.0 for core in (cores[0], cores[-1])]
         scaled = (cores[0] / units[0], *cores[1:-1], cores[-1] / units[1])
-        lookup = Lookup([core.astype(single_precision(core.dtype)) for core in scaled], count)
+        lookup = Lookup([core.astype(single_precision(core.dtype)) for core in scaled], count, self._threads)
         return lambda points: lookup(points) * np.prod(units)
 
     def prepared(self, cores: HostCores) -> AtPoints:

@@ -94,7 +94,7 @@ class _Driver:
         self.started, self.rng = time.perf_counter(), np.random.default_rng(seed)
         self.given = given_points(start, target.dims)
         self.sampler = Sampler(target, strategy.mesh)
-        self.checker = Checker(self.sampler, self.given, strategy.checks or target.checks, self.rng, tol)
+        self.checker = Checker(self.sampler, self.given, strategy.checks or target.checks, self.rng, tol, threads)
         earlier = Progress((), 0, _BOND_SHARE * tol, start) if isinstance(start, Pivots) else start
         self.earlier = earlier if isinstance(earlier, Progress) else None
 

@@ -13,7 +13,7 @@ from jaxqtt.tt.shapes import Positions
 CAPACITY = 2**23
 _BATCH = 2**18
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
-_FIRST_SLOTS, _CACHE_BATCH = 2**16, 2**17
+_FIRST_SLOTS, _CACHE_BATCH = 2**17, 2**17
 # In bytes. NumPy gathers records of these sizes without a function call for each.
 _QUICK_RECORD_SIZES = 8, 16, 32
 
@@ -164,5 +164,5 @@ class SampleCache:
 
     def _grow(self) -> None:
         held = self._records.take(np.flatnonzero(self._records["key"][:, 0] >= 0))
-        self._records = self._free_records(min(CAPACITY, 16 * len(self._records)), held["value"].dtype)
+        self._records = self._free_records(min(CAPACITY, 4 * len(self._records)), held["value"].dtype)
         self._records.put(_slots(held["key"], len(self._records)), held)

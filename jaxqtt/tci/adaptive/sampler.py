@@ -13,6 +13,9 @@ from jaxqtt.tci.proposals import Proposals
 from jaxqtt.tci.target import Target
 from jaxqtt.tt.shapes import Points
 
+# From this size on, it pays to sort the columns of a block by their digits.
+_SORTED_BLOCK = 2**16
+
 
 class _CheckedFunction:
     """The target at packed keys. It refuses values that are not finite, and keeps the largest magnitude as `scale`.
@@ -72,7 +75,15 @@ class Sampler:
         self, rows: Integer[np.ndarray, "rows words"], columns: Integer[np.ndarray, "columns words"], backward: bool
     ) -> Inexact[np.ndarray, "rows columns"]:
         """The matrix of values at every prefix in `rows` joined with every suffix in `columns`, or the reverse."""
+        # Points with equal leading digits lie close together, and a table serves them from the processor's cache.
         if backward:
-            # Points with equal leading digits lie close together, and a table serves them from the processor's cache.
             return self.block(columns, rows, backward=False).T
+        if len(rows) * len(columns) < _SORTED_BLOCK:
+            return self._in_this_order(rows, columns)
+        order = np.lexsort(self.packing.unpack(columns).T[::-1])
+        return self._in_this_order(rows, columns[order]).take(np.argsort(order), axis=1)
+
+    def _in_this_order(
+        self, rows: Integer[np.ndarray, "rows words"], columns: Integer[np.ndarray, "columns words"]
+    ) -> Inexact[np.ndarray, "rows columns"]:
         return self._memory((rows[:, None] + columns).reshape(-1, rows.shape[1])).reshape(len(rows), len(columns))

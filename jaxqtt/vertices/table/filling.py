@@ -14,6 +14,7 @@ from jaxtyping import Complex, Float, Int, Integer
 from numpy.typing import DTypeLike
 
 from jaxqtt.arrays import Array, namespace
+from jaxqtt.devices import shareable_zeros
 from jaxqtt.progress import activity
 from jaxqtt.threads import in_threads
 from jaxqtt.vertices.channels import Split
@@ -100,7 +101,10 @@ def fill(
     if namespace(planes) is not np:
         values = exact_rows(planes, split, b, near, near).astype(np.dtype(dtype))
         return SplitTable(jnp.stack([values.real, values.imag], axis=-1).reshape(len(b), 2 * count, -1), *axes, split)
-    table, needed = np.zeros((len(b), 2, count, 2, count), dtype), np.tile(_needed_nodes(chart, axes), len(chart.signs))
+    table, needed = (
+        shareable_zeros((len(b), 2, count, 2, count), dtype),
+        np.tile(_needed_nodes(chart, axes), len(chart.signs)),
+    )
 
     def fill_group(group: tuple[Integer[np.ndarray, " rows"], bool]) -> None:
         rows, at_zero = group
@@ -113,5 +117,5 @@ def fill(
             shown.advance(done / len(groups))
     values = table.view(table.real.dtype).reshape(len(chart.signs), len(sizes), 2, count, 2, count, 2)
     if mirror:
-        values[1] = mirror.of_values(values[:1], split, has_both_signs=True)[0]
+        mirror.of_values(values[:1], split, has_both_signs=True, into=values[1:])
     return SplitTable(values.reshape(len(b), 2 * count, -1), *axes, split)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxqtt.arrays import Array
+from jaxqtt.devices import shareable_zeros
 from jaxqtt.vertices.channels import SPLITS, Split
 from jaxqtt.vertices.symmetry import LEG_SYMMETRIES, LegSymmetry
 from jaxqtt.vertices.table.lookup import SplitTable, Table
@@ -23,7 +24,11 @@ class Image(NamedTuple):
     factor: int
 
     def of_values(
-        self, values: Float[Array, "signs rows 2 nodes 2 nodes parts"], split: Split, has_both_signs: bool
+        self,
+        values: Float[Array, "signs rows 2 nodes 2 nodes parts"],
+        split: Split,
+        has_both_signs: bool,
+        into: Float[np.ndarray, "signs rows 2 nodes 2 nodes parts"] | None = None,
     ) -> Float[Array, "signs rows 2 nodes 2 nodes parts"]:
         """From a table of `split`, by the sign of b, its node, and the side and the node of either pair."""
         pairs, conjugate = self.symmetry.pairs(split), self.symmetry.conjugate
@@ -33,8 +38,15 @@ class Image(NamedTuple):
         if self.symmetry.reverses_b(split):
             # A table of one sign has its conjugate at the other.
             values, conjugate = values[::-1], conjugate if has_both_signs else not conjugate
-        factors = self.factor * np.array([1, -1 if conjugate else 1], values.dtype)[: values.shape[-1]]
-        return np.multiply(values, factors, order="C") if isinstance(values, np.ndarray) else values * factors
+        if not isinstance(values, np.ndarray):
+            return values * (self.factor * np.array([1, -1 if conjugate else 1], values.dtype)[: values.shape[-1]])
+        image = shareable_zeros(values.shape, values.dtype) if into is None else into
+        # NumPy is quicker on complex numbers than on their parts.
+        number = np.result_type(values, np.complex64) if values.shape[-1] == 2 else values.dtype
+        for row in range(values.shape[1]):
+            own = values[:, row].view(number)
+            np.multiply(own.conj() if conjugate else own, self.factor, out=image[:, row].view(number))
+        return image
 
     def of_split(self, table: SplitTable) -> SplitTable:
         rows, nodes = len(table.bosonic.nodes), len(table.fermionic.nodes)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float, Inexact, Int, Real
 
 from jaxqtt.arrays import Array, Module, namespace
-from jaxqtt.devices import full_precision
+from jaxqtt.devices import full_precision, shareable_zeros
 from jaxqtt.kernels.lagrange import NodeAxis
 from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.table.chart import Chart
@@ -40,7 +40,9 @@ class SplitTable(Module):
 
     def real(self) -> "SplitTable":
         values = self.values[:, :, :: self.parts]
-        return dataclasses.replace(self, values=values.copy() if isinstance(values, np.ndarray) else values)
+        if isinstance(values, np.ndarray):
+            values = np.positive(values, out=shareable_zeros(values.shape, values.dtype))
+        return dataclasses.replace(self, values=values)
 
     def plane(self, chart: Chart, b: Float[Array, ""]) -> Float[Array, "first second"]:
         """The values at one `b` of a sign that the table holds, interpolated along `b` alone."""
@@ -50,19 +52,22 @@ class SplitTable(Module):
         slab = self.values[row : row + order] if xp is np else jax.lax.dynamic_slice_in_dim(self.values, row, order)
         return (weights.astype(slab.dtype) @ slab.reshape(order, -1)).reshape(slab.shape[1:])
 
+    def _leg_stencil(
+        self, chart: Chart, b: Float[Array, ""], leg: Float[Array, ""]
+    ) -> tuple[Int[Array, ""], Float[Array, " order"]]:
+        side, position = chart.locate(b, leg)
+        start, weights = self.fermionic.stencil(position, self.values.dtype)
+        return start + side.astype(jnp.int32) * len(self.fermionic.nodes), weights
+
     def __call__(self, chart: Chart, legs: Float[jax.Array, "4"]) -> Float[jax.Array, " parts"]:
         """The split's term at one point. A table without negative `b` gives the complex conjugate there."""
         (first, second), (third, _) = self.split
         b = legs[first] + legs[second]
-        row, row_weights = self.bosonic.stencil(chart.position(jnp.abs(b)))
+        row, across = self.bosonic.stencil(chart.position(jnp.abs(b)), self.values.dtype)
         if len(chart.signs) == 2:
             row = row + (b < 0).astype(jnp.int32) * len(self.bosonic.nodes)
-        sides, positions = chart.locate(b, jnp.stack([legs[first], -legs[third]]))
-        starts, weights = self.fermionic.stencil(positions)
-        starts = starts + sides.astype(jnp.int32) * len(self.fermionic.nodes)
-        term = _weighted_cube(
-            self.values, (row, starts[0], starts[1] * self.parts), (row_weights, *weights), self.parts
-        )
+        (line, down), (column, along) = (self._leg_stencil(chart, b, leg) for leg in (legs[first], -legs[third]))
+        term = _weighted_cube(self.values, (row, line, column * self.parts), (across, down, along), self.parts)
         return term if len(chart.signs) == 2 else jnp.where(b < 0, term * np.array([1, -1])[: self.parts], term)
 
 
@@ -76,7 +81,7 @@ def _weighted_cube(
 
     On a CPU, a loop over its planes that adds up whole lines is several times faster than one sum.
     """
-    order, (across, down, along) = len(weights[0]), (own.astype(values.dtype) for own in weights)
+    order, (across, down, along) = len(weights[0]), weights
     flat, (_, height, width) = values.reshape(-1), values.shape
     first = (corner[0] * height + corner[1]) * width + corner[2]
 

@@ -66,16 +66,16 @@ class PairFirstSpectra(Module):
         return first - second if self.like_fermions else xp.concatenate([first, second], axis=-1)
 
     def planes(
-        self, formalism: Formalism, legs: Mapping[tuple[int, ...], Leg]
+        self, formalism: Formalism, legs: Mapping[tuple[int, ...], Leg], folds: "_Folds"
     ) -> Complex[Array, "rows head tail"] | None:
-        """The sum of these permutations, at all points of the head with all points of the tail. None if it is 0."""
+        """These permutations' sum without the `sign`, at all points of the head and all of the tail. None if 0."""
         # The middle kernels do not depend on the order within a pair.
         orders = [(self.head[::step], self.tail[::step]) for step in (1, -1)]
         products = [
             factorised(formalism.terms((False, True, False), [self.widths[leg] for leg in head + tail], self.alone))
             for head, tail in orders
         ]
-        total, folded, size = None, {}, math.isqrt(self.spectra.shape[1])
+        total = None
         for both in zip(*products):
             plain = both[0].middle._replace(conjugate=False)
             if (kernel := legs[self.leading].kernel(plain, 1, None)) is None:
@@ -90,16 +90,50 @@ class PairFirstSpectra(Module):
             )
             if tails is None:
                 continue
-            if plain not in folded:
-                folded[plain] = times_real(self.sign * kernel[:, 0], self.spectra).reshape(-1, size, size)
-            matrix, tails = folded[plain].conj() if both[0].middle.conjugate else folded[plain], tails.swapaxes(1, 2)
-            # The side with fewer points meets the matrix first.
-            if heads.shape[1] <= tails.shape[2]:
-                term = complex_product(complex_product(heads, matrix), tails)
-            else:
-                term = complex_product(heads, complex_product(matrix, tails))
+            matrix, is_conjugate = folds.of(self, plain, kernel[:, 0])
+            term = _sandwich(heads, matrix, tails, is_conjugate != both[0].middle.conjugate)
             total = term if total is None else total + term
         return total
+
+
+class _Folds:
+    """The matrices M(b) of one split: spectra, summed over their middle energy with a kernel.
+
+    The two pairs have opposite b. With Matsubara kernels, equal spectra then give conjugate matrices.
+    """
+
+    def __init__(self, formalism: Formalism) -> None:
+        self._serves_both_pairs = formalism.name == "matsubara"
+        self._owner: Hashable = None
+        self._matrices: dict[Kernel, tuple[Complex[Array, "rows head tail"], Pair]] = {}
+
+    def of(
+        self, own: PairFirstSpectra, kernel: Kernel, values: Complex[Array, "rows bosonic"]
+    ) -> tuple[Complex[Array, "rows head tail"], bool]:
+        """A matrix, and whether the one wanted is its conjugate."""
+        if (owner := (id(own.spectra), self._serves_both_pairs or own.leading)) != self._owner:
+            self._owner, self._matrices = owner, {}
+        if kernel not in self._matrices:
+            size = math.isqrt(own.spectra.shape[1])
+            self._matrices[kernel] = times_real(values, own.spectra).reshape(-1, size, size), own.leading
+        matrix, leading = self._matrices[kernel]
+        return matrix, leading != own.leading
+
+
+def _sandwich(
+    heads: Complex[Array, "rows x head"],
+    matrix: Complex[Array, "rows head tail"],
+    tails: Complex[Array, "rows y tail"],
+    conjugate: bool,
+) -> Complex[Array, "rows x y"]:
+    """`heads @ matrix @ tails.T`, with the matrix conjugated if asked."""
+    if conjugate and heads.size + tails.size < matrix.size:
+        return _sandwich(heads.conj(), matrix, tails.conj(), conjugate=False).conj()
+    matrix, transposed = matrix.conj() if conjugate else matrix, tails.swapaxes(1, 2)
+    # The side with fewer points meets the matrix first.
+    if heads.shape[1] <= tails.shape[1]:
+        return complex_product(complex_product(heads, matrix), transposed)
+    return complex_product(heads, complex_product(matrix, transposed))
 
 
 def _legs_of(legs: Mapping[tuple[int, ...], Leg], pair: Sequence[int]) -> list[Leg]:
@@ -157,9 +191,11 @@ class Planes(Module):
         for pair, sign in zip(split, (1, -1)):
             legs[pair] = _KnownLeg(self.formalism, on_b, sign, pair_weights(self.formalism, self.selectors, pair))
         total = xp.zeros((len(b), 2 * first.shape[1], 2 * second.shape[1]), self.dtype)
+        folds = _Folds(self.formalism)
         for own in self.pair_first:
-            if own.leading in split and (term := own.planes(self.formalism, legs)) is not None:
-                total += term if own.leading == split[0] else term.swapaxes(1, 2)
+            if own.leading in split and (term := own.planes(self.formalism, legs, folds)) is not None:
+                term = term if own.leading == split[0] else term.swapaxes(1, 2)
+                total += term if own.sign > 0 else -term
         for piece in self.lower:
             if piece.belongs_to(split):
                 values = defining_sum(self.formalism, piece.correlator, [legs[own] for own in piece.operators])

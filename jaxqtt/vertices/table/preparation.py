@@ -1,8 +1,10 @@
 """From an estimator to its `Planes`: spectra in low-rank bases, and kernels and dressings sampled as curves."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Inexact
@@ -11,6 +13,7 @@ from numpy.typing import DTypeLike
 from jaxqtt.arrays import Array, Frozen, RealScalar, namespace
 from jaxqtt.kernels.formalism import Formalism, Kernel
 from jaxqtt.kernels.lagrange import NodeAxis
+from jaxqtt.threads import in_threads
 from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.estimator import Estimator, Piece
 from jaxqtt.vertices.partials import Correlator, Partial
@@ -73,15 +76,16 @@ def _without_negligible(
     return weights * matters.reshape(weights.shape)
 
 
-class _Condenser:
+class _Condenser(NamedTuple):
     """Brings spectra into the `bases` and the real `dtype`, with `q - hartree d` in place of each composite `q`.
 
     The dressing of `d` loses the same Hartree term, which changes no result. It removes most of the cancellation
     between the terms of a vertex before anything is rounded to single precision.
     """
 
-    def __init__(self, bases: Mapping[bool, Basis], hartree: RealScalar, dtype: np.dtype) -> None:
-        self.bases, self.hartree, self.dtype = bases, hartree, dtype
+    bases: Mapping[bool, Basis]
+    hartree: RealScalar
+    dtype: np.dtype
 
     def __call__(self, correlator: Correlator, partial: Partial) -> Float[Array, "..."]:
         statistics = correlator.bosonic_axes(partial)
@@ -91,7 +95,7 @@ class _Condenser:
         weights = partial.projected(coefficients, mixing)
         if self.dtype == np.float32 and len(partial.order) == 4 and isinstance(weights, np.ndarray):
             weights = _without_negligible(weights, partial.choices)
-        return weights.astype(self.dtype)
+        return weights.astype(self.dtype, copy=False)
 
 
 def _lower_piece(piece: Piece, condensed: _Condenser) -> Piece:
@@ -108,41 +112,43 @@ def _identity(partial: Partial) -> Hashable:
     return id(partial.weights), partial.choices, partial.axes, partial.entries
 
 
-def _block_matrix(blocks: Sequence[Sequence[Float[Array, "middle head tail"]]]) -> Float[Array, "middle heads tails"]:
-    if (xp := namespace(blocks)) is not np:
-        return xp.block([list(row) for row in blocks])
-    middle, head, tail = blocks[0][0].shape
-    matrix = np.empty((middle, len(blocks), head, len(blocks), tail), blocks[0][0].dtype)
-    for row, column in np.ndindex(len(blocks), len(blocks)):
-        matrix[:, row, :, column] = blocks[row][column]
-    return matrix.reshape(middle, len(blocks) * head, -1)
+def _block_matrix(
+    blocks: Sequence[Float[Array, "middle head tail"]], signs: Sequence[int]
+) -> Float[Array, "middle columns"]:
+    """Of two by two blocks, each times its sign."""
+    (middle, head, tail), xp = blocks[0].shape, namespace(blocks)
+    if xp is not np:
+        signed = xp.stack([sign * block for sign, block in zip(signs, blocks)]).reshape(2, 2, middle, head, tail)
+        return signed.transpose(2, 0, 3, 1, 4).reshape(middle, -1)
+    matrix = np.empty((middle, 2, head, 2, tail), blocks[0].dtype)
+    for (row, column), block, sign in zip(np.ndindex(2, 2), blocks, signs):
+        np.multiply(block, sign, out=matrix[:, row, :, column])
+    return matrix.reshape(middle, -1)
 
 
 def _pair_first(correlator: Correlator, pairs: Sequence[Split], condensed: _Condenser) -> list[PairFirstSpectra]:
     """For those of these heads and tails that occur. Equal spectra are condensed once, and equal matrices shared."""
     by_order, found = {partial.order: partial for partial in correlator.partials}, []
-    blocks: dict[Hashable, Float[Array, "middle head tail"]] = {}
+    distinct = {_identity(partial): partial for partial in correlator.partials}
+    each = in_threads if namespace(correlator, condensed.bases, condensed.hartree) is np else map
+    blocks = dict(zip(distinct, each(functools.partial(condensed, correlator), list(distinct.values()))))
     matrices: dict[Hashable, Float[Array, "middle columns"]] = {}
     for pair in pairs:
         # With the annihilator first in each pair, crossing gives the same matrix.
         head, tail = (own[::-1] if own[0] % 2 > own[1] % 2 else own for own in pair)
         partials = [by_order.get(head[::i] + tail[::j]) for i in (1, -1) for j in (1, -1)]
-        if not (present := [own for own in partials if own is not None]):
+        if (first := next((own for own in partials if own is not None), None)) is None:
             continue
-        sign = correlator.sign(present[0])
-        content = tuple(own and (_identity(own), sign * correlator.sign(own)) for own in partials)
-        like_fermions = content == tuple((_identity(present[0]), own) for own in (1, -1, -1, 1))
-        if content not in matrices:
-            for own in present:
-                if _identity(own) not in blocks:
-                    blocks[_identity(own)] = condensed(correlator, own)
-            matrix = some = blocks[_identity(present[0])]
-            if not like_fermions:
-                four = [own[1] * blocks[own[0]] if own else 0 * some for own in content]
-                matrix = _block_matrix([four[:2], four[2:]])
-            matrices[content] = matrix.reshape(len(some), -1)
+        sign, names = correlator.sign(first), tuple(_identity(own or first) for own in partials)
+        signs = tuple(0 if own is None else sign * correlator.sign(own) for own in partials)
+        like_fermions = len(set(names)) == 1 and signs == (1, -1, -1, 1)
+        if (names, signs) not in matrices:
+            four = [blocks[name] for name in names]
+            matrices[names, signs] = four[0].reshape(len(four[0]), -1) if like_fermions else _block_matrix(four, signs)
         alone = len(correlator.partials) == 1
-        found.append(PairFirstSpectra(matrices[content], head, tail, correlator.widths, alone, sign, like_fermions))
+        found.append(
+            PairFirstSpectra(matrices[names, signs], head, tail, correlator.widths, alone, sign, like_fermions)
+        )
     return found
 
 

@@ -67,9 +67,9 @@ def interpolation_error(planes: Planes, region: Region, axes: Axes, table: Split
         found = np.stack([_interpolated(table, region.chart, Sample(*row)) for row in zip(*sample)])
     else:
         found = jax.lax.map(lambda row: _interpolated(table, region.chart, row), sample)
-    # The look-up also sums in the table's precision.
+    # The look-up also weights and sums in the table's precision.
     xp = namespace(found, exact)
-    return xp.abs(found - exact).max() + 2 * np.finfo(table.values.dtype).eps * xp.abs(exact).max()
+    return xp.abs(found - exact).max() + 4 * np.finfo(table.values.dtype).eps * xp.abs(exact).max()
 
 
 def _at_all_scales(region: Region, split: Split) -> Sample:

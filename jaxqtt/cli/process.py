@@ -1,0 +1,18 @@
+"""Settings of the whole process. The command line may make them; a library must not."""
+
+import ctypes
+import gc
+import platform
+
+# Parameters of glibc's `mallopt`.
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
+# Python's default of 700 has the collector walk JAX's modules again and again while they are imported.
+_ALLOCATIONS_PER_COLLECTION = 50_000
+
+
+def tune_process() -> None:
+    """Have glibc reuse the memory of intermediate arrays, where by default each is mapped and zeroed anew."""
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+    if platform.libc_ver()[0] == "glibc":
+        for parameter, value in ((_MMAP_THRESHOLD, 2**25), (_TRIM_THRESHOLD, 2**28), (_ARENA_MAX, 1)):
+            ctypes.CDLL(None).mallopt(parameter, value)
