@@ -20,7 +20,7 @@ from jaxqtt.tt.train import TensorTrain
 from jaxqtt.vertices.function import FrequencyFunction
 
 # The share of the tolerance that the evaluator may use. Its errors act as noise, which would raise the ranks.
-EVALUATOR_SHARE = 0.01
+EVALUATOR_SHARE = 0.04
 # An imaginary part below this share is dropped and counted as an error: real arithmetic is several times faster.
 _IMAGINARY_SHARE = 0.1
 
@@ -106,7 +106,7 @@ def compress(
         return compress_measured(function, grid, tol, max_rank)
     pivots = initial_pivots(pivots, function, grid)
     fast, evaluator_error = prepared(function, tol)
-    train, report = adapt(target_for_sweeps(fast, grid), tol - evaluator_error, max_rank, pivots, seed, strategy)
+    train, report = adapt(target_for_sweeps(fast, grid, tol), tol - evaluator_error, max_rank, pivots, seed, strategy)
     report = finished(report, tol, evaluator_error, started)
     warn_unless_converged(report)
     return QuanticsTrain(as_complex(train), grid, function.parameters, report), report

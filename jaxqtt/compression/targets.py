@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Callable
 from functools import partial
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float, Inexact, Integer
 
@@ -13,9 +14,11 @@ from jaxqtt.devices import accelerator
 from jaxqtt.kernels.shapes import Values
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.interpolate import explore_around, offsets_at_all_scales
+from jaxqtt.tci.adaptive.check import SINGLE_TOL
 from jaxqtt.tci.adaptive.sampler import Sampler
 from jaxqtt.tci.target import Target
 from jaxqtt.tt.shapes import Points
+from jaxqtt.tt.skeleton import single_precision
 from jaxqtt.vertices.function import FrequencyFunction
 from jaxqtt.vertices.table.expansion import on_whole_grid
 from jaxqtt.vertices.table.lookup import Table
@@ -23,6 +26,8 @@ from jaxqtt.vertices.table.lookup import Table
 # Ridges make these functions harder to check than most.
 CHECKS = 16384
 _EXPANDED_BITS = 8
+# Largest values for which squares, and those of errors, stay well inside single precision.
+_SINGLE_RANGE = 1e-8, 1e8
 
 
 def grid_of(function: FrequencyFunction, layout: str | None = None, step: float | None = None) -> QuanticsGrid:
@@ -123,17 +128,30 @@ def target_of(function: FrequencyFunction, grid: QuanticsGrid) -> Target:
     return target(from_table(function, grid), args=(function.table,), is_table=True)
 
 
-def target_for_sweeps(function: FrequencyFunction, grid: QuanticsGrid) -> Target:
+def _allows_single_precision(table: Table, tol: float) -> bool:
+    """If the table holds no more digits, the sweeps need not carry more either."""
+    is_single = all(split.values.dtype == np.float32 for split in table.splits)
+    return is_single and tol >= SINGLE_TOL and _SINGLE_RANGE[0] < float(table.peak) < _SINGLE_RANGE[1]
+
+
+def target_for_sweeps(function: FrequencyFunction, grid: QuanticsGrid, tol: float = 0.0) -> Target:
     """`target_of`, for an adaptive run. That samples a fifth of a small Keldysh grid, so a CPU computes it whole."""
-    target, formalism = target_of(function, grid), function.formalism
-    is_small = formalism.name == "keldysh" and formalism.most_bits <= _EXPANDED_BITS and accelerator() is None
-    if function.table is None or not function.table.splits or not is_small or len(set(function.shape)) > 1:
+    target, formalism, table = target_of(function, grid), function.formalism, function.table
+    if table is None or not table.splits:
         return target
+    is_single, look_up = _allows_single_precision(table, tol), target.function
+
+    def in_single_precision(digits: Indices, table: Table) -> Values:
+        value = jnp.asarray(look_up(digits, table))
+        return value.astype(single_precision(value.dtype))
 
     def from_array(digits: Indices, values: Complex[Array, "size size size"]) -> Values:
-        return values[tuple(grid.digits_to_index(digits))].astype(complex)
+        return values[tuple(grid.digits_to_index(digits))].astype(np.complex64 if is_single else complex)
 
-    values = on_whole_grid(function.table, np.array(function.legs), function.shape[0], float(formalism.step) / 2)
+    is_small = formalism.name == "keldysh" and formalism.most_bits <= _EXPANDED_BITS and accelerator() is None
+    if not is_small or len(set(function.shape)) > 1:
+        return dataclasses.replace(target, function=in_single_precision) if is_single else target
+    values = on_whole_grid(table, np.array(function.legs), function.shape[0], float(formalism.step) / 2)
     return dataclasses.replace(target, function=from_array, args=(values,))
 
 

@@ -4,13 +4,15 @@ import json
 import warnings
 from pathlib import Path
 
-from jaxqtt.compression.adaptive import EVALUATOR_SHARE
 from jaxqtt.description import Facts
 from jaxqtt.errors import InputError
 from jaxqtt.files.checkpoints import is_digest_of
 from jaxqtt.jobs.job import BENCHMARK, Job
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.vertices.function import FrequencyFunction
+
+# Of a train's tolerance, the error that the values may have with which it is compared.
+_REFERENCE_SHARE = 0.01
 
 
 def reference_for(qtt: QuanticsTrain, data: str, output: Path) -> FrequencyFunction:
@@ -28,7 +30,7 @@ def reference_for(qtt: QuanticsTrain, data: str, output: Path) -> FrequencyFunct
         settings["u"] = made_with.get("u")
     else:
         settings |= {"interaction": about.U, "group": made_with.get("group"), "green": made_with.get("green")}
-    accuracy = EVALUATOR_SHARE * qtt.report.tol if qtt.report else None
+    accuracy = _REFERENCE_SHARE * qtt.report.tol if qtt.report else None
     job = Job(
         data,
         part=about.part or "correlator",

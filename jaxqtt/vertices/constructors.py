@@ -82,7 +82,7 @@ def vertex(
 
     `part` is "core", "full", "bare", or an asymptotic class such as "k1t", "k2p" or "k2a_prime". `component` is the
     Keldysh component, such as "2121"; without it, all 16. `accuracy` bounds the largest error over the largest
-    value; by default it is 1e-6, and inside `compress` a hundredth of `tol`. `self_energy` is "asymmetric", in
+    value; by default it is 1e-6, and inside `compress` 4 % of `tol`. `self_energy` is "asymmetric", in
     Matsubara also "symmetric", and in Keldysh also "retarded": Σ^K then follows from Σ^R in thermal equilibrium.
 
         gamma = vertex(psfs, Matsubara(bits=8), part="core", channel="p", spin="upup")

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Complex, Float, Int
 
+from jaxqtt.devices import shareable_zeros
 from jaxqtt.progress import activity
 from jaxqtt.threads import in_threads
 from jaxqtt.vertices.table.chart import Chart
@@ -62,7 +63,8 @@ class _Expansion:
         self.legs, self.size, self.unit = legs, size, half_step / float(table.chart.unit)
         self.frequencies = np.arange(1 - 2 * size, 2 * size, 2)
         dtype = np.result_type(np.complex64, *(split.values.dtype for split in table.splits))
-        self.values = np.full(size**3, table.constant, dtype)
+        self.values = shareable_zeros([size**3], dtype)
+        self.values += table.constant
 
     def _stencils(self, split: SplitTable, b: int) -> _Stencils:
         sides, positions = self.chart.locate(np.array(self.unit * b), self.unit * self.frequencies)

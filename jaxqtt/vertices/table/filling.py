@@ -101,10 +101,8 @@ def fill(
     if namespace(planes) is not np:
         values = exact_rows(planes, split, b, near, near).astype(np.dtype(dtype))
         return SplitTable(jnp.stack([values.real, values.imag], axis=-1).reshape(len(b), 2 * count, -1), *axes, split)
-    table, needed = (
-        shareable_zeros((len(b), 2, count, 2, count), dtype),
-        np.tile(_needed_nodes(chart, axes), len(chart.signs)),
-    )
+    table = shareable_zeros((len(b), 2, count, 2, count), dtype)
+    needed = np.tile(_needed_nodes(chart, axes), len(chart.signs))
 
     def fill_group(group: tuple[Integer[np.ndarray, " rows"], bool]) -> None:
         rows, at_zero = group
