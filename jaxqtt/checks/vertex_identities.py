@@ -8,13 +8,14 @@ import math
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Integer
 
 from jaxqtt.checks.quadrature import bosonic_half, fermionic_pair, joined
 from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.spectra.bath import Bath
 from jaxqtt.spectra.operators import MEAN
 from jaxqtt.spectra.psfs import PSFs
+from jaxqtt.threads import in_threads
 from jaxqtt.vertices.channels import SPLITS, Split
 from jaxqtt.vertices.constructors import correlator, self_energy, vertex
 from jaxqtt.vertices.estimator import Estimator
@@ -83,8 +84,11 @@ class VertexIdentities:
         selectors = self.formalism.selectors(None, 4)
         x, y = (np.broadcast_to(leg, (len(b), leg.shape[-1])) for leg in (x, y))
         values = np.empty(x.shape + y.shape[1:] if all_pairs else x.shape, complex)
-        for rows in row_chunks(full, self.formalism, b, y.shape[1]):
+
+        def fill(rows: Integer[np.ndarray, " own"]) -> None:
             values[rows] = full.split_term(self.formalism, selectors, split, b[rows, None], x[rows], y[rows], all_pairs)
+
+        list(in_threads(fill, list(row_chunks(full, self.formalism, b, y.shape[1]))))
         return values + (full.constant(self.formalism, selectors) if split == SPLITS["t"] else 0)
 
     def _ward_terms(self, full: Estimator, hybridisation: Bath) -> Complex[np.ndarray, "16 terms"]:

@@ -39,6 +39,11 @@ class Partial(Module):
     axes: tuple[Frozen, ...] = eqx.field(static=True)
     entries: Frozen | None = eqx.field(static=True, default=None)
 
+    @property
+    def identity(self) -> Hashable:
+        """Equal for the orders that share their spectra."""
+        return id(self.weights), self.choices, self.axes, self.entries
+
     def belongs_to(self, split: Split) -> bool:
         """Whether the first two operators of this four-point ordering are one of the split's pairs."""
         return set(self.order[:2]) in map(set, split)

@@ -11,7 +11,8 @@ leg has the frequency x, are the dressings of its two operators times the outer 
 all points of equal b share the costly part. This takes the place of the SVDs of the paper's Sec. II F.
 """
 
-from collections.abc import Hashable, Sequence
+import itertools
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 from jaxtyping import Inexact
@@ -24,6 +25,7 @@ from jaxqtt.vertices.partials import Correlator, Partial
 from jaxqtt.vertices.sums import Leg, outer, terms_of
 
 Features = Inexact[Array, "*_points _features"]
+Matrices = Inexact[Array, "_rows _left _right"]
 
 
 class Half(NamedTuple):
@@ -83,6 +85,34 @@ def _times_conjugate(head: Features, matrix: Inexact[Array, "rows left right"]) 
     return (head.conj() @ matrix).conj() if 2 * head.size < matrix.size else head @ matrix.conj()
 
 
+class Folds:
+    """The matrices M(b) of the latest spectra in one split, for the next order of operators that has the same.
+
+    The two pairs have opposite b. With Matsubara kernels, equal spectra then give conjugate matrices.
+    """
+
+    def __init__(self, formalism: Formalism) -> None:
+        self._serves_both_pairs = formalism.name == "matsubara"
+        self._spectra: Hashable = None
+        self._matrices: dict[Hashable, tuple[Matrices, bool]] = {}
+
+    def of(
+        self,
+        spectra: Hashable,
+        first_pair_leads: bool,
+        kernel: Kernel,
+        fold: Callable[[Inexact[Array, "rows middle"]], Matrices],
+        values: Inexact[Array, "rows middle"],
+    ) -> tuple[Matrices, bool]:
+        """`fold(values)`, which the first three arguments name, or else its conjugate; and whether it is the latter."""
+        if spectra != self._spectra:
+            self._spectra, self._matrices = spectra, {}
+        if (name := (kernel, self._serves_both_pairs or first_pair_leads)) not in self._matrices:
+            self._matrices[name] = fold(values), first_pair_leads
+        matrix, was_leading = self._matrices[name]
+        return matrix, was_leading != first_pair_leads
+
+
 class _TailSum(NamedTuple):
     """The features R of a tail, and the sum of all `L M` that meet it."""
 
@@ -99,6 +129,7 @@ class _SplitSum:
         self._formalism, self._correlator, self._bosonic, self._legs = formalism, correlator, bosonic, legs
         self._features: dict[Hashable, Features | None] = {}
         self._by_tail: dict[Hashable, _TailSum] = {}
+        self._folds = Folds(formalism)
 
     def _named_features(self, partial: Partial, product: Product, is_head: bool) -> tuple[Hashable, Features | None]:
         pair, energies = (partial.order[:2], partial.axes[0]) if is_head else (partial.order[2:], partial.axes[2])
@@ -111,7 +142,7 @@ class _SplitSum:
         return name, self._features[name]
 
     def add(self, partial: Partial) -> None:
-        first_pair_leads, matrices = 0 in partial.order[:2], {}
+        first_pair_leads = 0 in partial.order[:2]
         for product in factorised(terms_of(self._formalism, self._correlator, partial)):
             # The spectra are real, so a conjugate kernel gives the conjugate matrix.
             middle = product.middle._replace(conjugate=False)
@@ -121,9 +152,11 @@ class _SplitSum:
             (_, head), (name, tail) = (self._named_features(partial, product, is_head) for is_head in (True, False))
             if head is None or tail is None:
                 continue
-            if middle not in matrices:
-                matrices[middle] = partial.fold(self._correlator.sign(partial) * kernel[:, 0])
-            heads = _times_conjugate(head, matrices[middle]) if product.middle.conjugate else head @ matrices[middle]
+            matrix, is_conjugate = self._folds.of(
+                partial.identity, first_pair_leads, middle, partial.fold, kernel[:, 0]
+            )
+            head = self._correlator.sign(partial) * head
+            heads = _times_conjugate(head, matrix) if is_conjugate != product.middle.conjugate else head @ matrix
             if earlier := self._by_tail.get(name):
                 heads += earlier.heads
             self._by_tail[name] = _TailSum(tail, heads, first_pair_leads)
@@ -146,7 +179,9 @@ def split_sum(
     other's (B, Y). The result has shape (B, X, Y) with `all_pairs`; without, X = Y and it is the diagonal (B, X).
     """
     collected = _SplitSum(formalism, correlator, bosonic, legs)
-    for partial in correlator.partials:
-        if partial.belongs_to(split):
-            collected.add(partial)
+    by_spectra: dict[Hashable, list[Partial]] = {}
+    for partial in (own for own in correlator.partials if own.belongs_to(split)):
+        by_spectra.setdefault(partial.identity, []).append(partial)
+    for partial in itertools.chain.from_iterable(by_spectra.values()):
+        collected.add(partial)
     return collected.total(all_pairs)

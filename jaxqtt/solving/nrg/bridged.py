@@ -11,17 +11,28 @@ from jaxqtt.solving.nrg.resolution import Stage
 from jaxqtt.solving.nrg.shells import Shell, overlaps, times_matrix
 from jaxqtt.solving.nrg.site import FERMIONS
 from jaxqtt.solving.nrg.spin import product_factor
-from jaxqtt.solving.nrg.tensors import Block, Sector, Tensor, as_rows, block_keys, multiplicity, side_by_side
+from jaxqtt.solving.nrg.tensors import (
+    Block,
+    Sector,
+    Tensor,
+    as_rows,
+    block_keys,
+    in_precision,
+    multiplicity,
+    side_by_side,
+)
 from jaxqtt.spectra.binning import Bins
 
 # The order of contraction that expands the bra, the ket and then the bridge.
 _ONE_BY_ONE = ["einsum_path", (0, 2), (1, 2), (0, 1)]
 
 
-def in_product_basis(shell: Shell, family: Family) -> Family:
+def in_product_basis(stage: Stage, family: Family) -> Family:
     """With the rows in the basis (kept states before) ⊗ (site), in which an extended operator is simple."""
-    tensor = family.tensor
-    blocks = {key: times_matrix(shell.vectors[key[0]], block) for key, block in tensor.blocks.items()}
+    tensor, vectors = family.tensor, stage.shell.vectors
+    blocks = {
+        key: in_precision(times_matrix(vectors[key[0]], block), stage.precision) for key, block in tensor.blocks.items()
+    }
     return Family(Tensor(tensor.symmetry, tensor.slices, blocks), family.mixing)
 
 
@@ -48,7 +59,9 @@ class BridgedSum(PairSum):
                 factor *= multiplicity(row, bra.symmetry)
                 for part in overlaps(shell.layout, self.channel, row, middle) if factor else ():
                     key = part.old, part.rows.start, part.rows.stop
-                    facing[key] = facing.get(key, 0) + factor * part.factor * ket.blocks[middle, column][part.columns]
+                    facing[key] = (
+                        facing.get(key, 0) + float(factor * part.factor) * ket.blocks[middle, column][part.columns]
+                    )
             for (old, start, stop), ket_rows in facing.items():
                 yield old, bra_block[start:stop], ket_rows
 
@@ -63,7 +76,7 @@ class BridgedSum(PairSum):
             bras = np.concatenate([bra_rows for bra_rows, _ in terms[old]], axis=1)
             kets = np.concatenate([ket_rows.swapaxes(1, 2) for _, ket_rows in terms[old]], axis=2)
             traced = kets.reshape(-1, bras.shape[1]) @ bras
-            total += as_rows(bridge.blocks[old]).T @ traced.reshape(-1, total.shape[1])
+            total += in_precision(as_rows(bridge.blocks[old]), traced.dtype.type).T @ traced.reshape(-1, total.shape[1])
         return total.reshape(-1, ket.slices, bra.slices)
 
     def add_shell(self, stage: Stage, bras: Mapping[Sector, Family], kets: Mapping[Sector, Family]) -> None:

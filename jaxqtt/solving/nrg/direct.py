@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jaxqtt.solving.nrg.families import Family, add_expanded
 from jaxqtt.solving.nrg.pairs import PairSum
 from jaxqtt.solving.nrg.resolution import Stage
-from jaxqtt.solving.nrg.tensors import Block, Sector, Tensor, block_keys, multiplicity, side_by_side
+from jaxqtt.solving.nrg.tensors import Block, Sector, Tensor, block_keys, in_precision, multiplicity, side_by_side
 from jaxqtt.spectra.binning import Bins
 
 # Entries are gathered up to this number, so that each bin gets one large matrix product.
@@ -18,8 +18,8 @@ _BATCH = 8192
 class _BinnedProducts:
     """`Σ weight δ(ε - energy) bra ⊗ ket` over matrix entries that arrive in blocks. Without a ket, the bra twice."""
 
-    def __init__(self, bins: Bins) -> None:
-        self.bins = bins
+    def __init__(self, bins: Bins, precision: type) -> None:
+        self.bins, self.precision = bins, precision
         self.totals: dict[int, np.ndarray] = {}
         self.waiting: dict[int, list[tuple[np.ndarray, ...]]] = {}
         self.count = 0
@@ -28,6 +28,7 @@ class _BinnedProducts:
         self, energies: Float[np.ndarray, "rows columns"], weights: Float[np.ndarray, " columns"], *factors: Block
     ) -> None:
         lower, share = self.bins.split(energies)
+        factors = tuple(in_precision(block, self.precision) for block in factors)
         for position in np.unique(lower):
             rows, columns = np.nonzero(lower == position)
             upper = share[rows, columns, None]
@@ -40,7 +41,7 @@ class _BinnedProducts:
     def flush(self) -> None:
         for lower, pieces in self.waiting.items():
             shares, bra, *ket = map(np.concatenate, zip(*pieces))
-            for position, share in enumerate(shares.T[:, :, None], start=lower):
+            for position, share in enumerate(shares.T[:, :, None].astype(self.precision), start=lower):
                 # A matrix times its own transpose costs half.
                 scaled = bra * (share if ket else np.sqrt(share))
                 term = scaled.T @ (ket[0] if ket else scaled)
@@ -54,6 +55,7 @@ class _BinnedProducts:
         ket: Float[np.ndarray, "_slices letters bins"],
     ) -> None:
         self.flush()
+        bra, ket = in_precision(bra, self.precision), in_precision(ket, self.precision)
         for position, total in self.totals.items():
             add_expanded(half[position], total, bra, ket)
 
@@ -78,7 +80,7 @@ class DirectSum(PairSum):
         a_mixing = np.concatenate([self.carried.mixing, self.product_mixing(now)])
         c_mixing = np.concatenate([a_mixing / 2, self.product_mixing(later)])
         # If state 1 is discarded, ρ is diagonal and W vanishes, so that C is a multiple of A.
-        from_kept, from_discarded = _BinnedProducts(stage.bins), _BinnedProducts(stage.bins)
+        from_kept, from_discarded = (_BinnedProducts(stage.bins, stage.precision) for _ in range(2))
         still_open = {}
         for row, column in block_keys(self.channel, sizes, thermal):
             rows, columns = shell.kept[row], shell.kept[column]

@@ -26,7 +26,7 @@ class Family:
         return cls(Tensor(symmetry, 0, {}), np.zeros((0, letters, bins)))
 
     def compressed(self, importance: Float[np.ndarray, " bins"]) -> "Family":
-        """The same with the fewest slices, given how much an error in each bin counts."""
+        """The same with the fewest slices, each of norm 1, given how much an error in each bin counts."""
         tensor, (slices, *labels) = self.tensor, self.mixing.shape
         if not slices or not tensor.blocks:
             return Family.zero(tensor.symmetry, *labels)
@@ -38,15 +38,17 @@ class Family:
         weighted = (self.mixing * importance).reshape(slices, -1)
         root = np.sqrt(np.maximum(squares, 0))[:, None] * directions.T * norms
         _, values, basis = np.linalg.svd(root @ weighted, full_matrices=False)
-        basis = basis[values > _RANK_TOLERANCE * values[0]] * weighted.any(axis=0)
+        is_kept = values > _RANK_TOLERANCE * values[0]
+        basis, values = basis[is_kept] * weighted.any(axis=0), values[is_kept]
         if not len(basis):
             return Family.zero(tensor.symmetry, *labels)
-        combination = weighted @ basis.T
+        combination = weighted @ basis.T / values
         blocks = {
             key: (matrix @ combination).reshape(*block.shape[:2], -1)
             for (key, block), matrix in zip(tensor.blocks.items(), entries)
         }
-        return Family(Tensor(tensor.symmetry, len(basis), blocks), basis.reshape(-1, *labels) / importance)
+        mixing = (values[:, None] * basis).reshape(-1, *labels) / importance
+        return Family(Tensor(tensor.symmetry, len(basis), blocks), mixing)
 
 
 def used_bins(mixing: Float[np.ndarray, "slices letters bins"]) -> slice:

@@ -13,16 +13,23 @@ from jaxqtt.solving.nrg.site import MULTIPLETS, site_operator
 from jaxqtt.solving.nrg.tensors import Sector, Tensor, block_keys, side_by_side
 from jaxqtt.spectra.binning import Bins
 
+# Matrix elements fall with the energy. Over this span of energies their products stay inside single precision.
+_SINGLE_SPAN = 1e8
+
 
 @dataclass(frozen=True)
 class Stage:
-    """One shell with its density matrix and the impurity's multiplets between all its states."""
+    """One shell with its density matrix and the impurity's multiplets between all its states.
+
+    `precision` is the real type of the large products that end in a sum. What is carried on is always in double.
+    """
 
     shell: Shell
     density: Density
     operators: Mapping[Sector, Tensor]
     bins: Bins
     importance: Float[np.ndarray, " bins"]
+    precision: type
 
     def transfers(self, row: Sector, column: Sector, columns: int) -> Float[np.ndarray, "rows columns"]:
         """The energy from each of the lowest `columns` states to every state of `row`."""
@@ -75,11 +82,14 @@ def stages_of(shells: Sequence[Shell], densities: Sequence[Density], bins: Bins,
     """From the first shell that discards states; nothing is resolved before it."""
     # A bin enters a correlator with the kernel 1 / (iω - ε).
     importance = 1 / np.hypot(bins.energies, np.pi / beta)
+    # Truncation errs by far more than single precision does.
+    is_truncated = any(shell.discards for shell in shells[:-1])
+    precision = np.float32 if is_truncated and importance.max() < _SINGLE_SPAN * importance.min() else np.float64
     operators, begun = {symmetry: site_operator(symmetry) for symmetry in MULTIPLETS}, False
     for shell, density in zip(shells, densities):
         operators = {symmetry: shell.extend(tensor) for symmetry, tensor in operators.items()}
         if begun := begun or shell.discards:
-            yield Stage(shell, density, operators, bins, importance)
+            yield Stage(shell, density, operators, bins, importance, precision)
         operators = {symmetry: tensor.restricted(shell.kept, shell.kept) for symmetry, tensor in operators.items()}
 
 

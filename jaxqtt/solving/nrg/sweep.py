@@ -16,6 +16,7 @@ from jaxqtt.solving.nrg.assembly import Halves
 from jaxqtt.solving.nrg.bridged import BridgedSum, in_product_basis
 from jaxqtt.solving.nrg.density import density_matrices
 from jaxqtt.solving.nrg.direct import DirectSum
+from jaxqtt.solving.nrg.families import Family
 from jaxqtt.solving.nrg.few_points import add_three_point, two_point_peaks
 from jaxqtt.solving.nrg.resolution import Stage, resolved_later, stages_of
 from jaxqtt.solving.nrg.shells import Shell
@@ -54,6 +55,12 @@ def _threads() -> Iterator[ThreadPoolExecutor]:
             pool.shutdown(cancel_futures=True)
 
 
+def _ket(stage: Stage, is_truncated: bool, now: Family, later: Family) -> Family:
+    """Its two parts have many directions in common, so half of their slices are enough."""
+    ket = stage.thermal_ket(now, later, share=0.5)
+    return ket.compressed(stage.importance) if is_truncated else ket
+
+
 def _halves(
     pool: ThreadPoolExecutor,
     stages: Sequence[Stage],
@@ -73,10 +80,8 @@ def _halves(
     for done, (stage, families) in enumerate(zip(stages, later_by_stage)):
         advance(done / (len(stages) + 2))
         later, now = dict(zip(MULTIPLETS, families)), dict(zip(MULTIPLETS, pool.map(stage.resolved_now, MULTIPLETS)))
-        kets = dict(zip(MULTIPLETS, pool.map(partial(stage.thermal_ket, share=0.5), now.values(), families)))
-        rotated = list(
-            pool.map(partial(in_product_basis, stage.shell), [own[f] for own in (now, kets) for f in FERMIONS])
-        )
+        kets = dict(zip(MULTIPLETS, pool.map(partial(_ket, stage, len(stages) > 1), now.values(), families)))
+        rotated = list(pool.map(partial(in_product_basis, stage), [own[f] for own in (now, kets) for f in FERMIONS]))
         ends = dict(zip(FERMIONS, rotated[:2])), dict(zip(FERMIONS, rotated[2:]))
         # Each task adds to a sum of its own, so the result does not depend on the threads.
         tasks = [pool.submit(total.add_shell, stage, now, later) for total in halves.direct.values()]

@@ -10,6 +10,8 @@ from jaxtyping import Float
 from jaxqtt.solving.nrg.spin import coupled_spins, product_factor
 
 Block: TypeAlias = Float[np.ndarray, "_rows _columns _slices"]
+# Adding this in single precision rounds to multiples of 1e-16.
+_ABSORBS_NOISE = 2.0**-30
 
 
 class Sector(NamedTuple):
@@ -71,6 +73,16 @@ def side_by_side(parts: Sequence[tuple[Block | None, int]], rows: int, columns: 
 def multiplicity(row: Sector, operator: Sector) -> float:
     """What a product of two reduced elements counts in `Σ X_ij Y_ij`, for one spin component of X and Y."""
     return (row.spin + 1) / (operator.spin + 1)
+
+
+def in_precision(entries: Float[np.ndarray, "*shape"], dtype: type) -> Float[np.ndarray, "*shape"]:
+    """Entries of order 1 in single precision lose those that are noise, whose subnormal products would be slow."""
+    if entries.dtype == dtype:
+        return entries
+    rounded = entries.astype(dtype)
+    rounded += _ABSORBS_NOISE
+    rounded -= _ABSORBS_NOISE
+    return rounded
 
 
 def as_rows(block: Block) -> Float[np.ndarray, "entries slices"]:

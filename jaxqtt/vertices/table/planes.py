@@ -16,7 +16,7 @@ from jaxqtt.arrays import Array, Frozen, Module, complex_product, namespace, tim
 from jaxqtt.kernels.formalism import Formalism, Kernel
 from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.estimator import Piece, pair_weights
-from jaxqtt.vertices.regrouped import factorised, features_of
+from jaxqtt.vertices.regrouped import Folds, factorised, features_of
 from jaxqtt.vertices.sums import Leg, defining_sum
 from jaxqtt.vertices.table.curves import Curves
 
@@ -56,6 +56,10 @@ class PairFirstSpectra(Module):
         """The head, as a split names it."""
         return min(self.head), max(self.head)
 
+    def _folded(self, kernel: Complex[Array, "rows bosonic"]) -> Complex[Array, "rows head tail"]:
+        size = math.isqrt(self.spectra.shape[1])
+        return times_real(kernel, self.spectra).reshape(-1, size, size)
+
     def _joined(self, features: Sequence[Complex[Array, "..."] | None]) -> Complex[Array, "..."] | None:
         """The features of a pair from those of its two orders."""
         given = [own for own in features if own is not None]
@@ -66,7 +70,7 @@ class PairFirstSpectra(Module):
         return first - second if self.like_fermions else xp.concatenate([first, second], axis=-1)
 
     def planes(
-        self, formalism: Formalism, legs: Mapping[tuple[int, ...], Leg], folds: "_Folds"
+        self, formalism: Formalism, legs: Mapping[tuple[int, ...], Leg], folds: Folds
     ) -> Complex[Array, "rows head tail"] | None:
         """These permutations' sum without the `sign`, at all points of the head and all of the tail. None if 0."""
         # The middle kernels do not depend on the order within a pair.
@@ -90,34 +94,10 @@ class PairFirstSpectra(Module):
             )
             if tails is None:
                 continue
-            matrix, is_conjugate = folds.of(self, plain, kernel[:, 0])
+            matrix, is_conjugate = folds.of(id(self.spectra), 0 in self.head, plain, self._folded, kernel[:, 0])
             term = _sandwich(heads, matrix, tails, is_conjugate != both[0].middle.conjugate)
             total = term if total is None else total + term
         return total
-
-
-class _Folds:
-    """The matrices M(b) of one split: spectra, summed over their middle energy with a kernel.
-
-    The two pairs have opposite b. With Matsubara kernels, equal spectra then give conjugate matrices.
-    """
-
-    def __init__(self, formalism: Formalism) -> None:
-        self._serves_both_pairs = formalism.name == "matsubara"
-        self._owner: Hashable = None
-        self._matrices: dict[Kernel, tuple[Complex[Array, "rows head tail"], Pair]] = {}
-
-    def of(
-        self, own: PairFirstSpectra, kernel: Kernel, values: Complex[Array, "rows bosonic"]
-    ) -> tuple[Complex[Array, "rows head tail"], bool]:
-        """A matrix, and whether the one wanted is its conjugate."""
-        if (owner := (id(own.spectra), self._serves_both_pairs or own.leading)) != self._owner:
-            self._owner, self._matrices = owner, {}
-        if kernel not in self._matrices:
-            size = math.isqrt(own.spectra.shape[1])
-            self._matrices[kernel] = times_real(values, own.spectra).reshape(-1, size, size), own.leading
-        matrix, leading = self._matrices[kernel]
-        return matrix, leading != own.leading
 
 
 def _sandwich(
@@ -191,7 +171,7 @@ class Planes(Module):
         for pair, sign in zip(split, (1, -1)):
             legs[pair] = _KnownLeg(self.formalism, on_b, sign, pair_weights(self.formalism, self.selectors, pair))
         total = xp.zeros((len(b), 2 * first.shape[1], 2 * second.shape[1]), self.dtype)
-        folds = _Folds(self.formalism)
+        folds = Folds(self.formalism)
         for own in self.pair_first:
             if own.leading in split and (term := own.planes(self.formalism, legs, folds)) is not None:
                 term = term if own.leading == split[0] else term.swapaxes(1, 2)

@@ -107,11 +107,6 @@ def _lower_piece(piece: Piece, condensed: _Condenser) -> Piece:
     return dataclasses.replace(piece, correlator=dataclasses.replace(piece.correlator, partials=tuple(partials)))
 
 
-def _identity(partial: Partial) -> Hashable:
-    """Equal for the orders that share their spectra."""
-    return id(partial.weights), partial.choices, partial.axes, partial.entries
-
-
 def _block_matrix(
     blocks: Sequence[Float[Array, "middle head tail"]], signs: Sequence[int]
 ) -> Float[Array, "middle columns"]:
@@ -129,7 +124,7 @@ def _block_matrix(
 def _pair_first(correlator: Correlator, pairs: Sequence[Split], condensed: _Condenser) -> list[PairFirstSpectra]:
     """For those of these heads and tails that occur. Equal spectra are condensed once, and equal matrices shared."""
     by_order, found = {partial.order: partial for partial in correlator.partials}, []
-    distinct = {_identity(partial): partial for partial in correlator.partials}
+    distinct = {partial.identity: partial for partial in correlator.partials}
     each = in_threads if namespace(correlator, condensed.bases, condensed.hartree) is np else map
     blocks = dict(zip(distinct, each(functools.partial(condensed, correlator), list(distinct.values()))))
     matrices: dict[Hashable, Float[Array, "middle columns"]] = {}
@@ -139,7 +134,7 @@ def _pair_first(correlator: Correlator, pairs: Sequence[Split], condensed: _Cond
         partials = [by_order.get(head[::i] + tail[::j]) for i in (1, -1) for j in (1, -1)]
         if (first := next((own for own in partials if own is not None), None)) is None:
             continue
-        sign, names = correlator.sign(first), tuple(_identity(own or first) for own in partials)
+        sign, names = correlator.sign(first), tuple((own or first).identity for own in partials)
         signs = tuple(0 if own is None else sign * correlator.sign(own) for own in partials)
         like_fermions = len(set(names)) == 1 and signs == (1, -1, -1, 1)
         if (names, signs) not in matrices:
