@@ -9,23 +9,15 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import diagrams, engine, evaluators, kernels, nrg, parquet, processes, products, released, traced
+from benchmarks import diagrams, engine, evaluators, kernels, main_job, nrg, parquet, processes, products, traced
 
 GROUPS = (
-    *(evaluators.matsubara, evaluators.keldysh, evaluators.seeds, engine.table, engine.functions, engine.batch),
-    *(released.tables, released.interpolation, released.components, traced.gradient, traced.families),
-    *(products.traced_products, products.product_gradient, products.tolerances),
-    *(products.parquet_steps, products.tight_parquet),
-    *(kernels.scattered, kernels.limits, processes.cold, processes.demo, processes.growth, processes.large),
-    *(
-        diagrams.ladder,
-        released.blocks,
-        parquet.reference_values,
-        parquet.round_trip,
-        parquet.low_temperature,
-        nrg.solver,
-        nrg.convergence,
-    ),
+    *(main_job.solve, main_job.compress, main_job.components, main_job.second_vertex, main_job.seeds),
+    *(processes.demo, processes.growth, processes.large, nrg.solver, nrg.convergence),
+    *(evaluators.matsubara, evaluators.keldysh, engine.table, engine.functions, engine.batch, kernels.scattered),
+    *(traced.gradient, traced.families, products.traced_products, products.product_gradient, products.tolerances),
+    *(diagrams.ladder, products.parquet_steps, products.tight_parquet),
+    *(parquet.reference_values, parquet.round_trip, parquet.low_temperature),
 )
 
 

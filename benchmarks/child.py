@@ -1,24 +1,20 @@
 """One measured run in a process of its own. Prints a line of JSON."""
 
-import dataclasses
 import json
 import sys
-from pathlib import Path
 
 import jax
 import numpy as np
 
 import jaxqtt as jq
-from benchmarks.baselines import KernelSVD, read_orderings
+from benchmarks.command import peak_gigabytes
 from benchmarks.evaluators import TOL, core_vertex
 from benchmarks.parquet import COLD_MODEL, facts_of
 from benchmarks.timing import Row, cold_and_warm, compile_seconds, lowering_seconds, timed
-from jaxqtt.compression.adaptive import initial_pivots
-from jaxqtt.compression.targets import grid_of, structured_points, target_of
+from jaxqtt.compression.targets import structured_points
 from jaxqtt.diagrams.loop_factor import loop_factor
 from jaxqtt.diagrams.loops import Loop, compared_with_exact
 from jaxqtt.solving.exact.benchmark import PAPER_U, paper_bath
-from jaxqtt.tci.adaptive.driver import adapt
 
 
 def _facts(report: jq.Report) -> Row:
@@ -36,18 +32,6 @@ def compress(formalism: str, bits: str, verify: bool = False) -> Row:
         points = np.concatenate([structured_points(gamma, rng, 50_000), rng.integers(0, gamma.shape[0], (50_000, 3))])
         facts["fresh_error"] = float(np.abs(qtt.evaluate(points) - fast.evaluate(points)).max() / report.max_abs)
     return facts
-
-
-def baseline(bits: str, cutoff: str, simplex: str) -> Row:
-    """The same engine, pivots and checks, fed by the paper's evaluator with cuts tuned beforehand."""
-    psfs = jq.siam_psfs()
-    frame = jq.vertex(psfs, jq.Matsubara(int(bits)), part="bare")
-    evaluator = KernelSVD(psfs, frame, read_orderings(psfs), float(cutoff)).truncate(float(cutoff), int(simplex))
-    grid = grid_of(frame)
-    target = dataclasses.replace(
-        target_of(frame, grid), function=lambda digits: evaluator(grid.digits_to_index(digits)), args=()
-    )
-    return _facts(adapt(target, TOL["matsubara"], None, initial_pivots(None, frame, grid), 0, None)[1])
 
 
 def demo(output: str, *options: str) -> Row:
@@ -104,17 +88,10 @@ def traced(path: str) -> Row:
     return facts | {"slope_error": float(abs(slope / difference - 1))}
 
 
-def _peak_gigabytes() -> float:
-    # Unlike ru_maxrss, this does not inherit the parent's peak.
-    line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
-    return int(line.split()[1]) * 1024 / 1e9
-
-
 if __name__ == "__main__":
     task = {
         "compress": compress,
         "verified": lambda *a: compress(*a, verify=True),
-        "baseline": baseline,
         "demo": demo,
         "product": product,
         "parquet": parquet,
@@ -123,4 +100,4 @@ if __name__ == "__main__":
     }
     facts = task[sys.argv[1]](*sys.argv[2:])
     facts |= {"compile_seconds": compile_seconds(), "lowering_seconds": lowering_seconds()}
-    print(json.dumps(facts | {"gigabytes": _peak_gigabytes()}))
+    print(json.dumps(facts | {"gigabytes": peak_gigabytes()}))

@@ -24,11 +24,6 @@ def core_vertex(psfs: jq.PSFs, formalism: str, bits: int) -> jq.FrequencyFunctio
     return jq.vertex(psfs, jq.Keldysh(bits, 0.65), component="2121")
 
 
-def on_whole_grid(fast: jq.FrequencyFunction) -> np.ndarray:
-    plane = np.stack(np.indices((1, *fast.shape[1:])), axis=-1)[0]
-    return np.stack([np.asarray(fast.evaluate(plane + [omega, 0, 0])) for omega in range(fast.shape[0])])
-
-
 def random_psfs() -> jq.PSFs:
     """Dense noise on 70 bins per axis. The two-point spectra are the benchmark model's, so that G has no zeros."""
     model, rng = jq.siam_psfs(), np.random.default_rng(0)
@@ -153,15 +148,3 @@ def keldysh(full: bool) -> Iterator[Row]:
         for bits in (8, 12):
             yield compare("benchmark model", jq.siam_psfs(), "keldysh", bits, sweeps=3)
         yield compare("random spectra", random_psfs(), "keldysh", 8, sweeps=1)
-
-
-def seeds(full: bool) -> Iterator[Row]:
-    """The errors of `compress` on the whole grid, against a table of its own that is three times as accurate."""
-    for formalism, count in (("matsubara", 10), ("keldysh", 3))[: 1 + full]:
-        tol, (gamma, other) = TOL[formalism], (core_vertex(jq.siam_psfs(), formalism, 8) for _ in range(2))
-        exact = on_whole_grid(other.tabulated(tol / 300))
-        trains = (jq.compress(gamma, tol=tol, seed=seed)[0] for seed in range(count))
-        errors = [float(np.abs(qtt.dense() - exact).max() / np.abs(exact).max() / tol) for qtt in trains]
-        yield row(
-            f"whole-grid error over tol, worst of {count} seeds, {formalism}", max(errors), at_most=1, each=errors
-        )

@@ -3,16 +3,13 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 
-import jax
 import numpy as np
 import teneva
 from seemps.analysis.evaluation import evaluate_mps
 from seemps.state import MPS
 
 import jaxqtt as jq
-from benchmarks.timing import Row, best_of, cold_and_warm, row, timed
-from jaxqtt.tci.fixed.bond import update_bond
-from jaxqtt.tt.elimination import update_host_bond
+from benchmarks.timing import Row, best_of, row, timed
 
 
 def _seconds_in_best_chunks(
@@ -50,21 +47,3 @@ def scattered(full: bool) -> Iterator[Row]:
         peer_microseconds=peers,
         peer_points=shared,
     )
-
-
-def limits(full: bool) -> Iterator[Row]:
-    rng = np.random.default_rng(0)
-    square = jax.device_put(rng.normal(size=(1536, 1536)) + 1j * rng.normal(size=(1536, 1536)))
-    product_rate = 8 * 1536**3 / cold_and_warm(3, partial(jax.jit(lambda a: a @ a), square))[1] / 1e9
-    stream = jax.device_put(np.ones(2**26))
-    bandwidth = stream.nbytes / cold_and_warm(3, partial(jax.jit(lambda a: a @ a), stream))[1] / 1e9
-    yield row("this machine", 1, complex_product_gigaflops=product_rate, read_gigabytes_per_second=bandwidth)
-
-    block = np.asarray(square[:, :180]) @ np.asarray(square[:180])
-    for name, eliminate in (
-        ("compiled", partial(update_bond, jax.device_put(block), 1e-6, 1536, 1536)),
-        ("host", partial(update_host_bond, block, 1e-6, 1536)),
-    ):
-        seconds = cold_and_warm(3, eliminate)[1]
-        rate = 8 * 1536**2 * 180 / seconds / 1e9
-        yield row(f"{name} LU of 1536², rank 180, over the product rate", rate / product_rate, gigaflops=rate)

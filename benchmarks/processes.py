@@ -1,4 +1,4 @@
-"""Whole runs in fresh processes: cold compression, the share of compilation, and growth with the grid."""
+"""Whole runs in fresh processes: the share of compilation, and growth with the grid."""
 
 import json
 import os
@@ -10,8 +10,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import jaxqtt as jq
-from benchmarks.baselines import KernelSVD, read_orderings
-from benchmarks.evaluators import Check, core_vertex, tuned_svd
 from benchmarks.timing import Row, row
 
 
@@ -21,21 +19,6 @@ def run_child(*arguments: object, cache: str | None = None) -> Row:
     line, start = [sys.executable, "-m", "benchmarks.child", *map(str, arguments)], time.perf_counter()
     done = subprocess.run(line, env=environment, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout.splitlines()[-1]) | {"seconds": time.perf_counter() - start}
-
-
-def cold(full: bool) -> Iterator[Row]:
-    if full:
-        psfs = jq.siam_psfs()
-        gamma = core_vertex(psfs, "matsubara", 10)
-        tuned = tuned_svd(KernelSVD(psfs, gamma, read_orderings(psfs)), Check(gamma, 256), 1e-5)
-        ours, theirs = run_child("compress", "matsubara", 10), run_child("baseline", 10, tuned.cutoff, tuned.simplex)
-        yield row(
-            "cold compression, Matsubara, R = 10",
-            theirs["seconds"] / ours["seconds"],
-            at_least=20,
-            ours=ours,
-            baseline=theirs,
-        )
 
 
 def demo(full: bool) -> Iterator[Row]:

@@ -19,4 +19,4 @@ def test_a_broken_release_is_excluded(name, version):
 
 
 def test_every_dependency_has_one_floor_that_can_be_pinned():
-    assert all([bound.operator for bound in specifier] == [">="] for specifier in DECLARED.values())
+    assert all([bound.operator for bound in own if bound.operator != "!="] == [">="] for own in DECLARED.values())

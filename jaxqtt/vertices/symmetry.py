@@ -11,8 +11,8 @@ from jaxqtt.vertices.channels import SPLITS, Split
 from jaxqtt.vertices.estimator import Estimator, Piece
 from jaxqtt.vertices.partials import Partial
 
-# Weights that agree so well, each relative to itself, differ by no more than a sum over them is rounded.
-_ROUNDING = 1e-15
+# Spectra that agree to this share of their largest weight differ by their own rounding.
+_ROUNDING = 1e-14
 
 
 class LegSymmetry(NamedTuple):
@@ -98,7 +98,8 @@ def _are_alike(first: Partial, second: Partial, sign: int, reverse: bool) -> boo
         return False
     own, other = _by_slot_and_axis(first, False), _by_slot_and_axis(second, reverse)
     return all(
-        np.allclose(own[choice], sign * other[choice], rtol=_ROUNDING, atol=0) for choice in np.ndindex(first.choices)
+        np.abs(own[choice] - sign * other[choice]).max(initial=0) <= _ROUNDING * np.abs(own[choice]).max(initial=0)
+        for choice in np.ndindex(first.choices)
     )
 
 

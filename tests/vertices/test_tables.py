@@ -107,6 +107,7 @@ def test_a_small_imaginary_part_is_dropped_and_counted(shift, is_dropped):
 
 
 def test_a_slice_is_summed_until_the_sums_have_cost_a_table(psfs):
+    psfs = psfs.replace()
     gamma = jq.vertex(psfs, jq.Keldysh(8, 0.8, gamma=0.03), component="2121", accuracy=1e-3)
     nu = np.linspace(-0.5, 0.5, 64)
     first = gamma(0.0, nu[:, None], nu)
@@ -115,7 +116,7 @@ def test_a_slice_is_summed_until_the_sums_have_cost_a_table(psfs):
         latest = gamma(0.0, nu[:, None], nu)
     table = weakref.ref(table_cache_of(gamma).table)
     assert np.abs(latest - first).max() <= 1e-3 * table().peak
-    del gamma
+    del gamma, psfs
     gc.collect()
     assert table() is None
 
@@ -148,7 +149,7 @@ def test_a_neighbour_must_be_alike(psfs, like, message):
 def test_a_compression_lets_go_of_its_spectra_at_once(psfs):
     gc.disable()
     try:
-        gamma = jq.vertex(psfs, jq.Matsubara(6), part="k2t")
+        gamma = jq.vertex(psfs.replace(), jq.Matsubara(6), part="k2t")
         spectra = weakref.ref(gamma.rule)
         jq.compress(gamma, tol=1e-2)
         del gamma
