@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import functools
+import hashlib
 import os
 import signal
 import subprocess
@@ -12,6 +13,8 @@ import time
 import warnings
 from pathlib import Path
 
+import h5py
+import jax
 import numpy as np
 import pytest
 from dense import random_train, relative_error
@@ -104,6 +107,20 @@ def test_finished_components_survive_a_stop():
     assert (
         len(facts["components"]) == 16 and later.stages[1] == "component 2121" and "component 1111" not in later.stages
     )
+
+
+def test_a_result_with_the_released_kind_of_digest_is_accepted_for_its_own_data_only(capsys):
+    line = ["compress", "model.h5", "--part", "k1t", "--native", "--bits", "3", "-o", "out.h5"]
+    assert run(line) == 0
+    gamma = Job("model.h5", part="k1t", native=True, bits=3).function()
+    energies = [partial.axes[0].array for partial in gamma.rule.pieces[0].correlator.partials]
+    arrays = [*jax.tree.leaves((gamma.rule, gamma.formalism)), *energies]
+    for own, code in ((arrays, 0), (arrays[::-1], 1)):
+        digest = hashlib.sha256(b"".join(np.asarray(array, float).tobytes() for array in own)).hexdigest()
+        with h5py.File("out.h5", "r+") as file:
+            file["parameters"].attrs["data_digest"] = digest
+        assert run([*line, "--resume"]) == code
+    assert "other data" in capsys.readouterr().err
 
 
 def test_version_1_checkpoints_open():

@@ -79,7 +79,7 @@ def in_precision(entries: Float[np.ndarray, "*shape"], dtype: type) -> Float[np.
     """Entries of order 1 in single precision lose those that are noise, whose subnormal products would be slow."""
     if entries.dtype == dtype:
         return entries
-    rounded = entries.astype(dtype)
+    rounded: Float[np.ndarray, "*shape"] = entries.astype(dtype)
     rounded += _ABSORBS_NOISE
     rounded -= _ABSORBS_NOISE
     return rounded

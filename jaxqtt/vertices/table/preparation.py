@@ -1,7 +1,6 @@
 """From an estimator to its `Planes`: spectra in low-rank bases, and kernels and dressings sampled as curves."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
@@ -126,7 +125,7 @@ def _pair_first(correlator: Correlator, pairs: Sequence[Split], condensed: _Cond
     by_order, found = {partial.order: partial for partial in correlator.partials}, []
     distinct = {partial.identity: partial for partial in correlator.partials}
     each = in_threads if namespace(correlator, condensed.bases, condensed.hartree) is np else map
-    blocks = dict(zip(distinct, each(functools.partial(condensed, correlator), list(distinct.values()))))
+    blocks = dict(zip(distinct, each(lambda own: condensed(correlator, own), list(distinct.values()))))
     matrices: dict[Hashable, Float[Array, "middle columns"]] = {}
     for pair in pairs:
         # With the annihilator first in each pair, crossing gives the same matrix.
