@@ -162,7 +162,7 @@ def test_rounding_noise_leads_to_double_precision_and_not_to_the_slow_sum(psfs, 
     measure = tabulation.interpolation_error
 
     def noisy(planes, *others):
-        return 1e9 if planes.fermionic.samples.dtype == np.complex64 else measure(planes, *others)
+        return 1e9 if planes.dtype == np.complex64 else measure(planes, *others)
 
     monkeypatch.setattr(tabulation, "interpolation_error", noisy)
     gamma = jq.vertex(psfs, jq.Keldysh(6, 0.8, gamma=0.05), part="k2t", component="2121")

@@ -1,5 +1,7 @@
 """A four-point function that is to be tabulated, and the preparation of its planes."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ from jaxqtt.devices import accelerator, free_memory
 from jaxqtt.kernels.formalism import Formalism
 from jaxqtt.kernels.lagrange import NodeAxis
 from jaxqtt.vertices.channels import Split
-from jaxqtt.vertices.estimator import Estimator
+from jaxqtt.vertices.estimator import Estimator, Piece
 from jaxqtt.vertices.table.curves import curve_axis, curve_error, sampled_frequencies
 from jaxqtt.vertices.table.planes import Planes
 from jaxqtt.vertices.table.preparation import prepare_planes
@@ -65,9 +67,28 @@ class FourPointFunction(NamedTuple):
         return axis
 
     def planes(self, region: Region, of_curves: float, of_bases: float, dtype: DTypeLike) -> Planes | None:
-        """With these two tolerances for its kernels. None if the planes do not fit in memory."""
+        """With these two tolerances for its kernels. None if the planes do not fit in memory.
+
+        K1 and K2 beside a core get bases as fine as the curves, in double precision.
+        """
         axis = self._curve_axis(region, max(of_curves, _FINEST_KERNELS))
-        return prepare_planes(*self, region.chart, axis, max(of_bases, _FINEST_KERNELS), dtype, memory_budget())
+
+        def prepared(pieces: Sequence[Piece], tolerance: float, dtype: DTypeLike) -> Planes | None:
+            estimator, tolerance = (
+                dataclasses.replace(self.estimator, pieces=tuple(pieces)),
+                max(tolerance, _FINEST_KERNELS),
+            )
+            return prepare_planes(
+                estimator, self.formalism, self.selectors, region.chart, axis, tolerance, dtype, memory_budget()
+            )
+
+        core, lower = (
+            [own for own in self.estimator.pieces if (len(own.operators) == 4) == is_core] for is_core in (True, False)
+        )
+        if not (core and lower) or of_bases <= of_curves:
+            return prepared(self.estimator.pieces, of_bases, dtype)
+        coarse, fine = prepared(core, of_bases, dtype), prepared(lower, of_curves, np.complex128)
+        return coarse and fine and dataclasses.replace(coarse, lower=fine.lower, finer=fine.curves)
 
 
 def memory_budget() -> float:

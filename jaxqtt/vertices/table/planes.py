@@ -120,36 +120,65 @@ def _legs_of(legs: Mapping[tuple[int, ...], Leg], pair: Sequence[int]) -> list[L
     return [legs[(leg,)] for leg in pair]
 
 
+class LegCurves(Module):
+    """The kernels in one pair of bases, and the dressings, from which the legs of any split are interpolated."""
+
+    fermionic: Curves
+    bosonic: Curves
+
+    def __call__(
+        self,
+        formalism: Formalism,
+        selectors: Float[Array, "legs indices"],
+        split: Split,
+        b: Float[Array, " rows"],
+        first: Float[Array, "rows x"],
+        second: Float[Array, "rows y"],
+        at_zero: bool,
+    ) -> dict[tuple[int, ...], Leg]:
+        """The four legs and the two pairs, at the frequencies that `Planes` describes."""
+        xp = namespace(self, b)
+        on_first = self.fermionic(xp.hstack([first, b[:, None] - first]))
+        on_second = on_first if second is first else self.fermionic(xp.hstack([second, b[:, None] - second]))
+        legs = _legs_of_pair(formalism, split[0], 1, on_first) | _legs_of_pair(formalism, split[1], -1, on_second)
+        vanishing = () if at_zero else tuple(itertools.product(formalism.anomalous_kernels, (1, -1)))
+        on_b = {name: own for name, own in self.bosonic(b[:, None]).items() if name not in vanishing}
+        for pair, sign in zip(split, (1, -1)):
+            legs[pair] = _KnownLeg(formalism, on_b, sign, pair_weights(formalism, selectors, pair))
+        return legs
+
+
+def _legs_of_pair(formalism: Formalism, pair: Pair, sign: int, on_sides: Named) -> dict[tuple[int, ...], Leg]:
+    """At `sign` times the frequencies. The second leg has those of the first, the sides swapped."""
+    xp = namespace(list(on_sides.values()))
+    swapped = {name: xp.roll(values, values.shape[1] // 2, axis=1) for name, values in on_sides.items()}
+    return {
+        (leg,): _KnownLeg(formalism, known, sign, known[leg, sign]) for leg, known in zip(pair, (on_sides, swapped))
+    }
+
+
 class Planes(Module):
     """A four-point estimator, prepared for planes. `lower` are its pieces with two or three operators, K1 and K2.
 
-    `kernel_error` is the relative error that the bases and the curves leave in a kernel.
+    These cost little and cancel more digits, so they may have `finer` curves of their own. `kernel_error` is the
+    relative error that the bases and the curves leave in a kernel.
     """
 
     formalism: Formalism
     selectors: Float[Array, "legs indices"]
-    fermionic: Curves
-    bosonic: Curves
+    curves: LegCurves
     pair_first: tuple[PairFirstSpectra, ...]
     lower: tuple[Piece, ...]
     kernel_error: Float[Array, ""]
+    finer: LegCurves | None = None
 
     @property
     def dtype(self) -> np.dtype:
-        return self.fermionic.dtype
+        return self.curves.fermionic.dtype
 
     @property
     def feature_count(self) -> int:
         return max((math.isqrt(own.spectra.shape[1]) for own in self.pair_first), default=1)
-
-    def _pair(self, pair: Pair, sign: int, on_sides: Named) -> dict[tuple[int, ...], Leg]:
-        """The pair's legs at `sign` times the frequencies. The second has those of the first, the sides swapped."""
-        xp = namespace(list(on_sides.values()))
-        swapped = {name: xp.roll(values, values.shape[1] // 2, axis=1) for name, values in on_sides.items()}
-        return {
-            (leg,): _KnownLeg(self.formalism, known, sign, known[leg, sign])
-            for leg, known in zip(pair, (on_sides, swapped))
-        }
 
     def __call__(
         self,
@@ -162,20 +191,14 @@ class Planes(Module):
         """The first pair has the frequencies (x, b - x) and the second (-y, y - b). On side 0, `x` is `first` and `y`
         is `second`; on side 1 they are `b` less those. `at_zero` says whether `b` may be 0.
         """
-        xp = namespace(self, b)
-        on_first = self.fermionic(xp.hstack([first, b[:, None] - first]))
-        on_second = on_first if second is first else self.fermionic(xp.hstack([second, b[:, None] - second]))
-        legs = self._pair(split[0], 1, on_first) | self._pair(split[1], -1, on_second)
-        vanishing = () if at_zero else tuple(itertools.product(self.formalism.anomalous_kernels, (1, -1)))
-        on_b = {name: own for name, own in self.bosonic(b[:, None]).items() if name not in vanishing}
-        for pair, sign in zip(split, (1, -1)):
-            legs[pair] = _KnownLeg(self.formalism, on_b, sign, pair_weights(self.formalism, self.selectors, pair))
+        xp, where = namespace(self, b), (self.formalism, self.selectors, split, b, first, second, at_zero)
+        legs, folds = self.curves(*where), Folds(self.formalism)
         total = xp.zeros((len(b), 2 * first.shape[1], 2 * second.shape[1]), self.dtype)
-        folds = Folds(self.formalism)
         for own in self.pair_first:
             if own.leading in split and (term := own.planes(self.formalism, legs, folds)) is not None:
                 term = term if own.leading == split[0] else term.swapaxes(1, 2)
                 total += term if own.sign > 0 else -term
+        legs = legs if self.finer is None else self.finer(*where)
         for piece in self.lower:
             if piece.belongs_to(split):
                 values = defining_sum(self.formalism, piece.correlator, [legs[own] for own in piece.operators])

@@ -20,7 +20,7 @@ from jaxqtt.vertices.sums import terms_of
 from jaxqtt.vertices.table.basis import Basis, kernel_basis
 from jaxqtt.vertices.table.chart import Chart
 from jaxqtt.vertices.table.curves import Curves, at_opposite_frequencies, curve_error, sampled_frequencies
-from jaxqtt.vertices.table.planes import PairFirstSpectra, Planes
+from jaxqtt.vertices.table.planes import LegCurves, PairFirstSpectra, Planes
 
 # The square of the rounding error of single precision.
 _NEGLIGIBLE = 1e-14
@@ -185,8 +185,7 @@ def prepare_planes(
     return Planes(
         formalism,
         selectors,
-        Curves(chart, axis, _both_signs(outer), dtype),
-        Curves(chart, axis, _both_signs(middle), dtype),
+        LegCurves(Curves(chart, axis, _both_signs(outer), dtype), Curves(chart, axis, _both_signs(middle), dtype)),
         tuple(own for correlator in four_point for own in _pair_first(correlator, pairs, condensed)),
         tuple(_lower_piece(piece, condensed) for piece in estimator.pieces if len(piece.operators) < 4),
         namespace(errors).array(errors).max(),

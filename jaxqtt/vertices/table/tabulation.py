@@ -92,10 +92,11 @@ def _verified_planes(
             if planes is None:
                 return
             peak, summit = peak_of(planes, region, four_point.splits(), float(four_point.constant()), reach)
-            error = sum(
-                own.multiplicity * planes_error(planes, four_point.estimator, region, own.split) for own in splits
-            )
-        if error <= _PLANES_SHARE * VERIFIED_SHARE * accuracy * peak < math.inf:
+            error, allowed = 0.0, _PLANES_SHARE * VERIFIED_SHARE * accuracy * peak
+            for own in splits:
+                if error <= allowed:
+                    error += own.multiplicity * planes_error(planes, four_point.estimator, region, own.split)
+        if error <= allowed < math.inf:
             yield _VerifiedPlanes(planes, error, peak, summit)
             if dtype is np.complex128:
                 return
