@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 import jaxqtt as jq
-from benchmarks.evaluators import on_whole_grid
 from benchmarks.processes import run_child
 from benchmarks.timing import Row, cold_and_warm, row
+from benchmarks.workloads import on_whole_grid
 from jaxqtt.solving.exact.benchmark import PAPER_U, paper_bath
 
 
