@@ -9,12 +9,12 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import diagrams, engine, evaluators, kernels, main_job, nrg, parquet, processes, products, traced
+from benchmarks import diagrams, engine, kernels, main_job, nrg, parquet, processes, products, traced
 
 GROUPS = (
-    *(main_job.solve, main_job.compress, main_job.components, main_job.second_vertex, main_job.seeds),
+    *(main_job.solve, main_job.compress, main_job.components, main_job.second_vertex, main_job.seeds, main_job.points),
     *(processes.demo, processes.growth, processes.large, nrg.solver, nrg.convergence),
-    *(evaluators.matsubara, evaluators.keldysh, engine.table, engine.functions, engine.batch, kernels.scattered),
+    *(engine.table, engine.functions, engine.batch, kernels.scattered),
     *(traced.gradient, traced.families, products.traced_products, products.product_gradient, products.tolerances),
     *(diagrams.ladder, products.parquet_steps, products.tight_parquet),
     *(parquet.reference_values, parquet.round_trip, parquet.low_temperature),

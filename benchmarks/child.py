@@ -8,9 +8,9 @@ import numpy as np
 
 import jaxqtt as jq
 from benchmarks.command import peak_gigabytes
-from benchmarks.evaluators import TOL, core_vertex
 from benchmarks.parquet import COLD_MODEL, facts_of
 from benchmarks.timing import Row, cold_and_warm, compile_seconds, lowering_seconds, timed
+from benchmarks.workloads import TOL, core_vertex
 from jaxqtt.compression.targets import structured_points
 from jaxqtt.diagrams.loop_factor import loop_factor
 from jaxqtt.diagrams.loops import Loop, compared_with_exact

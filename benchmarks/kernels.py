@@ -1,4 +1,4 @@
-"""Single kernels: scattered evaluation against the peers, and how near the hot ones come to this machine's limits."""
+"""A train at scattered points, against the peers."""
 
 from collections.abc import Callable, Iterator
 from functools import partial

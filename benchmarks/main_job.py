@@ -12,8 +12,10 @@ import numpy as np
 
 import jaxqtt as jq
 from benchmarks.sides import Sides, both_sides
-from benchmarks.timing import Row, row
+from benchmarks.timing import Row, best_of, row
 from benchmarks.workloads import TOL, core_vertex
+from jaxqtt.compression.adaptive import prepared
+from jaxqtt.compression.targets import structured_points
 
 RELEASE = "295481a"
 # The paper's model. Its level at half filling, and one that gives the occupation 0.82.
@@ -121,3 +123,18 @@ def seeds(full: bool) -> Iterator[Row]:
                 errors = [_whole_grid_error(gamma, exact, TOL[formalism], seed) for seed in range(count)]
                 name = f"error over tol, worst of {count} seeds, {formalism}, {filling}"
                 yield row(name, max(errors), at_most=1, each=errors)
+
+
+def points(full: bool) -> Iterator[Row]:
+    """A look-up in the table that `compress` would build, against the defining sum, at points on all scales."""
+    for formalism in ("matsubara", "keldysh")[: 1 + full]:
+        gamma = core_vertex(jq.load_psfs(_spectra(False)["n = 0.82"]), formalism, 8)
+        fast, many = prepared(gamma, TOL[formalism])[0], structured_points(gamma, np.random.default_rng(0), 2**20)
+        look_up, summed = (
+            best_of(3, partial(fast.evaluate, many))[0],
+            best_of(1, partial(gamma.reference, many[:64]))[0],
+        )
+        each = {"look_up_seconds": look_up / len(many), "sum_seconds": summed / 64}
+        yield row(
+            f"a look-up against the defining sum, {formalism}", each["sum_seconds"] / each["look_up_seconds"], **each
+        )

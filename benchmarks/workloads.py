@@ -30,7 +30,7 @@ def on_whole_grid(fast: jq.FrequencyFunction) -> np.ndarray:
 def tables(data: str) -> dict[str, float]:
     """Of the full Keldysh vertex at R = 8, to 1e-4. Off the clock, each is compared with the sum at a few points."""
     psfs, seconds, errors = jq.load_psfs(data), 0.0, [0.0]
-    points = np.concatenate([np.random.default_rng(0).integers(128 - far, 128 + far, (3, 3)) for far in (4, 128)])
+    points = np.concatenate([np.random.default_rng(0).integers(128 - far, 128 + far, (2, 3)) for far in (8, 32, 128)])
     for spin in ("upup", "updown"):
         start = time.perf_counter()
         gamma = jq.vertex(psfs, jq.Keldysh(8, 0.65), part="full", spin=spin)

@@ -66,5 +66,5 @@ def demo(
         qtt, _ = compress(gamma, tol=job.tol, strategy=strategy)
         save(output, qtt.with_parameters(made_by="demo"), overwrite=overwrite)
         listener.stage("drawing")
-        save_figure(plot_slice(qtt, as_sampled(gamma, qtt.grid)), picture, overwrite)
+        save_figure(plot_slice(qtt, as_sampled(gamma, qtt.grid, job.tol)), picture, overwrite)
     show_outcome({"file": str(output), "picture": str(picture), **summary(qtt)}, json)

@@ -155,9 +155,9 @@ def target_for_sweeps(function: FrequencyFunction, grid: QuanticsGrid, tol: floa
     return dataclasses.replace(target, function=from_array, args=(values,))
 
 
-def as_sampled(function: FrequencyFunction, grid: QuanticsGrid) -> Callable[..., Values]:
-    """The function of coordinates, through the kernel that compressing it has compiled already."""
-    sampler = Sampler(target_of(function, grid))
+def as_sampled(function: FrequencyFunction, grid: QuanticsGrid, tol: float) -> Callable[..., Values]:
+    """The function of coordinates, through the kernel that compressing it to `tol` has compiled already."""
+    sampler = Sampler(target_for_sweeps(function, grid, tol))
 
     def at_coordinates(*coordinates: Float[np.ndarray, "*points"]) -> Inexact[np.ndarray, "*points"]:
         digits = np.asarray(grid.index_to_digits(grid.coordinate_to_index(np.stack(coordinates, axis=-1))))

@@ -3,7 +3,8 @@
 import weakref
 from collections.abc import Callable, Hashable
 
-import equinox as eqx
+import jax
+import numpy as np
 
 from jaxqtt.arrays import is_traced
 from jaxqtt.spectra.psfs import LazySpectra, PSFs
@@ -11,6 +12,11 @@ from jaxqtt.vertices.estimator import Estimator
 
 # At most one entry, which goes when its spectra do.
 _latest: weakref.WeakKeyDictionary[PSFs, tuple[Hashable, Estimator]] = weakref.WeakKeyDictionary()
+
+
+def _are_equal(first: Estimator, second: Estimator) -> bool:
+    (own, structure), (others, other_structure) = jax.tree.flatten(first), jax.tree.flatten(second)
+    return structure == other_structure and all(map(np.array_equal, own, others))
 
 
 def shared_estimator(psfs: PSFs, settings: Hashable, make: Callable[[], Estimator]) -> Estimator:
@@ -24,5 +30,7 @@ def shared_estimator(psfs: PSFs, settings: Hashable, make: Callable[[], Estimato
     _latest.clear()
     if is_traced(estimator := make()):
         return estimator
-    _latest[psfs] = settings, earlier if earlier is not None and eqx.tree_equal(estimator, earlier) else estimator
-    return _latest[psfs][1]
+    if earlier is not None and _are_equal(estimator, earlier):
+        estimator = earlier
+    _latest[psfs] = settings, estimator
+    return estimator

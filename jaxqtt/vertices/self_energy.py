@@ -59,7 +59,8 @@ class SelfEnergy(Module):
         choices = (LEGS[0][: 1 if self.estimator == "right" else 2], LEGS[1][: 1 if self.estimator == "left" else 2])
         widths = (3, 1) if self.estimator == "right" else (1, 3)
         self.correlator = Correlator.gather(psfs.spectrum, choices, (True, True), widths)
-        self.hartree = 1.0 * psfs.spectrum(MEAN).weights if self.estimator == "symmetric" else None
+        mean = psfs.spectrum(MEAN).weights if self.estimator == "symmetric" else None
+        self.hartree = None if mean is None else namespace(mean).array(mean)
 
     def matrix(self, formalism: Formalism, frequency: Frequencies) -> _Matrices:
         """Shape (..., index, index). In Keldysh it is [[Σ^K, Σ^R], [Σ^A, 0]]."""

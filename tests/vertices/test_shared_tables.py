@@ -7,7 +7,8 @@ import pytest
 import jaxqtt as jq
 from jaxqtt.compression.targets import structured_points
 from jaxqtt.vertices.symmetry import LEG_SYMMETRIES, obeys
-from jaxqtt.vertices.table import shelf, source
+from jaxqtt.vertices.table import source
+from jaxqtt.vertices.table.kept import kept_tables_of
 
 KELDYSH = jq.Keldysh(6, 0.8, gamma=0.1, sigma=1.0)
 
@@ -115,7 +116,7 @@ def test_nothing_is_taken_from_other_widths_or_from_spectra_that_were_changed_si
 def test_a_table_is_not_taken_into_a_box_without_the_peak_that_it_was_verified_against(psfs, built):
     gamma = jq.vertex(psfs, jq.Matsubara(6), part="k2t")
     gamma.with_grid_table(1e-3)
-    kept = shelf.shelf_of(gamma.rule)
+    kept = kept_tables_of(gamma.rule)
     # In the channel p these legs have ω = 0, and in t they have ω = 110.
     summit = np.array(gamma.legs) @ [0, -55, -55]
     kept._entries = [own._replace(built=own.built._replace(summit=summit.astype(float))) for own in kept._entries]

@@ -13,10 +13,10 @@ from jaxtyping import Float, Int
 from jaxqtt.arrays import Array, is_traced
 from jaxqtt.vertices.table.costs import host_sum_seconds, table_seconds, traced_sum_seconds
 from jaxqtt.vertices.table.four_point import FourPointFunction
+from jaxqtt.vertices.table.kept import kept_tables_of
 from jaxqtt.vertices.table.lookup import Table
 from jaxqtt.vertices.table.nodes import Axes, planned_axes
 from jaxqtt.vertices.table.region import Region, Request, region_of
-from jaxqtt.vertices.table.shelf import shelf_of
 from jaxqtt.vertices.table.tabulation import tabulate, tabulate_on
 
 # Compiling a traced table takes long, so a sum that is done in this many seconds stays.
@@ -60,7 +60,7 @@ class TableSource(NamedTuple):
     def _shared(self, request: Request) -> Table | None:
         """A table that another function of the same spectra has built, or its image. This function adopts it."""
         with _outside_any_trace():
-            table = shelf_of(self.four_point.estimator).find(self.four_point, self.legs, request)
+            table = kept_tables_of(self.four_point.estimator).find(self.four_point, self.legs, request)
         self.cache.table = table or self.cache.table
         return table
 
@@ -80,16 +80,16 @@ class TableSource(NamedTuple):
         if known or (self.cache.refused and request.asks_no_less_than(self.cache.refused)):
             return known
         self.cache.table, self.cache.summed = None, 0.0
-        shelf = shelf_of(self.four_point.estimator)
-        shelf.make_room(self.four_point, self.legs)
+        kept = kept_tables_of(self.four_point.estimator)
+        kept.make_room(self.four_point, self.legs)
         with _outside_any_trace():
             four_point = jax.tree.map(np.asarray, self.four_point)
-            obeyed = partial(shelf.obeys, four_point.estimator)
+            obeyed = partial(kept.obeys, four_point.estimator)
             if (built := tabulate(four_point, region._replace(for_every_channel=True), request, obeyed)) is None:
                 self.cache.refused = request
                 return None
             self.cache.table = jax.device_put(built.table)
-        shelf.keep(four_point, self.legs, built._replace(table=self.cache.table))
+        kept.keep(four_point, self.legs, built._replace(table=self.cache.table))
         return self.cache.table
 
     def on_nodes_of(self, neighbour: "TableSource", model: Table | None, request: Request) -> Table | None:

@@ -38,7 +38,7 @@ def _is_in_the_box(summit: Float[np.ndarray, "4"], legs: Int[np.ndarray, "4 3"],
     return bool(np.abs(variables).max() <= reach * (1 - 1e-9) and np.allclose(legs @ variables, summit))
 
 
-class Shelf:
+class KeptTables:
     """What is known of one estimator: its symmetries, and its latest tables."""
 
     def __init__(self) -> None:
@@ -86,12 +86,12 @@ def _on_host_if_near(table: Table) -> Table:
     return jax.tree.map(np.asarray, table) if jax.default_backend() == "cpu" else table
 
 
-# Estimators hold arrays and so cannot be keys. A shelf stands under the identity of one for as long as that lives.
-_shelves: dict[int, Shelf] = {}
+# Estimators hold arrays and so cannot be keys. What is kept stands under the identity of one, while that lives.
+_by_estimator: dict[int, KeptTables] = {}
 
 
-def shelf_of(estimator: Estimator) -> Shelf:
-    if id(estimator) not in _shelves:
-        _shelves[id(estimator)] = Shelf()
-        weakref.finalize(estimator, _shelves.pop, id(estimator), None)
-    return _shelves[id(estimator)]
+def kept_tables_of(estimator: Estimator) -> KeptTables:
+    if id(estimator) not in _by_estimator:
+        _by_estimator[id(estimator)] = KeptTables()
+        weakref.finalize(estimator, _by_estimator.pop, id(estimator), None)
+    return _by_estimator[id(estimator)]
