@@ -16,9 +16,10 @@ from jaxqtt.vertices.table.basis import kernel_basis
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")
 def test_ulimit():
     program = """
-import resource, psutil, jaxqtt as jq
+import resource, psutil
+from jaxqtt import Bath, nrg_psfs
 resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 2**29, resource.RLIM_INFINITY))
-jq.nrg_psfs(U=1.0, beta=2000.0, bath=jq.Bath.flat(0.1))
+nrg_psfs(U=1.0, beta=2000.0, bath=Bath.flat(0.1))
 """
     errors = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=100).stderr
     assert "MemoryShortage: keep = 400 needs" in errors

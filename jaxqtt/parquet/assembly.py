@@ -19,6 +19,8 @@ from jaxqtt.tt.train import TensorTrain
 # Shares of the tolerance: the sum's largest sampled error, what it first aims at, and rounding on the user's grid.
 _SUM_SHARE, _AIM, _ROUNDING_SHARE = 0.6, 0.25, 0.25
 _ATTEMPTS, _POINTS_PER_TERM = 3, 4096
+# A small feature that a sum has missed comes in only at a much finer aim.
+_RETREAT = 4
 
 Indices = Int[np.ndarray, "points 3"]
 
@@ -46,7 +48,7 @@ def checked_sum(
         for weight, source, matrix in terms
     )
     for attempt in range(_ATTEMPTS):
-        arithmetic = Arithmetic.aiming_at(box, _AIM * tol / 2**attempt, None, size)
+        arithmetic = Arithmetic.aiming_at(box, _AIM * tol / _RETREAT**attempt, None, size)
         train = arithmetic.sum_of(gathered(box, terms, sources, box.constant(bare)))
         if (error := np.abs(_values(box, train, points) - exact).max()) <= _SUM_SHARE * tol * size:
             return train
