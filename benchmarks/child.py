@@ -79,7 +79,8 @@ def traced(path: str) -> Row:
 
     compiled, slopes = jax.jit(train), jax.jit(jax.grad(lambda own: train(own).norm()))
     on_host, runs = jax.tree.map(np.asarray, psfs), {}
-    runs["ordinary"] = cold_and_warm(1, lambda: jq.compress(jq.vertex(on_host, jq.Matsubara(8)))[0])
+    # A copy of the spectra has no table kept for it.
+    runs["ordinary"] = cold_and_warm(1, lambda: jq.compress(jq.vertex(on_host.replace(), jq.Matsubara(8)))[0])
     runs |= {"traced": cold_and_warm(2, lambda: compiled(psfs)), "gradient": cold_and_warm(1, lambda: slopes(psfs))}
     found = runs["gradient"][2].spectra
     slope = sum(np.vdot(found[key].weights, own.weights) for key, own in psfs.spectra.items() if len(key[0]) == 4)

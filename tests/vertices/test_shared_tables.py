@@ -113,16 +113,17 @@ def test_nothing_is_taken_from_other_widths_or_from_spectra_that_were_changed_si
     assert error_of(k2(gamma=0.2)) <= 1 and len(built) == 3
 
 
-def test_a_table_is_not_taken_into_a_box_without_the_peak_that_it_was_verified_against(psfs, built):
-    gamma = jq.vertex(psfs, jq.Matsubara(6), part="k2t")
+@pytest.mark.parametrize(("bits", "nu"), [(6, -55), ((2, 6), -5)])
+def test_a_table_is_not_taken_into_a_box_without_the_peak_that_it_was_verified_against(psfs, built, bits, nu):
+    gamma = jq.vertex(psfs, jq.Matsubara(bits), part="k2t")
     gamma.with_grid_table(1e-3)
     kept = kept_tables_of(gamma.rule)
-    # In the channel p these legs have ω = 0, and in t they have ω = 110.
-    summit = np.array(gamma.legs) @ [0, -55, -55]
+    # In the channel p these legs have ω = 0, and in t they have ω = -2ν.
+    summit = np.array(gamma.legs) @ [0, nu, nu]
     kept._entries = [own._replace(built=own.built._replace(summit=summit.astype(float))) for own in kept._entries]
-    jq.vertex(psfs, jq.Matsubara(6), part="k2t").with_grid_table(1e-3)
+    jq.vertex(psfs, jq.Matsubara(bits), part="k2t").with_grid_table(1e-3)
     assert len(built) == 1
-    jq.vertex(psfs, jq.Matsubara(6), part="k2t", channel="t").with_grid_table(1e-3)
+    jq.vertex(psfs, jq.Matsubara(bits), part="k2t", channel="t").with_grid_table(1e-3)
     assert len(built) == 2
 
 

@@ -74,17 +74,11 @@ class FourPointFunction(NamedTuple):
         axis = self._curve_axis(region, max(of_curves, _FINEST_KERNELS))
 
         def prepared(pieces: Sequence[Piece], tolerance: float, dtype: DTypeLike) -> Planes | None:
-            estimator, tolerance = (
-                dataclasses.replace(self.estimator, pieces=tuple(pieces)),
-                max(tolerance, _FINEST_KERNELS),
-            )
-            return prepare_planes(
-                estimator, self.formalism, self.selectors, region.chart, axis, tolerance, dtype, memory_budget()
-            )
+            part = self._replace(estimator=dataclasses.replace(self.estimator, pieces=tuple(pieces)))
+            return prepare_planes(*part, region.chart, axis, max(tolerance, _FINEST_KERNELS), dtype, memory_budget())
 
-        core, lower = (
-            [own for own in self.estimator.pieces if (len(own.operators) == 4) == is_core] for is_core in (True, False)
-        )
+        core = [piece for piece in self.estimator.pieces if len(piece.operators) == 4]
+        lower = [piece for piece in self.estimator.pieces if len(piece.operators) < 4]
         if not (core and lower) or of_bases <= of_curves:
             return prepared(self.estimator.pieces, of_bases, dtype)
         coarse, fine = prepared(core, of_bases, dtype), prepared(lower, of_curves, np.complex128)

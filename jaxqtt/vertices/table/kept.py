@@ -32,10 +32,10 @@ def _setting(four_point: FourPointFunction, legs: Int[np.ndarray, "4 3"]) -> Has
     return structure, tuple(map(float, leaves)), bosonic_factor(legs), leg_factor(legs)
 
 
-def _is_in_the_box(summit: Float[np.ndarray, "4"], legs: Int[np.ndarray, "4 3"], reach: float) -> bool:
+def _is_in_the_box(summit: Float[np.ndarray, "4"], legs: Int[np.ndarray, "4 3"], reach: Float[np.ndarray, "3"]) -> bool:
     """If not, the function may be smaller in this channel's box, and the table's error larger in proportion."""
     variables = np.linalg.lstsq(legs, summit, rcond=None)[0]
-    return bool(np.abs(variables).max() <= reach * (1 - 1e-9) and np.allclose(legs @ variables, summit))
+    return bool((np.abs(variables) < reach * (1 - 1e-9)).all() and np.allclose(legs @ variables, summit))
 
 
 class KeptTables:
@@ -56,14 +56,16 @@ class KeptTables:
             return None
         setting, component = _setting(four_point, legs), four_point.component
         usable = [own for own in self._entries[::-1] if own.setting == setting and request.is_met_by(own.built.table)]
+        bits = np.array(four_point.formalism.both_bits)[[0, 1, 1]]
+        reach = request.reach * 2.0 ** (bits - bits.max())
         for entry in usable:
-            if entry.component == component and _is_in_the_box(entry.built.summit, legs, request.reach):
+            if entry.component == component and _is_in_the_box(entry.built.summit, legs, reach):
                 return entry.built.table
         for symmetry in LEG_SYMMETRIES if component else ():
             assert component is not None
             for table, summit in (own.built for own in usable if own.component == symmetry.source(component)):
                 moved = summit[np.argsort(symmetry.legs)]
-                if _is_in_the_box(moved, legs, request.reach) and self.obeys(four_point.estimator, symmetry):
+                if _is_in_the_box(moved, legs, reach) and self.obeys(four_point.estimator, symmetry):
                     image = Image(symmetry, symmetry.factor(component))
                     return jax.device_put(image.of_table(_on_host_if_near(table), float(four_point.constant())))
         return None
