@@ -15,8 +15,8 @@ _latest: weakref.WeakKeyDictionary[PSFs, tuple[Hashable, Estimator]] = weakref.W
 
 
 def _are_equal(first: Estimator, second: Estimator) -> bool:
-    (own, structure), (others, other_structure) = jax.tree.flatten(first), jax.tree.flatten(second)
-    return structure == other_structure and all(map(np.array_equal, own, others))
+    structures: set[Hashable] = {jax.tree.structure(first), jax.tree.structure(second)}
+    return len(structures) == 1 and all(map(np.array_equal, jax.tree.leaves(first), jax.tree.leaves(second)))
 
 
 def shared_estimator(psfs: PSFs, settings: Hashable, make: Callable[[], Estimator]) -> Estimator:
