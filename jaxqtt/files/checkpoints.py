@@ -48,14 +48,12 @@ def data_digest(function: FrequencyFunction, *more: Float[np.ndarray, "..."]) ->
     return hashlib.sha256(b"".join(hashes[id(array)] for array in arrays)).hexdigest()
 
 
-def is_digest_of(stored: object, function: FrequencyFunction, *more: Float[np.ndarray, "..."]) -> bool:
-    """Whether this is the `data_digest`, or the one hash of all arrays in a row that older files hold."""
-    if stored == data_digest(function, *more):
-        return True
+def earlier_digest(function: FrequencyFunction, *more: Float[np.ndarray, "..."]) -> str:
+    """What older files hold in place of the `data_digest`: one hash of all arrays in a row, which takes longer."""
     digest = hashlib.sha256()
     for array in _digested(function, more):
         digest.update(_in_double(array))
-    return stored == digest.hexdigest()
+    return digest.hexdigest()
 
 
 def _read_progress(group: h5py.Group) -> Progress:

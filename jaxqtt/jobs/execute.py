@@ -3,9 +3,10 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -14,7 +15,7 @@ from jaxqtt.compression.adaptive import compress
 from jaxqtt.compression.components import Options, component_order, compress_combined, obtain_component
 from jaxqtt.description import Facts
 from jaxqtt.errors import ConvergenceWarning
-from jaxqtt.files.checkpoints import Checkpoint, data_digest, is_digest_of
+from jaxqtt.files.checkpoints import Checkpoint, data_digest, earlier_digest
 from jaxqtt.files.dense import AxesLike, DenseForm, describe, require_disk_space, write_dense
 from jaxqtt.files.results import load, save
 from jaxqtt.files.summary import summary
@@ -63,24 +64,30 @@ def _stamped(result: Trains, stamp: Mapping[str, str]) -> Trains:
     return dataclasses.replace(result, parameters={**result.parameters, **stamp})
 
 
-def _current(
-    stamp: Mapping[str, object], function: FrequencyFunction, *more: Float[np.ndarray, "..."]
-) -> Mapping[str, object]:
-    """A stored stamp of these data, with the digest that they have today."""
-    if not is_digest_of(stamp.get("data_digest"), function, *more):
-        return stamp
-    return {**stamp, "data_digest": data_digest(function, *more)}
+class _Stamper(NamedTuple):
+    """The `stamp` of a job, and the means to recognise its data in the stamp of an older file."""
 
+    stamp: dict[str, str]
+    earlier_digest: Callable[[], str]
 
-def _read_result(function: FrequencyFunction, path: Path) -> tuple[Mapping[str, object], Trains | ParquetResult]:
-    result = load(path)
-    member = next(iter(result.values()), None) if isinstance(result, Mapping) else result
-    return _current(getattr(member, "parameters", {}), function), result
+    @classmethod
+    def of(cls, job: Job, function: FrequencyFunction, *more: Float[np.ndarray, "..."]) -> "_Stamper":
+        stamp = {"settings": job.identity(), "data_digest": data_digest(function, *more)}
+        return cls(stamp, partial(earlier_digest, function, *more))
 
+    def renewed(self, stored: Mapping[str, object]) -> Mapping[str, object]:
+        """With the job's digest, if the stored one is of the same data."""
+        digest, own = stored.get("data_digest"), self.stamp["data_digest"]
+        return {**stored, "data_digest": own} if digest == own or digest == self.earlier_digest() else stored
 
-def _read_checkpoint(function: FrequencyFunction, path: Path) -> tuple[Mapping[str, object], Checkpoint]:
-    state = Checkpoint.load(path)
-    return _current({"settings": state.settings, "data_digest": state.data_digest}, function), state
+    def read_result(self, path: Path) -> tuple[Mapping[str, object], Trains | ParquetResult]:
+        result = load(path)
+        member = next(iter(result.values()), None) if isinstance(result, Mapping) else result
+        return self.renewed(getattr(member, "parameters", {})), result
+
+    def read_checkpoint(self, path: Path) -> tuple[Mapping[str, object], Checkpoint]:
+        state = Checkpoint.load(path)
+        return self.renewed({"settings": state.settings, "data_digest": state.data_digest}), state
 
 
 def compress_to_file(
@@ -95,11 +102,11 @@ def compress_to_file(
     run = ResumableRun(output, overwrite, resume)
     listener.stage("reading the spectra")
     function = job.function()
-    stamp = {"settings": job.identity(), "data_digest": data_digest(function)}
-    if (finished := run.finished(partial(_read_result, function), stamp)) is not None:
+    stamper = _Stamper.of(job, function)
+    stamp = stamper.stamp
+    if (finished := run.finished(stamper.read_result, stamp)) is not None:
         return {"file": str(output), **summary(finished)}
-    earlier = run.unfinished(partial(_read_checkpoint, function), stamp)
-    state = earlier or Checkpoint(stamp["settings"], stamp["data_digest"])
+    state = run.unfinished(stamper.read_checkpoint, stamp) or Checkpoint(stamp["settings"], stamp["data_digest"])
     with run.advising("the state is"), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         try:
@@ -133,11 +140,11 @@ def dense_to_file(
     listener.stage("reading the spectra")
     function = job.function()
     given = [np.asarray(axis, float) for axis in frequencies if axis is not None]
-    stamp = {"settings": job.identity(), "data_digest": data_digest(function, *given)}
+    stamper = _Stamper.of(job, function, *given)
     if finished:
-        require_same_job(output, _current(describe(output), function, *given), stamp)
+        require_same_job(output, stamper.renewed(describe(output)), stamper.stamp)
     else:
         listener.stage("evaluating")
-        function = dataclasses.replace(function, description=function.description.updated(**stamp))
+        function = dataclasses.replace(function, description=function.description.updated(**stamper.stamp))
         write_dense(output, function, frequencies, form, overwrite, listener.advance)
     return {"file": str(output), **describe(output)}

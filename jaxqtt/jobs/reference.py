@@ -6,7 +6,7 @@ from pathlib import Path
 
 from jaxqtt.description import Facts
 from jaxqtt.errors import InputError
-from jaxqtt.files.checkpoints import is_digest_of
+from jaxqtt.files.checkpoints import data_digest, earlier_digest
 from jaxqtt.jobs.job import BENCHMARK, Job
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.vertices.function import FrequencyFunction
@@ -43,7 +43,8 @@ def reference_for(qtt: QuanticsTrain, data: str, output: Path) -> FrequencyFunct
     job.require_outside_data(output)
     function = job.function()
     differing = [name for name, value in function.parameters.items() if stored.get(name, value) != value]
-    if differing or ("data_digest" in stored and not is_digest_of(stored["data_digest"], function)):
+    digest = stored.get("data_digest")
+    if differing or (digest not in (None, data_digest(function)) and digest != earlier_digest(function)):
         warnings.warn(
             f"the train was made from other {', '.join(differing) or 'data'} than this reference", stacklevel=2
         )

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxqtt.devices import accelerator_of
 from jaxqtt.vertices.estimator import Estimator
 from jaxqtt.vertices.symmetry import LEG_SYMMETRIES, LegSymmetry, obeys
 from jaxqtt.vertices.table.four_point import FourPointFunction
@@ -85,7 +86,7 @@ class KeptTables:
 
 def _on_host_if_near(table: Table) -> Table:
     """NumPy's view of a table on a CPU costs nothing, and needs no compilation."""
-    return jax.tree.map(np.asarray, table) if jax.default_backend() == "cpu" else table
+    return jax.tree.map(np.asarray, table) if accelerator_of(table) is None else table
 
 
 # Estimators hold arrays and so cannot be keys. What is kept stands under the identity of one, while that lives.
