@@ -11,12 +11,13 @@ from jaxqtt.diagrams.bubbles import bubble
 from jaxqtt.diagrams.channels import change_channel
 from jaxqtt.diagrams.observables import schwinger_dyson, susceptibility
 from jaxqtt.diagrams.solver import SolveReport, solve_bse
-from jaxqtt.errors import ConvergenceWarning, DerivativeWarning, InputError
+from jaxqtt.errors import ConvergenceWarning, DerivativeWarning, InputError, InstabilityWarning
 from jaxqtt.files.baths import load_bath, load_impurity
 from jaxqtt.files.benchmark_cache import siam_psfs
 from jaxqtt.files.compilation_cache import enable_compilation_cache
 from jaxqtt.files.dense import save_dense
 from jaxqtt.files.itensor import load_itensor, save_itensor
+from jaxqtt.files.lattice.wannier import load_lattice
 from jaxqtt.files.psfs import load_psfs, load_spectrum, save_psfs
 from jaxqtt.files.results import load, save
 from jaxqtt.files.triqs.reading import load_triqs
@@ -24,13 +25,23 @@ from jaxqtt.files.triqs.tprf import save_tprf
 from jaxqtt.files.triqs.writing import save_triqs
 from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.kernels.matsubara import Matsubara
+from jaxqtt.lattice.dmft.solution import DMFTReport, DMFTSolution
+from jaxqtt.lattice.dmft.solver import solve_dmft
+from jaxqtt.lattice.hoppings import Lattice
+from jaxqtt.lattice.ladder.result import LadderDGA, LadderReport
+from jaxqtt.lattice.ladder.solver import ladder_dga
+from jaxqtt.lattice.response.diagnosis import SusceptibilityReport
+from jaxqtt.lattice.response.result import LatticeSusceptibility
+from jaxqtt.lattice.response.solver import lattice_susceptibility
 from jaxqtt.parquet.equations import ParquetEquations
 from jaxqtt.parquet.inversion.irreducible import IrreducibleVertices, irreducible_vertices
 from jaxqtt.parquet.result import ParquetReport, ParquetResult
 from jaxqtt.parquet.solver import solve_parquet
 from jaxqtt.parquet.state import ParquetState
+from jaxqtt.plots.dmft import plot_dmft
 from jaxqtt.plots.parquet import plot_parquet
 from jaxqtt.plots.spectra import plot_spectra
+from jaxqtt.plots.susceptibilities import plot_inverse_susceptibility, plot_susceptibility
 from jaxqtt.plots.trains import plot_convergence, plot_ranks, plot_slice
 from jaxqtt.quantics.combined import CombinedTrain
 from jaxqtt.quantics.elementwise import elementwise
@@ -64,13 +75,20 @@ __all__ = [
     "Bath",
     "CombinedTrain",
     "ConvergenceWarning",
+    "DMFTReport",
+    "DMFTSolution",
     "DerivativeWarning",
     "FrequencyFunction",
     "Identities",
     "Impurity",
     "InputError",
+    "InstabilityWarning",
     "IrreducibleVertices",
     "Keldysh",
+    "LadderDGA",
+    "LadderReport",
+    "Lattice",
+    "LatticeSusceptibility",
     "Matsubara",
     "Measurement",
     "PSFs",
@@ -87,6 +105,7 @@ __all__ = [
     "SolveReport",
     "Spectrum",
     "Strategy",
+    "SusceptibilityReport",
     "TensorTrain",
     "add_variable",
     "affine_map",
@@ -115,10 +134,13 @@ __all__ = [
     "interpolate",
     "interpolate_fixed",
     "irreducible_vertices",
+    "ladder_dga",
+    "lattice_susceptibility",
     "load",
     "load_bath",
     "load_impurity",
     "load_itensor",
+    "load_lattice",
     "load_psfs",
     "load_spectrum",
     "load_triqs",
@@ -129,10 +151,13 @@ __all__ = [
     "partial_integral",
     "partial_sum",
     "plot_convergence",
+    "plot_dmft",
+    "plot_inverse_susceptibility",
     "plot_parquet",
     "plot_ranks",
     "plot_slice",
     "plot_spectra",
+    "plot_susceptibility",
     "rebuild",
     "retarded_self_energy",
     "save",
@@ -145,6 +170,7 @@ __all__ = [
     "self_energy",
     "siam_psfs",
     "solve_bse",
+    "solve_dmft",
     "solve_parquet",
     "spectral_function",
     "spin_combination",

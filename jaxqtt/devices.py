@@ -7,6 +7,7 @@ NumPy, and hands only its heavy steps to an accelerator, as compiled programs of
 import functools
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from typing import ParamSpec, TypeVar
 
@@ -68,6 +69,11 @@ def host_device() -> jax.Device | None:
     except RuntimeError:
         # JAX_PLATFORMS may leave the CPU out. Intermediate trains then make a detour over the accelerator.
         return None
+
+
+def outside_any_trace() -> AbstractContextManager[None]:
+    """Under jit, even a constant becomes a tracer when it is put on a device."""
+    return jax.ensure_compile_time_eval() if isinstance(jax.device_put(0), jax.core.Tracer) else nullcontext()
 
 
 def _moved(result: Result, device: jax.Device) -> Result:

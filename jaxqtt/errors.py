@@ -33,6 +33,10 @@ class ConvergenceWarning(UserWarning):
     """The result is the best one found, but misses the tolerance."""
 
 
+class InstabilityWarning(UserWarning):
+    """The paramagnet is unstable, or a susceptibility is negative."""
+
+
 class DerivativeWarning(UserWarning):
     """A derivative may be wrong at this point, because a fixed rank cannot follow every change there."""
 

@@ -79,7 +79,10 @@ def _swept(settings: "list[Row]", folder: Path, how: SweepOptions) -> "list[Row]
 
     def announce(row: Facts) -> None:
         if not how.json:
-            print(f"{row['status']:<13} {_line(row, [*varied, 'rank', 'error', 'message'])}", flush=True)
+            print(
+                f"{row['status']:<13} {_line(row, [*varied, 'rank', 'error', 'double_occupancy', 'leading_value', 'message'])}",
+                flush=True,
+            )
 
     with progress_bars() as listener:
         return run_sweep(settings, folder, how.scheduler, how.overwrite, how.resume, listener, announce)
@@ -102,7 +105,7 @@ def sweep(
     sweepfile: Annotated[Path, Argument(help="A TOML file in which any setting may be a list.")],
     how: SweepOptions,
 ) -> None:
-    """Compress for every combination of settings, skip what is finished, and write one table."""
+    """Run a job for every combination of settings, skip what is finished, and write one table."""
     from jaxqtt.jobs.sweepfile import read_sweep_file
 
     _sweep(read_sweep_file(sweepfile), f"{sweepfile.stem}-results", how)

@@ -38,7 +38,7 @@ class _Bars(Listener):
         self._approach(error, tol, f"sweep {len(progress.history)}, rank {rank}, error {error:.1e}")
 
     def iteration(self, number: int, rank: int, residual: float, tol: float) -> None:
-        self._approach(residual, tol, f"iteration {number}, rank {rank}, residual {residual:.1e}")
+        self._approach(residual, tol, f"iteration {number}, {f'rank {rank}, ' if rank else ''}residual {residual:.1e}")
 
     def _approach(self, error: float, tol: float, detail: str) -> None:
         digits = math.log(min(max(error, tol), 1)) / math.log(tol)

@@ -12,16 +12,18 @@ from jaxqtt.description import Facts
 from jaxqtt.errors import InputError, require_choice
 
 if TYPE_CHECKING:
+    from jaxqtt.files.results import LatticeResult, Result
     from jaxqtt.files.trains import Train, Trains
     from jaxqtt.parquet.result import ParquetResult
 
 _KINDS = (
     "Of a train: slice (the default), ranks or convergence. Of spectra: spectral, self-energy or flow; by default all. "
-    "Of a parquet solution: self-energy, susceptibilities or convergence, by default all; or a slice of its vertex."
+    "Of a parquet solution: self-energy, susceptibilities or convergence, by default all; or a slice of its vertex. "
+    "Of a DMFT solution: bands, spectral, self-energy or convergence."
 )
 
 
-def _result_in(path: Path) -> "Trains | ParquetResult":
+def _result_in(path: Path) -> "Result":
     from jaxqtt.files.itensor import is_itensor_file, load_itensor
     from jaxqtt.files.results import load
 
@@ -91,8 +93,35 @@ def _plot_parquet(result: "ParquetResult", output: Path, kind: str | None, overw
     print(output)
 
 
+def _plot_lattice(result: "LatticeResult", output: Path, kind: str | None, overwrite: bool) -> None:
+    from jaxqtt.files.pictures import save_figure
+    from jaxqtt.lattice.dmft.solution import DMFTSolution
+    from jaxqtt.plots.dmft import plot_dmft
+    from jaxqtt.plots.susceptibilities import plot_susceptibility
+
+    if kind is not None and not isinstance(result, DMFTSolution):
+        raise InputError("a response of the lattice has one picture, and takes no --kind")
+    figure = plot_dmft(result, kind) if isinstance(result, DMFTSolution) else plot_susceptibility(result)
+    save_figure(figure, output, overwrite)
+    print(output)
+
+
+def _plot_sweep(table: Path, output: Path, overwrite: bool) -> None:
+    from jaxqtt.files.pictures import save_figure
+    from jaxqtt.files.results import load
+    from jaxqtt.files.tables import read_column
+    from jaxqtt.plots.susceptibilities import Response, plot_inverse_susceptibility
+
+    names = [name for name in read_column(table, "file") if name.startswith(("magnetic_", "density_", "ladder_"))]
+    results = [own for name in dict.fromkeys(names) if isinstance(own := load(table.parent / name), Response)]
+    if not results:
+        raise InputError(f"{table} lists no finished susceptibility, so there is no 1/χ to draw")
+    save_figure(plot_inverse_susceptibility(results), output, overwrite)
+    print(output)
+
+
 def plot(
-    path: Annotated[Path, Argument(help="A result, or spectra in either format.")],
+    path: Annotated[Path, Argument(help="A result, spectra in either format, or the folder or table of a sweep.")],
     output: Annotated[Path | None, Option("--output", "-o", help="A .png, .pdf or .svg file.")] = None,
     kind: Annotated[str | None, Option(help=_KINDS)] = None,
     data: Annotated[str | None, Option(help="The spectra it was made from, to draw reference and error too.")] = None,
@@ -105,11 +134,13 @@ def plot(
     show: Annotated[str | None, Option(help="real, imag or abs.")] = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
-    """Draw a train, spectra or a solution of the parquet equations."""
+    """Draw a train, spectra, a solution of the parquet equations or of DMFT, a response, or 1/χ of a sweep."""
     from jaxqtt.files import psfs as spectra_files
     from jaxqtt.files.pictures import save_figure
+    from jaxqtt.files.results import LatticeResult
     from jaxqtt.files.storage import format_of, require_writable
     from jaxqtt.jobs.reference import reference_for
+    from jaxqtt.jobs.sweep import TABLE
     from jaxqtt.parquet.result import ParquetResult
     from jaxqtt.plots import parquet as parquet_plots
     from jaxqtt.plots import trains as plots
@@ -117,11 +148,19 @@ def plot(
     from jaxqtt.quantics.train import QuanticsTrain
 
     has_slice_options = any(option is not None for option in (data, component, omega, nu, nu_prime, window, show))
+    if (table := path / TABLE if path.is_dir() else path).suffix.lower() == ".csv" and table.is_file():
+        if has_slice_options or kind:
+            raise InputError(f"{path} holds a sweep, whose picture takes no options")
+        return _plot_sweep(table, output or Path(f"{table.resolve().parent.name}-inverse.png"), overwrite)
     if path.is_dir() or format_of(path) == spectra_files.FORMAT:
         if has_slice_options:
             raise InputError(f"{path} holds spectra, whose picture takes only --kind")
         return _plot_spectra(path, output, kind, overwrite)
     result = _result_in(path)
+    if isinstance(result, LatticeResult):
+        if has_slice_options:
+            raise InputError(f"{path} holds a result on a lattice, whose picture takes none of the options of a slice")
+        return _plot_lattice(result, output or Path(f"{path.stem}-{kind or 'overview'}.png"), kind, overwrite)
     if isinstance(result, ParquetResult):
         kind = kind and require_choice("kind", kind, (*parquet_plots.KINDS, "slice"))
         if kind != "slice":

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from jaxqtt.cli import batch, compute, demo, inspect, parquet, selftest, solve
+from jaxqtt.cli import batch, compute, demo, inspect, lattice, parquet, selftest, solve
 from jaxqtt.cli.display import printable
 from jaxqtt.cli.groups import with_groups
 from jaxqtt.cli.process import tune_process
@@ -27,6 +27,8 @@ for command in (
     compute.tprf,
     solve.model,
     parquet.parquet,
+    lattice.dmft,
+    lattice.response,
     inspect.info,
     inspect.plot,
     batch.run,

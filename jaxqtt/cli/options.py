@@ -44,10 +44,18 @@ Group = Annotated[str | None, _of_triqs(help="That of G2, if there are several."
 Green = Annotated[str | None, _of_triqs(help="That of G, if it is not G_iw.")]
 Level = Annotated[float | None, Option(help="The impurity level; by default that of the bath's file, or -U/2.")]
 
+ITERATION_PANEL, NRG_PANEL = "The iteration", "NRG"
+Iterations = Annotated[int, Option(help="At most this many.", rich_help_panel=ITERATION_PANEL)]
+Memory = Annotated[int, Option(help="Iterations that Anderson mixing combines.", rich_help_panel=ITERATION_PANEL)]
+Damping = Annotated[float, Option(help="The share of the old state that is kept.", rich_help_panel=ITERATION_PANEL)]
+Keep = Annotated[int, Option(help="States kept per shell.", rich_help_panel=NRG_PANEL)]
+Ratio = Annotated[float, Option(help="Λ, the ratio between the cuts of the band.", rich_help_panel=NRG_PANEL)]
+Shifts = Annotated[int, Option(help="Discretisations to average over.", rich_help_panel=NRG_PANEL)]
+
 _PARTS = "core (the default), full, bare, correlator, or a class such as k1t, k2p, k2a_prime."
 
 
-def _inverse_temperature(temperature: float | None, beta: float | None) -> float | None:
+def inverse_temperature(temperature: float | None, beta: float | None) -> float | None:
     if temperature is not None and beta is not None:
         raise InputError("give --temperature or --beta, not both")
     return beta if temperature is None else 1 / require_positive("the temperature", temperature)
@@ -63,7 +71,7 @@ class Overrides(OptionGroup):
 
     def settings(self) -> Facts:
         """As those of a `Job`."""
-        return {"beta": _inverse_temperature(self.temperature, self.beta), "interaction": self.interaction}
+        return {"beta": inverse_temperature(self.temperature, self.beta), "interaction": self.interaction}
 
 
 @dataclass(frozen=True)
@@ -115,7 +123,7 @@ class ImpurityOptions(OptionGroup):
 
     def settings(self) -> Facts:
         """As those of a `Model`."""
-        beta = _inverse_temperature(self.temperature, self.beta)
+        beta = inverse_temperature(self.temperature, self.beta)
         return {"interaction": self.interaction, "beta": beta, "level": self.level}
 
 

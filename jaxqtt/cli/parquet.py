@@ -10,13 +10,10 @@ from jaxqtt.cli.display import NOT_CONVERGED, progress_bars, show, show_notes
 from jaxqtt.defaults import PARQUET_DAMPING, PARQUET_ITERATIONS, PARQUET_MAX_RANK, PARQUET_MEMORY, PARQUET_TOL
 from jaxqtt.errors import InputError
 
-_ITERATION = "The iteration"
+_ITERATION = opt.ITERATION_PANEL
 Irreducible = Annotated[Path | None, Option(help="A saved fully irreducible vertex; by default the bare one.")]
 Start = Annotated[Path | None, Option(help="An earlier result to start from.", rich_help_panel=_ITERATION)]
 MaxRank = Annotated[int, Option(help="Stop if a train needs more.", rich_help_panel=_ITERATION)]
-Iterations = Annotated[int, Option(help="At most this many.", rich_help_panel=_ITERATION)]
-Memory = Annotated[int, Option(help="Iterations that Anderson mixing combines.", rich_help_panel=_ITERATION)]
-Damping = Annotated[float, Option(help="The share of the old state that is kept.", rich_help_panel=_ITERATION)]
 
 
 def parquet(
@@ -29,9 +26,9 @@ def parquet(
     irreducible: Irreducible = None,
     start: Start = None,
     max_rank: MaxRank = PARQUET_MAX_RANK,
-    iterations: Iterations = PARQUET_ITERATIONS,
-    memory: Memory = PARQUET_MEMORY,
-    damping: Damping = PARQUET_DAMPING,
+    iterations: opt.Iterations = PARQUET_ITERATIONS,
+    memory: opt.Memory = PARQUET_MEMORY,
+    damping: opt.Damping = PARQUET_DAMPING,
     resume: opt.Resume = False,
     overwrite: opt.Overwrite = False,
     json: opt.Json = False,

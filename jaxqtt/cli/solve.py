@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from jaxqtt.kernels.keldysh import Keldysh
     from jaxqtt.spectra.psfs import PSFs
 
-_NRG = "NRG"
+_NRG = opt.NRG_PANEL
 _SHARPEN = "Remove the bias of binning; on by default below 8 bins per decade."
 
 
@@ -41,11 +41,9 @@ def solve(
     output: opt.Output,
     impurity: opt.ImpurityOptions,
     bath: opt.BathOptions,
-    keep: Annotated[int, Option(help="States kept per shell.", rich_help_panel=_NRG)] = NRG_KEEP,
-    ratio: Annotated[
-        float, Option(help="Λ, the ratio between the cuts of the band.", rich_help_panel=_NRG)
-    ] = NRG_RATIO,
-    shifts: Annotated[int, Option(help="Discretisations to average over.", rich_help_panel=_NRG)] = NRG_SHIFTS,
+    keep: opt.Keep = NRG_KEEP,
+    ratio: opt.Ratio = NRG_RATIO,
+    shifts: opt.Shifts = NRG_SHIFTS,
     per_decade: Annotated[int | None, Option(help="Energy bins; at most 8 by default.", rich_help_panel=_NRG)] = None,
     sharpen: Annotated[bool | None, Option(help=_SHARPEN, rich_help_panel=_NRG)] = None,
     resume: opt.Resume = False,

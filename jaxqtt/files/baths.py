@@ -7,7 +7,8 @@ import h5py
 
 from jaxqtt.errors import InputError, require_choice, require_tolerance
 from jaxqtt.files.bath_text import read_bath_text
-from jaxqtt.files.storage import PathLike, reading
+from jaxqtt.files.lattice import dmft
+from jaxqtt.files.storage import PathLike, format_of, reading
 from jaxqtt.files.triqs.archive import functions_at, is_archive
 from jaxqtt.files.triqs.hybridisation import read_hybridisation
 from jaxqtt.files.w2dynamics import is_w2dynamics, read_w2dynamics
@@ -21,6 +22,12 @@ def _read(path: Path, axis: str | None, tol: float | None, group: str | None, wh
     tol = None if tol is None else require_tolerance("tol", tol)
     axis = None if axis is None else require_choice("axis", axis, AXES)
     if path.is_file() and h5py.is_hdf5(path):
+        if format_of(path) == dmft.FORMAT and axis != "matsubara" and group is None:
+            solution = dmft.read_dmft(path)[1]
+            found = Impurity(bath=solution.bath)
+            for name in ("U", "beta", "level"):
+                found = found.with_stored(name, getattr(solution, name), "the DMFT solution")
+            return found
         with reading(path), h5py.File(path, "r") as file:
             if not is_w2dynamics(file):
                 return read_hybridisation(file, group, axis, tol, whole)
@@ -49,7 +56,7 @@ def load_impurity(
 
 
 def load_bath(path: PathLike, *, axis: str | None = None, tol: float | None = None, group: str | None = None) -> Bath:
-    """A bath from Δ or G0 in a TRIQS archive, in the results of solid_dmft or w2dynamics, or in a text file.
+    """A bath from Δ or G0 in a TRIQS archive, in the results of solid_dmft, w2dynamics or jaxqtt's DMFT, or in text.
 
     The columns of text are ω and -Im Δ; frequency, Re Δ and Im Δ; or ν and those two for either spin.
     `axis` is "real" or "matsubara", for files that do not tell. Matsubara values are fitted to `tol`; see `Bath.fit`.

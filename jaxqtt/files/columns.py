@@ -1,6 +1,7 @@
 """Tables of numbers in text files, as programs, people and spreadsheets write them."""
 
 import csv
+import itertools
 import math
 import re
 import unicodedata
@@ -36,6 +37,11 @@ class _Row(NamedTuple):
     @property
     def numbers(self) -> int:
         return sum(_number(field) is not None for field in self.fields)
+
+    @property
+    def leading_numbers(self) -> list[float]:
+        """Those before the first word."""
+        return list(itertools.takewhile(lambda own: own is not None, map(_number, self.fields)))  # type: ignore[arg-type]
 
 
 def _number(field: str) -> float | None:

@@ -1,15 +1,15 @@
 """Solutions of the parquet equations, and the checkpoints of unfinished ones. docs/formats.md has the layouts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import equinox as eqx
 import h5py
 import numpy as np
 
-from jaxqtt.description import STAMPS
 from jaxqtt.errors import InputError
 from jaxqtt.files.bath_groups import read_bath, write_bath
-from jaxqtt.files.storage import PathLike, plain, read_array, read_hdf5, write_hdf5
+from jaxqtt.files.iterations import read_iterations, write_iterations
+from jaxqtt.files.storage import PathLike, Stamp, plain, read_array, read_hdf5, stamp_of_file, write_hdf5
 from jaxqtt.files.trains import read_result, write_result
 from jaxqtt.fixed_point.iteration import Iteration
 from jaxqtt.parquet.box import Box, from_grid
@@ -24,7 +24,6 @@ from jaxqtt.tt.train import TensorTrain
 FORMAT, CHECKPOINT_FORMAT = "jaxqtt-parquet", "jaxqtt-parquet-checkpoint"
 VERSION = CHECKPOINT_VERSION = 1
 _REPORT_FIELDS = ("reason", "residual", "tol", "box_error", "edge_error", "rank", "seconds")
-Stamp = Mapping[str, str]
 
 
 def _write_vertex(group: h5py.Group, name: str, train: TensorTrain, box: Box) -> None:
@@ -46,17 +45,14 @@ def _read_values(dataset: h5py.Dataset, count: int) -> OnBox:
 
 def _write_state(group: h5py.Group, state: ParquetState, history: Sequence[Iteration], box: Box) -> None:
     group["self_energy"] = np.asarray(state.self_energy)
-    group["history"] = np.array(history, float).reshape(-1, 3)
+    write_iterations(group, history)
     for name, train in state.reducible.items():
         _write_vertex(group, name, train, box)
 
 
 def _read_state(group: h5py.Group, box: Box) -> tuple[ParquetState, tuple[Iteration, ...]]:
     reducible = {name: _read_vertex(group[name], box) for name in LADDERS}
-    history = [
-        Iteration(residual, int(rank), seconds) for residual, rank, seconds in read_array(group["history"]).tolist()
-    ]
-    return ParquetState(_read_values(group["self_energy"], box.size), reducible), tuple(history)
+    return ParquetState(_read_values(group["self_energy"], box.size), reducible), read_iterations(group)
 
 
 def save_parquet(path: PathLike, result: ParquetResult, overwrite: bool, stamp: Stamp | None = None) -> None:
@@ -93,7 +89,7 @@ def load_parquet(path: PathLike) -> ParquetResult:
 def stamp_in(path: PathLike, kind: str) -> Stamp:
     """What the command line recorded about the run, in a result or a checkpoint."""
     with read_hdf5(path, kind, VERSION if kind == FORMAT else CHECKPOINT_VERSION) as file:
-        return {name: plain(file.attrs[name]) for name in STAMPS if name in file.attrs}
+        return stamp_of_file(file)
 
 
 def save_checkpoint(path: PathLike, stamp: Stamp, box: Box, state: ParquetState, history: Sequence[Iteration]) -> None:

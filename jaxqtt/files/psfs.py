@@ -24,23 +24,31 @@ def _signature(path: Path) -> tuple[int, int] | None:
     return (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None
 
 
+def spectrum_keys(groups: h5py.Group) -> list[Key]:
+    return [(tuple(name.split(",")), spin) for name, group in groups.items() for spin in group]
+
+
+def read_spectrum(groups: h5py.Group, key: Key) -> Spectrum:
+    group = groups[",".join(key[0])][key[1]]
+    reverse = "reverse_of" in group.attrs
+    if reverse:
+        group = groups[plain(group.attrs["reverse_of"])]
+    energies = [read_array(group[f"energies_{axis}"]) for axis in range(1, len(key[0]))]
+    indices = read_array(group["indices"]) if "indices" in group else None
+    weights = read_array(group["weights"])
+    if "scale" in group.attrs:
+        weights = np.multiply(weights, float(group.attrs["scale"]), dtype=float)
+    try:
+        return Spectrum(energies[::-1], weights.T) if reverse else Spectrum(energies, weights, indices)
+    except InputError as error:
+        raise InputError(f"{group.name}: {error}") from None
+
+
 def _fetch(path: Path, signature: tuple[int, int] | None, key: Key) -> Spectrum:
     with read_hdf5(path, FORMAT, VERSION) as file:
         if _signature(path) != signature:
             raise InputError("the file has changed since it was loaded; load it again")
-        group = file["spectra"][",".join(key[0])][key[1]]
-        reverse = "reverse_of" in group.attrs
-        if reverse:
-            group = file["spectra"][plain(group.attrs["reverse_of"])]
-        energies = [read_array(group[f"energies_{axis}"]) for axis in range(1, len(key[0]))]
-        indices = read_array(group["indices"]) if "indices" in group else None
-        weights = read_array(group["weights"])
-        if "scale" in group.attrs:
-            weights = np.multiply(weights, float(group.attrs["scale"]), dtype=float)
-        try:
-            return Spectrum(energies[::-1], weights.T) if reverse else Spectrum(energies, weights, indices)
-        except InputError as error:
-            raise InputError(f"{group.name}: {error}") from None
+        return read_spectrum(file["spectra"], key)
 
 
 def _read_file(path: Path, overrides: Facts) -> PSFs:
@@ -48,7 +56,7 @@ def _read_file(path: Path, overrides: Facts) -> PSFs:
         parameters = {name: plain(file.attrs[name]) for name in PARAMETERS if name in file.attrs} | overrides
         if "beta" not in parameters:
             raise InputError("the temperature is unknown: the attribute beta is missing; give T or beta")
-        keys = [(tuple(name.split(",")), spin) for name, group in file["spectra"].items() for spin in group]
+        keys = spectrum_keys(file["spectra"])
         path = path.resolve()
         psfs = PSFs(LazySpectra(keys, partial(_fetch, path, _signature(path))), origin=str(path), **parameters)
         if "unusable" in file:
@@ -114,7 +122,7 @@ def _is_reverse(spectrum: Spectrum, other: Spectrum) -> bool:
     return binned and spectrum.axes == other.axes[::-1] and np.array_equal(spectrum.weights, other.weights.T)
 
 
-def _write_spectra(groups: h5py.Group, psfs: PSFs, compact: bool) -> None:
+def write_spectra(groups: h5py.Group, psfs: PSFs, compact: bool) -> None:
     """If `compact`, four-point spectra take single precision, or refer to their conjugates, where that is exact."""
     for (operators, spin), spectrum in psfs.spectra.items():
         group, may_shrink = groups.create_group(f"{','.join(operators)}/{spin}"), compact and len(operators) == 4
@@ -137,7 +145,7 @@ def save_psfs(path: PathLike, psfs: PSFs, *, format: str = "hdf5", overwrite: bo
     compact = psfs.settings is not None
     with write_hdf5(path, overwrite, FORMAT, VERSION if compact else 1) as file:
         file.attrs.update({name: float(value) for name, value in psfs.parameters.items()})
-        _write_spectra(file.create_group("spectra"), psfs, compact)
+        write_spectra(file.create_group("spectra"), psfs, compact)
         if psfs.unusable:
             file.create_group("unusable").attrs.update(psfs.unusable)
         if psfs.bath is not None:

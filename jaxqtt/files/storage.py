@@ -5,7 +5,7 @@ import os
 import secrets
 import shutil
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -15,6 +15,7 @@ import numpy as np
 import platformdirs
 from jaxtyping import Shaped
 
+from jaxqtt.description import STAMPS
 from jaxqtt.errors import InputError, require_memory
 
 if TYPE_CHECKING:
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 PathLike: TypeAlias = str | os.PathLike[str]
 # What an HDF5 attribute holds is known only from its format.
 Attribute: TypeAlias = Any
+# What the command line records about a run; see `jobs.resuming`.
+Stamp: TypeAlias = Mapping[str, str]
 # No array in a file may be larger; the largest that users bring take tens of megabytes.
 MAX_ARRAY_BYTES = 2**34
 _MAX_COMPRESSION = 10**4
@@ -193,6 +196,10 @@ def require_version(version: int, newest: int) -> None:
 def format_of(path: PathLike) -> str:
     with reading(path), h5py.File(path, "r") as file:
         return str(plain(file.attrs.get("format", "none")))
+
+
+def stamp_of_file(file: h5py.File) -> Stamp:
+    return {name: plain(file.attrs[name]) for name in STAMPS if name in file.attrs}
 
 
 def plain(value: object) -> Attribute:

@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 
 from jaxqtt.description import Facts
+from jaxqtt.files.results import LATTICE_FORMATS, LatticeResult, Result
 from jaxqtt.files.train_facts import REPORTED, components_summary, cores_summary
-from jaxqtt.files.trains import Trains
 from jaxqtt.parquet.result import ParquetResult
 from jaxqtt.quantics.combined import CombinedTrain
 from jaxqtt.quantics.grid import QuanticsGrid
@@ -46,7 +46,9 @@ def _grid_summary(grid: QuanticsGrid) -> Facts:
     return facts | ({"known_points": [len(own) for own in grid.known]} if grid.margins else {})
 
 
-def summary(content: Trains | ParquetResult | Measurement | Impurity | PSFs) -> Facts:
+def summary(content: Result | Measurement | Impurity | PSFs) -> Facts:
+    if isinstance(content, LatticeResult):
+        return {"kind": LATTICE_FORMATS[type(content)].kind, **content.facts}
     if isinstance(content, Impurity):
         return {"kind": "bath", **content.facts}
     if isinstance(content, ParquetResult):

@@ -78,7 +78,8 @@ class Problem(Protocol[State]):
 
     def combined(self, parts: Sequence[tuple[complex, State]], operation_tol: float) -> State: ...
 
-    def rank(self, state: State) -> int: ...
+    def rank(self, state: State) -> int:
+        """0 for a state without trains."""
 
 
 class Outcome(NamedTuple, Generic[State]):
@@ -177,7 +178,7 @@ def fixed_point(
             if reason := run.advance():
                 break
             rank, residual = problem.rank(run.state), run.history[-1].residual
-            shown.detail = f"(iteration {len(run.history)}: rank {rank}, residual {residual:.1e})"
+            shown.detail = f"(iteration {len(run.history)}: {f'rank {rank}, ' if rank else ''}residual {residual:.1e})"
             if monitor is not None:
                 monitor(run.state, run.history)
     residual, state = run.best

@@ -17,14 +17,13 @@ from jaxqtt.description import Facts
 from jaxqtt.errors import ConvergenceWarning
 from jaxqtt.files.checkpoints import Checkpoint, data_digest, earlier_digest
 from jaxqtt.files.dense import AxesLike, DenseForm, describe, require_disk_space, write_dense
-from jaxqtt.files.results import load, save
+from jaxqtt.files.results import Result, load, save
 from jaxqtt.files.summary import summary
 from jaxqtt.files.trains import Trains
 from jaxqtt.jobs.job import SEVERAL_COMPONENTS, Job
 from jaxqtt.jobs.listener import Listener
 from jaxqtt.jobs.resuming import ResumableRun, require_same_job
 from jaxqtt.jobs.signals import Interrupted, uninterrupted
-from jaxqtt.parquet.result import ParquetResult
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.report import Progress
 from jaxqtt.tci.strategy import Strategy
@@ -80,7 +79,7 @@ class _Stamper(NamedTuple):
         digest, own = stored.get("data_digest"), self.stamp["data_digest"]
         return {**stored, "data_digest": own} if digest == own or digest == self.earlier_digest() else stored
 
-    def read_result(self, path: Path) -> tuple[Mapping[str, object], Trains | ParquetResult]:
+    def read_result(self, path: Path) -> tuple[Mapping[str, object], Result]:
         result = load(path)
         member = next(iter(result.values()), None) if isinstance(result, Mapping) else result
         return self.renewed(getattr(member, "parameters", {})), result

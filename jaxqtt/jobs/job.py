@@ -54,6 +54,11 @@ def named_device(name: str) -> jax.Device:
         raise InputError(f"there is no device {name}; JAX sees {present}. A GPU needs the cuda extra") from None
 
 
+def on_device(name: str | None) -> AbstractContextManager[object]:
+    """A context in which JAX works on the chosen device."""
+    return nullcontext() if name is None else jax.default_device(named_device(name))
+
+
 @dataclass(frozen=True)
 class Job:
     """`data` is a path, or "benchmark" for the benchmark model at `u` and `beta`. Settings are checked at once.
@@ -136,10 +141,7 @@ class Job:
         return Keldysh(bits, self.omega_max, gamma=self.gamma, sigma=self.sigma, line_shape=self.line_shape or "fermi")
 
     def on_device(self) -> AbstractContextManager[object]:
-        """A context in which JAX works on the chosen device."""
-        if self.device is None:
-            return nullcontext()
-        return jax.default_device(named_device(self.device))
+        return on_device(self.device)
 
     @property
     def is_measured(self) -> bool:

@@ -4,12 +4,16 @@ A result and its checkpoint carry a *stamp*: the `settings` of its run as JSON, 
 of its input.
 """
 
+import hashlib
 import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
+
+import numpy as np
+from jaxtyping import Shaped
 
 from jaxqtt.errors import InputError
 from jaxqtt.files.storage import require_writable
@@ -18,6 +22,12 @@ from jaxqtt.jobs.signals import Interrupted, uninterrupted
 Stored = TypeVar("Stored")
 # From a file: its stamp, and what it holds.
 Reader = Callable[[Path], tuple[Mapping[str, object], Stored]]
+
+
+def digest_of(*parts: str | Shaped[np.ndarray, "..."]) -> str:
+    return hashlib.sha256(
+        b"".join(own.encode() if isinstance(own, str) else own.tobytes() for own in parts)
+    ).hexdigest()
 
 
 def checkpoint_of(output: Path) -> Path:

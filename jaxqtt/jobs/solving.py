@@ -1,13 +1,12 @@
 """Solving a model to a file, with a checkpoint per shift."""
 
-import hashlib
 import json
 from pathlib import Path
 
 from jaxqtt.files.psfs import load_psfs, save_psfs
 from jaxqtt.files.shift_checkpoints import load_shifts, save_shifts
 from jaxqtt.jobs.listener import Listener
-from jaxqtt.jobs.resuming import ResumableRun
+from jaxqtt.jobs.resuming import ResumableRun, digest_of
 from jaxqtt.jobs.signals import uninterrupted
 from jaxqtt.solving.nrg.problem import Problem
 from jaxqtt.solving.nrg.solver import ShiftSum, solve
@@ -18,9 +17,9 @@ def stamp_of(psfs: PSFs) -> dict[str, str]:
     """All that decides NRG spectra: their parameters and settings, and a hash of the bath."""
     if psfs.bath is None or psfs.settings is None:
         return {}
-    digest = hashlib.sha256(psfs.bath.kind.encode() + psfs.bath.energies.tobytes() + psfs.bath.strengths.tobytes())
+    digest = digest_of(psfs.bath.kind, psfs.bath.energies, psfs.bath.strengths)
     settings = json.dumps({**psfs.parameters, **psfs.settings}, sort_keys=True)
-    return {"settings": settings, "data_digest": digest.hexdigest()}
+    return {"settings": settings, "data_digest": digest}
 
 
 def _read_result(path: Path) -> tuple[dict[str, str], PSFs]:

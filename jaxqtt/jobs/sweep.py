@@ -1,20 +1,20 @@
 """Many jobs into one folder, here or on a Dask cluster, with one table of the results."""
 
-import hashlib
-import json
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
 from jaxqtt.errors import InputError
 from jaxqtt.files.tables import write_rows
-from jaxqtt.jobs.cluster import Cluster, Row
+from jaxqtt.jobs.cluster import Row
 from jaxqtt.jobs.execute import compress_to_file
 from jaxqtt.jobs.job import BENCHMARK, Job
+from jaxqtt.jobs.lattice import planning
+from jaxqtt.jobs.lattice.choice import LATTICES
 from jaxqtt.jobs.listener import Listener
 from jaxqtt.jobs.model import MODEL_SETTINGS, Model, impurity_settings
+from jaxqtt.jobs.plan import Plan, Work, failure, name_digest, row_of
 from jaxqtt.jobs.resuming import checkpoint_of
 from jaxqtt.jobs.solving import solve_to_file, stamp_of
 from jaxqtt.solving.nrg.problem import Problem
@@ -23,110 +23,69 @@ TABLE = "results.csv"
 _RESULTS = ("rank", "error", "evaluations", "seconds", "bytes", "dense_bytes")
 
 
-def _digest(description: object) -> str:
-    return hashlib.sha256(json.dumps(description).encode()).hexdigest()[:10]
-
-
-def _file_name(job: Job, data: str) -> str:
-    digest = _digest([data, job.identity()])
-    words = (job.formalism, job.part, job.channel, job.spin, job.component, f"R{job.bits}", digest)
-    return "_".join(word for word in words if word) + ".h5"
-
-
-def _failure(error: BaseException) -> Row:
-    return {"status": "failed", "message": str(error) if isinstance(error, InputError) else repr(error)}
+def _compression_row(job: Job, output: Path, overwrite: bool, listener: Listener) -> Row:
+    with job.on_device():
+        facts = compress_to_file(job, output, overwrite, resume=True, listener=listener)
+    row = {name: facts[name] for name in _RESULTS}
+    return row if facts["converged"] else row | {"status": "not converged", "message": facts["reason"]}
 
 
 def run_one(job: Job, output: Path, overwrite: bool, listener: Listener | None = None) -> Row:
     """A job's row of the table. A finished result is only read, a checkpoint is continued, and an error is reported."""
-    try:
-        finished = output.exists() and not overwrite
-        with job.on_device():
-            facts = compress_to_file(job, output, overwrite, resume=True, listener=listener)
-    except Exception as error:
-        return _failure(error)
-    status = "not converged" if not facts["converged"] else "skipped" if finished else "done"
-    message = "" if facts["converged"] else facts["reason"]
-    return {"status": status, **{name: facts[name] for name in _RESULTS}, "file": output.name, "message": message}
+    return row_of(partial(_compression_row, job), output, overwrite, listener)
 
 
-def solve_one(problem: Problem, output: Path, overwrite: bool, listener: Listener | None = None) -> Row:
-    """The row of all its jobs if the model fails, else an empty one."""
-    try:
-        solve_to_file(problem, output, overwrite, resume=True, listener=listener)
-    except Exception as error:
-        return _failure(error)
+def _model_row(problem: Problem, output: Path, overwrite: bool, listener: Listener) -> Row:
+    solve_to_file(problem, output, overwrite, resume=True, listener=listener)
     return {}
 
 
-@dataclass
-class _Plan:
-    """The jobs by their result files, and the models that have to be solved first by theirs."""
+class _Planner:
+    """Adds the work for each line of settings to a plan."""
 
-    folder: Path
-    overwrite: bool
-    jobs: dict[Path, Job] = field(default_factory=dict)
-    models: dict[Path, Problem] = field(default_factory=dict)
-    _files: dict[Model, Path] = field(default_factory=dict)
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.compressions: dict[Path, Job] = {}
+        self._files: dict[Model, Path] = {}
 
-    def _file_of(self, model: Model) -> Path:
+    def _spectra_of(self, model: Model) -> Path:
         if model not in self._files:
             problem = model.problem(impurity := model.impurity())
             if any(getattr(model, name) is None and value is not None for name, value in impurity_settings(impurity)):
                 warnings.warn(f"{model.bath}: {'; '.join(impurity.notes)}", stacklevel=2)
-            digest = _digest(stamp_of(problem.without_spectra()))
-            self._files[model] = self.folder / f"psfs_U{problem.U:g}_beta{problem.beta:g}_{digest}.h5"
-            self.models[self._files[model]] = problem
+            name = f"psfs_U{problem.U:g}_beta{problem.beta:g}_{name_digest(stamp_of(problem.without_spectra()))}.h5"
+            self._files[model] = self.plan.add(name, Work(partial(_model_row, problem), resumes_exactly=True))
         return self._files[model]
 
-    def job_for(self, settings: Row) -> tuple[Job, Path]:
+    def _compression(self, job: Job, source: str, needs: Path | None) -> Path:
+        digest = name_digest([source, job.identity()])
+        words = (job.formalism, job.part, job.channel, job.spin, job.component, f"R{job.bits}", digest)
+        output = self.plan.add("_".join(filter(None, words)) + ".h5", Work(partial(_compression_row, job), needs))
+        self.compressions[output] = job
+        return output
+
+    def file_for(self, settings: Row) -> Path:
         if "data" in settings:
             job = Job(**settings)
-            source = job.data if job.data == BENCHMARK else str(Path(job.data).resolve())
-            return job, self.folder / _file_name(job, source)
-        data = self._file_of(Model(**{name: value for name, value in settings.items() if name in MODEL_SETTINGS}))
-        job = Job(str(data), **{name: value for name, value in settings.items() if name not in MODEL_SETTINGS})
-        return job, self.folder / _file_name(job, data.name)
-
-    def by_model(self) -> dict[Path | None, list[Path]]:
-        """The result files that wait for each model, and under None those that wait for nothing."""
-        waiting: dict[Path | None, list[Path]] = {}
-        for output, job in self.jobs.items():
-            waiting.setdefault(Path(job.data) if Path(job.data) in self.models else None, []).append(output)
-        return waiting
-
-
-def _here(plan: _Plan, listener: Listener | None) -> Iterator[tuple[Path, Row]]:
-    for model, outputs in plan.by_model().items():
-        failure = model and solve_one(plan.models[model], model, plan.overwrite, listener)
-        for output in outputs:
-            yield output, failure or run_one(plan.jobs[output], output, plan.overwrite, listener)
+            return self._compression(job, job.data if job.data == BENCHMARK else str(Path(job.data).resolve()), None)
+        if not any(name in settings for name in LATTICES):
+            data = self._spectra_of(Model(**{name: own for name, own in settings.items() if name in MODEL_SETTINGS}))
+            vertex = {name: own for name, own in settings.items() if name not in MODEL_SETTINGS}
+            return self._compression(Job(str(data), **vertex), data.name, data)
+        dmft, of_impurity = planning.dmft_job(settings), (*planning.DMFT_SETTINGS, *planning.SPECTRA_SETTINGS)
+        if "response" in settings:
+            return planning.plan_response(self.plan, dmft, settings)
+        if not (vertex := {name: own for name, own in settings.items() if name not in of_impurity}):
+            return planning.plan_dmft(self.plan, dmft)
+        data = planning.plan_spectra(self.plan, dmft, settings)
+        return self._compression(Job(str(data), **vertex), data.name, data)
 
 
-def _on_cluster(address: str, plan: _Plan) -> Iterator[tuple[Path, Row]]:
-    waiting = plan.by_model()
-    with Cluster(address) as cluster:
-
-        def submit_jobs(model: Path | None) -> None:
-            for output in waiting.get(model, ()):
-                cluster.submit(output, partial(run_one, plan.jobs[output], output, plan.overwrite))
-
-        for model in filter(None, waiting):
-            cluster.submit(model, partial(solve_one, plan.models[model], model, plan.overwrite))
-        submit_jobs(None)
-        for file, outcome in cluster.outcomes():
-            row = _failure(outcome) if isinstance(outcome, Exception) else outcome
-            if file in plan.jobs:
-                yield file, row
-            elif row:
-                yield from ((output, row) for output in waiting[file])
-            else:
-                submit_jobs(file)
-
-
-def _write_table(path: Path, settings: Sequence[Row], results: Sequence[Row]) -> None:
-    columns = [*dict.fromkeys(name for row in settings for name in row), "status", *_RESULTS, "file", "message"]
-    write_rows(path, columns, [own | row for own, row in zip(settings, results)])
+def _write_table(path: Path, settings: Sequence[Row], results: Sequence[Row], has_trains: bool) -> None:
+    given = [name for row in settings for name in row]
+    found = [name for name in planning.COLUMNS if any(name in row for row in results)]
+    columns = [*given, "status", *found, *(_RESULTS if has_trains or not found else ()), "file", "message"]
+    write_rows(path, list(dict.fromkeys(columns)), [row | own for own, row in zip(settings, results)])
 
 
 def run_sweep(
@@ -140,26 +99,27 @@ def run_sweep(
 ) -> list[Row]:
     """Run every job that has no result yet, solving each model once. The table is rewritten after each one."""
     folder, results = folder.resolve(), [{"status": "pending"} for _ in settings]
-    plan = _Plan(folder, overwrite)
+    planner = _Planner(plan := Plan(folder, overwrite))
     positions: dict[Path, list[int]] = {}
     for position, own in enumerate(settings):
         try:
-            job, output = plan.job_for(own)
+            positions.setdefault(planner.file_for(own), []).append(position)
         except InputError as error:
-            results[position] = _failure(error)
+            results[position] = failure(error)
             on_result(own | results[position])
-            continue
+    plan.keep_only(positions)
+    for output, job in planner.compressions.items():
         job.require_outside_data(output)
-        plan.jobs[output] = job
-        positions.setdefault(output, []).append(position)
     folder.mkdir(parents=True, exist_ok=True)
-    # Starting afresh gives the train of an undisturbed run. Resuming a model changes nothing, so that is the rule.
-    for output in [*(() if resume else plan.jobs), *(plan.models if overwrite and not resume else ())]:
-        checkpoint_of(output).unlink(missing_ok=True)
-    _write_table(folder / TABLE, settings, results)
-    for output, result in _on_cluster(scheduler, plan) if scheduler else _here(plan, listener):
-        for position in positions[output]:
+    # Starting afresh gives the result of an undisturbed run.
+    for output, work in () if resume else plan.works.items():
+        if overwrite or not work.resumes_exactly:
+            checkpoint_of(output).unlink(missing_ok=True)
+    write_table = partial(_write_table, folder / TABLE, settings, results, bool(planner.compressions))
+    write_table()
+    for output, result in plan.on_cluster(scheduler) if scheduler else plan.here(listener):
+        for position in positions.get(output, ()):
             results[position] = result
-            on_result(settings[position] | result)
-        _write_table(folder / TABLE, settings, results)
-    return [own | result for own, result in zip(settings, results)]
+            on_result(result | settings[position])
+        write_table()
+    return [own | result | own for own, result in zip(settings, results)]

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.parquet.result import ParquetResult
-from jaxqtt.plots.figures import new_figure
+from jaxqtt.plots.figures import draw_residuals, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,11 +43,7 @@ def _draw_susceptibilities(plot: Axes, result: ParquetResult) -> None:
 
 
 def _draw_convergence(plot: Axes, result: ParquetResult) -> None:
-    report = result.report
-    plot.semilogy(range(1, report.iterations + 1), [step.residual for step in report.history], ".-", label="residual")
-    plot.axhline(report.tol, color="grey", linestyle="--", label="tol")
-    plot.set(title="convergence" if report.converged else "NOT converged", xlabel="iteration")
-    plot.locator_params(axis="x", integer=True)
+    draw_residuals(plot, result.report.history, result.report.tol, result.report.converged)
 
 
 def plot_parquet(result: ParquetResult, kind: str | None = None) -> Figure:

@@ -17,6 +17,7 @@ MAX_POINTS = 10**6
 MAX_LEVELS = 1000
 FIT_TOLERANCE = 1e-3
 _SEMICIRCLE_POINTS = 2001
+_CACHED_ENTRIES = 2**13
 # Negative values count as zero: silently down to the first share of the largest, and with a warning to the second.
 _ROUNDING, _MOST_NEGATIVE = 1e-5, 1e-2
 _WORRYING_NOISE, _HOPELESS_NOISE = 0.01, 0.2
@@ -189,7 +190,8 @@ class Bath:
         if self.kind == "semicircle":
             values = self.strengths.max() * reach / (flat + np.sqrt(flat - reach) * np.sqrt(flat + reach))
         else:
-            pieces = np.array_split(flat[:, None], max(1, math.ceil(flat.size * len(self.energies) / 2**20)))
+            at_once = 1 + _CACHED_ENTRIES // max(1, len(self.energies))
+            pieces = np.array_split(flat[:, None], max(1, flat.size // at_once))
             values = np.concatenate([self._summed(piece) for piece in pieces])
         return values.reshape(points.shape)[()]
 
@@ -199,10 +201,13 @@ class Bath:
         # The integral of (mean + slope t) / (z - ω) over a segment, where t runs from -1 to 1.
         lower, upper = self.energies[:-1], self.energies[1:]
         ratio = (upper - lower) / (2 * z - upper - lower)
-        far = np.abs(ratio) < 1e-2
-        series = ratio**2 * (1 / 3 + ratio**2 * (1 / 5 + ratio**2 / 7))
-        half_log = np.where(far, ratio * (1 + series), np.log((z - lower) / (z - upper)) / 2)
-        excess = np.where(far, series, half_log / ratio - 1)
+        square = ratio * ratio
+        # This series in the ratio holds far from a segment, which is nearly everywhere.
+        excess = square * (1 / 3 + square * (1 / 5 + square * (1 / 7)))
+        near = point, segment = np.nonzero(ratio.real**2 + ratio.imag**2 >= 1e-4)
+        logarithm = np.log((z[point, 0] - lower[segment]) / (z[point, 0] - upper[segment]))
+        excess[near] = logarithm / (2 * ratio[near]) - 1
+        half_log = ratio * (1 + excess)
         sums, differences = self.strengths[1:] + self.strengths[:-1], np.diff(self.strengths)
         return (sums * half_log + differences * excess).sum(axis=1) / math.pi
 

@@ -42,7 +42,7 @@ def sigma_and_occupation(U, level, beta, bath, keep=400):
         densities, own = density_matrices(shells, beta)
         stages, occupation = (
             list(stages_of(shells, densities, problem.grids().vertex, beta)),
-            occupation + own / len(chains),
+            occupation + own.per_spin / len(chains),
         )
         for symmetry, sign in ((CREATOR, 1), (ANNIHILATOR, -1)):
             energies, weights = two_point_peaks(stages, symmetry)

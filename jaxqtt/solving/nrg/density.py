@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -12,6 +13,13 @@ from jaxqtt.solving.nrg.tensors import Block, Sector, Tensor
 
 # States below this weight are never the thermal one. Truncation errs by far more than the first value.
 _NEGLIGIBLE_IF_TRUNCATED, _NEGLIGIBLE_IF_EXACT = 1e-10, 1e-16
+
+
+class Occupations(NamedTuple):
+    """<n↑> and <n↑ n↓>."""
+
+    per_spin: float
+    double: float
 
 
 @dataclass(frozen=True)
@@ -53,12 +61,13 @@ def _boltzmann_weights(shells: Sequence[Shell], beta: float) -> list[Levels]:
     return [{sector: values / total for sector, values in own.items()} for own in weights]
 
 
-def density_matrices(shells: Sequence[Shell], beta: float) -> tuple[list[Density], float]:
-    """ρ at every shell, and the impurity's occupation per spin."""
+def density_matrices(shells: Sequence[Shell], beta: float) -> tuple[list[Density], Occupations]:
+    """ρ at every shell, and how the impurity is occupied."""
     densities, reduced = [], Tensor(Sector(0, 0), 1, {})
     for shell, weights in zip(reversed(shells), reversed(_boltzmann_weights(shells, beta))):
         kept = {s: reduced.blocks.get((s, s), np.zeros((count, count, 1)))[..., 0] for s, count in shell.kept.items()}
         densities.append(Density(kept, weights))
         reduced = shell.reduce(densities[-1].as_tensor())
     occupation = sum(s.charge * (s.spin + 1) * block.item() for (s, _), block in reduced.blocks.items()) / 2
-    return densities[::-1], occupation
+    double = sum(block.item() for (sector, _), block in reduced.blocks.items() if sector.charge == 2)
+    return densities[::-1], Occupations(occupation, double)

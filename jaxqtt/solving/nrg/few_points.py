@@ -8,13 +8,16 @@ from jaxtyping import Float
 from jaxqtt.solving.nrg.families import Family, add_expanded
 from jaxqtt.solving.nrg.resolution import Stage
 from jaxqtt.solving.nrg.tensors import Sector, Tensor, multiplicity, product_block
+from jaxqtt.spectra.binning import Bins
 
 
 def two_point_peaks(
     stages: Sequence[Stage], symmetry: Sector
 ) -> tuple[Float[np.ndarray, " peaks"], Float[np.ndarray, "peaks letters letters"]]:
     """Energies and weights of `S[O†, O]`, unbinned, for any one member `O` of a multiplet."""
-    energies, weights = [], []
+    # Nothing can be taken out of a system that is empty in all its thermal states.
+    letters = stages[0].operators[symmetry].slices
+    energies, weights = [np.zeros(0)], [np.zeros((0, letters, letters))]
     for stage in stages:
         operator = stage.operators[symmetry].restricted(stage.shell.sizes, stage.density.thermal)
         for (row, column), block in operator.blocks.items():
@@ -23,6 +26,14 @@ def two_point_peaks(
             half = block[resolved][:, :, None] * stage.density.weighted(block, column)[resolved][:, None]
             weights.append(multiplicity(row, symmetry) / 2 * (half + half.swapaxes(1, 2)))
     return np.concatenate(energies), np.concatenate(weights)
+
+
+def two_point_half(
+    energies: Float[np.ndarray, " peaks"], weights: Float[np.ndarray, "peaks letters letters"], bins: Bins
+) -> Float[np.ndarray, "bins letters letters"]:
+    """Those peaks, binned and halved."""
+    binned = bins.matrix(energies[:, None]) @ weights.reshape(-1, weights.shape[1] ** 2)
+    return binned.reshape(-1, *weights.shape[1:]) / 2
 
 
 def add_three_point(

@@ -23,7 +23,7 @@ MAX_DYNAMIC_RANGE = 1e10
 _MOST_BINS = 66
 # As in the data of MuNRG.
 _FINEST_PER_DECADE = 8
-_PROPAGATOR_REFINEMENT = 3
+_PROPAGATOR_REFINEMENT, _PROPAGATOR_PER_DECADE = 3, 32
 # No thermal state lies more than this many T above the ground state, to double precision in the spectra.
 _THERMAL_RANGE = 30.0
 
@@ -113,6 +113,12 @@ class Problem:
     def grids(self) -> Grids:
         floor, refinement = -_THERMAL_RANGE / self.beta, _PROPAGATOR_REFINEMENT if self.bins is None else 1
         return Grids(Bins(self._grid(), floor, refinement), Bins(self._grid(), floor))
+
+    def finest_bins(self) -> Bins:
+        """For the spectra of two fermions, where no others are wanted."""
+        lowest, highest, n = self._grid()
+        decades = math.floor(lowest / n) - 1, math.ceil(highest / n), 1
+        return Bins(decades, -_THERMAL_RANGE / self.beta, _PROPAGATOR_PER_DECADE)
 
     def without_spectra(self) -> PSFs:
         """All that the result remembers. The default `sigma` is the logarithmic spacing of the levels of all shifts."""

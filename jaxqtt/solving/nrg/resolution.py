@@ -78,16 +78,22 @@ class Stage:
         return Family(Tensor(symmetry, len(mixing), blocks), mixing)
 
 
-def stages_of(shells: Sequence[Shell], densities: Sequence[Density], bins: Bins, beta: float) -> Iterator[Stage]:
-    """From the first shell that discards states; nothing is resolved before it."""
+def stages_of(
+    shells: Sequence[Shell], densities: Sequence[Density], bins: Bins, beta: float, only: Sequence[Sector] = ()
+) -> Iterator[Stage]:
+    """From the first shell that discards states; nothing is resolved before it.
+
+    With `only`, they hold just what the two-point spectra of these multiplets need: the columns of thermal states.
+    """
     # A bin enters a correlator with the kernel 1 / (iω - ε).
     importance = 1 / np.hypot(bins.energies, np.pi / beta)
     # Truncation errs by far more than single precision does.
     is_truncated = any(shell.discards for shell in shells[:-1])
     precision = np.float32 if is_truncated and importance.max() < _SINGLE_SPAN * importance.min() else np.float64
-    operators, begun = {symmetry: site_operator(symmetry) for symmetry in MULTIPLETS}, False
+    operators, begun = {symmetry: site_operator(symmetry) for symmetry in only or MULTIPLETS}, False
     for shell, density in zip(shells, densities):
-        operators = {symmetry: shell.extend(tensor) for symmetry, tensor in operators.items()}
+        columns = density.thermal if only else None
+        operators = {symmetry: shell.extend(tensor, columns) for symmetry, tensor in operators.items()}
         if begun := begun or shell.discards:
             yield Stage(shell, density, operators, bins, importance, precision)
         operators = {symmetry: tensor.restricted(shell.kept, shell.kept) for symmetry, tensor in operators.items()}

@@ -77,12 +77,14 @@ class Shell:
             half_rotated[part.rows] += to_eigenstates @ old.blocks[part.old]
         return times_matrix(self.vectors[row][:, :rows].T, half_rotated)
 
-    def extend(self, old: Tensor) -> Tensor:
-        """An operator between the kept states of the shell before, between all states of this one."""
-        sizes = self.sizes
+    def extend(self, old: Tensor, columns: Mapping[Sector, int] | None = None) -> Tensor:
+        """An operator between the kept states of the shell before, between all states of this one; or only from the
+        lowest `columns` of them.
+        """
+        rows, columns = self.sizes, columns or self.sizes
         blocks = {
-            key: self.extend_block(old, *key, sizes[key[0]], sizes[key[1]])
-            for key in block_keys(old.symmetry, sizes, sizes)
+            key: self.extend_block(old, *key, rows[key[0]], columns[key[1]])
+            for key in block_keys(old.symmetry, rows, columns)
         }
         return Tensor(old.symmetry, old.slices, {key: block for key, block in blocks.items() if block is not None})
 

@@ -37,7 +37,7 @@ class ShiftSum:
     bath_error: float | None = None
 
 
-def _checked_bath_error(problem: Problem, chains: Sequence[Chain]) -> float:
+def checked_bath_error(problem: Problem, chains: Sequence[Chain]) -> float:
     target, lowest = BathOnMatsubara.of(problem.bath, problem.beta), math.pi / problem.beta
     error = max(target.error_of(chain.hybridisation(1j * target.nu)) for chain in chains)
     if not error <= _WORRYING_BATH_ERROR:
@@ -57,7 +57,7 @@ def _usable(done: ShiftSum, problem: Problem) -> ShiftSum:
     return done
 
 
-def _warn_of_poor_separation(problem: Problem, chain: Chain, shells: Sequence[Shell]) -> None:
+def warn_of_poor_separation(problem: Problem, chain: Chain, shells: Sequence[Shell]) -> None:
     for shell, hopping in zip(shells, chain.hoppings[1:]):
         lowest = min(levels[shell.kept[sector] :].min(initial=np.inf) for sector, levels in shell.energies.items())
         if lowest < _SAFE_SEPARATION * hopping:
@@ -86,7 +86,7 @@ def _flow(chain: Chain, shells: Sequence[Shell]) -> Float[np.ndarray, "shells le
 
 def _with_chain(problem: Problem, chain: Chain, done: ShiftSum, monitor: Callable[[float], None]) -> ShiftSum:
     shells, grids = diagonalise(problem.U, problem.level, chain, problem.keep), problem.grids()
-    _warn_of_poor_separation(problem, chain, shells)
+    warn_of_poor_separation(problem, chain, shells)
     weights, disconnected = chain_spectra(
         shells, problem.U, problem.beta, grids, lambda share: monitor((done.shifts + share) / problem.shifts)
     )
@@ -119,7 +119,7 @@ def solve(
 ) -> PSFs:
     """Go on from the shifts that are `done`."""
     chains = problem.chains()
-    done = replace(_usable(done or ShiftSum(), problem), bath_error=_checked_bath_error(problem, chains))
+    done = replace(_usable(done or ShiftSum(), problem), bath_error=checked_bath_error(problem, chains))
     with activity("NRG") as shown:
 
         def advance(fraction: float) -> None:

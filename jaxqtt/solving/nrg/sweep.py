@@ -17,7 +17,7 @@ from jaxqtt.solving.nrg.bridged import BridgedSum, in_product_basis
 from jaxqtt.solving.nrg.density import density_matrices
 from jaxqtt.solving.nrg.direct import DirectSum
 from jaxqtt.solving.nrg.families import Family
-from jaxqtt.solving.nrg.few_points import add_three_point, two_point_peaks
+from jaxqtt.solving.nrg.few_points import add_three_point, two_point_half, two_point_peaks
 from jaxqtt.solving.nrg.resolution import Stage, resolved_later, stages_of
 from jaxqtt.solving.nrg.shells import Shell
 from jaxqtt.solving.nrg.site import ANNIHILATOR, CHANNELS, CREATOR, FERMIONS, MULTIPLETS
@@ -105,9 +105,7 @@ def chain_spectra(
     """The binned spectra with their disconnected parts, and those parts. `advance` hears the share that is done."""
 
     def binned_half(symmetry: Sector) -> Float[np.ndarray, "bins letters letters"]:
-        (energies, weights), bins = peaks[symmetry], grids.propagator if symmetry in FERMIONS else grids.vertex
-        binned = bins.matrix(energies[:, None]) @ weights.reshape(len(weights), -1)
-        return binned.reshape(-1, *weights.shape[1:]) / 2
+        return two_point_half(*peaks[symmetry], grids.propagator if symmetry in FERMIONS else grids.vertex)
 
     def assembled(key: Key) -> BinnedWeights:
         return halves.spectrum(operators_of(key), U, len(grids.of(key).energies))
@@ -117,10 +115,10 @@ def chain_spectra(
         return Peaks(energies, weights.reshape(-1, 4) * [1, U, U, U * U])
 
     with _threads() as pool:
-        densities, occupation = density_matrices(shells, beta)
+        densities, occupations = density_matrices(shells, beta)
         stages = list(stages_of(shells, densities, grids.vertex, beta))
         peaks = {symmetry: two_point_peaks(stages, symmetry) for symmetry in MULTIPLETS}
         halves = _halves(pool, stages, {symmetry: binned_half(symmetry) for symmetry in peaks}, advance)
         keys = [key for key in summed_keys() if key[0] != MEAN]
-        spectra = dict(zip(keys, pool.map(assembled, keys))) | {(MEAN, "upup"): np.array(U * occupation)}
+        spectra = dict(zip(keys, pool.map(assembled, keys))) | {(MEAN, "upup"): np.array(U * occupations.per_spin)}
     return spectra, Disconnected(fermion_peaks, _PRODUCT_CUTOFF, grids.vertex, _EXACT_PAIRS)

@@ -1,7 +1,6 @@
 """Where a function gets its table: one that it built before, or a new one if that costs less than the exact sum."""
 
 import weakref
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -11,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxqtt.arrays import Array, is_traced
+from jaxqtt.devices import outside_any_trace
 from jaxqtt.vertices.table.costs import host_sum_seconds, table_seconds, traced_sum_seconds
 from jaxqtt.vertices.table.four_point import FourPointFunction
 from jaxqtt.vertices.table.kept import kept_tables_of
@@ -42,11 +42,6 @@ def table_cache_of(function: object) -> TableCache:
     return _caches.setdefault(function, TableCache())
 
 
-def _outside_any_trace() -> AbstractContextManager[None]:
-    """Under jit, even a constant becomes a tracer when it is put on a device."""
-    return jax.ensure_compile_time_eval() if is_traced(jax.device_put(0)) else nullcontext()
-
-
 class TableSource(NamedTuple):
     """The tables of `four_point`, whose variables give the leg frequencies through the matrix `legs`."""
 
@@ -59,7 +54,7 @@ class TableSource(NamedTuple):
 
     def _shared(self, request: Request) -> Table | None:
         """A table that another function of the same spectra has built, or its image. This function adopts it."""
-        with _outside_any_trace():
+        with outside_any_trace():
             table = kept_tables_of(self.four_point.estimator).find(self.four_point, self.legs, request)
         self.cache.table = table or self.cache.table
         return table
@@ -82,7 +77,7 @@ class TableSource(NamedTuple):
         self.cache.table, self.cache.summed = None, 0.0
         kept = kept_tables_of(self.four_point.estimator)
         kept.make_room(self.four_point, self.legs)
-        with _outside_any_trace():
+        with outside_any_trace():
             four_point = jax.tree.map(np.asarray, self.four_point)
             obeyed = partial(kept.obeys, four_point.estimator)
             if (built := tabulate(four_point, region._replace(for_every_channel=True), request, obeyed)) is None:

@@ -1,0 +1,175 @@
+"""Commands on a lattice: dmft and response."""
+
+import dataclasses
+import time
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Exit, Option, echo
+
+from jaxqtt import defaults
+from jaxqtt.cli import options as opt
+from jaxqtt.cli.display import NOT_CONVERGED, progress_bars, show
+from jaxqtt.cli.groups import OptionGroup
+from jaxqtt.description import Facts
+from jaxqtt.errors import InputError, require_choice
+
+if TYPE_CHECKING:
+    from jaxqtt.jobs.lattice.choice import LatticeChoice
+    from jaxqtt.jobs.lattice.response import Spectra
+    from jaxqtt.lattice.hoppings import Lattice
+
+_of_lattice = partial(Option, rich_help_panel="The lattice: give one")
+_of_loop = partial(Option, rich_help_panel=opt.ITERATION_PANEL)
+_of_spectra = partial(Option, rich_help_panel="The spectra of a DMFT solution")
+
+
+@dataclass(frozen=True)
+class LatticeOptions(OptionGroup):
+    """They are named like the settings of a `LatticeChoice`."""
+
+    square: Annotated[float | None, _of_lattice(help="The square lattice with this t.")] = None
+    t_prime: Annotated[float | None, _of_lattice(help="Its t′, along the diagonals.")] = None
+    t_second: Annotated[float | None, _of_lattice(help="Its t″, over two sites.")] = None
+    cubic: Annotated[float | None, _of_lattice(help="The cubic lattice with this t.")] = None
+    triangular: Annotated[float | None, _of_lattice(help="The triangular lattice with this t.")] = None
+    bethe: Annotated[float | None, _of_lattice(help="The Bethe lattice with this half width.")] = None
+    hoppings: Annotated[str | None, _of_lattice(help="A Wannier90 _hr.dat of one band.")] = None
+
+    def choice(self, output: Path) -> "LatticeChoice":
+        from jaxqtt.jobs.lattice.choice import LatticeChoice
+
+        choice = LatticeChoice(**dataclasses.asdict(self))
+        choice.require_apart(output)
+        return choice
+
+
+def dmft(
+    output: opt.Output,
+    lattice: LatticeOptions,
+    interaction: Annotated[float, Option("--interaction", "-U", help="U.")],
+    beta: Annotated[float | None, Option(help="1/T.")] = None,
+    temperature: Annotated[float | None, Option("--temperature", "-T", help="T.")] = None,
+    mu: Annotated[float | None, Option(help="The chemical potential.")] = None,
+    filling: Annotated[float | None, Option(help="Of both spins, in place of μ; 1 by default.")] = None,
+    start: Annotated[str, _of_loop(help="metal, insulator, or the file of an earlier solution.")] = "metal",
+    tol: Annotated[float, _of_loop(help="The residual at which to stop.")] = defaults.DMFT_TOL,
+    iterations: opt.Iterations = defaults.DMFT_ITERATIONS,
+    memory: opt.Memory = defaults.DMFT_MEMORY,
+    damping: opt.Damping = defaults.DMFT_DAMPING,
+    keep: opt.Keep = defaults.DMFT_KEEP,
+    ratio: opt.Ratio = defaults.DMFT_RATIO,
+    shifts: opt.Shifts = defaults.DMFT_SHIFTS,
+    resume: opt.Resume = False,
+    overwrite: opt.Overwrite = False,
+    json: opt.Json = False,
+) -> None:
+    """Solve a Hubbard model in paramagnetic DMFT, on the real axis."""
+    from jaxqtt.files.lattice.dmft import read_dmft
+    from jaxqtt.files.summary import summary
+    from jaxqtt.jobs.lattice.dmft import DMFTJob
+    from jaxqtt.jobs.model import required
+    from jaxqtt.lattice.dmft.model import HubbardModel
+    from jaxqtt.lattice.dmft.solver import GUESSES, loop_settings
+
+    U, beta = required(interaction, opt.inverse_temperature(temperature, beta))
+    model = HubbardModel(lattice.choice(output).lattice(), U, beta, mu, filling, keep, ratio, shifts)
+    first = start.lower() if start.lower() in GUESSES else read_dmft(Path(start).expanduser())[1]
+    job = DMFTJob(model, loop_settings(tol, iterations, memory, damping), first)
+    with progress_bars() as listener:
+        solution = job.to_file(output, overwrite, resume, listener)
+    show({"file": str(output), **summary(solution)}, json)
+    if not solution.report.converged:
+        echo(f"not converged: {solution.report.reason}. The best state found is saved, and --resume goes on.", err=True)
+        raise Exit(NOT_CONVERGED)
+    solution.warn()
+
+
+@dataclass(frozen=True)
+class SpectraOptions(OptionGroup):
+    """But for `psfs`, they are named like the settings of the NRG."""
+
+    psfs: Annotated[Path | None, _of_spectra(help="Keep them in this file, or take them from it.")] = None
+    keep: Annotated[int | None, _of_spectra(help=f"States kept per shell; {defaults.NRG_KEEP} by default.")] = None
+    ratio: Annotated[float | None, _of_spectra(help=f"Λ; {defaults.NRG_RATIO:g} by default.")] = None
+    shifts: Annotated[int | None, _of_spectra(help=f"Discretisations; {defaults.NRG_SHIFTS} by default.")] = None
+    per_decade: Annotated[int | None, _of_spectra(help="Energy bins; at most 8 by default.")] = None
+
+    @property
+    def settings(self) -> Facts:
+        return {name: value for name, value in vars(self).items() if value is not None and name != "psfs"}
+
+
+def _source(
+    data: Path, lattice: LatticeOptions, spectra: SpectraOptions, output: Path, afresh: bool
+) -> "tuple[Lattice, Spectra]":
+    from jaxqtt.files.lattice import dmft as dmft_files
+    from jaxqtt.files.storage import format_of
+    from jaxqtt.jobs.job import Job
+    from jaxqtt.jobs.lattice.response import Spectra
+
+    for written in filter(None, (output, spectra.psfs)):
+        Job(str(data.absolute())).require_outside_data(written)
+    if data.is_dir() or format_of(data) != dmft_files.FORMAT:
+        if spectra != SpectraOptions():
+            raise InputError(f"--psfs and the settings of the NRG are for a DMFT solution, and {data} is none")
+        return lattice.choice(output).lattice(), Spectra.given(Job(str(data.absolute())).psfs())
+    if lattice != LatticeOptions():
+        raise InputError(f"{data} has its own lattice; for another one, give spectra")
+    if spectra.psfs is not None and spectra.psfs.resolve() == output.resolve():
+        raise InputError("--psfs and --output must be different files")
+    solution = dmft_files.read_dmft(data)[1]
+    solution.warn()
+    file, problem = spectra.psfs or _passing_spectra(output), solution.impurity_problem(**spectra.settings)
+    return solution.lattice, Spectra.solved(problem, file, afresh and spectra.psfs is None)
+
+
+def _passing_spectra(output: Path) -> Path:
+    """Where spectra stay until the result is written."""
+    return output.with_name(f"{output.name}.spectra")
+
+
+def response(
+    data: Annotated[Path, Argument(help='A file from "jaxqtt dmft"; or spectra with their bath, and a lattice.')],
+    output: opt.Output,
+    lattice: LatticeOptions,
+    spectra: SpectraOptions,
+    channel: Annotated[str | None, Option(help="magnetic (the default) or density.")] = None,
+    ladder: Annotated[bool, Option("--ladder", help="Ladder DΓA: Σ(k, ν) and the corrected χ.")] = False,
+    mesh: Annotated[
+        list[int] | None, Option(help="Momenta per direction; once, or for each. By default from T.")
+    ] = None,
+    frequencies: Annotated[int | None, Option(help="Bosonic frequencies to store; by default ω = 0 alone.")] = None,
+    box: Annotated[int | None, Option(help="Fermionic frequencies; by default from the model.")] = None,
+    tol: Annotated[
+        float | None, Option(help=f"Of the train on a fine mesh; {defaults.RESPONSE_TOL:g} by default.")
+    ] = None,
+    accuracy: opt.Accuracy = None,
+    device: opt.Device = None,
+    resume: opt.Resume = False,
+    overwrite: opt.Overwrite = False,
+    json: opt.Json = False,
+) -> None:
+    """Compute the lattice susceptibility of a DMFT solution, or its ladder DΓA."""
+    from jaxqtt.files.summary import summary
+    from jaxqtt.jobs.job import on_device
+    from jaxqtt.jobs.lattice.response import ResponseJob
+    from jaxqtt.lattice.response.impurity_vertex import SPIN_CHANNELS
+
+    if ladder and channel is not None:
+        raise InputError("--ladder gives both channels, and takes no --channel")
+    started, kind = (
+        time.perf_counter(),
+        "ladder" if ladder else require_choice("channel", channel or "magnetic", SPIN_CHANNELS),
+    )
+    band, source = _source(data, lattice, spectra, output, afresh=overwrite and not resume)
+    sizes = None if not mesh else mesh[0] if len(mesh) == 1 else tuple(mesh)
+    job = ResponseJob(band, kind, sizes, frequencies, box, tol, accuracy)
+    with on_device(device), progress_bars() as listener:
+        result = job.to_file(source, output, overwrite, resume, listener)
+    if _passing_spectra(output).resolve() not in (data.resolve(), spectra.psfs and spectra.psfs.resolve()):
+        _passing_spectra(output).unlink(missing_ok=True)
+    show({"file": str(output), **summary(result), "seconds": time.perf_counter() - started}, json)
+    result.warn()

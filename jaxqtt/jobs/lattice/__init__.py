@@ -1,0 +1,1 @@
+"""DMFT and the responses of the lattice, run to files."""

@@ -1,0 +1,144 @@
+"""Computing a response of the lattice to a file, with a checkpoint of the frequencies that are done."""
+
+import dataclasses
+import json
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple, TypeAlias
+
+from jaxqtt.defaults import RESPONSE_TOL
+from jaxqtt.description import Facts
+from jaxqtt.errors import InputError, require_choice, require_integer, require_tolerance
+from jaxqtt.files.checkpoints import data_digest
+from jaxqtt.files.lattice.responses import read_steps, save_steps
+from jaxqtt.files.psfs import load_psfs
+from jaxqtt.files.results import LATTICE_FORMATS
+from jaxqtt.jobs.lattice.choice import lattice_digest
+from jaxqtt.jobs.listener import Listener
+from jaxqtt.jobs.resuming import ResumableRun, digest_of
+from jaxqtt.jobs.signals import Interrupted, uninterrupted
+from jaxqtt.jobs.solving import solve_to_file, stamp_of
+from jaxqtt.kernels.matsubara import Matsubara
+from jaxqtt.lattice.hoppings import Lattice
+from jaxqtt.lattice.ladder import solver as ladder
+from jaxqtt.lattice.ladder.result import LadderDGA
+from jaxqtt.lattice.response import solver as susceptibility
+from jaxqtt.lattice.response.impurity_vertex import MAX_BOX, SPIN_CHANNELS, ImpurityVertex, require_impurity
+from jaxqtt.lattice.response.result import LatticeSusceptibility
+from jaxqtt.lattice.steps import Steps
+from jaxqtt.solving.nrg.problem import Problem
+from jaxqtt.spectra.psfs import PSFs
+from jaxqtt.vertices.constructors import vertex
+
+RESPONSES = (*SPIN_CHANNELS, "ladder")
+# A checkpoint is written whole, so no more often than this.
+CHECKPOINT_SECONDS = 20.0
+
+Response: TypeAlias = LatticeSusceptibility | LadderDGA
+
+
+class Spectra(NamedTuple):
+    """Those of an impurity: a hash of them, its `U`, and the way to `obtain` them, which may take long."""
+
+    digest: str
+    U: float
+    obtain: Callable[[Listener], PSFs]
+
+    @classmethod
+    def given(cls, psfs: PSFs) -> "Spectra":
+        assert require_impurity(psfs).bath is not None and psfs.bath is not None
+        full = vertex(psfs, Matsubara(1), part="full", channel="t", spin="updown")
+        digest = digest_of(data_digest(full), repr(psfs.level), psfs.bath.energies, psfs.bath.strengths)
+        return cls(digest, float(psfs.U or 0), lambda _: psfs)
+
+    @classmethod
+    def solved(cls, problem: Problem, file: Path, afresh: bool) -> "Spectra":
+        """They are kept in this file, and read from it if it is there."""
+
+        def obtain(listener: Listener) -> PSFs:
+            solve_to_file(problem, file, overwrite=afresh, resume=not afresh, listener=listener)
+            return load_psfs(file)
+
+        return cls(digest_of(json.dumps(stamp_of(problem.without_spectra()))), problem.U, obtain)
+
+
+@dataclass(frozen=True)
+class ResponseJob:
+    """`response` is a channel of the susceptibility, or "ladder". Settings are checked at once."""
+
+    lattice: Lattice
+    response: str
+    mesh: int | tuple[int, ...] | None = None
+    frequencies: int | None = None
+    box: int | None = None
+    tol: float | None = None
+    accuracy: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "response", require_choice("response", self.response, RESPONSES))
+        susceptibility.given_mesh(self.lattice, self.mesh)
+        if self.response == "ladder" and (self.frequencies, self.tol) != (None, None):
+            raise InputError(
+                "frequencies and tol are for a susceptibility; ladder DΓA has all frequencies, and no trains"
+            )
+        for name, most in (("frequencies", susceptibility.MAX_FREQUENCIES), ("box", MAX_BOX)):
+            least = 1 if name == "frequencies" else ladder.SMALLEST_BOX if self.response == "ladder" else 4
+            require_integer(name, least if getattr(self, name) is None else getattr(self, name), least, most)
+        for name in (name for name in ("tol", "accuracy") if getattr(self, name) is not None):
+            require_tolerance(name, getattr(self, name))
+
+    @property
+    def settings(self) -> Facts:
+        return {name: getattr(self, name) for name in RESPONSE_SETTINGS if getattr(self, name) is not None}
+
+    def _solved(self, psfs: PSFs, steps: Steps) -> Response:
+        impurity = ImpurityVertex(psfs, self.box, self.accuracy)
+        mesh = susceptibility.given_mesh(self.lattice, self.mesh)
+        if self.response == "ladder":
+            return ladder.solve(impurity, mesh or ladder.ladder_mesh(self.lattice, impurity), steps)
+        mesh = mesh or susceptibility.default_mesh(self.lattice, impurity)
+        return susceptibility.solve(
+            impurity, self.response, mesh, self.frequencies or 1, self.tol or RESPONSE_TOL, steps
+        )
+
+    def to_file(self, spectra: Spectra, output: Path, overwrite: bool, resume: bool, listener: Listener) -> Response:
+        """It does not warn. `resume` goes on from the checkpoint, or accepts a finished result."""
+        if self.response == "ladder":
+            ladder.require_repulsion(spectra.U)
+        run = ResumableRun(output, overwrite, resume)
+        format = LATTICE_FORMATS[LadderDGA if self.response == "ladder" else LatticeSusceptibility]
+        digest = digest_of(spectra.digest, lattice_digest(self.lattice))
+        stamp = {"settings": json.dumps(self.settings, sort_keys=True), "data_digest": digest}
+        if isinstance(finished := run.finished(format.read, stamp), Response):
+            return finished
+        done, stage, written = run.unfinished(read_steps, stamp) or {}, "", time.monotonic()
+
+        def keep() -> None:
+            with uninterrupted():
+                save_steps(run.checkpoint, stamp, done)
+
+        def after_step(name: str, share: float) -> None:
+            nonlocal stage, written
+            if time.monotonic() - written >= CHECKPOINT_SECONDS:
+                keep()
+                written = time.monotonic()
+            if name != stage:
+                listener.stage(stage := name)
+            listener.advance(share)
+
+        with run.advising("the finished steps are"):
+            try:
+                psfs = spectra.obtain(listener)
+                listener.stage("the vertex and the first frequency")
+                result = self._solved(psfs, Steps(done, after_step))
+            except Interrupted:
+                keep()
+                raise
+        with run.finishing():
+            format.save(output, result, overwrite, stamp)
+        return result
+
+
+RESPONSE_SETTINGS = tuple(field.name for field in dataclasses.fields(ResponseJob)[1:])

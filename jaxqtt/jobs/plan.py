@@ -1,0 +1,102 @@
+"""Pieces of work that each write one file, and may wait for the file of another; run here or on a Dask cluster."""
+
+import hashlib
+import json
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxqtt.errors import InputError
+from jaxqtt.jobs.cluster import Cluster, Row
+from jaxqtt.jobs.listener import Listener
+
+# It takes the file, whether to overwrite it, and a listener. It accepts a finished file and continues a checkpoint.
+Run = Callable[[Path, bool, Listener], Row]
+_USABLE = ("done", "skipped")
+
+
+def name_digest(description: object) -> str:
+    """Tells the files of a sweep apart."""
+    return hashlib.sha256(json.dumps(description).encode()).hexdigest()[:10]
+
+
+def failure(error: BaseException) -> Row:
+    return {"status": "failed", "message": str(error) if isinstance(error, InputError) else repr(error)}
+
+
+def row_of(run: Run, output: Path, overwrite: bool, listener: Listener | None = None) -> Row:
+    """The row of the table, with its status. An error is reported, and not raised."""
+    try:
+        finished = output.exists() and not overwrite
+        row = run(output, overwrite, listener or Listener())
+    except Exception as error:
+        return failure(error)
+    return {"status": "skipped" if finished else "done", "file": output.name, "message": "", **row}
+
+
+class Work(NamedTuple):
+    """With `resumes_exactly`, a checkpoint changes no result, and so is always used."""
+
+    run: Run
+    needs: Path | None = None
+    resumes_exactly: bool = False
+
+
+@dataclass
+class Plan:
+    """`works` are keyed by their files."""
+
+    folder: Path
+    overwrite: bool
+    works: dict[Path, Work] = field(default_factory=dict)
+
+    def add(self, name: str, work: Work) -> Path:
+        self.works.setdefault(self.folder / name, work)
+        return self.folder / name
+
+    def keep_only(self, wanted: Iterable[Path]) -> None:
+        """These files, and what they wait for."""
+        needed: set[Path | None] = {None}
+        for wish in wanted:
+            file: Path | None = wish
+            while file is not None and file not in needed:
+                needed.add(file)
+                file = self.works[file].needs
+        self.works = {file: work for file, work in self.works.items() if file in needed}
+
+    @cached_property
+    def _waiting(self) -> defaultdict[Path | None, list[Path]]:
+        """The files that wait for each one, and under None those that wait for nothing."""
+        waiting = defaultdict(list)
+        for output, work in self.works.items():
+            waiting[work.needs].append(output)
+        return waiting
+
+    def _given_up(self, file: Path, row: Row) -> Iterator[tuple[Path, Row]]:
+        """All that waits for a file which is of no use shares its status."""
+        for output in self._waiting[file]:
+            yield output, {name: row[name] for name in ("status", "message")}
+            yield from self._given_up(output, row)
+
+    def here(self, listener: Listener | None, after: Path | None = None) -> Iterator[tuple[Path, Row]]:
+        for output in self._waiting[after]:
+            yield output, (row := row_of(self.works[output].run, output, self.overwrite, listener))
+            yield from self.here(listener, output) if row["status"] in _USABLE else self._given_up(output, row)
+
+    def on_cluster(self, address: str) -> Iterator[tuple[Path, Row]]:
+        with Cluster(address) as cluster:
+
+            def submit_after(file: Path | None) -> None:
+                for output in self._waiting[file]:
+                    cluster.submit(output, partial(row_of, self.works[output].run, output, self.overwrite))
+
+            submit_after(None)
+            for output, outcome in cluster.outcomes():
+                yield output, (row := failure(outcome) if isinstance(outcome, Exception) else outcome)
+                if row["status"] in _USABLE:
+                    submit_after(output)
+                else:
+                    yield from self._given_up(output, row)

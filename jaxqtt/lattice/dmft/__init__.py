@@ -1,0 +1,1 @@
+"""The DMFT loop, paramagnetic and on the real axis."""

@@ -1,0 +1,151 @@
+"""A lattice susceptibility, and how it is read."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Inexact, Int
+
+from jaxqtt.alarms import alarm
+from jaxqtt.arrays import Array, RealsLike, is_traced, namespace
+from jaxqtt.description import Facts
+from jaxqtt.errors import InputError, InstabilityWarning, require_real
+from jaxqtt.kernels.matsubara import Matsubara
+from jaxqtt.lattice.hoppings import Lattice
+from jaxqtt.lattice.mesh import Mesh, Points
+from jaxqtt.lattice.response.diagnosis import SusceptibilityReport, instability, warn_of_box_and_mesh, warn_of_physics
+from jaxqtt.lattice.response.equation import bubbles, ladders
+from jaxqtt.lattice.response.impurity_vertex import ImpurityVertex
+from jaxqtt.lattice.response.scan import OnMesh, dense, quantics_grid
+from jaxqtt.notebook import html_summary
+from jaxqtt.quantics.train import QuanticsTrain
+
+# At q = 0 a dynamic χ is zero up to errors of either sign. Below this share of the local static one it is negative.
+_NEGLIGIBLE = 0.01
+_TRACED_INSTABILITY = (
+    "the paramagnet is unstable, or χ is negative, at a momentum that was asked for; the same call outside jit, vmap "
+    "and grad reports where"
+)
+
+
+def matsubara_indices(frequencies: RealsLike, beta: float, fermionic: bool) -> Int[np.ndarray, "*points"]:
+    """The n of 2nπT, or the m of (2m + 1)πT."""
+    if is_traced(frequencies):
+        raise InputError("Matsubara frequencies cannot be traced here; give many at once as an array")
+    given = np.asarray(frequencies)
+    if given.dtype.kind not in "iuf" or not (np.abs(given) * beta < 1e15).all():
+        raise InputError("frequencies must be finite real numbers, below 1e15 T")
+    return np.asarray(Matsubara(1, beta=beta).from_frequencies(given, fermionic)).astype(int) // 2
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LatticeSusceptibility:
+    """What `lattice_susceptibility` returns. Call it with momenta of shape (..., dimension) and bosonic Matsubara
+    frequencies, which broadcast. It is real unless the hoppings are complex.
+
+    `parameters` are U, beta, the level and the filling of the impurity. With traced hoppings `report` is None.
+    """
+
+    channel: str
+    momenta: Mesh
+    parameters: Mapping[str, float]
+    report: SusceptibilityReport | None
+    # On the whole mesh, and the impurity's, at the first frequencies.
+    stored: tuple[OnMesh, ...]
+    local: tuple[float, ...]
+    # For all other frequencies. A file does not hold it.
+    impurity: ImpurityVertex | None = None
+
+    @property
+    def lattice(self) -> Lattice:
+        return self.momenta.lattice
+
+    @property
+    def mesh(self) -> tuple[int, ...]:
+        """The number of momenta in each direction."""
+        return self.momenta.shape
+
+    def _solved(self, boson: int, points: Points) -> Inexact[Array, " points"]:
+        if self.impurity is None:
+            raise InputError(
+                f"this χ was stored with the first {len(self.stored)} bosonic frequencies, and lacks the index {boson}; "
+                "compute it with more frequencies"
+            )
+        (rung, _), (distinct, back) = self.impurity.rung(self.channel, boson), np.unique(points, return_inverse=True)
+        self.momenta.require_memory(2 * 16 * len(distinct) * len(rung.right))
+        values, _, has_crossed = ladders(rung, bubbles(rung, self.momenta.energies(), distinct))
+        if is_traced(values) and not boson:
+            values *= alarm(jnp.any(has_crossed | (values.real < 0)), _TRACED_INSTABILITY, InstabilityWarning)
+        return values[back].real if self.lattice.is_real else values[back]
+
+    def _at(self, boson: int, points: Points) -> Inexact[Array, " points"]:
+        if boson >= len(self.stored):
+            values = self._solved(boson, points)
+        elif isinstance(stored := self.stored[boson], QuanticsTrain):
+            values = np.asarray(stored.evaluate(self.momenta.indices(points)))
+        else:
+            values = stored.ravel()[points]
+        if self.report is not None and values.real.min() < -_NEGLIGIBLE * abs(self.local[0]) * (boson > 0):
+            cause = "the spectra or the bath are off" if self.report.stable else instability(self.channel, self.report)
+            warnings.warn(f"χ is negative: {cause}", InstabilityWarning, stacklevel=3)
+        return values
+
+    def __call__(self, q: RealsLike, omega: RealsLike = 0.0) -> Inexact[jax.Array, "*points"]:
+        """χ at momenta of the mesh. A frequency that is not stored is solved for now."""
+        points, bosons = self.momenta.points_at(q), matsubara_indices(omega, self.parameters["beta"], fermionic=False)
+        shape = np.broadcast_shapes(points.shape, bosons.shape)
+        points, bosons = (np.broadcast_to(own, shape).ravel() for own in (points, bosons))
+        sizes = np.abs(bosons)
+        parts: list[Array] = [np.zeros(0)]
+        for size in np.unique(sizes).tolist():
+            parts.append(self._at(size, points[sizes == size]))
+        xp = namespace(parts)
+        values = xp.concatenate(parts)[np.argsort(np.argsort(sizes, kind="stable"))]
+        return jax.device_put(xp.where(bosons < 0, values.conj(), values).reshape(shape))
+
+    def on_mesh(self, omega: float = 0.0) -> Inexact[jax.Array, "*mesh"]:
+        """At one frequency and all momenta, `q = 2π index / mesh`."""
+        everywhere = self.momenta.momenta(np.arange(self.momenta.size).reshape(self.mesh))
+        return self(everywhere, require_real("omega", omega))
+
+    def train(self, omega: float = 0.0) -> QuanticsTrain:
+        """At one frequency, as a quantics train of q from 0 to 2π. The mesh needs a power of two of points."""
+        if (grid := quantics_grid(self.momenta)) is None:
+            raise InputError(f"a train needs a power of two of momenta in each direction; the mesh has {self.momenta}")
+        boson = int(matsubara_indices(require_real("omega", omega), self.parameters["beta"], fermionic=False))
+        stored = self.stored[boson] if 0 <= boson < len(self.stored) else None
+        train = stored if isinstance(stored, QuanticsTrain) else QuanticsTrain.from_dense(self.on_mesh(omega), grid)
+        return train.with_parameters(quantity="susceptibility", spin=self.channel, omega=omega, **self.parameters)
+
+    def warn(self) -> None:
+        """Of all that the report has against this result."""
+        if (report := self.report) is not None:
+            warn_of_physics(self.channel, report, float(dense(self.stored[0]).min()), self.local[0])
+            warn_of_box_and_mesh("χ", self.momenta, self.parameters["beta"], report.box_error, report.mesh_error)
+
+    @property
+    def facts(self) -> Facts:
+        facts = {"channel": self.channel, "lattice": str(self.lattice), **self.parameters, "mesh": list(self.mesh)}
+        if self.report is None:
+            return facts
+        ranks = [own.rank for own in self.stored if isinstance(own, QuanticsTrain)]
+        facts |= {"frequencies": len(self.stored), "local": self.local[0]} | ({"rank": max(ranks)} if ranks else {})
+        return facts | reported(self.report)
+
+    def _repr_html_(self) -> str:
+        return html_summary("LatticeSusceptibility", self.facts)
+
+    def __repr__(self) -> str:
+        stability = "" if self.report is None else f", stable={self.report.stable}"
+        return f"LatticeSusceptibility({self.channel!r}, {self.lattice!r}, mesh={self.mesh}{stability})"
+
+
+def reported(report: object) -> Facts:
+    """The fields of a report, with its momentum in units of π."""
+    facts = dataclasses.asdict(report)  # type: ignore[call-overload]
+    return {"leading_q_over_pi": [component / math.pi for component in facts.pop("leading_q")], **facts}

@@ -1,0 +1,27 @@
+"""The finished steps of a long calculation, which a job stores so that it can go on after a stop."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from jaxqtt.progress import activity
+
+# Arrays and trains by name; which is which is known to the step that made them.
+Step: TypeAlias = dict[str, Any]
+
+
+@dataclass
+class Steps:
+    """`monitor` is called after each new step, with its name and the share of its kind that is done."""
+
+    done: dict[str, Step] = field(default_factory=dict)
+    monitor: Callable[[str, float], None] = lambda name, share: None
+
+    def each(self, name: str, compute: Callable[[int], Step], bosons: Sequence[int]) -> list[Step]:
+        """One step for each bosonic frequency."""
+        with activity(name) as shown:
+            for position, boson in enumerate(shown.counting(bosons), start=1):
+                if (key := f"{name} {boson}") not in self.done:
+                    self.done[key] = compute(boson)
+                    self.monitor(name, position / len(bosons))
+        return [self.done[f"{name} {boson}"] for boson in bosons]
