@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import diagrams, engine, kernels, main_job, nrg, parquet, processes, products, traced
+from benchmarks import diagrams, engine, kernels, lattice, main_job, nrg, parquet, processes, products, traced
 
 GROUPS = (
     *(main_job.solve, main_job.compress, main_job.components, main_job.second_vertex, main_job.seeds, main_job.points),
@@ -18,6 +18,13 @@ GROUPS = (
     *(traced.gradient, traced.families, products.traced_products, products.product_gradient, products.tolerances),
     *(diagrams.ladder, products.parquet_steps, products.tight_parquet),
     *(parquet.reference_values, parquet.round_trip, parquet.low_temperature),
+    *(
+        lattice.dmft,
+        lattice.lattice_references,
+        lattice.ladder_convergence,
+        lattice.lattice_point,
+        lattice.lattice_runs,
+    ),
 )
 
 

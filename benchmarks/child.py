@@ -89,6 +89,15 @@ def traced(path: str) -> Row:
     return facts | {"slope_error": float(abs(slope / difference - 1))}
 
 
+def on_lattice(kind: str) -> Row:
+    square, model = jq.Lattice.square(), {"U": 2, "beta": 15} if kind == "ladder" else {"U": 5, "beta": 200, "mu": 0.6}
+    dmft, solution = timed(lambda: jq.solve_dmft(square, **model))
+    nrg, psfs = timed(solution.psfs)
+    solve, mesh = (jq.ladder_dga, 100) if kind == "ladder" else (jq.lattice_susceptibility, 1024)
+    seconds, result = timed(lambda: solve(psfs, square, mesh=mesh))
+    return {"dmft_seconds": dmft, "nrg_seconds": nrg, "response_seconds": seconds, **result.facts}
+
+
 if __name__ == "__main__":
     task = {
         "compress": compress,
@@ -98,6 +107,7 @@ if __name__ == "__main__":
         "parquet": parquet,
         "one_shift": one_shift,
         "traced": traced,
+        "on_lattice": on_lattice,
     }
     facts = task[sys.argv[1]](*sys.argv[2:])
     facts |= {"compile_seconds": compile_seconds(), "lowering_seconds": lowering_seconds()}

@@ -83,6 +83,11 @@ def routes(bits: int, rank: int) -> dict[str, Callable[[], Route]]:
             lambda own: jq.compress_fixed(jq.vertex(own, formalism, **options).tabulated(1e-3), rank=rank), psfs
         )
 
+    def susceptibility() -> Route:
+        psfs, mesh = jq.anderson_psfs(U=1.0, level=-0.4, beta=2.0), 2 ** min(bits, 7)
+        diagonal = 2 * np.pi / mesh * np.outer(np.arange(mesh), (1, 1))
+        return Route(lambda t: jq.lattice_susceptibility(psfs, jq.Lattice.square(t), mesh=mesh)(diagonal), 0.1)
+
     return {
         "product": lambda: Route(product(rank=rank), loop(bits, float)),
         "product, complex and interleaved, with its error": lambda: Route(
@@ -102,4 +107,5 @@ def routes(bits: int, rank: int) -> dict[str, Callable[[], Route]]:
         "interpolation": lambda: Route(interpolated, 0.1),
         "vertex, Matsubara": lambda: vertex(jq.Matsubara(min(bits, 8))),
         "vertex, Keldysh": lambda: vertex(jq.Keldysh(min(bits, 6), 0.8), component="2121"),
+        "lattice susceptibility": susceptibility,
     }

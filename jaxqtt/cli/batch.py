@@ -20,6 +20,8 @@ from jaxqtt.errors import InputError
 if TYPE_CHECKING:
     from jaxqtt.jobs.cluster import Row
 
+_ANNOUNCED = ("rank", "error", "double_occupancy", "leading_value", "message")
+
 
 @dataclass(frozen=True)
 class SweepOptions(OptionGroup):
@@ -79,10 +81,7 @@ def _swept(settings: "list[Row]", folder: Path, how: SweepOptions) -> "list[Row]
 
     def announce(row: Facts) -> None:
         if not how.json:
-            print(
-                f"{row['status']:<13} {_line(row, [*varied, 'rank', 'error', 'double_occupancy', 'leading_value', 'message'])}",
-                flush=True,
-            )
+            print(f"{row['status']:<13} {_line(row, [*varied, *_ANNOUNCED])}", flush=True)
 
     with progress_bars() as listener:
         return run_sweep(settings, folder, how.scheduler, how.overwrite, how.resume, listener, announce)

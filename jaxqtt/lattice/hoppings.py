@@ -51,9 +51,9 @@ def _hermitian(hoppings: Mapping[Vector, Scalar]) -> dict[Vector, Scalar]:
         if is_traced(value, partner):
             is_met = partner is not None
         else:
-            is_met = bool(abs(value - np.conj(partner or 0)) <= _HERMITIAN * max(sizes, default=0))
+            is_met = bool(np.abs(value - np.conj(partner or 0)) <= _HERMITIAN * max(sizes, default=0))
         if not is_met:
-            found = "is missing" if partner is None else f"is {partner:.6g}, and H{vector} is {value:.6g}"
+            found = "is missing; give both" if partner is None else f"is {partner:.6g}, and H{vector} is {value:.6g}"
             raise InputError(
                 f"the hoppings are not Hermitian: H(-R) must be the conjugate of H(R), but H{_opposite(vector)} {found}"
             )

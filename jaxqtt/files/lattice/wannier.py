@@ -18,27 +18,24 @@ from jaxqtt.lattice.hoppings import Lattice
 _COLUMNS = 7
 
 
-def _counts_and_rows(table: Table) -> tuple[list[int], Table]:
-    """The positive integers above the hoppings. A row of hoppings always has some other number in it."""
-    counts: list[int] = []
+def _header_and_rows(table: Table) -> tuple[list[list[float]], Table]:
+    """The lines of positive integers above the hoppings. A row of hoppings always has some other number in it."""
+    header = []
     for position, row in enumerate(table.rows):
         numbers = row.leading_numbers
-        if len(numbers) >= _COLUMNS - 2 and not all(number > 0 and number % 1 == 0 for number in numbers):
-            return counts, table._replace(rows=table.rows[position:])
-        # Words may follow a count as a remark. The line of free text may begin with a number too, such as a date.
-        if numbers and all(number > 0 and number % 1 == 0 for number in numbers):
-            counts += map(int, numbers if position or len(numbers) == len(row.fields) or numbers == [1] else ())
+        if all(number > 0 and number % 1 == 0 for number in numbers):
+            header.append(numbers)
+        elif len(numbers) >= _COLUMNS - 2:
+            return [line for line in header if line], table._replace(rows=table.rows[position:])
     raise InputError(f"it has no hoppings, which are rows of {_COLUMNS} numbers: R1 R2 R3 m n Re Im")
 
 
-def _degeneracies(counts: list[int], rows: int) -> Float[np.ndarray, " rows"]:
-    """Those who cut a file often leave its counts as they were, or drop some of them."""
-    listed = counts[2:]
-    if len(counts) in (rows, rows + 1) and counts[-rows - 1 :][0] in (1, rows) and max(counts[-rows:]) < max(rows, 3):
-        # The degeneracies stand alone, or after the number of vectors alone.
-        listed = counts[-rows:] if counts[1:2] != [rows] else listed
+def _degeneracies(header: list[list[float]], rows: int) -> Float[np.ndarray, " rows"]:
+    """The two counts are passed over, since those who cut a file often leave them as they were, or drop them."""
+    first = next((position for position, line in enumerate(header) if len(line) > 1), 2)
+    listed = [number for line in header[first:] for number in line]
     if len(listed) == rows:
-        return np.array(listed, float)
+        return np.array(listed)
     if set(listed) <= {1}:
         return np.ones(rows)
     raise InputError(
@@ -48,22 +45,22 @@ def _degeneracies(counts: list[int], rows: int) -> Float[np.ndarray, " rows"]:
 
 
 def _lattice(table: Table, name: str) -> Lattice:
-    counts, rows = _counts_and_rows(table.without_gaps())
+    header, rows = _header_and_rows(table.without_gaps())
     if rows.width != _COLUMNS:
         raise InputError(f"line {rows.rows[0].line} has {rows.width} columns, and must have 7: R1 R2 R3 m n Re Im")
-    columns = rows.columns(range(_COLUMNS))
+    columns, lines = rows.columns(range(_COLUMNS)), [row.line for row in rows.rows]
     if len(bands := np.unique(columns[3:5])) > 1:
         raise InputError(f"it holds {len(bands)} bands, and only one is supported; make a Wannier function of one band")
-    amplitudes, hoppings = (columns[5] + 1j * columns[6]) / _degeneracies(counts, len(rows.rows)), {}
-    for row, vector, amplitude in zip(rows.rows, map(tuple, columns[:3].T.tolist()), amplitudes.tolist()):
-        if vector in hoppings:
-            raise InputError(f"line {row.line} repeats the vector ({', '.join(row.fields[:3])})")
-        hoppings[vector] = amplitude
-    try:
-        return Lattice.from_hoppings({R: own for R, own in hoppings.items() if own} or hoppings, name)
-    except InputError as error:
-        is_short = "Hermitian" in str(error) and counts[1:2] > [len(hoppings)]
-        raise InputError(f"{error}{'. The file has fewer rows than it declares' * is_short}") from None
+    vectors = list(map(tuple, columns[:3].T.tolist()))
+    positions, degeneracies = {R: position for position, R in enumerate(vectors)}, _degeneracies(header, len(lines))
+    for position, R in enumerate(vectors):
+        if positions[R] != position:
+            raise InputError(f"line {lines[positions[R]]} repeats the lattice vector of line {lines[position]}")
+        if degeneracies[position] != degeneracies[positions.get(tuple(-step for step in R), position)]:
+            raise InputError(f"line {lines[position]} has another degeneracy than its -R; were the rows sorted anew?")
+    amplitudes = ((columns[5] + 1j * columns[6]) / degeneracies).tolist()
+    hoppings = {R: amplitude for R, amplitude in zip(vectors, amplitudes) if amplitude}
+    return Lattice.from_hoppings(hoppings or {vectors[0]: 0.0}, name)
 
 
 def load_lattice(path: PathLike) -> Lattice:

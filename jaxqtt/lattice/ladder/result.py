@@ -1,11 +1,11 @@
 """A result of ladder DΓA, and its report."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Complex, Inexact, Int
+from jaxtyping import Complex, Inexact, Int, Real
 
 from jaxqtt.arrays import RealsLike
 from jaxqtt.description import Facts
@@ -38,12 +38,14 @@ def _interpolated(
     values: Inexact[np.ndarray, "nodes *mesh"],
     points: Int[np.ndarray, "..."],
     at: Int[np.ndarray, "..."],
-) -> tuple[Inexact[np.ndarray, "..."], Int[np.ndarray, "..."]]:
-    """At frequencies from 0 on, or at the last node for those beyond it; and where that was."""
-    points, within = np.broadcast_arrays(points, np.minimum(at, panels.nodes[-1]))
-    weights = panels.interpolation(within.ravel())
-    terms = weights.data * values.reshape(len(values), -1)[weights.indices, np.repeat(points, panels.order)]
-    return terms.reshape(*points.shape, panels.order).sum(axis=-1), within
+    growth: Callable[[Int[np.ndarray, "..."]], Real[np.ndarray, "..."]],
+) -> Inexact[np.ndarray, "..."]:
+    """At frequencies from 0 on. What is interpolated is `growth` times the values, which is constant beyond the box."""
+    points, at = np.broadcast_arrays(points, at)
+    weights = panels.interpolation(np.minimum(at, panels.nodes[-1]).ravel())
+    at_nodes = values.reshape(len(values), -1)[weights.indices, np.repeat(points, panels.order)]
+    terms = weights.data * growth(panels.nodes)[weights.indices] * at_nodes
+    return terms.reshape(*points.shape, panels.order).sum(axis=-1) / growth(at)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -80,17 +82,18 @@ class LadderDGA:
         """Σ(k, ν), with its Hartree term. Beyond the box it follows its tail."""
         fermions = matsubara_indices(nu, self.parameters["beta"], fermionic=True)
         sizes, hartree = np.maximum(fermions, -fermions - 1), self.parameters["U"] * self.parameters["filling"] / 2
-        values, within = _interpolated(self.fermions, self.self_energies, self.momenta.points_at(k), sizes)
-        decay = (2 * within + 1) / (2 * fermions + 1)
-        return (hartree + (values.real - hartree) * decay**2 + 1j * values.imag * decay)[()]
+        points = self.momenta.points_at(k)
+        real = _interpolated(self.fermions, self.self_energies.real - hartree, points, sizes, lambda m: (m + 0.5) ** 2)
+        imaginary = _interpolated(self.fermions, self.self_energies.imag, points, sizes, lambda m: m + 0.5)
+        return (hartree + real + 1j * np.where(fermions < 0, -imaginary, imaginary))[()]
 
     def susceptibility(self, channel: str, q: RealsLike, omega: RealsLike = 0.0) -> Inexact[np.ndarray, "..."]:
         """The "magnetic" χ with its correction, or the "density" one of DMFT."""
         stored = self.susceptibilities[require_choice("channel", channel, self.susceptibilities)]
         bosons = matsubara_indices(omega, self.parameters["beta"], fermionic=False)
-        values, within = _interpolated(self.bosons, stored, self.momenta.points_at(q), np.abs(bosons))
-        decay = np.maximum(within, 1) / np.maximum(np.abs(bosons), 1)
-        return (np.where(bosons < 0, values.conj(), values) * decay**2)[()]
+        points = self.momenta.points_at(q)
+        values = _interpolated(self.bosons, stored, points, np.abs(bosons), lambda n: np.maximum(n, 1.0) ** 2)
+        return np.where(bosons < 0, values.conj(), values)[()]
 
     def warn(self) -> None:
         """Of all that speaks against this result."""

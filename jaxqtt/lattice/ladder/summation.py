@@ -80,6 +80,8 @@ class Summation:
         local = np.array([sum(own[f"{channel}_local"] for channel in SPIN_CHANNELS) for own in found])
         shares = np.bincount(self._mesh.class_of) / self._mesh.size
         weights = np.where(bosons.nodes, 2 * bosons.weights, 1)
+        # Any difference between the kinetic energies of lattice and impurity leaves a tail in 1/ω².
+        weights[-1] += 2 * bosons.nodes[-1] ** 2 / (bosons.edges[-1] - 0.5)
         shift = sum_rule_shift(
             chi["magnetic"], np.outer(weights, shares), weights @ (local - chi["density"].real @ shares)
         )

@@ -28,7 +28,7 @@ class SusceptibilityReport:
     """Of the static χ. The errors are estimates, relative to its largest magnitude.
 
     The paramagnet is `stable` if the ladder's largest `eigenvalue`, at the momentum `leading_q`, is below 1; χ then
-    peaks there, with the value `leading_value`. `box_error` is the change with half the `box` and fewer than its
+    peaks there, with the value `leading_value`. `box_error` is the change with twice the `box` and more than its
     `unknowns`, `mesh_error` that with a shifted mesh, and `train_error` that of the train, if there is one.
     `uniform_dynamic` is χ(q = 0, ω = 2πT), which conservation makes 0 if the bath is that of the lattice. It shows the
     errors of the spectra.
@@ -84,9 +84,9 @@ def diagnosed(impurity: ImpurityVertex, channel: str, mesh: Mesh, static: Step) 
     leading, eigenvalue = _leading(rung, mesh, dense(static["values"]).ravel(), static["crossed"])
     probes = _probes(mesh, leading)
     values = solved(rung, probes)
-    coarser = solved(impurity.rung(channel, 0, impurity.resolution.coarser())[0], probes)
+    finer = solved(impurity.rung(channel, 0, impurity.resolution.finer())[0], probes)
     shifted = solved(rung, probes, _SHIFT[: len(mesh.shape)])
-    box_error, mesh_error = (float(np.abs(own - values).max() / np.abs(values).max()) for own in (coarser, shifted))
+    box_error, mesh_error = (float(np.abs(own - values).max() / np.abs(values).max()) for own in (finer, shifted))
     return SusceptibilityReport(
         stable=eigenvalue < 1,
         leading_q=tuple(mesh.momenta(np.array(leading)).tolist()),
@@ -108,7 +108,7 @@ def warn_of_box_and_mesh(what: str, mesh: Mesh, beta: float, box_error: float, m
         )
         warnings.warn(f"{message} of its largest value; take a finer mesh", ConvergenceWarning, stacklevel=4)
     if not box_error <= WORRYING_ERROR:
-        message = f"{what} changes by {box_error:.2g} of its largest value with half the box of frequencies"
+        message = f"{what} changes by {box_error:.2g} of its largest value with the box of frequencies"
         warnings.warn(f"{message}; raise box, or ask for a finer accuracy", ConvergenceWarning, stacklevel=4)
 
 
@@ -129,6 +129,6 @@ def warn_of_physics(channel: str, report: SusceptibilityReport, least: float, lo
     if abs(report.uniform_dynamic) > _WORRYING_VIOLATION * abs(local):
         warnings.warn(
             f"χ(q = 0, ω = 2πT) is {report.uniform_dynamic:.2g} and should vanish, beside a local static χ of "
-            f"{local:.2g}: the bath is not the self-consistent one of this lattice, or the spectra or the mesh are too coarse",
+            f"{local:.2g}: the bath is not that of this lattice, or the spectra or the mesh are too coarse",
             stacklevel=4,
         )

@@ -44,8 +44,10 @@ class Resolution(NamedTuple):
     order: int = ORDER
 
     def coarser(self) -> "Resolution":
-        """What differs from this one by more than its own error."""
-        return Resolution(max(1, self.half_box // 2), self.order - 2)
+        return Resolution(self.half_box // 2, self.order - 2)
+
+    def finer(self) -> "Resolution":
+        return Resolution(2 * self.half_box, self.order + 2)
 
 
 def require_impurity(psfs: PSFs) -> PSFs:
@@ -152,7 +154,9 @@ class ImpurityVertex:
         self, channel: str, boson: int, resolution: Resolution | None = None
     ) -> tuple[Rung, scipy.sparse.csr_array]:
         """For a boson of at least 0. With it comes the map from its padded nodes to those of its panels."""
-        panels = Panels.of_loop(boson, *(resolution or self.resolution))
+        return self.rung_on(channel, boson, Panels.of_loop(boson, *(resolution or self.resolution)))
+
+    def rung_on(self, channel: str, boson: int, panels: Panels) -> tuple[Rung, scipy.sparse.csr_array]:
         nodes, count = panels.nodes, len(panels.nodes)
         if self._is_free:
             summed, legs, local = np.zeros((count, count)), np.ones((2, count)), self._free_susceptibility(boson)

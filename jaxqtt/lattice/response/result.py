@@ -73,7 +73,7 @@ class LatticeSusceptibility:
     def _solved(self, boson: int, points: Points) -> Inexact[Array, " points"]:
         if self.impurity is None:
             raise InputError(
-                f"this χ was stored with the first {len(self.stored)} bosonic frequencies, and lacks the index {boson}; "
+                f"this χ was stored with {len(self.stored)} bosonic frequencies, and lacks the index {boson}; "
                 "compute it with more frequencies"
             )
         (rung, _), (distinct, back) = self.impurity.rung(self.channel, boson), np.unique(points, return_inverse=True)

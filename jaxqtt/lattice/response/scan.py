@@ -69,7 +69,7 @@ def _train(solutions: _Solutions, mesh: Mesh, grid: QuanticsGrid, tol: float) ->
     def at_momenta(*components: Float[np.ndarray, " points"]) -> Inexact[np.ndarray, " points"]:
         return stable(mesh.points_at(np.stack(components, axis=-1)))
 
-    stride = 2 ** math.ceil(math.log2(mesh.size / _SURVEYED) / len(mesh.shape))
+    stride = 2 ** max(0, math.ceil(math.log2(mesh.size / _SURVEYED) / len(mesh.shape)))
     survey = np.arange(mesh.size).reshape(mesh.shape)[(slice(None, None, stride),) * len(mesh.shape)].ravel()
     peaks = survey[np.argsort(-np.abs(stable(survey)))[:_PEAKS]]
     train, _ = interpolate(at_momenta, grid, tol=tol, pivots=mesh.momenta(np.append(peaks, 0)), batched=True)

@@ -19,7 +19,7 @@ from jaxqtt.spectra.psfs import PSFs
 
 MAX_FREQUENCIES = 4096
 # The default mesh spans this many decay lengths of G at the lowest frequency.
-_DECAY_LENGTHS, _COARSEST = 6.0, 16
+_DECAY_LENGTHS, _COARSEST = 6.0, 32
 
 MeshSizes = int | Sequence[int] | None
 
