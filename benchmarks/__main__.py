@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import diagrams, engine, kernels, lattice, main_job, nrg, parquet, processes, products, traced
+from benchmarks import diagrams, engine, kernels, lattice, main_job, nrg, parquet, processes, products, retarded, traced
 
 GROUPS = (
     *(main_job.solve, main_job.compress, main_job.components, main_job.second_vertex, main_job.seeds, main_job.points),
@@ -25,6 +25,7 @@ GROUPS = (
         lattice.lattice_point,
         lattice.lattice_runs,
     ),
+    *(retarded.retarded_references, retarded.retarded_convergence, retarded.retarded_runs),
 )
 
 

@@ -98,6 +98,14 @@ def on_lattice(kind: str) -> Row:
     return {"dmft_seconds": dmft, "nrg_seconds": nrg, "response_seconds": seconds, **result.facts}
 
 
+def real_frequencies(beta: str) -> Row:
+    square = jq.Lattice.square()
+    psfs = jq.solve_dmft(square, U=5, beta=float(beta), mu=0.6).psfs()
+    checking, chi = timed(lambda: jq.retarded_susceptibility(psfs, square))
+    seconds, along = timed(chi.along)
+    return {"checked_seconds": checking, "path_seconds": seconds, **along.facts}
+
+
 if __name__ == "__main__":
     task = {
         "compress": compress,
@@ -107,6 +115,7 @@ if __name__ == "__main__":
         "parquet": parquet,
         "one_shift": one_shift,
         "traced": traced,
+        "real_frequencies": real_frequencies,
         "on_lattice": on_lattice,
     }
     facts = task[sys.argv[1]](*sys.argv[2:])

@@ -44,7 +44,7 @@ def dmft(full: bool) -> Iterator[Row]:
         parts = [(own.real / line["re_sigma"], own.imag / line["im_sigma"]) for own, line in zip(sigma, table)]
         yield row(f"{name}: error of Re and Im Σ", np.abs(np.array(parts) - 1).max(), at_most=5e-3)
         yield row(f"{name}: error of μ", abs(solution.mu / first["mu"] - 1), at_most=5e-3)
-        yield row(f"{name}: time over 20 s", seconds / 20, at_most=1, **solution.facts)
+        yield row(f"{name}: time over 20 s", seconds / 20, at_most=1, facts=solution.facts)
     cold = jq.solve_dmft(jq.Lattice.bethe(), U=2, beta=1e4, filling=0.8)
     for name, value in {"mu": 0.4090, "double_occupancy": 0.0381, "quasiparticle_weight": 0.42}.items():
         yield row(f"Bethe lattice, T = 1e-4: error of {name}", abs(getattr(cold, name) / value - 1), at_most=0.03)

@@ -33,6 +33,9 @@ from jaxqtt.lattice.ladder.solver import ladder_dga
 from jaxqtt.lattice.response.diagnosis import SusceptibilityReport
 from jaxqtt.lattice.response.result import LatticeSusceptibility
 from jaxqtt.lattice.response.solver import lattice_susceptibility
+from jaxqtt.lattice.retarded.check import RetardedReport
+from jaxqtt.lattice.retarded.result import RetardedSusceptibility
+from jaxqtt.lattice.retarded.solver import retarded_susceptibility
 from jaxqtt.parquet.equations import ParquetEquations
 from jaxqtt.parquet.inversion.irreducible import IrreducibleVertices, irreducible_vertices
 from jaxqtt.parquet.result import ParquetReport, ParquetResult
@@ -41,6 +44,7 @@ from jaxqtt.parquet.state import ParquetState
 from jaxqtt.plots.dmft import plot_dmft
 from jaxqtt.plots.parquet import plot_parquet
 from jaxqtt.plots.spectra import plot_spectra
+from jaxqtt.plots.structure_factor import plot_structure_factor
 from jaxqtt.plots.susceptibilities import plot_inverse_susceptibility, plot_susceptibility
 from jaxqtt.plots.trains import plot_convergence, plot_ranks, plot_slice
 from jaxqtt.quantics.combined import CombinedTrain
@@ -102,6 +106,8 @@ __all__ = [
     "QuanticsOperator",
     "QuanticsTrain",
     "Report",
+    "RetardedReport",
+    "RetardedSusceptibility",
     "SolveReport",
     "Spectrum",
     "Strategy",
@@ -157,9 +163,11 @@ __all__ = [
     "plot_ranks",
     "plot_slice",
     "plot_spectra",
+    "plot_structure_factor",
     "plot_susceptibility",
     "rebuild",
     "retarded_self_energy",
+    "retarded_susceptibility",
     "save",
     "save_dense",
     "save_itensor",

@@ -96,12 +96,19 @@ def _plot_parquet(result: "ParquetResult", output: Path, kind: str | None, overw
 def _plot_lattice(result: "LatticeResult", output: Path, kind: str | None, overwrite: bool) -> None:
     from jaxqtt.files.pictures import save_figure
     from jaxqtt.lattice.dmft.solution import DMFTSolution
+    from jaxqtt.lattice.retarded.result import RetardedSusceptibility
     from jaxqtt.plots.dmft import plot_dmft
+    from jaxqtt.plots.structure_factor import plot_structure_factor
     from jaxqtt.plots.susceptibilities import plot_susceptibility
 
     if kind is not None and not isinstance(result, DMFTSolution):
         raise InputError("a response of the lattice has one picture, and takes no --kind")
-    figure = plot_dmft(result, kind) if isinstance(result, DMFTSolution) else plot_susceptibility(result)
+    if isinstance(result, DMFTSolution):
+        figure = plot_dmft(result, kind)
+    else:
+        figure = (
+            plot_structure_factor(result) if isinstance(result, RetardedSusceptibility) else plot_susceptibility(result)
+        )
     save_figure(figure, output, overwrite)
     print(output)
 

@@ -18,11 +18,12 @@ from jaxqtt.errors import InputError, require_choice
 
 if TYPE_CHECKING:
     from jaxqtt.jobs.lattice.choice import LatticeChoice
-    from jaxqtt.jobs.lattice.response import Spectra
+    from jaxqtt.jobs.lattice.response import RealResponseJob, Spectra
     from jaxqtt.lattice.hoppings import Lattice
 
 _of_lattice = partial(Option, rich_help_panel="The lattice: give one")
 _of_loop = partial(Option, rich_help_panel=opt.ITERATION_PANEL)
+_of_real = partial(Option, rich_help_panel="With --real")
 _of_spectra = partial(Option, rich_help_panel="The spectra of a DMFT solution")
 
 
@@ -102,6 +103,30 @@ class SpectraOptions(OptionGroup):
         return {name: value for name, value in vars(self).items() if value is not None and name != "psfs"}
 
 
+@dataclass(frozen=True)
+class RealOptions(OptionGroup):
+    """They are named like the settings of a `RealResponseJob` and of `retarded_susceptibility`."""
+
+    momenta: Annotated[int | None, _of_real(help=f"On the path; {defaults.PATH_MOMENTA} by default.")] = None
+    reach: Annotated[float | None, _of_real(help="The highest frequency; by default half the band's width.")] = None
+    gamma: Annotated[float | None, _of_real(help="Linear broadening; T/2 by default.")] = None
+    sigma: Annotated[float | None, _of_real(help="Logarithmic broadening; by default from the shifts.")] = None
+    omega_max: Annotated[float | None, _of_real(help="Half the width of the frequency box.")] = None
+    resolution: Annotated[float | None, _of_real(help="Of the band at the Fermi level.")] = None
+    order: Annotated[int | None, _of_real(help="Nodes in a panel of frequencies.")] = None
+    conserving: Annotated[bool | None, _of_real(help="Enforce the Ward identities; on by default.")] = None
+
+    def job(
+        self, lattice: "Lattice", channel: str, mesh: int | tuple[int, ...] | None, **more: float | None
+    ) -> "RealResponseJob":
+        from jaxqtt.jobs.lattice.response import RealResponseJob
+        from jaxqtt.lattice.retarded.settings import RealSettings
+
+        given: Facts = {name: value for name, value in (vars(self) | more).items() if value is not None}
+        of_path = {name: given.pop(name) for name in ("momenta", "frequencies", "reach") if name in given}
+        return RealResponseJob(lattice, channel, mesh, RealSettings(**given), **of_path)
+
+
 def _source(
     data: Path, lattice: LatticeOptions, spectra: SpectraOptions, output: Path, afresh: bool
 ) -> "tuple[Lattice, Spectra]":
@@ -136,12 +161,14 @@ def response(
     output: opt.Output,
     lattice: LatticeOptions,
     spectra: SpectraOptions,
+    real_axis: RealOptions,
     channel: Annotated[str | None, Option(help="magnetic (the default) or density.")] = None,
+    real: Annotated[bool, Option("--real", help="χ and S(q, ω) at real frequencies, along a path.")] = False,
     ladder: Annotated[bool, Option("--ladder", help="Ladder DΓA: Σ(k, ν) and the corrected χ.")] = False,
     mesh: Annotated[
         list[int] | None, Option(help="Momenta per direction; once, or for each. By default from T.")
     ] = None,
-    frequencies: Annotated[int | None, Option(help="Bosonic frequencies to store; by default ω = 0 alone.")] = None,
+    frequencies: Annotated[int | None, Option(help="To store; by default ω = 0 alone, or 40 with --real.")] = None,
     box: Annotated[int | None, Option(help="Fermionic frequencies; by default from the model.")] = None,
     tol: Annotated[
         float | None, Option(help=f"Of the train on a fine mesh; {defaults.RESPONSE_TOL:g} by default.")
@@ -152,12 +179,16 @@ def response(
     overwrite: opt.Overwrite = False,
     json: opt.Json = False,
 ) -> None:
-    """Compute the lattice susceptibility of a DMFT solution, or its ladder DΓA."""
+    """Compute the lattice susceptibility of a DMFT solution, at Matsubara or real frequencies, or its ladder DΓA."""
     from jaxqtt.files.summary import summary
     from jaxqtt.jobs.job import on_device
     from jaxqtt.jobs.lattice.response import ResponseJob
-    from jaxqtt.lattice.response.impurity_vertex import SPIN_CHANNELS
+    from jaxqtt.lattice.response.crossing import SPIN_CHANNELS
 
+    if real and (ladder or box is not None or tol is not None):
+        raise InputError("--real takes none of --ladder, --box and --tol; its box is --omega-max")
+    for name in (name for name, value in vars(real_axis).items() if value is not None and not real):
+        raise InputError(f"--{name.replace('_', '-')} goes with --real")
     if ladder and channel is not None:
         raise InputError("--ladder gives both channels, and takes no --channel")
     started, kind = (
@@ -166,7 +197,11 @@ def response(
     )
     band, source = _source(data, lattice, spectra, output, afresh=overwrite and not resume)
     sizes = None if not mesh else mesh[0] if len(mesh) == 1 else tuple(mesh)
-    job = ResponseJob(band, kind, sizes, frequencies, box, tol, accuracy)
+    job = (
+        real_axis.job(band, kind, sizes, frequencies=frequencies, accuracy=accuracy)
+        if real
+        else ResponseJob(band, kind, sizes, frequencies, box, tol, accuracy)
+    )
     with on_device(device), progress_bars() as listener:
         result = job.to_file(source, output, overwrite, resume, listener)
     if _passing_spectra(output).resolve() not in (data.resolve(), spectra.psfs and spectra.psfs.resolve()):

@@ -22,8 +22,8 @@ from jaxqtt.tt.products.truncation import Truncation
 from jaxqtt.tt.tolerance import Measured
 
 Components = Mapping[str, QuanticsTrain]
-_ALL_COMPONENTS = ["".join(indices) for indices in itertools.product("12", repeat=4)]
-_OUTER, _INNER = "abcd", "wxyz"
+ALL_COMPONENTS = ["".join(indices) for indices in itertools.product("12", repeat=4)]
+_OUTER, INNER = "abcd", "wxyz"
 
 
 class _Indices(NamedTuple):
@@ -34,7 +34,7 @@ class _Indices(NamedTuple):
     right: str
 
 
-_WIRINGS = {
+WIRINGS = {
     "t": _Indices("abzw", "wxyz", "xycd"),
     "a": _Indices("awzd", "wxyz", "xbcy"),
     "p": _Indices("aycw", "wxyz", "xbzd"),
@@ -49,7 +49,15 @@ def _require_components(what: str, given: OneOrAll, needed: list[str]) -> Compon
     return given
 
 
-def _without_zeros(components: Components) -> Components:
+def vertex_components(what: str, given: OneOrAll) -> Components:
+    return _require_components(what, given, [name for name in ALL_COMPONENTS if name != "2222"])
+
+
+def bubble_components(given: OneOrAll) -> Components:
+    return _require_components("bubble", given, [name for name in ALL_COMPONENTS if not vanishes_by_causality(name)])
+
+
+def without_zeros(components: Components) -> Components:
     def is_zero(qtt: QuanticsTrain) -> bool:
         return not is_traced(qtt) and qtt.rank == 1 and not all(core.any() for core in qtt.train.host_cores())
 
@@ -59,8 +67,8 @@ def _without_zeros(components: Components) -> Components:
 def _loops_of(component: str, wiring: _Indices, left: Components, bubble: Components, right: Components) -> list[Loop]:
     """One for each choice of the inner indices at which none of the three factors is absent."""
     loops = []
-    for inner in _ALL_COMPONENTS:
-        values = str.maketrans(_OUTER + _INNER, component + inner)
+    for inner in ALL_COMPONENTS:
+        values = str.maketrans(_OUTER + INNER, component + inner)
         of_left, of_bubble, of_right = (letters.translate(values) for letters in wiring)
         if of_left in left and of_bubble in bubble and of_right in right:
             loops.append(Loop(left[of_left], bubble[of_bubble], right[of_right]))
@@ -71,22 +79,20 @@ def keldysh_product(
     left: OneOrAll, bubble: Components, right: OneOrAll, truncation: Truncation, start: OneOrAll | None
 ) -> dict[str, Measured[QuanticsTrain]]:
     """All 16 components, each to `tol` of its own largest value."""
-    of_a_vertex = [name for name in _ALL_COMPONENTS if name != "2222"]
-    left = _require_components("left", left, of_a_vertex)
-    _require_components("bubble", bubble, [name for name in _ALL_COMPONENTS if not vanishes_by_causality(name)])
-    right = _require_components("right", right, of_a_vertex)
+    left, right = vertex_components("left", left), vertex_components("right", right)
+    bubble_components(bubble)
     # These three are always present, and stand for their fellows in all but their values.
     example = Loop(left["1111"], bubble["2222"], right["1111"])
     factor = loop_factor([*left.values(), *right.values()], example.bubble) / 1j
 
-    wiring = _WIRINGS[str(bubble["2222"].description.channel)]
-    factors = [_without_zeros(components) for components in (left, bubble, right)]
-    loops = {name: _loops_of(name, wiring, *factors) for name in _ALL_COMPONENTS}
+    wiring = WIRINGS[str(bubble["2222"].description.channel)]
+    factors = [without_zeros(components) for components in (left, bubble, right)]
+    loops = {name: _loops_of(name, wiring, *factors) for name in ALL_COMPONENTS}
     loops = {name: own for name, own in loops.items() if own}
     sums = loop_sums(loops, truncation, starts_of(start, loops))
 
     zero, product = Measured(constant(0j, example.left)), {}
-    for name in _ALL_COMPONENTS:
+    for name in ALL_COMPONENTS:
         total = sums.get(name, zero)
         described = described_as_product(factor * total.result, example).with_parameters(component=name)
         product[name] = Measured(described, abs(factor) * total.error, abs(factor) * total.peak)

@@ -1,17 +1,20 @@
-"""One-frequency quantities from a Matsubara vertex."""
+"""One-frequency quantities from a vertex."""
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 
 from jaxqtt.devices import led_by_host
 from jaxqtt.diagrams.bubbles import LINES, compressed, line_product
-from jaxqtt.diagrams.channels import require_vertex
+from jaxqtt.diagrams.channels import OneOrAll, require_vertex
+from jaxqtt.diagrams.keldysh_ladder import closed_pairs
+from jaxqtt.diagrams.keldysh_product import INNER, WIRINGS, Components, bubble_components, vertex_components
 from jaxqtt.diagrams.loop_factor import loop_factor
 from jaxqtt.diagrams.loop_terms import Sunrise, schwinger_dyson_sum
 from jaxqtt.errors import ConvergenceWarning, InputError
 from jaxqtt.kernels.matsubara import Matsubara
-from jaxqtt.quantics.layout import from_scale_cores, limited_to, scale_cores
+from jaxqtt.quantics.layout import from_scale_cores, limited_to, require_single, scale_cores
 from jaxqtt.quantics.products import measured_contraction
 from jaxqtt.quantics.train import QuanticsTrain, shared_parameters
 from jaxqtt.quantics.variables import constant, partial_sum
@@ -60,10 +63,43 @@ def _converged(
             return rounded.promised(what, tol, truncation.max_rank)
 
 
+def _matsubara_loops(
+    vertex: QuanticsTrain, bubble: QuanticsTrain, inner: Truncation
+) -> tuple[QuanticsTrain, QuanticsTrain]:
+    """`Σ Π` and `Σ Π Γ Π`."""
+    half = measured_contraction("wab,wb->wa", vertex, bubble, inner).result
+    return partial_sum(bubble, 1), measured_contraction("wa,wa->w", bubble, half, inner).result
+
+
+def _keldysh_loops(vertex: Components, bubble: Components, inner: Truncation) -> tuple[QuanticsTrain, QuanticsTrain]:
+    """The retarded `Σ Π` and `Σ Π Γ Π`, each with its powers of 1/i."""
+
+    def total(terms: list[QuanticsTrain]) -> QuanticsTrain:
+        return sum(terms[1:], terms[0]).measured_round(inner).result
+
+    channel = str(bubble["2222"].description.channel)
+    on_left, on_right = (closed_pairs(bubble, channel, side) for side in ("right", "left"))
+    rows, plain, loops = [letter in INNER for letter in WIRINGS[channel].right], [], []
+    for row, observed in on_left.items():
+        if (row[0] == row[1]) == (channel == "p"):
+            plain.append(partial_sum(observed, 1) / math.sqrt(2))
+        halves = []
+        for column, driven in on_right.items():
+            indices = iter(row), iter(column)
+            if (name := "".join(next(indices[not is_row]) for is_row in rows)) in vertex:
+                halves.append(
+                    measured_contraction(
+                        "wab,wb->wa", vertex[name].with_parameters(component=None), driven, inner
+                    ).result
+                )
+        loops.append(measured_contraction("wa,wa->w", observed, total(halves), inner).result)
+    return total(plain) * -1j, total(loops) * -1
+
+
 @led_by_host
 def susceptibility(
-    vertex: QuanticsTrain,
-    bubble: QuanticsTrain,
+    vertex: OneOrAll,
+    bubble: OneOrAll,
     *,
     tol: float | None = None,
     max_rank: int | None = None,
@@ -74,23 +110,30 @@ def susceptibility(
     In the channel t this is the connected `<n n>` for the vertex's spins; `updown` has no first term. In a, `updown`
     gives the transverse spin susceptibility, and in p, `singlet` that of pairs. Cutting the sums off at the box
     leaves an error proportional to 2**-bits.
+
+    In Keldysh, vertex and bubble are dictionaries of components, and the result is the retarded χ.
     """
     truncation = truncation_of(tol, max_rank, rank, vertex, bubble)
-    factor, channel = loop_factor([vertex], bubble), bubble.description.channel
-    bubble.description.require("a susceptibility", formalism="matsubara")
+    if isinstance(bubble, Mapping):
+        vertices, bubbles = vertex_components("vertex", vertex), bubble_components(bubble)
+        vertex, bubble, loops = vertices["1111"], bubbles["2222"], partial(_keldysh_loops, vertices, bubbles)
+    else:
+        bubble.description.require(
+            "a susceptibility of single trains, not dictionaries of components,", formalism="matsubara"
+        )
+        vertex, loops = require_single(vertex), partial(_matsubara_loops, require_single(vertex), bubble)
+    factor, channel, spin = loop_factor([vertex], bubble), bubble.description.channel, vertex.description.spin
+    measure = (1 if channel == "p" else -1) * bubble.grid.steps[1] / (2 * math.pi)
     if channel == "p":
         vertex.description.require("the pair susceptibility", spin="singlet")
         factor = -abs(factor)
 
     def compute(inner: Truncation) -> QuanticsTrain:
-        half = measured_contraction("wab,wb->wa", vertex, bubble, inner).result
-        total = factor * measured_contraction("wa,wa->w", bubble, half, inner).result
-        if (channel, vertex.description.spin) != ("t", "updown"):
-            total = total + partial_sum(bubble, 1)
-        return total * ((1 if channel == "p" else -1) * bubble.grid.steps[1] / (2 * math.pi))
+        plain, with_vertex = loops(inner)
+        return (factor * with_vertex if (channel, spin) == ("t", "updown") else factor * with_vertex + plain) * measure
 
     chi = _converged("the susceptibility", compute, truncation)
-    return chi.with_parameters(quantity="susceptibility", spin=vertex.description.spin)
+    return chi.with_parameters(quantity="susceptibility", spin=spin)
 
 
 @led_by_host

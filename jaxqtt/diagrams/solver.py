@@ -1,6 +1,7 @@
 """Solving the Bethe-Salpeter equation, by Anderson mixing, which also converges where the ladder series does not."""
 
 import warnings
+from collections.abc import Mapping
 from typing import NamedTuple, cast
 
 import jax
@@ -10,6 +11,9 @@ from jaxtyping import Bool, Float
 from jaxqtt.arrays import Array, RealScalar, is_traced
 from jaxqtt.devices import led_by_host
 from jaxqtt.diagrams.adaptive_ladder import AdaptiveLadder
+from jaxqtt.diagrams.channels import OneOrAll
+from jaxqtt.diagrams.keldysh_ladder import joined_bubble, joined_vertex, parted
+from jaxqtt.diagrams.keldysh_product import bubble_components, vertex_components
 from jaxqtt.diagrams.loop_factor import loop_factor
 from jaxqtt.diagrams.traced_ladder import MEMORY, Equation, fitted_solution, projected_solution
 from jaxqtt.errors import ConvergenceWarning, InputError, require_integer, require_tolerance
@@ -23,6 +27,8 @@ from jaxqtt.tt.train import TensorTrain
 
 # The spins for which the equation closes without a sum over spins.
 _CLOSED = {"t": ("density", "magnetic"), "a": ("updown",), "p": ("singlet", "triplet", "upup")}
+# Shares of the tolerance in Keldysh: for joining the components and again for parting them, and for the bubble.
+_JOINING_SHARE, _BUBBLE_SHARE, _FINEST_BUBBLE = 0.05, 1e-5, 1e-13
 
 
 class SolveReport(NamedTuple):
@@ -58,24 +64,14 @@ def _solved(
     return train, SolveReport(history[-1] <= residual, history[-1], iterations, history)
 
 
-def solve_bse(
+def _single(
     irreducible: QuanticsTrain,
     bubble: QuanticsTrain,
-    *,
-    tol: float | None = None,
-    max_rank: int | None = None,
-    iterations: int = 40,
-    residual: float = 1e-6,
-    rank: int | None = None,
-    start: QuanticsTrain | None = None,
+    start: QuanticsTrain | None,
+    truncation: Truncation,
+    iterations: int,
+    residual: float,
 ) -> tuple[QuanticsTrain, SolveReport]:
-    """The Matsubara vertex that solves `Γ = I + bse_product(I, Π, Γ)` on the box.
-
-    With `tol`, iterate until the residual is within it, or warn and return the best. With `rank`, or `max_rank`
-    alone, run exactly `iterations`, traceably, and call it converged if the last residual is within `residual`.
-    `start` is a first guess, such as the solution for a similar I.
-    """
-    truncation = truncation_of(tol, max_rank, rank, irreducible, bubble, start)
     # This refuses a vertex and a bubble that make no loop.
     loop_factor([irreducible], bubble)
     if bubble.grid.margins:
@@ -84,19 +80,80 @@ def solve_bse(
         grid = irreducible.grid.with_axes(map(Axis.known_to_both, irreducible.grid.axes, limits))
         irreducible = QuanticsTrain(irreducible.train, grid, irreducible.parameters)
     channel, spin = str(bubble.description.channel), irreducible.description.spin
-    iterations = require_integer("iterations", iterations, 1)
     if spin not in (None, *_CLOSED[channel]):
         raise InputError(
             f"in the channel {channel} the equation closes for spin {' or '.join(_CLOSED[channel])}, "
             f"and the vertex has spin {spin}; see spin_combination"
         )
     if start is not None:
-        require_same_grid(require_single(start).grid, irreducible.grid)
+        require_same_grid(start.grid, irreducible.grid)
     equation = Equation(irreducible, bubble, (start or irreducible).train)
-    train, report = _solved(equation, truncation, iterations, require_tolerance("residual", residual))
+    train, report = _solved(equation, truncation, iterations, residual)
+    return irreducible.with_train(train).with_parameters(part="full"), report
+
+
+@led_by_host
+def _keldysh(
+    irreducible: OneOrAll,
+    bubble: OneOrAll,
+    start: OneOrAll | None,
+    truncation: Truncation,
+    iterations: int,
+    residual: float,
+) -> tuple[dict[str, QuanticsTrain], SolveReport]:
+    irreducible, bubble = vertex_components("irreducible", irreducible), bubble_components(bubble)
+    start = None if start is None else vertex_components("start", start)
+    loop_factor([*irreducible.values(), *(start or {}).values()], bubble["2222"])
+    channel, joining = str(bubble["2222"].description.channel), truncation.with_share(_JOINING_SHARE)
+    joined, first = (own and joined_vertex(own, channel, joining) for own in (irreducible, start))
+    lines = joined_bubble(bubble, channel)
+    if truncation.tol is not None:
+        lines = lines.measured_round(Tolerance(max(_BUBBLE_SHARE * truncation.tol, _FINEST_BUBBLE))).result
+    assert isinstance(joined, QuanticsTrain) and not isinstance(first, Mapping)
+    solving = truncation.with_share(1 - 2 * _JOINING_SHARE)
+    full, report = _single(joined, lines, first, solving, iterations, residual)
+    components = parted(full, channel, irreducible)
+    if truncation.tol is None:
+        return components, report
+    # A small component may lose as much as the largest.
+    allowed = _JOINING_SHARE * truncation.tol * full.train.max_abs()
+    shares = {
+        name: allowed / max(own.train.max_abs(), 2 * allowed, np.finfo(float).tiny) for name, own in components.items()
+    }
+    return {name: own.round(tol=shares[name] or 0.5) for name, own in components.items()}, report
+
+
+def solve_bse(
+    irreducible: OneOrAll,
+    bubble: OneOrAll,
+    *,
+    tol: float | None = None,
+    max_rank: int | None = None,
+    iterations: int = 40,
+    residual: float = 1e-6,
+    rank: int | None = None,
+    start: OneOrAll | None = None,
+) -> tuple[OneOrAll, SolveReport]:
+    """The vertex that solves `Γ = I + bse_product(I, Π, Γ)` on the box.
+
+    In Keldysh all are dictionaries of components. They are solved as one train, so `tol` refers to the largest of them,
+    and a rank has to hold all of them together, times the bubble.
+
+    With `tol`, iterate until the residual is within it, or warn and return the best. With `rank`, or `max_rank`
+    alone, run exactly `iterations`, traceably, and call it converged if the last residual is within `residual`.
+    `start` is a first guess, such as the solution for a similar I.
+    """
+    truncation = truncation_of(tol, max_rank, rank, irreducible, bubble, start)
+    settings = truncation, require_integer("iterations", iterations, 1), require_tolerance("residual", residual)
+    full: OneOrAll
+    if isinstance(bubble, Mapping):
+        full, report = _keldysh(irreducible, bubble, start, *settings)
+    else:
+        first = None if start is None else require_single(start)
+        full, report = _single(require_single(irreducible), bubble, first, *settings)
     if not is_traced(report) and not report.converged:
         message = f"the Bethe-Salpeter residual is {float(report.residual):.2g} after {report.iterations} iterations"
         warnings.warn(
             f"{message}; raise iterations or the rank, or look for an instability", ConvergenceWarning, stacklevel=2
         )
-    return irreducible.with_train(train).with_parameters(part="full"), report
+    return full, report

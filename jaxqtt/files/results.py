@@ -6,14 +6,15 @@ from typing import Any, NamedTuple, TypeAlias
 from jaxqtt.arrays import is_traced
 from jaxqtt.errors import InputError
 from jaxqtt.files import parquet, train_facts, trains
-from jaxqtt.files.lattice import dmft, responses
+from jaxqtt.files.lattice import dmft, responses, retarded
 from jaxqtt.files.storage import PathLike, Stamp, format_of, read_hdf5, write_hdf5
 from jaxqtt.lattice.dmft.solution import DMFTSolution
 from jaxqtt.lattice.ladder.result import LadderDGA
 from jaxqtt.lattice.response.result import LatticeSusceptibility
+from jaxqtt.lattice.retarded.result import RetardedSusceptibility
 from jaxqtt.parquet.result import ParquetResult
 
-LatticeResult: TypeAlias = DMFTSolution | LatticeSusceptibility | LadderDGA
+LatticeResult: TypeAlias = DMFTSolution | LatticeSusceptibility | LadderDGA | RetardedSusceptibility
 Result: TypeAlias = trains.Trains | ParquetResult | LatticeResult
 
 
@@ -32,6 +33,9 @@ LATTICE_FORMATS = {
         responses.SUSCEPTIBILITY, "lattice susceptibility", responses.save_susceptibility, responses.read_susceptibility
     ),
     LadderDGA: LatticeFormat(responses.LADDER, "ladder DΓA", responses.save_ladder, responses.read_ladder),
+    RetardedSusceptibility: LatticeFormat(
+        retarded.FORMAT, "retarded susceptibility", retarded.save_retarded, retarded.read_retarded
+    ),
 }
 
 

@@ -149,6 +149,11 @@ class Lattice(Module):
         return (self.amplitudes.real * ~self.vectors.any(axis=1)).sum()
 
     @property
+    def velocities(self) -> Float[np.ndarray, " dimension"]:
+        """In each direction, about the largest slope of the band: √2 times its root mean square."""
+        return np.sqrt(2 * np.abs(np.asarray(self.amplitudes)) ** 2 @ self.steps**2)
+
+    @property
     def is_particle_hole_symmetric(self) -> bool:
         """Whether ε - <ε> changes its sign under a shift of k by π in some directions."""
         hops = self.steps[self.steps.any(axis=1) & (np.asarray(self.amplitudes) != 0)]

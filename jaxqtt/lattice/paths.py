@@ -47,3 +47,8 @@ class Path(NamedTuple):
 
     def at(self, distances: Float[np.ndarray, " points"]) -> Float[np.ndarray, "points dimension"]:
         return np.stack([np.interp(distances, self.distances, component) for component in self.corners.T], axis=-1)
+
+    def spread(self, count: int) -> Float[np.ndarray, " points"]:
+        """So many distances, about evenly spaced, with every corner among them if they are enough."""
+        places = np.rint(self.distances / self.distances[-1] * (count - 1))
+        return np.interp(np.arange(count), places, self.distances)

@@ -15,6 +15,7 @@ from jaxqtt.lattice.ladder.result import LadderDGA
 from jaxqtt.lattice.mesh import Mesh, named
 from jaxqtt.lattice.response.result import LatticeSusceptibility
 from jaxqtt.lattice.response.scan import dense
+from jaxqtt.lattice.retarded.result import RetardedSusceptibility
 from jaxqtt.plots.figures import new_figure
 
 if TYPE_CHECKING:
@@ -75,7 +76,7 @@ def plot_susceptibility(result: Response) -> Figure:
     return figure
 
 
-def described(result: Response) -> str:
+def described(result: Response | RetardedSusceptibility) -> str:
     model = result.parameters
     return f"{result.lattice}, U = {model['U']:.4g}, β = {model['beta']:.4g}, n = {model['filling']:.3g}"
 

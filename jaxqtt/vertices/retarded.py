@@ -35,7 +35,11 @@ def retarded_self_energy(
     This is the symmetric estimator of Kugler (Phys. Rev. B 105, 245132), whose imaginary part cannot turn positive.
     `self_energy` in Keldysh is the one that dresses the vertex, and is three times as broad.
     """
-    formalism = broadening(psfs, gamma, sigma)
+    return broadened_self_energy(psfs, broadening(psfs, gamma, sigma), omega)
+
+
+def broadened_self_energy(psfs: PSFs, formalism: Keldysh, omega: RealsLike) -> Complex[Array, "..."]:
+    """The same with any line shape."""
     pairs = [(first, second) for first in ("F1", "Q1") for second in ("F1dag", "Q1dag")]
     green, right, left, both = (_retarded(psfs, formalism, omega, *pair) for pair in pairs)
     return psfs.spectrum(MEAN).weights + both - left * right / green

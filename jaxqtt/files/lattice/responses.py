@@ -14,8 +14,8 @@ from jaxqtt.files.storage import PathLike, Stamp, plain, read_array, read_hdf5, 
 from jaxqtt.files.trains import read_result, write_result
 from jaxqtt.lattice.ladder.result import LadderDGA, LadderReport
 from jaxqtt.lattice.mesh import Mesh
+from jaxqtt.lattice.response.crossing import SPIN_CHANNELS
 from jaxqtt.lattice.response.diagnosis import SusceptibilityReport
-from jaxqtt.lattice.response.impurity_vertex import SPIN_CHANNELS
 from jaxqtt.lattice.response.panels import Panels
 from jaxqtt.lattice.response.result import LatticeSusceptibility
 from jaxqtt.lattice.response.scan import OnMesh

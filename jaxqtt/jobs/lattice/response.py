@@ -1,16 +1,20 @@
 """Computing a response of the lattice to a file, with a checkpoint of the frequencies that are done."""
 
+import abc
 import dataclasses
 import json
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
-from jaxqtt.defaults import RESPONSE_TOL
+import numpy as np
+
+from jaxqtt.defaults import PATH_FREQUENCIES, PATH_MOMENTA, RESPONSE_TOL
 from jaxqtt.description import Facts
-from jaxqtt.errors import InputError, require_choice, require_integer, require_tolerance
+from jaxqtt.errors import InputError, require_choice, require_integer, require_positive, require_tolerance
 from jaxqtt.files.checkpoints import data_digest
 from jaxqtt.files.lattice.responses import read_steps, save_steps
 from jaxqtt.files.psfs import load_psfs
@@ -25,8 +29,12 @@ from jaxqtt.lattice.hoppings import Lattice
 from jaxqtt.lattice.ladder import solver as ladder
 from jaxqtt.lattice.ladder.result import LadderDGA
 from jaxqtt.lattice.response import solver as susceptibility
-from jaxqtt.lattice.response.impurity_vertex import MAX_BOX, SPIN_CHANNELS, ImpurityVertex, require_impurity
+from jaxqtt.lattice.response.crossing import SPIN_CHANNELS
+from jaxqtt.lattice.response.impurity_vertex import MAX_BOX, ImpurityVertex, require_impurity
 from jaxqtt.lattice.response.result import LatticeSusceptibility
+from jaxqtt.lattice.retarded import solver as retarded
+from jaxqtt.lattice.retarded.result import MAX_PATH_POINTS, RetardedSusceptibility
+from jaxqtt.lattice.retarded.settings import RealSettings
 from jaxqtt.lattice.steps import Steps
 from jaxqtt.solving.nrg.problem import Problem
 from jaxqtt.spectra.psfs import PSFs
@@ -36,7 +44,7 @@ RESPONSES = (*SPIN_CHANNELS, "ladder")
 # A checkpoint is written whole, so no more often than this.
 CHECKPOINT_SECONDS = 20.0
 
-Response: TypeAlias = LatticeSusceptibility | LadderDGA
+Response: TypeAlias = LatticeSusceptibility | LadderDGA | RetardedSusceptibility
 
 
 class Spectra(NamedTuple):
@@ -64,8 +72,64 @@ class Spectra(NamedTuple):
         return cls(digest_of(json.dumps(stamp_of(problem.without_spectra()))), problem.U, obtain)
 
 
+class LatticeJob(abc.ABC):
+    """Any response of a `lattice`, whose result has the class `kind`."""
+
+    lattice: Lattice
+
+    @property
+    @abc.abstractmethod
+    def settings(self) -> Facts: ...
+
+    @property
+    @abc.abstractmethod
+    def kind(self) -> type: ...
+
+    @abc.abstractmethod
+    def _solved(self, psfs: PSFs, steps: Steps) -> Response: ...
+
+    def require_interaction(self, U: float) -> None:  # noqa: B027
+        """Before the spectra are computed."""
+
+    def to_file(self, spectra: Spectra, output: Path, overwrite: bool, resume: bool, listener: Listener) -> Response:
+        """It does not warn. `resume` goes on from the checkpoint, or accepts a finished result."""
+        self.require_interaction(spectra.U)
+        run = ResumableRun(output, overwrite, resume)
+        format = LATTICE_FORMATS[self.kind]
+        digest = digest_of(spectra.digest, lattice_digest(self.lattice))
+        stamp = {"settings": json.dumps(self.settings, sort_keys=True), "data_digest": digest}
+        if isinstance(finished := run.finished(format.read, stamp), Response):
+            return finished
+        done, stage, written = run.unfinished(read_steps, stamp) or {}, "", time.monotonic()
+
+        def keep() -> None:
+            with uninterrupted():
+                save_steps(run.checkpoint, stamp, done)
+
+        def after_step(name: str, share: float) -> None:
+            nonlocal stage, written
+            if time.monotonic() - written >= CHECKPOINT_SECONDS:
+                keep()
+                written = time.monotonic()
+            if name != stage:
+                listener.stage(stage := name)
+            listener.advance(share)
+
+        with run.advising("the finished steps are"):
+            try:
+                psfs = spectra.obtain(listener)
+                listener.stage("the vertex and the first frequency")
+                result = self._solved(psfs, Steps(done, after_step))
+            except Interrupted:
+                keep()
+                raise
+        with run.finishing():
+            format.save(output, result, overwrite, stamp)
+        return result
+
+
 @dataclass(frozen=True)
-class ResponseJob:
+class ResponseJob(LatticeJob):
     """`response` is a channel of the susceptibility, or "ladder". Settings are checked at once."""
 
     lattice: Lattice
@@ -103,42 +167,47 @@ class ResponseJob:
             impurity, self.response, mesh, self.frequencies or 1, self.tol or RESPONSE_TOL, steps
         )
 
-    def to_file(self, spectra: Spectra, output: Path, overwrite: bool, resume: bool, listener: Listener) -> Response:
-        """It does not warn. `resume` goes on from the checkpoint, or accepts a finished result."""
+    def require_interaction(self, U: float) -> None:
         if self.response == "ladder":
-            ladder.require_repulsion(spectra.U)
-        run = ResumableRun(output, overwrite, resume)
-        format = LATTICE_FORMATS[LadderDGA if self.response == "ladder" else LatticeSusceptibility]
-        digest = digest_of(spectra.digest, lattice_digest(self.lattice))
-        stamp = {"settings": json.dumps(self.settings, sort_keys=True), "data_digest": digest}
-        if isinstance(finished := run.finished(format.read, stamp), Response):
-            return finished
-        done, stage, written = run.unfinished(read_steps, stamp) or {}, "", time.monotonic()
+            ladder.require_repulsion(U)
 
-        def keep() -> None:
-            with uninterrupted():
-                save_steps(run.checkpoint, stamp, done)
+    @property
+    def kind(self) -> type:
+        return LadderDGA if self.response == "ladder" else LatticeSusceptibility
 
-        def after_step(name: str, share: float) -> None:
-            nonlocal stage, written
-            if time.monotonic() - written >= CHECKPOINT_SECONDS:
-                keep()
-                written = time.monotonic()
-            if name != stage:
-                listener.stage(stage := name)
-            listener.advance(share)
 
-        with run.advising("the finished steps are"):
-            try:
-                psfs = spectra.obtain(listener)
-                listener.stage("the vertex and the first frequency")
-                result = self._solved(psfs, Steps(done, after_step))
-            except Interrupted:
-                keep()
-                raise
-        with run.finishing():
-            format.save(output, result, overwrite, stamp)
-        return result
+@dataclass(frozen=True)
+class RealResponseJob(LatticeJob):
+    """The retarded χ at so many `momenta` of the usual path, and so many `frequencies` from 0 to `reach`."""
+
+    lattice: Lattice
+    response: str
+    mesh: int | tuple[int, ...] | None
+    options: RealSettings
+    momenta: int = PATH_MOMENTA
+    frequencies: int = PATH_FREQUENCIES
+    reach: float | None = None
+
+    def __post_init__(self) -> None:
+        susceptibility.given_mesh(self.lattice, self.mesh)
+        require_integer("momenta", self.momenta, 2, MAX_PATH_POINTS)
+        require_integer("frequencies", self.frequencies, 2, MAX_PATH_POINTS)
+        if self.reach is not None and require_positive("reach", self.reach) > (self.options.omega_max or math.inf):
+            raise InputError(f"reach = {self.reach:g} lies beyond the box; raise omega_max")
+
+    @property
+    def settings(self) -> Facts:
+        own = {name: value for name, value in vars(self).items() if name not in ("lattice", "options")}
+        return own | self.options.facts
+
+    @property
+    def kind(self) -> type:
+        return RetardedSusceptibility
+
+    def _solved(self, psfs: PSFs, steps: Steps) -> Response:
+        mesh = susceptibility.given_mesh(self.lattice, self.mesh)
+        chi = retarded.solve(psfs, self.lattice, self.response, mesh, self.options, steps, self.reach or 0.0)
+        return chi.sampled(np.linspace(0, self.reach or chi.default_reach, self.frequencies), None, self.momenta, steps)
 
 
 RESPONSE_SETTINGS = tuple(field.name for field in dataclasses.fields(ResponseJob)[1:])

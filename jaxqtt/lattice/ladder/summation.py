@@ -8,8 +8,9 @@ from jaxtyping import Complex, Inexact
 
 from jaxqtt.lattice.ladder.correction import corrected, sum_rule_shift
 from jaxqtt.lattice.mesh import Mesh
+from jaxqtt.lattice.response.crossing import SPIN_CHANNELS
 from jaxqtt.lattice.response.equation import bubbles, ladders
-from jaxqtt.lattice.response.impurity_vertex import SPIN_CHANNELS, ImpurityVertex, Resolution
+from jaxqtt.lattice.response.impurity_vertex import ImpurityVertex, Resolution
 from jaxqtt.lattice.response.panels import Panels
 from jaxqtt.lattice.steps import Step, Steps
 from jaxqtt.progress import activity

@@ -19,7 +19,7 @@ WORRYING_ERROR = 0.01
 _WORRYING_VIOLATION = 0.1
 # The error of a mesh comes from the images of a site one period away. This shift of the momenta, in steps, turns the
 # phases of those along the axes and the diagonals.
-_SHIFT = (1 / 2, 1 / 4, 3 / 8)
+MESH_SHIFT = (1 / 2, 1 / 4, 3 / 8)
 _PROBES, _CANDIDATES = 96, 24
 
 
@@ -85,7 +85,7 @@ def diagnosed(impurity: ImpurityVertex, channel: str, mesh: Mesh, static: Step) 
     probes = _probes(mesh, leading)
     values = solved(rung, probes)
     finer = solved(impurity.rung(channel, 0, impurity.resolution.finer())[0], probes)
-    shifted = solved(rung, probes, _SHIFT[: len(mesh.shape)])
+    shifted = solved(rung, probes, MESH_SHIFT[: len(mesh.shape)])
     box_error, mesh_error = (float(np.abs(own - values).max() / np.abs(values).max()) for own in (finer, shifted))
     return SusceptibilityReport(
         stable=eigenvalue < 1,

@@ -1,6 +1,5 @@
 """All that the dual Bethe-Salpeter equation needs of an impurity, from its spectra."""
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -13,18 +12,14 @@ from jaxqtt.checks.quadrature import fermionic_pair
 from jaxqtt.devices import outside_any_trace
 from jaxqtt.errors import InputError, require_integer
 from jaxqtt.kernels.matsubara import Matsubara
+from jaxqtt.lattice.response.crossing import SPIN_CHANNELS, asymptotic_part, bare_sign
 from jaxqtt.lattice.response.equation import Rung
-from jaxqtt.lattice.response.panels import Panels
+from jaxqtt.lattice.response.panels import Panels, RidgeSums
 from jaxqtt.spectra.dyson import dyson
 from jaxqtt.spectra.operators import MEAN
 from jaxqtt.spectra.psfs import PSFs
-from jaxqtt.vertices.channels import CHANNELS
 from jaxqtt.vertices.constructors import self_energy, vertex
-from jaxqtt.vertices.estimator import ASYMPTOTIC
 
-# Spin symmetry and crossing give Γ↑↑ in t as Γ↑↓ in t less Γ↑↓ in a, so one table serves all. These are the factors
-# of those two in Γ↑↑ ∓ Γ↑↓.
-SPIN_CHANNELS = {"magnetic": {"a": -1}, "density": {"t": 2, "a": -1}}
 ORDER, MAX_BOX = 6, 2**30
 # The default box reaches this many times as far as the energies of the impurity.
 _BOX_OVER_ENERGY = 16
@@ -85,12 +80,12 @@ class ImpurityVertex:
         return math.hypot(self.U, 2 * math.sqrt(abs(far * self._bath(far))), self.level + self.hartree, self._unit)
 
     @property
-    def _is_free(self) -> bool:
+    def is_free(self) -> bool:
         return abs(self.U) * self.beta < _WEAKEST
 
     @property
     def parameters(self) -> dict[str, float]:
-        if self._is_free:
+        if self.is_free:
             multiples, weights = fermionic_pair(0.0, 1e3 * self.energy / self._unit)
             per_spin = 0.5 + float(weights @ self._propagator(multiples).real) / self.beta
         else:
@@ -120,13 +115,11 @@ class ImpurityVertex:
 
     def _asymptotic(self, channel: str, part: str, boson: int, fermions: Fermions) -> Complex[np.ndarray, " fermions"]:
         """K1, K2 or K2′, where `part` has a place for the name of the channel."""
-        estimator, total = self._full.four_point.estimator, np.zeros(len(fermions), complex)
-        variables = np.stack([np.full(len(fermions), 2.0 * boson), *[2.0 * fermions + 1] * 2])
-        for name, factor in SPIN_CHANNELS[channel].items():
-            piece = estimator.pieces[list(ASYMPTOTIC).index(part.format(name))]
-            alone = dataclasses.replace(self._full, rule=dataclasses.replace(estimator, pieces=(piece,), bare=None))
-            total += factor * np.asarray(alone.at_leg_frequencies(list(np.array(CHANNELS[name]) @ variables)))
-        return total
+        terms = SPIN_CHANNELS[channel].items()
+        return np.sum(
+            [sign * asymptotic_part(self._full, name, part, 2 * boson, 2 * fermions + 1) for name, sign in terms],
+            axis=0,
+        )
 
     def _full_vertex(
         self, channel: str, boson: int, rows: Fermions, columns: Fermions
@@ -138,17 +131,8 @@ class ImpurityVertex:
         return np.sum(terms, axis=0)
 
     def _summed_vertex(self, channel: str, boson: int, panels: Panels) -> Complex[np.ndarray, "nodes nodes"]:
-        """`Σ_ν′ F(ν, ν′) p(ν′)` for each node ν and the polynomial p of each node.
-
-        F has ridges at ν′ = ν and ν′ = -ω - ν, so samples at the nodes would not do: each row has panels of its own.
-        """
-        nodes = panels.nodes
-        fine = [panels.refined((node, -boson - 1 - node)) for node in nodes.tolist()]
-        columns, counts = np.concatenate([own.nodes for own in fine]), [len(own.nodes) for own in fine]
-        terms = self._full_vertex(channel, boson, np.repeat(nodes, counts), columns)
-        terms *= np.concatenate([own.weights for own in fine])
-        rows = scipy.sparse.csr_array((terms, np.arange(len(terms)), np.cumsum([0, *counts])))
-        return (rows @ panels.interpolation(columns)).toarray()
+        sums = RidgeSums(panels, mirror=-boson - 1)
+        return sums(self._full_vertex(channel, boson, sums.rows, sums.columns))
 
     def rung(
         self, channel: str, boson: int, resolution: Resolution | None = None
@@ -158,12 +142,12 @@ class ImpurityVertex:
 
     def rung_on(self, channel: str, boson: int, panels: Panels) -> tuple[Rung, scipy.sparse.csr_array]:
         nodes, count = panels.nodes, len(panels.nodes)
-        if self._is_free:
+        if self.is_free:
             summed, legs, local = np.zeros((count, count)), np.ones((2, count)), self._free_susceptibility(boson)
         else:
             k1, bare = (
                 self._asymptotic(channel, "k1{}", boson, nodes[:1])[0],
-                self.U * sum(SPIN_CHANNELS[channel].values()),
+                self.U * bare_sign(channel),
             )
             k2 = np.stack([self._asymptotic(channel, part, boson, nodes) for part in ("k2{}", "k2{}_prime")])
             summed, legs, local = self._summed_vertex(channel, boson, panels), 1 + (k1 + k2) / bare, -k1 / self.U**2

@@ -1,24 +1,30 @@
-"""Few Matsubara frequencies that stand for all in a box.
+"""Few frequencies that stand for all in a box.
 
 A function that has structure only near some centres is smooth on a logarithmic scale elsewhere. The box is cut into
 *panels* that grow with their distance from the centres, and in each a polynomial through `order` *nodes* takes its
-place. Nodes are true Matsubara frequencies, since a vertex has no other values near its ridges. For sums over
+place. Matsubara nodes are true frequencies, since a vertex has no other values near its ridges. For sums over
 frequencies that need no interpolation, see `checks.quadrature`.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Complex, Float, Real
 
 # A panel ends at most this many times as far from its centre as it begins.
 _GROWTH = 3.0
 
-Edges = Int[np.ndarray, " edges"]
+Edges = Real[np.ndarray, " edges"]
+# The nodes and the weights of each panel.
+Rules = tuple[Float[np.ndarray, "panels order"], Float[np.ndarray, "panels order"]]
+
+_legendre = functools.cache(np.polynomial.legendre.leggauss)
 
 
 def _lagrange(nodes: Float[np.ndarray, "*points order"], at: Float[np.ndarray, "*points"]) -> Float[np.ndarray, "..."]:
@@ -52,7 +58,7 @@ def graded(length: int, order: int) -> Edges:
 
 @dataclass(frozen=True, eq=False)
 class Panels:
-    """Each panel runs from one of the `edges` to just before the next. `order` is even."""
+    """Of Matsubara indices. Each panel runs from one of the `edges` to just before the next. `order` is even."""
 
     edges: Edges
     order: int
@@ -68,34 +74,91 @@ class Panels:
         return cls(np.union1d(upper, -boson - upper), order)
 
     @functools.cached_property
-    def _rules(self) -> tuple[Float[np.ndarray, "panels order"], Float[np.ndarray, "panels order"]]:
+    def _rules(self) -> Rules:
         offsets, weights = np.stack([_rule(size, self.order) for size in np.diff(self.edges).tolist()], axis=1)
         return self.edges[:-1, None] + offsets, weights
 
     @property
-    def _is_node(self) -> np.ndarray:
+    def _is_node(self) -> Bool[np.ndarray, "panels order"]:
         """A short panel has fewer nodes than the order."""
         return self._rules[0] < self.edges[1:, None]
 
     @property
-    def nodes(self) -> Int[np.ndarray, " nodes"]:
-        return self._rules[0][self._is_node].astype(int)
+    def nodes(self) -> Real[np.ndarray, " nodes"]:
+        return self._rules[0][self._is_node].astype(self.edges.dtype)
 
     @property
     def weights(self) -> Float[np.ndarray, " nodes"]:
         """The sum over the box is `Σ weights f(nodes)`."""
         return self._rules[1][self._is_node]
 
-    def interpolation(self, points: Int[np.ndarray, " points"]) -> scipy.sparse.csr_array:
+    def interpolation(self, points: Real[np.ndarray, " points"]) -> scipy.sparse.csr_array:
         """The map from values at the nodes to those at other frequencies of the box."""
         panel, is_node = np.searchsorted(self.edges, points, side="right") - 1, self._is_node
         weights, columns = _lagrange(self._rules[0][panel], 1.0 * points), is_node.cumsum().reshape(is_node.shape) - 1
         starts = self.order * np.arange(len(points) + 1)
         return scipy.sparse.csr_array((weights.ravel(), columns[panel].ravel(), starts), (len(points), is_node.sum()))
 
-    def refined(self, ridges: Iterable[int]) -> "Panels":
+    def _edges_around(self, ridge: float) -> Edges:
+        steps = np.arange(math.log(np.ptp(self.edges) + 1, _GROWTH))
+        distances = np.append(0, self.order * _GROWTH**steps).astype(int)
+        return np.concatenate([ridge - distances, ridge + 1 + distances])
+
+    def refined(self, ridges: Iterable[float]) -> Self:
         """With more centres, at these frequencies. They serve sums of a smooth function times one with such ridges."""
-        first, last = self.edges[[0, -1]]
-        distances = np.append(0, self.order * _GROWTH ** np.arange(math.log(last - first + 1, _GROWTH))).astype(int)
-        added = np.concatenate([own for ridge in ridges for own in (ridge - distances, ridge + 1 + distances)])
-        return Panels(np.union1d(self.edges, np.clip(added, first, last)), self.order)
+        added = np.concatenate([self._edges_around(ridge) for ridge in ridges])
+        return dataclasses.replace(self, edges=np.union1d(self.edges, np.clip(added, *self.edges[[0, -1]])))
+
+
+@dataclass(frozen=True, eq=False)
+class RealPanels(Panels):
+    """Of real frequencies, with Gauss's nodes for the integral. Around a centre, edges lie at these `distances`."""
+
+    distances: Float[np.ndarray, " distances"]
+
+    @classmethod
+    def of_real_loop(cls, omega: float, distances: Float[np.ndarray, " distances"], order: int) -> "RealPanels":
+        """As `of_loop`, for ω >= 0 and to the last of the distances."""
+        # Centres that are close share the edge between them.
+        inner = distances[(distances < omega / 3) & (omega > distances[1] / 2)]
+        upper = np.concatenate([-inner, distances[1:]])
+        middle = (
+            []
+            if len(inner) and omega - 2 * inner[-1] <= np.diff(distances)[min(len(inner), len(distances) - 1) - 1]
+            else [-omega / 2]
+        )
+        return cls(np.unique(np.concatenate([upper, middle, -omega - upper])), order, distances)
+
+    @functools.cached_property
+    def _rules(self) -> Rules:
+        (nodes, weights), widths = _legendre(self.order), np.diff(self.edges)[:, None] / 2
+        return self.edges[:-1, None] + widths * (1 + nodes), widths * weights
+
+    @property
+    def _is_node(self) -> Bool[np.ndarray, "panels order"]:
+        return np.ones(self._rules[0].shape, bool)
+
+    def _edges_around(self, ridge: float) -> Edges:
+        """Only as far as they are closer together than the edges that there are."""
+        edges, widths = np.concatenate([ridge - self.distances, ridge + self.distances]), np.gradient(self.distances)
+        panel = np.clip(np.searchsorted(self.edges, edges) - 1, 0, len(self.edges) - 2)
+        return edges[np.tile(widths, 2) < 1.5 * np.diff(self.edges)[panel]]
+
+
+class RidgeSums:
+    """`Σ_ν′ F(ν, ν′) p(ν′)` for each node ν and the polynomial p of each node, from F at the `rows` and `columns`.
+
+    A vertex has ridges at ν′ = ν and at ν′ = `mirror` - ν, so samples at the nodes would not do: each row has finer
+    panels of its own.
+    """
+
+    def __init__(self, panels: Panels, mirror: float) -> None:
+        fine = [panels.refined((node, mirror - node)) for node in panels.nodes.tolist()]
+        counts = [len(own.nodes) for own in fine]
+        self.rows, self.columns = np.repeat(panels.nodes, counts), np.concatenate([own.nodes for own in fine])
+        self._weights, self._starts = np.concatenate([own.weights for own in fine]), np.cumsum([0, *counts])
+        self._polynomials = panels.interpolation(self.columns)
+
+    def __call__(self, values: Complex[np.ndarray, " points"]) -> Complex[np.ndarray, "nodes nodes"]:
+        by_row = scipy.sparse.csr_array((values * self._weights, np.arange(len(values)), self._starts))
+        return (by_row @ self._polynomials).toarray()

@@ -10,8 +10,9 @@ from jaxqtt.defaults import RESPONSE_TOL
 from jaxqtt.errors import InputError, require_choice, require_integer, require_tolerance
 from jaxqtt.lattice.hoppings import Lattice, require_lattice
 from jaxqtt.lattice.mesh import Mesh
+from jaxqtt.lattice.response.crossing import SPIN_CHANNELS
 from jaxqtt.lattice.response.diagnosis import diagnosed
-from jaxqtt.lattice.response.impurity_vertex import SPIN_CHANNELS, ImpurityVertex, require_impurity
+from jaxqtt.lattice.response.impurity_vertex import ImpurityVertex, require_impurity
 from jaxqtt.lattice.response.result import LatticeSusceptibility
 from jaxqtt.lattice.response.scan import scan
 from jaxqtt.lattice.steps import Step, Steps
@@ -33,12 +34,18 @@ def given_mesh(lattice: Lattice, mesh: MeshSizes) -> Mesh | None:
 
 
 def default_mesh(lattice: Lattice, impurity: ImpurityVertex, coarsest: int = _COARSEST) -> Mesh:
-    """Powers of two; on the triangular lattice three halves of that, to hold the point K."""
-    velocities = np.sqrt(2 * np.abs(np.asarray(lattice.amplitudes)) ** 2 @ lattice.steps**2)
-    lengths = _DECAY_LENGTHS * velocities / impurity.lines(np.zeros(1, int)).imag
+    return Mesh.of(lattice, sizes_for_width(lattice, float(impurity.lines(np.zeros(1, int)).imag[0]), coarsest))
+
+
+def sizes_for_width(lattice: Lattice, width: float, coarsest: int) -> list[int]:
+    """Of a mesh for lines of this width. Powers of two; on the triangular lattice three halves of that, to hold the
+    point K.
+    """
+    velocities = lattice.velocities
+    lengths = _DECAY_LENGTHS * velocities / width
     least = np.where(velocities > 0.2 * velocities.max(), coarsest, 4)
     sizes = [2 ** math.ceil(math.log2(own)) for own in np.maximum(lengths, least)]
-    return Mesh.of(lattice, [3 * size // 2 if lattice.name == "triangular" else size for size in sizes])
+    return [3 * size // 2 if lattice.name == "triangular" else size for size in sizes]
 
 
 def solve(

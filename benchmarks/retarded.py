@@ -1,0 +1,81 @@
+"""The susceptibility at real frequencies: against references, how it converges, and whole runs."""
+
+import math
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+import jaxqtt as jq
+from benchmarks.dense_retarded import dense_retarded, lindhard
+from benchmarks.lattice import SQUARE, M, X, spectra
+from benchmarks.processes import run_child
+from benchmarks.timing import Row, row
+from jaxqtt.lattice.retarded.continuation import CheckedAxis
+
+
+def _quietly(psfs: jq.PSFs, lattice: jq.Lattice, channel: str, **options: object) -> jq.RetardedSusceptibility:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jq.ConvergenceWarning)
+        return jq.retarded_susceptibility(psfs, lattice, channel, **options)
+
+
+def _errors_at_x_and_m(psfs: jq.PSFs, chi: jq.RetardedSusceptibility) -> np.ndarray:
+    """Relative, with one row for each of the Matsubara indices 0, 1 and 2."""
+    axis = CheckedAxis.up_to(chi.settings.omega_max, psfs.beta)
+    values = chi([X, M], [[axis.frequency(place)] for place in axis.places])
+    matsubara = jq.lattice_susceptibility(psfs, SQUARE, chi.channel, mesh=64)
+    return axis.continued(values) / np.asarray(matsubara([X, M], 2 * math.pi / psfs.beta * np.arange(3)[:, None])) - 1
+
+
+def retarded_references(full: bool) -> Iterator[Row]:
+    if not full:
+        return
+    q, omega = np.pi * np.array([(1, 0), (1, 1), (0.5, 0.25)]), [0.0, 0.6, 1.8, 3.0]
+    for U in (0.0, 0.2):
+        solution = jq.solve_dmft(SQUARE, U=U, beta=4, filling=0.625, tol=1e-4)
+        free = np.array([[lindhard(own, w, solution.mu - U * solution.filling / 2, 4) for w in omega] for own in q])
+        found = _quietly(solution.psfs(), SQUARE, "magnetic", mesh=512)(q[:, None], omega)
+        yield row(f"U = {U}: distance from the RPA", np.abs(found * (1 / free - U) - 1).max(), at_most=0.01)
+    psfs = jq.anderson_psfs(U=1.5, level=-0.5, beta=2.0, energies=[0.3], couplings=[0.6])
+    lattice, k = jq.Lattice.square(0.3, -0.1), np.pi / 4 * np.stack(np.indices((8, 8)), axis=-1).reshape(-1, 2)
+    options = {"gamma": 0.4, "sigma": 0, "line_shape": "lorentzian", "omega_max": 8.0, "resolution": 0.05}
+    for channel, expected in dense_retarded(psfs, lattice, k, k[11], 0.75, gamma=0.4, box=8.0, step=0.25).items():
+        found = _quietly(psfs, lattice, channel, mesh=8, conserving=False, **options)(k[11], 0.75)
+        yield row(f"one bath level, {channel}: distance from a dense solution", abs(found / expected - 1), at_most=1e-3)
+
+
+def retarded_convergence(full: bool) -> Iterator[Row]:
+    if not full:
+        return
+    doped, hot = {"U": 5, "beta": 10, "mu": 0.6}, {"U": 4, "beta": 1 / 0.3}
+    for model, channel, shifts, options in (
+        (doped, "magnetic", 2, {}),
+        (doped, "density", 2, {}),
+        (hot, "magnetic", 2, {}),
+        (hot, "magnetic", 2, {"gamma": 0.075}),
+        (doped, "magnetic", 2, {"gamma": 0.1}),
+        (doped, "magnetic", 2, {"sigma": 0.7}),
+        (doped, "magnetic", 4, {}),
+    ):
+        psfs = spectra(**model) if shifts == 2 else jq.solve_dmft(SQUARE, **model).psfs(shifts=shifts)
+        chi = _quietly(psfs, SQUARE, channel, mesh=160, **options)
+        errors, name = _errors_at_x_and_m(psfs, chi), f"U = {model['U']}, {channel}, {shifts} shifts, {options}"
+        is_default = model is doped and shifts == 2 and not options
+        details = {"at_most": 0.05 if is_default else None, "errors": errors.tolist(), "facts": chi.facts}
+        yield row(f"{name}: error at X and M", np.abs(errors).max(), **details)
+        if is_default:
+            yield row("its χ(q = 0)", chi.report.uniform_dynamic, at_most=0.03 if channel == "magnetic" else 0.15)
+        elif model is hot:
+            yield row("its estimate over its error at M", chi.report.error / abs(errors[0, 1]), at_least=0.5)
+
+
+def retarded_runs(full: bool) -> Iterator[Row]:
+    """From the hoppings on, each in a fresh process."""
+    if not full:
+        return
+    warm = run_child("real_frequencies", 10)
+    yield row("60 momenta and 40 frequencies at β = 10, over 10 minutes", warm["seconds"] / 600, at_most=1, **warm)
+    yield row("its gigabytes", warm["gigabytes"], at_most=8)
+    cold = run_child("real_frequencies", 40)
+    yield row("the time at β = 40 over that", cold["seconds"] / warm["seconds"], at_most=3, **cold)

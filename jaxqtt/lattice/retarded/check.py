@@ -1,0 +1,156 @@
+"""The error bar of a real-frequency χ: it is continued to the imaginary axis, which is well posed, and compared."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxqtt.defaults import RESPONSE_TOL
+from jaxqtt.errors import ConvergenceWarning, InstabilityWarning
+from jaxqtt.lattice.mesh import Mesh, named
+from jaxqtt.lattice.response import solver as matsubara
+from jaxqtt.lattice.response.diagnosis import MESH_SHIFT
+from jaxqtt.lattice.response.impurity_vertex import ImpurityVertex
+from jaxqtt.lattice.retarded.continuation import COMPARED, CheckedAxis
+from jaxqtt.lattice.retarded.equation import RealEquation
+from jaxqtt.lattice.steps import Step, Steps
+
+WORRYING_ERROR = 0.1
+# Near q = 0 a dynamic χ vanishes. No error is taken over less than this share of the local χ at its frequency.
+_LEAST_SHARE = 0.25
+# One check is this share of the zone away from its centre, inverted.
+_NEAR_CENTRE = 16
+# From this enhancement of the local χ on, an error is blamed on the instability that magnifies it.
+_NEAR_INSTABILITY = 3.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class RetardedReport:
+    """The checks are at the centres of the zone's faces, edges and corners, near its centre, and at `leading_q`, where
+    the static χ peaks.
+
+    `static_error` and `continuation_error` are the largest relative distances from `lattice_susceptibility`: at ω = 0,
+    and of Im χ continued to the first two Matsubara frequencies. `error` is the larger. The result uses no Matsubara
+    data.
+
+    Over the `local` static χ: `uniform_dynamic` is the largest |χ(q = 0, ω ≠ 0)|, `uniform_plain` the same without
+    `conserving`, and `most_negative` the least Im χ at ω > 0, or 0. `mesh_error` is the change with a shifted mesh,
+    over the largest |χ|. `stable` and the `enhancement` of the local χ at `leading_q` are those of Matsubara.
+    """
+
+    leading_q: tuple[float, ...]
+    stable: bool
+    enhancement: float
+    local: float
+    static_error: float
+    continuation_error: float
+    uniform_dynamic: float
+    uniform_plain: float
+    most_negative: float
+    mesh_error: float
+    unknowns: int
+
+    @property
+    def error(self) -> float:
+        return max(self.static_error, self.continuation_error)
+
+
+def _reference_mesh(mesh: Mesh, impurity: ImpurityVertex) -> Mesh:
+    """Matsubara sums need fewer momenta. It is a part of the given mesh that holds its corners."""
+    sizes = list(mesh.shape)
+    for axis, enough in enumerate(matsubara.default_mesh(mesh.lattice, impurity).shape):
+        while sizes[axis] % 4 == 0 and sizes[axis] >= 4 * enough:
+            sizes[axis] //= 2
+    return Mesh(mesh.lattice, tuple(sizes))
+
+
+def _probes(mesh: Mesh, leading_q: tuple[float, ...]) -> Float[np.ndarray, "probes dimension"]:
+    """One of each that symmetry makes equal, and not q = 0, where the static limits differ."""
+    corners = mesh.points(np.array(list(np.ndindex((2,) * len(mesh.shape)))) * mesh.shape // 2)
+    near_centre = mesh.points(np.eye(1, len(mesh.shape), dtype=int) * math.ceil(mesh.shape[0] / _NEAR_CENTRE))
+    points = np.unique(mesh.distinct[mesh.class_of[[*corners, *near_centre, mesh.points_at(leading_q)]]])
+    return mesh.momenta(points[points > 0] if points.any() else points)
+
+
+def checked(equation: RealEquation, impurity: ImpurityVertex, channel: str, steps: Steps) -> RetardedReport:
+    mesh, beta = equation.mesh, impurity.beta
+    reference = matsubara.solve(impurity, channel, _reference_mesh(mesh, impurity), 1, RESPONSE_TOL, steps)
+    assert reference.report is not None
+    q, bosons = _probes(reference.momenta, reference.report.leading_q), np.arange(COMPARED)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InstabilityWarning)
+        expected = np.asarray(reference(q, 2 * math.pi / beta * bosons[:, None])).real
+    local = np.array([float(impurity.rung(channel, boson)[0].local) for boson in bosons.tolist()])
+
+    points, count = mesh.points_at(q), len(q)
+    opposite = points[:0] if mesh.lattice.is_real else mesh.points_at(-q)
+    weights = equation.joint_weights(np.concatenate([[0], points, opposite]))
+    weights += equation.joint_weights(points, MESH_SHIFT[: len(mesh.shape)])
+    scale, axis = (
+        np.maximum(np.abs(expected), _LEAST_SHARE * np.abs(local[:, None])),
+        CheckedAxis.up_to(equation.omega_max, beta),
+    )
+
+    def at(place: int) -> Step:
+        return equation.solved(axis.frequency(place), weights)._asdict()
+
+    while True:
+        found = steps.each("checking", at, axis.places.tolist())
+        values, plain = (np.stack([own[name] for own in found]) for name in ("susceptibility", "plain"))
+        at_q, at_opposite, shifted = values[:, 1 : 1 + count], values[:, -2 * count : -count], values[:, -count:]
+        if (finer := axis.refined(symmetric := (at_q + at_opposite) / 2, scale[1:])) is None:
+            break
+        axis = finer
+    errors = np.abs(axis.continued(symmetric) - expected) / scale
+    return RetardedReport(
+        leading_q=reference.report.leading_q,
+        stable=reference.report.stable,
+        enhancement=reference.report.leading_value / float(local[0]),
+        local=float(local[0]),
+        static_error=float(errors[0].max()),
+        continuation_error=float(errors[1:].max()),
+        uniform_dynamic=float(np.abs(values[1:, 0]).max() / local[0]),
+        uniform_plain=float(np.abs(plain[1:, 0]).max() / local[0]),
+        most_negative=float(min(values[1:, 1:-count].imag.min(), 0) / local[0]),
+        mesh_error=float(np.abs(shifted - at_q).max() / np.abs(at_q).max()),
+        unknowns=3 * len(equation.panels(equation.omega_max).nodes),
+    )
+
+
+def _cause_and_remedy(report: RetardedReport) -> str:
+    if report.mesh_error > report.error / 2:
+        return "the mesh is too coarse for the lines; take a finer one"
+    if report.enhancement > _NEAR_INSTABILITY:
+        return (
+            f"the instability at q = {named(report.leading_q)} is near, and magnifies what broadening loses below T. "
+            "Lower gamma, or take the static value from lattice_susceptibility"
+        )
+    if report.static_error > report.continuation_error:
+        return "the broadening loses the weight below T, as of a local moment; lower gamma, or take a lower temperature"
+    return (
+        "the broadening moves weight, or the bath is not that of this lattice; lower sigma, with spectra of more "
+        "shifts and a larger keep"
+    )
+
+
+def warn_of(report: RetardedReport, mesh: Mesh) -> None:
+    messages = []
+    if not report.stable:
+        message = (
+            f"the paramagnet is unstable at q = {named(report.leading_q)}, so it has no causal response around there"
+        )
+        warnings.warn(message, InstabilityWarning, stacklevel=4)
+    elif not report.error <= WORRYING_ERROR:
+        messages.append(f"χ is off by {report.error:.0%} from its Matsubara values: {_cause_and_remedy(report)}")
+    if not report.mesh_error <= WORRYING_ERROR / 2:
+        messages.append(
+            f"the mesh of {mesh} momenta is too coarse for the lines: χ may be off by {report.mesh_error:.0%}"
+        )
+    if report.stable and report.most_negative < -WORRYING_ERROR:
+        messages.append(
+            f"Im χ falls to {report.most_negative:.0%} of the local χ at ω > 0; lower sigma, with more shifts"
+        )
+    for message in messages:
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)

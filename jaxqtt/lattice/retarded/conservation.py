@@ -1,0 +1,69 @@
+"""Keeping charge and spin conserved, which a broadened vertex does only to some percent.
+
+Near q = 0 the equation magnifies that error without bound. Two Ward identities take it out, each by one term of rank
+one in the kernel. They need Σ alone, and no Matsubara data.
+
+1. At q = 0 a field is a mere change of gauge, so ℓ_q is known. The *defect* that it leaves in the equation is added to
+   the source at any q, in proportion to the departure from equilibrium there. That leaves the static χ alone.
+2. The continuity equation holds at every q. The same number of particles that the vertex loses is put back at the Fermi
+   level. Without that, the static χ at small q could be anything.
+"""
+
+import math
+
+import numpy as np
+from jaxtyping import Complex
+
+from jaxqtt.lattice.response.equation import Rung
+from jaxqtt.lattice.response.panels import RealPanels
+from jaxqtt.lattice.retarded.bubbles import LatticeBubble, Lines
+
+Legs = Complex[np.ndarray, "*points 3 nodes"]
+Blocks = Complex[np.ndarray, "*points 3 3 nodes"]
+
+
+def through(bubble: Blocks, legs: Legs) -> Legs:
+    """The change of G from that of Σ."""
+    return (bubble * legs[..., None, :, :]).sum(axis=-2)
+
+
+class Conservation:
+    """At one ω. `uniform` is the bubble of the lattice at q = 0, and `local` that of the impurity."""
+
+    def __init__(
+        self, rung: Rung, lines: Lines, omega: float, panels: RealPanels, uniform: LatticeBubble, local: Blocks
+    ) -> None:
+        x = np.stack([-panels.nodes, -panels.nodes - omega])
+        z, thermal = lines.shifted(x.ravel()).reshape(x.shape), np.tanh(lines.beta * x / 2)
+        keldysh, self._weights, self._uniform = 2j * thermal * z.imag, panels.weights, uniform
+        # The bare vertex less (Σ(x) - Σ(x - ω)) / ω, for a change of gauge in the classical and the quantum component.
+        exact = np.stack([keldysh[0] - keldysh[1], z[0] - z[1], (z[0] - z[1]).conj()]) / (math.sqrt(2) * omega)
+        self._quantum_gauge = np.stack([-keldysh[1], keldysh[0], z[0] - z[1].conj()]) / omega
+        self._departure = self._integral(uniform.anomalous * exact)
+        defect = exact.ravel() - rung.right - np.asarray(rung.vertex) @ through(uniform.whole - local, exact).ravel()
+        at_fermi_level = np.outer([1, 0, 0], (thermal[0] - thermal[1]) / omega)
+        self.sources = np.stack([rung.right, defect, at_fermi_level.ravel()])
+
+    def _integral(self, values: Legs) -> Complex[np.ndarray, "*points"]:
+        return (values @ self._weights).sum(axis=-1)
+
+    def corrected(
+        self, solutions: Complex[np.ndarray, "3 points 3 nodes"], bubbles: LatticeBubble, has_pole: bool
+    ) -> Legs:
+        """From the solutions for the `sources`, by the formula of Sherman and Morrison.
+
+        Lines that are narrower than the resolution give no diffusion pole, and no continuity equation to go by.
+        """
+        departures = self._integral(bubbles.anomalous * solutions)
+        legs, _, of_particles = (
+            solutions + (departures / (self._departure - departures[1]))[..., None, None] * solutions[1]
+        )
+        if not has_pole:
+            return legs
+
+        def lost(own: Legs) -> Complex[np.ndarray, " points"]:
+            """The divergence of the current over ω, less the density."""
+            current = self._quantum_gauge * through(bubbles.whole - self._uniform.whole, own)
+            return self._integral(current) - self._integral(bubbles.whole[:, 2] * own)
+
+        return legs - (lost(legs) / lost(of_particles))[:, None, None] * of_particles

@@ -1,0 +1,133 @@
+"""The dual Bethe-Salpeter equation of one model at real frequencies, ready to be solved at any q and ω."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxqtt.errors import InputError, require_memory
+from jaxqtt.kernels.keldysh import Keldysh
+from jaxqtt.lattice.mesh import Mesh, Points
+from jaxqtt.lattice.response.equation import Rung, ladders
+from jaxqtt.lattice.response.panels import RealPanels
+from jaxqtt.lattice.retarded.band_pairs import LEAST_WIDTH, Hats
+from jaxqtt.lattice.retarded.bubbles import BubblesAt, LatticeBubble, Lines, fine_edges, joint_weights
+from jaxqtt.lattice.retarded.conservation import Conservation, Legs
+from jaxqtt.lattice.retarded.keldysh_vertex import KeldyshVertex
+from jaxqtt.lattice.retarded.settings import RealSettings
+from jaxqtt.spectra.psfs import PSFs
+from jaxqtt.threads import in_threads
+
+# ω = 0 stands for this share of T, where the Ward identity is still a difference.
+_STATIC = 1e-6
+# Over T: the finest hats resolve the lines at the Fermi level, within these limits.
+FINEST_HAT, _WIDEST_FINEST_HAT = 1 / 12, 1 / 2
+# No hat is wider than this share of the band.
+_WIDEST_HAT = 1 / 100
+# Lines that are narrower than the first number of level spacings of the mesh get hats of the second.
+_RESOLVED_SPACINGS, _HAT_SPACINGS = 3.0, 4.0
+_MOST_HATS, _KEPT_FREQUENCIES = 2000, 64
+
+Weights = list[Float[np.ndarray, "hats hats"]]
+
+
+class Responses(NamedTuple):
+    """χ, the bubble, and χ by the plain equation, which does not conserve."""
+
+    susceptibility: Complex[np.ndarray, "*points"]
+    bubble: Complex[np.ndarray, "*points"]
+    plain: Complex[np.ndarray, "*points"]
+
+
+def lines_of(psfs: PSFs, settings: RealSettings) -> Lines:
+    return Lines(psfs, Keldysh(1, 1.0, gamma=settings.gamma, sigma=settings.sigma, line_shape=settings.line_shape))
+
+
+def line_width(lines: Lines) -> float:
+    """At the Fermi level."""
+    return float(lines.shifted(np.zeros(1)).imag[0])
+
+
+def _hats(lines: Lines, mesh: Mesh, resolution: float | None) -> tuple[Hats, float]:
+    """With their finest width."""
+    energies, width, T = np.asarray(mesh.energies()), line_width(lines), 1 / lines.beta
+    if resolution is None:
+        spacing = float((mesh.lattice.velocities / mesh.shape).max())
+        for_mesh = _HAT_SPACINGS * spacing * (width < _RESOLVED_SPACINGS * spacing)
+        resolution = max(float(np.clip(width / LEAST_WIDTH, FINEST_HAT * T, _WIDEST_FINEST_HAT * T)), for_mesh)
+    # A shifted mesh may reach a little further.
+    margin = 0.01 * np.ptp(energies) + resolution
+    fermi_level, widest = float(lines.shifted(np.zeros(1)).real[0]), _WIDEST_HAT * np.ptp(energies)
+    hats = Hats.covering(energies.min() - margin, energies.max() + margin, fermi_level, resolution, widest)
+    if len(hats.energies) > _MOST_HATS:
+        raise InputError(f"resolution = {resolution:g} needs more than {_MOST_HATS} energies; raise it")
+    return hats, resolution
+
+
+class RealEquation:
+    """`settings` are complete, and `energy` is that of the impurity. Without interaction there is no vertex."""
+
+    def __init__(
+        self, psfs: PSFs, channel: str, mesh: Mesh, settings: RealSettings, energy: float, is_free: bool
+    ) -> None:
+        assert settings.omega_max is not None
+        self.mesh, self.settings, self.omega_max, self._lines = (
+            mesh,
+            settings,
+            settings.omega_max,
+            lines_of(psfs, settings),
+        )
+        self._distances = settings.distances(self._lines.beta, energy)
+        self._hats, self.resolution = _hats(self._lines, mesh, settings.resolution)
+        self._edges = fine_edges(self._lines, self._hats, 2 * self.omega_max)
+        self._uniform = self.joint_weights(np.zeros(1, int))[0]
+        self._make_vertex = functools.partial(KeldyshVertex, psfs, channel, settings.formalism, settings.accuracy)
+        self._is_free, self._resolves_lines = is_free, line_width(self._lines) >= self.resolution
+        self._rungs: dict[float, Rung] = {}
+
+    @functools.cached_property
+    def _vertex(self) -> KeldyshVertex:
+        return self._make_vertex()
+
+    def joint_weights(self, points: Points, shift: tuple[float, ...] | None = None) -> Weights:
+        """All that the equation needs of these momenta, at any ω. `shift` is that of `Mesh.energies`."""
+        require_memory(
+            f"{len(points)} momenta", 8 * len(points) * len(self._hats.energies) ** 2, "ask for fewer at once"
+        )
+        places = self._hats.places(np.asarray(self.mesh.energies(shift)))
+        return list(in_threads(functools.partial(joint_weights, self._hats, self.mesh, places), points.tolist()))
+
+    def panels(self, omega: float) -> RealPanels:
+        return RealPanels.of_real_loop(omega, self._distances, self.settings.order)
+
+    def _rung(self, omega: float, panels: RealPanels) -> Rung:
+        if omega not in self._rungs:
+            latest = list(self._rungs.items())[1 - _KEPT_FREQUENCIES :]
+            self._rungs = dict(latest) | {omega: self._vertex.rung(omega, panels)}
+        return self._rungs[omega]
+
+    def solved(self, omega: float, weights: Weights) -> Responses:
+        """At one ω from 0 to `omega_max`, for the momenta of these weights."""
+        omega = max(omega, _STATIC / self._lines.beta)
+        panels = self.panels(omega)
+        bubbles = BubblesAt(self._lines, self._hats, self._edges, omega, panels)
+        whole, anomalous = map(np.stack, zip(*in_threads(bubbles.of_lattice, weights)))
+
+        def closed(legs: Legs) -> Complex[np.ndarray, " points"]:
+            """The density, which is G[22] of the change of G."""
+            return -((whole[:, 2] * legs) @ panels.weights).sum(axis=1) / (math.sqrt(2) * 2j * math.pi)
+
+        bare = closed(np.array([[0], [1], [1]]) / math.sqrt(2))
+        if self._is_free:
+            return Responses(bare, bare, bare)
+        rung = self._rung(omega, panels)
+        conservation = Conservation(rung, self._lines, omega, panels, bubbles.of_lattice(self._uniform), bubbles.local)
+        found = ladders(rung._replace(right=conservation.sources), (whole - bubbles.local).reshape(len(whole), -1))
+        plain = np.asarray(found.susceptibility)[:, 0]
+        if not self.settings.conserving:
+            return Responses(plain, bare, plain)
+        solutions = np.asarray(found.legs).reshape(len(whole), 3, 3, -1).swapaxes(0, 1)
+        legs = conservation.corrected(solutions, LatticeBubble(whole, anomalous), self._resolves_lines)
+        return Responses(closed(legs), bare, plain)

@@ -1,0 +1,86 @@
+"""The broadening, the box and the resolution of a real-frequency response: as given, or from the model."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxqtt.description import Facts
+from jaxqtt.errors import InputError, require_integer, require_positive, require_tolerance
+from jaxqtt.kernels.keldysh import Keldysh
+from jaxqtt.spectra.psfs import PSFs
+
+# γ over T. Narrower lines show the last levels of the chain.
+_GAMMA = 0.5
+# σ over the logarithmic spacing of the NRG's levels, at which these leave ripples of 1 %; and the least σ, from which
+# on the tables of the vertex grow as 1/σ³.
+_SIGMA, _LEAST_SIGMA, _SIGMA_OF_LEVELS = 0.72, 0.4, 0.5
+# The box over the energies of the impurity.
+_BOX = 4.0
+ORDER, ACCURACY, _MOST_PANELS = 6, 1e-3, 40
+# The first panel ends at this many γ, or at this many T.
+_FIRST_PANEL = {"fermi": 6.0, "lorentzian": 3.0, "gaussian": 3.0}
+_THERMAL_PANEL = 3.0
+# A panel is at most this many σ long in the logarithm, and ends at most so much further out than it begins.
+_PANEL_OVER_SIGMA, _GROWTH = 2.4, 3.0
+
+
+@dataclass(frozen=True)
+class RealSettings:
+    """The options of `retarded_susceptibility`, checked at once. None is left to the model."""
+
+    gamma: float | None = None
+    sigma: float | None = None
+    line_shape: str = "fermi"
+    omega_max: float | None = None
+    resolution: float | None = None
+    order: int = ORDER
+    accuracy: float = ACCURACY
+    conserving: bool = True
+
+    def __post_init__(self) -> None:
+        checked = Keldysh(1, 1.0 if self.omega_max is None else self.omega_max, **self._broadening)
+        object.__setattr__(self, "line_shape", checked.line_shape)
+        require_positive("resolution", 1.0 if self.resolution is None else self.resolution)
+        require_integer("order", self.order, 2, 16)
+        require_tolerance("accuracy", self.accuracy)
+        if not isinstance(self.conserving, bool):
+            raise InputError(f"conserving must be true or false; got {self.conserving!r}")
+
+    @property
+    def _broadening(self) -> Facts:
+        return {"gamma": self.gamma, "sigma": self.sigma, "line_shape": self.line_shape}
+
+    @property
+    def facts(self) -> Facts:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def completed(self, psfs: PSFs, energy: float, reach: float) -> "RealSettings":
+        """But for the resolution, which follows from the lines. `energy` is that of the impurity."""
+        is_band = psfs.bath is not None and not psfs.bath.is_discrete and psfs.sigma is not None
+        sigma = max(_LEAST_SIGMA, round(_SIGMA * float(psfs.sigma or 0), 2)) if is_band else _SIGMA_OF_LEVELS
+        chosen: Facts = {"gamma": _GAMMA / float(psfs.beta), "sigma": sigma, "omega_max": max(_BOX * energy, reach)}
+        return dataclasses.replace(self, **{name: own for name, own in chosen.items() if getattr(self, name) is None})
+
+    @property
+    def formalism(self) -> Keldysh:
+        """Its tables serve a loop at any ω in the box. These widths of K1 are those of the boson in K2 and the core."""
+        assert self.omega_max is not None
+        return Keldysh(1, 2 * self.omega_max, k1_widths=(2, 2), **self._broadening)
+
+    def distances(self, beta: float, energy: float) -> Float[np.ndarray, " edges"]:
+        """From a centre to the edges of its panels. Beyond the spectra, all functions are smooth."""
+        assert self.gamma is not None and self.sigma is not None and self.omega_max is not None
+        width, growth = (
+            _FIRST_PANEL[self.line_shape] * self.gamma,
+            min(math.exp(_PANEL_OVER_SIGMA * self.sigma), _GROWTH),
+        )
+        edges = [0.0, min(width, _THERMAL_PANEL / beta, self.omega_max / 2)]
+        while edges[-1] < self.omega_max:
+            step = max(width, (growth - 1) * edges[-1], (_GROWTH - 1) * (edges[-1] - 2 * energy))
+            edges.append(min(edges[-1] + step, _GROWTH * edges[-1], self.omega_max))
+            if len(edges) > _MOST_PANELS:
+                raise InputError(f"lines this narrow need more than {_MOST_PANELS} panels a side; raise sigma or gamma")
+        return np.array(edges)

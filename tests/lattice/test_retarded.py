@@ -1,0 +1,171 @@
+"""The susceptibility at real frequencies, against Lindhard, the RPA, a dense solution and Matsubara."""
+
+import dataclasses
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.special
+from dense_lattice import momenta, ring_of_two_energies
+from hypothesis import given
+from hypothesis import strategies as st
+from models import DATA
+
+import jaxqtt as jq
+from benchmarks.dense_retarded import dense_retarded, lindhard
+from jaxqtt.lattice.mesh import Mesh
+from jaxqtt.lattice.response.panels import RealPanels
+from jaxqtt.lattice.retarded.band_pairs import Hats
+from jaxqtt.lattice.retarded.continuation import CheckedAxis
+from jaxqtt.lattice.retarded.equation import RealEquation
+from jaxqtt.lattice.retarded.settings import RealSettings
+
+SQUARE, BETA, MU = jq.Lattice.square(), 4.0, -1.0
+Q, OMEGA = np.pi * np.array([(1, 0), (1, 1), (0.5, 0.25)]), np.array([0.0, 0.6, 1.8, 3.0])
+
+
+@pytest.fixture(scope="module")
+def free_values():
+    return np.array([[lindhard(q, omega, MU, BETA) for omega in OMEGA] for q in Q])
+
+
+def weak_impurity(U):
+    """The Hartree solution. Only a band gives lines without a width."""
+    omega, filling = (
+        np.linspace(-4.2, 4.2, 85) - MU,
+        scipy.special.expit(-BETA * (SQUARE.dispersion(momenta((64, 64))) - MU)),
+    )
+    bath = jq.Bath.tabulated(omega, (1 / SQUARE.local_propagator(omega + MU)).imag.clip(0))
+    settings = {"keep": 60, "ratio": 8, "shifts": 1, "per_decade": 2}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jq.ConvergenceWarning)
+        return jq.nrg_psfs(U=U, level=-MU - U * filling.mean(), beta=BETA, bath=bath, **settings)
+
+
+@pytest.fixture(scope="module")
+def free():
+    return jq.retarded_susceptibility(weak_impurity(0.0), SQUARE, mesh=512)
+
+
+@pytest.mark.slow
+def test_without_interaction_it_is_the_lindhard_function(free, free_values):
+    assert np.abs(free(Q[:, None], OMEGA) / free_values - 1).max() < 0.01 and free.report.error < 0.03
+    assert free.bubble(Q[0], -0.6) == free(Q[0], 0.6).conjugate()
+    emission, static, absorption = free.structure_factor(Q[1], [-0.6, 0.0, 0.6])
+    assert emission == pytest.approx(absorption * np.exp(-BETA * 0.6)) and emission < static < absorption
+    assert absorption == pytest.approx(free_values[1, 1].imag / np.pi / (1 - np.exp(-BETA * 0.6)), rel=0.03)
+
+
+@pytest.mark.slow
+def test_a_path_is_stored_and_drawn(free, tmp_path):
+    along = free.along([0.0, 1.3], path={"Γ": (0, 0), "X": (np.pi, 0), "M": (np.pi, np.pi)}, momenta=5)
+    jq.save(tmp_path / "chi.h5", along)
+    stored = jq.load(tmp_path / "chi.h5")
+    assert stored.report == free.report and stored.settings == free.settings and stored.q[2].tolist() == [np.pi, 0]
+    assert stored((0, -np.pi), -1.3) == pytest.approx(free((np.pi, 0), -1.3)) and stored.structure_factor(Q[1], 0.0) > 0
+    assert len(jq.plot_structure_factor(stored).axes) == 3
+    with pytest.raises(jq.InputError, match="holds only the momenta and frequencies of its path"):
+        stored(Q[0], 0.7)
+    with pytest.raises(jq.InputError, match="beyond the box"):
+        free(Q[0], 100.0)
+
+
+def unchecked(psfs, lattice, channel, mesh, q, omega, **options):
+    """Without the report, which costs more than a few frequencies do."""
+    momenta, settings = Mesh.of(lattice, mesh), RealSettings(**options).completed(psfs, 4.0, 0.0)
+    equation = RealEquation(psfs, channel, momenta, settings, 4.0, is_free=False)
+    weights = equation.joint_weights(momenta.points_at(q))
+    return np.array([equation.solved(own, weights).susceptibility for own in omega]).T
+
+
+@pytest.mark.slow
+def test_at_small_u_it_is_the_rpa(free_values):
+    U, free = 0.1, free_values[:, :3]
+    found = unchecked(weak_impurity(U), SQUARE, "magnetic", 512, Q, OMEGA[:3], sigma=1.0, accuracy=1e-2, order=4)
+    assert np.abs(found * (1 / free - U) - 1).max() < 0.01 < 0.02 < np.abs(found / free - 1).max()
+
+
+@pytest.mark.slow
+def test_with_exact_spectra_it_equals_a_dense_solution():
+    ring, k = ring_of_two_energies(-0.5, 0.8)[0], momenta((7,))
+    psfs = jq.anderson_psfs(U=1.0, level=-0.3, beta=2.0)
+    options = {"gamma": 0.5, "sigma": 0, "line_shape": "lorentzian", "omega_max": 5.0, "resolution": 0.05}
+    expected = dense_retarded(psfs, ring, k, k[2], 0.5, gamma=0.5, box=5.0, step=0.25)["density"]
+    found = unchecked(psfs, ring, "density", 7, k[2:3], [0.5], conserving=False, **options)
+    assert found.item() == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_command_meets_matsubara_conserves_and_resumes(jaxqtt, monkeypatch):
+    nrg = "--keep 100 --ratio 6 --per-decade 3"
+    line = f"response d.h5 --real {nrg} --sigma 0.9 --accuracy 1e-2 --order 4 --mesh 32 --momenta 7 --frequencies 4 -o r.h5 --json"
+    assert jaxqtt("dmft --square 1 -U 3 --beta 4 --filling 0.6 --keep 200 --shifts 2 -o d.h5")[0] == 0
+    monkeypatch.setattr("jaxqtt.jobs.lattice.response.CHECKPOINT_SECONDS", 0.0)
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxqtt.files.lattice.retarded.new_result", lambda *_: open("no/folder"))  # noqa: SIM115
+        assert jaxqtt(line)[0] == 1 and Path("r.h5.checkpoint").exists()
+    monkeypatch.setattr("jaxqtt.lattice.retarded.equation.RealEquation.solved", None)
+    facts, chi = json.loads(jaxqtt(f"{line} --resume")[1]), jq.load("r.h5")
+    assert max(facts["static_error"], facts["continuation_error"]) < 0.1 and facts["most_negative"] > -0.01
+    assert facts["uniform_dynamic"] < 1e-6 < facts["uniform_plain"] and chi.omega[-1] == 4
+    assert chi(Q[1]).real > 1.3 * chi.bubble(Q[1]).real
+    assert jaxqtt("plot r.h5")[0] == 0 and jaxqtt("info r.h5")[0] == 0
+
+
+def test_a_poor_result_warns_with_its_cause():
+    stored = jq.load(DATA / "retarded-v1.h5")
+    for changes, cause in (
+        ({"static_error": 0.5, "enhancement": 8.0}, r"off by 50%.*instability at q = .* is near"),
+        ({"static_error": 0.2}, "loses the weight below T"),
+        ({"continuation_error": 0.2}, "lower sigma"),
+        ({"mesh_error": 0.3}, "too coarse for the lines"),
+        ({"most_negative": -0.3}, "Im χ falls to -30%"),
+        ({"stable": False}, "unstable"),
+    ):
+        with pytest.warns(UserWarning, match=cause):
+            dataclasses.replace(stored, report=dataclasses.replace(stored.report, **changes)).warn()
+
+
+def test_the_continuation_gives_the_matsubara_values_of_a_damped_mode():
+    def mode(z):
+        return 1 / (0.3 - z**2 - 0.1j * z)
+
+    finer, exact = CheckedAxis.up_to(100.0, 10.0), mode(0.2j * np.pi * np.arange(3)).real[:, None]
+    while finer is not None:
+        values = mode(np.array([[finer.frequency(place)] for place in finer.places]))
+        found, finer = finer.continued(values), finer.refined(values, exact[1:])
+    assert found == pytest.approx(exact, rel=5e-3) and len(values) < 50
+
+
+@given(st.integers(0, 100), st.floats(0.1, 2.0))
+def test_hats_give_the_sum_of_two_propagators(seed, width):
+    rng, hats = np.random.default_rng(seed), Hats.covering(-4.0, 4.0, 1.0, 0.03, 0.04)
+    (first, second), z = rng.uniform(-3.9, 3.9, (2, 5000)), np.array([*rng.uniform(-5, 5, 2), 1e4]) + 1j * width
+    lines = hats.propagators(z)
+    found = lines @ hats.joint_weights(hats.places(first), hats.places(second)) @ lines.conj().T
+    terms = (1 / (z[:, None] - first))[:, None] * (1 / (z[:, None] - second)).conj()
+    assert (np.abs(found - terms.mean(axis=-1)) < 3e-3 * np.abs(terms).mean(axis=-1)).all()
+
+
+@given(st.floats(0, 30))
+def test_real_panels_integrate_two_peaks(omega):
+    panels = RealPanels.of_real_loop(omega, np.append(0, 0.01 * 3.0 ** np.arange(9)), 6)
+    first, last = panels.edges[[0, -1]]
+    for centre in (0, -omega):
+        exact = np.arctan((last - centre) / 0.01) - np.arctan((first - centre) / 0.01)
+        assert panels.weights @ (0.01 / ((panels.nodes - centre) ** 2 + 1e-4)) == pytest.approx(exact, rel=1e-4)
+
+
+def test_bad_input_is_named(jaxqtt, atom):
+    for options, cause in (
+        ({"gamma": -1}, "gamma must be positive"),
+        ({"gamma": 1e-3, "sigma": 0}, "raise sigma or gamma"),
+        ({"order": 1}, "order"),
+        ({"resolution": 0}, "resolution"),
+    ):
+        with pytest.raises(jq.InputError, match=cause):
+            jq.retarded_susceptibility(atom, SQUARE, mesh=4, **options)
+    for options, cause in (("--gamma 0.1", "goes with --real"), ("--real --ladder", "takes none of")):
+        assert cause in jaxqtt(f"response {DATA / 'dmft-v1.h5'} {options} -o r.h5")[2]
