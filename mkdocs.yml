@@ -25,7 +25,9 @@ nav:
       - Devices: devices.md
       - Diagrammatics: diagrammatics.md
       - Parquet equations: parquet.md
-      - DMFT and TRIQS: dmft.md
+      - On the lattice: lattice.md
+      - Lattice response at real frequencies: retarded.md
+      - Other solvers and TRIQS: dmft.md
       - Command line: cli.md
       - Moving from TCI4Keldysh: migrating.md
   - Reference:

@@ -147,13 +147,11 @@ def _source(
         raise InputError("--psfs and --output must be different files")
     solution = dmft_files.read_dmft(data)[1]
     solution.warn()
-    file, problem = spectra.psfs or _passing_spectra(output), solution.impurity_problem(**spectra.settings)
-    return solution.lattice, Spectra.solved(problem, file, afresh and spectra.psfs is None)
-
-
-def _passing_spectra(output: Path) -> Path:
-    """Where spectra stay until the result is written."""
-    return output.with_name(f"{output.name}.spectra")
+    passing = output.with_name(f"{output.name}.spectra")
+    problem = solution.impurity_problem(**spectra.settings)
+    if spectra.psfs is not None:
+        return solution.lattice, Spectra.solved(problem, spectra.psfs, False, "name another file with --psfs")
+    return solution.lattice, Spectra.solved(problem, passing, afresh)._replace(passing=passing)
 
 
 def response(
@@ -204,7 +202,5 @@ def response(
     )
     with on_device(device), progress_bars() as listener:
         result = job.to_file(source, output, overwrite, resume, listener)
-    if _passing_spectra(output).resolve() not in (data.resolve(), spectra.psfs and spectra.psfs.resolve()):
-        _passing_spectra(output).unlink(missing_ok=True)
     show({"file": str(output), **summary(result), "seconds": time.perf_counter() - started}, json)
     result.warn()

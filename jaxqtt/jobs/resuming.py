@@ -19,6 +19,7 @@ from jaxqtt.errors import InputError
 from jaxqtt.files.storage import require_writable
 from jaxqtt.jobs.signals import Interrupted, uninterrupted
 
+START_AFRESH = "use --overwrite to start afresh"
 Stored = TypeVar("Stored")
 # From a file: its stamp, and what it holds.
 Reader = Callable[[Path], tuple[Mapping[str, object], Stored]]
@@ -39,16 +40,16 @@ def require_same_job(path: Path, stored: Mapping[str, object], stamp: Mapping[st
         try:
             old, new = dict(json.loads(str(stored["settings"]))), json.loads(stamp["settings"])
         except (KeyError, TypeError, ValueError):
-            raise InputError(f"{path} was not made by such a job; use --overwrite to start afresh") from None
+            raise InputError(f"{path} was not made by such a job; {START_AFRESH}") from None
         changes = [
             f"{name} was {old.get(name)} and is {new.get(name)}" for name in old | new if old.get(name) != new.get(name)
         ]
         if changes:
             raise InputError(
-                f"{path} was made with other settings: {', '.join(changes)}; use --overwrite to start afresh"
+                f"{path} was made with other settings: {', '.join(changes)}; {START_AFRESH}"
             )
     if stored.get("data_digest") != stamp["data_digest"]:
-        raise InputError(f"{path} was made from other data; use --overwrite to start afresh")
+        raise InputError(f"{path} was made from other data; {START_AFRESH}")
 
 
 @dataclass(frozen=True)

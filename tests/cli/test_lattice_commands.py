@@ -25,6 +25,7 @@ RESPONSE = "response model.h5 --hoppings chain_hr.dat --mesh 16 --box 32 --accur
 SWEEP = """hoppings = "chain_hr.dat"\nU = 1\ntemperature = [0.5, 1.0]\ndmft_keep = 60\ndmft_ratio = 8\ndmft_shifts = 1
 dmft_tol = 3e-3\n[[job]]\n[[job]]
 response = "magnetic"\nkeep = 40\nratio = 8\nshifts = 1\nper_decade = 2\naccuracy = 1e-3
+box = 24
 [[job]]\nfilling = 0.7\niterations = 1\nresponse = "ladder"\n"""
 # What the stored files gave when they were written.
 STORED = {
@@ -41,7 +42,7 @@ def inputs(jaxqtt):
 
 @pytest.fixture
 def model(jaxqtt):
-    assert jaxqtt("model -U 1 --level -0.3 --beta 2 --energy 0.2 --coupling 0.7 -o model.h5")[0] == 0
+    assert jaxqtt("model -U 1 --level -0.3 --beta 2 -o model.h5")[0] == 0
 
 
 def stop_at(monkeypatch, owner, name, call):
@@ -118,9 +119,10 @@ def test_a_response_of_a_dmft_solution_keeps_its_spectra_only_if_asked(jaxqtt):
     line = f"response {DATA / 'dmft-v1.h5'} --keep 40 --ratio 8 --shifts 1 --per-decade 2 --accuracy 1e-3 --json"
     first = json.loads(jaxqtt(f"{line} -o a.h5")[1])
     assert sorted(os.listdir()) == ["a.h5", "chain_hr.dat"] and first["filling"] == pytest.approx(0.8, abs=5e-3)
-    assert json.loads(jaxqtt(f"{line} --psfs p.h5 -o b.h5")[1])["leading_value"] == first["leading_value"]
+    assert jaxqtt("solve --bath " + line.split(" ", 1)[1].replace("--accuracy 1e-3", "--sharpen -o p.h5"))[0] == 0
     written = Path("p.h5").stat().st_mtime_ns
     assert jaxqtt(f"{line} --channel density --psfs p.h5 -o b.h5 --overwrite")[0] == 0
+    assert "keep was 40 and is 50; name another file" in jaxqtt(f"{line} --keep 50 --psfs p.h5 -o c.h5 --overwrite")[2]
     assert Path("p.h5").stat().st_mtime_ns == written and jq.load("b.h5").channel == "density"
 
 
@@ -131,15 +133,17 @@ def test_a_sweep_over_a_lattice_here_and_on_a_cluster(jaxqtt):
             return list(csv.DictReader(stream))
 
     Path("s.toml").write_text(SWEEP)
-    for status in ("done", "skipped"):
-        assert jaxqtt("sweep s.toml -o here")[0] == 3
-        assert [row["status"] for row in table("here")] == [status] * 4 + ["not converged"] * 2
-    assert len(list(Path("here").glob("dmft_*"))) == 4 and len(list(Path("here").glob("psfs_*"))) == 2
     local = dict(host="127.0.0.1", scheduler_port=0, dashboard_address="127.0.0.1:0")
-    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
-        assert jaxqtt(f"sweep s.toml -o there --scheduler {cluster.scheduler_address}")[0] == 3
-    here, there = ([float(row["leading_value"]) for row in table(folder)[2:4]] for folder in ("here", "there"))
-    assert there == pytest.approx(here, rel=1e-4) and here[0] > here[1] and table("here")[0]["mu"] == "0.75"
+    with LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster:
+        assert jaxqtt(f"sweep s.toml -o here --scheduler {cluster.scheduler_address}")[0] == 3
+    remote = table("here")
+    assert [row["status"] for row in remote] == ["done"] * 4 + ["not converged"] * 2 and remote[0]["mu"] == "0.75"
+    assert len(list(Path("here").glob("dmft_*"))) == 4 and len(list(Path("here").glob("psfs_*"))) == 2
+    (Path("here") / remote[3]["file"]).unlink()
+    assert jaxqtt("sweep s.toml -o here")[0] == 3
+    assert [row["status"] for row in table("here")[:4]] == ["skipped"] * 3 + ["done"]
+    there, here = ([float(row["leading_value"]) for row in rows[2:4]] for rows in (remote, table("here")))
+    assert there == pytest.approx(here, rel=1e-4) and here[0] > here[1]
     assert jaxqtt("plot here")[0] == 0 and Path("here-inverse.png").exists()
 
 

@@ -29,6 +29,7 @@ CASES = {
     "Keldysh": (2e-3, 70),
     "rank": (1e-12, 0),
     "max_rank": (1e-12, 4),
+    "lattice": (1e-5, 60),
     "evaluate": (1e-12, 0),
 }
 
@@ -57,7 +58,7 @@ def test_results_compilations_and_transfers(measured, name):
     assert found["fetches"] <= found["operands"] + len(found["fits"]) + fetches
     assert all(found["fits"]) and bool(found["fits"]) == (name in ("bse_product", "solve_bse", "solve_parquet", "rank"))
     # The device has built the table, or evaluated the train.
-    assert found["compilations"] or name not in ("compress", "Keldysh", "evaluate")
+    assert found["compilations"] or name not in ("compress", "Keldysh", "lattice", "evaluate")
 
 
 @pytest.mark.slow

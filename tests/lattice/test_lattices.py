@@ -108,6 +108,18 @@ def test_a_mesh_finds_the_symmetries_that_there_are(lattice, shape, distinct):
     assert (mesh.points_at(momenta(shape) - 2 * np.pi) == np.arange(mesh.size)).all()
 
 
+@given(st.permutations(range(3)), st.tuples(*[st.sampled_from((1, -1))] * 3))
+def test_a_mesh_follows_any_one_symmetry_of_a_chiral_band(order, signs):
+    hoppings = {}
+    for vector, amplitude in random_lattice(3, 3)[1].items():
+        for _ in range(12):
+            vector = tuple(sign * vector[axis] for axis, sign in zip(order, signs))
+            hoppings[vector] = hoppings.get(vector, 0) + amplitude
+    mesh = Mesh.of(jq.Lattice.from_hoppings(hoppings), 5)
+    energies, is_identity = mesh.energies().ravel(), (list(order), signs) == ([0, 1, 2], (1, 1, 1))
+    assert energies[mesh.distinct][mesh.class_of] == pytest.approx(energies) and (len(mesh.distinct) == 125) == is_identity
+
+
 @given(st.integers(0, 3000), st.integers(2, 10**5), st.floats(0.1, 300))
 def test_panels_sum_and_interpolate_a_pair_of_propagators(boson, half_box, energy):
     def pair(m):

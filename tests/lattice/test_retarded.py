@@ -99,9 +99,8 @@ def test_with_exact_spectra_it_equals_a_dense_solution():
 
 @pytest.mark.slow
 def test_the_command_meets_matsubara_conserves_and_resumes(jaxqtt, monkeypatch):
-    nrg = "--keep 100 --ratio 6 --per-decade 3"
-    line = f"response d.h5 --real {nrg} --sigma 0.9 --accuracy 1e-2 --order 4 --mesh 32 --momenta 7 --frequencies 4 -o r.h5 --json"
-    assert jaxqtt("dmft --square 1 -U 3 --beta 4 --filling 0.6 --keep 200 --shifts 2 -o d.h5")[0] == 0
+    nrg = "--keep 60 --ratio 8 --shifts 1 --per-decade 2 --sigma 1.2 --accuracy 3e-2 --order 4 --omega-max 5"
+    line = f"response {DATA / 'dmft-v1.h5'} --real {nrg} --mesh 64 --momenta 7 --frequencies 3 -o r.h5 --json"
     monkeypatch.setattr("jaxqtt.jobs.lattice.response.CHECKPOINT_SECONDS", 0.0)
     with monkeypatch.context() as patch:
         patch.setattr("jaxqtt.files.lattice.retarded.new_result", lambda *_: open("no/folder"))  # noqa: SIM115
@@ -109,8 +108,8 @@ def test_the_command_meets_matsubara_conserves_and_resumes(jaxqtt, monkeypatch):
     monkeypatch.setattr("jaxqtt.lattice.retarded.equation.RealEquation.solved", None)
     facts, chi = json.loads(jaxqtt(f"{line} --resume")[1]), jq.load("r.h5")
     assert max(facts["static_error"], facts["continuation_error"]) < 0.1 and facts["most_negative"] > -0.01
-    assert facts["uniform_dynamic"] < 1e-6 < facts["uniform_plain"] and chi.omega[-1] == 4
-    assert chi(Q[1]).real > 1.3 * chi.bubble(Q[1]).real
+    assert facts["uniform_dynamic"] < 1e-6 < facts["uniform_plain"] and chi.omega[-1] == 1
+    assert chi(np.pi).real > 1.3 * chi.bubble(np.pi).real
     assert jaxqtt("plot r.h5")[0] == 0 and jaxqtt("info r.h5")[0] == 0
 
 

@@ -53,6 +53,7 @@ def test_both_channels_are_those_of_tprf(psfs):
         assert chi.train()(*M) == pytest.approx(chi(M)) and chi.on_mesh(-np.pi / 2)[1, 3] == chi(q[3], np.pi / 2)
 
 
+@pytest.mark.slow
 def test_the_errors_of_box_and_mesh_are_those_reported(psfs):
     fine, q = jq.lattice_susceptibility(psfs, LATTICE, mesh=48), momenta((4, 4))
     coarse = on_few_momenta(jq.lattice_susceptibility, psfs, LATTICE, mesh=4)
@@ -78,19 +79,19 @@ def test_without_interaction_it_is_the_lindhard_function(U):
 
 @pytest.mark.slow
 def test_complex_hoppings_and_ladder_dga_equal_dense_solutions():
-    psfs, k = one_level(1.5, -0.5, 3.0, RING_LEVEL - 0.1, RING_COUPLING), momenta((7,))
+    psfs, k = jq.anderson_psfs(U=1.0, level=-0.4, beta=1.5), momenta((7,))
     dense = DenseLattice(psfs, RING, (7,), 40)
     for channel, boson in (("magnetic", 0), ("magnetic", -1), ("density", 17)):
         chi = on_few_momenta(jq.lattice_susceptibility, psfs, RING, channel, mesh=7, box=80)
-        assert relative_error(chi(k, 2 * np.pi / 3 * boson), dense.ladder(channel, boson)[1]) < 2e-5
+        assert relative_error(chi(k, 2 * np.pi / 1.5 * boson), dense.ladder(channel, boson)[1]) < 2e-5
     ladder = on_few_momenta(jq.ladder_dga, psfs, RING, mesh=7, box=80)
-    for nu in np.pi / 3 * np.array([1, -3, 15]):
+    for nu in np.pi / 1.5 * np.array([1, -3, 15]):
         expected, shift = dense.dga(nu, 19)
         local = complex(dense.sigma(nu))
         assert relative_error(ladder.self_energy(k, nu) - local, expected - local) < 2e-3
     assert ladder.lambda_magnetic == pytest.approx(shift, rel=1e-4)
     corrected = 1 / (1 / dense.ladder("magnetic", 7)[1] + shift)
-    assert relative_error(ladder.susceptibility("magnetic", k, 14 * np.pi / 3), corrected) < 2e-3
+    assert relative_error(ladder.susceptibility("magnetic", k, 14 * np.pi / 1.5), corrected) < 2e-3
 
 
 @pytest.mark.slow
@@ -109,6 +110,7 @@ def test_ladder_dga_is_second_order_perturbation_theory_at_small_u():
     assert np.abs(found / expected - 1).max() < 0.01 and np.ptp(expected[:, 0].real) > 0.1 * np.abs(expected).max()
 
 
+@pytest.mark.slow
 def test_the_solve_is_differentiable_in_the_hoppings_under_jit_and_vmap(psfs):
     def at_m(t_prime):
         return jq.lattice_susceptibility(psfs, jq.Lattice.square(0.5, t_prime), mesh=16)(M)

@@ -21,7 +21,7 @@ from jaxqtt.files.psfs import load_psfs
 from jaxqtt.files.results import LATTICE_FORMATS
 from jaxqtt.jobs.lattice.choice import lattice_digest
 from jaxqtt.jobs.listener import Listener
-from jaxqtt.jobs.resuming import ResumableRun, digest_of
+from jaxqtt.jobs.resuming import START_AFRESH, ResumableRun, digest_of
 from jaxqtt.jobs.signals import Interrupted, uninterrupted
 from jaxqtt.jobs.solving import solve_to_file, stamp_of
 from jaxqtt.kernels.matsubara import Matsubara
@@ -53,6 +53,8 @@ class Spectra(NamedTuple):
     digest: str
     U: float
     obtain: Callable[[Listener], PSFs]
+    # A file that holds them only until the result is written.
+    passing: Path | None = None
 
     @classmethod
     def given(cls, psfs: PSFs) -> "Spectra":
@@ -62,11 +64,14 @@ class Spectra(NamedTuple):
         return cls(digest, float(psfs.U or 0), lambda _: psfs)
 
     @classmethod
-    def solved(cls, problem: Problem, file: Path, afresh: bool) -> "Spectra":
-        """They are kept in this file, and read from it if it is there."""
+    def solved(cls, problem: Problem, file: Path, afresh: bool, remedy: str = START_AFRESH) -> "Spectra":
+        """They are kept in this file, and read from it if it is there. The `remedy` is for one that holds others."""
 
         def obtain(listener: Listener) -> PSFs:
-            solve_to_file(problem, file, overwrite=afresh, resume=not afresh, listener=listener)
+            try:
+                solve_to_file(problem, file, overwrite=afresh, resume=not afresh, listener=listener)
+            except InputError as error:
+                raise type(error)(str(error).replace(START_AFRESH, remedy)) from None
             return load_psfs(file)
 
         return cls(digest_of(json.dumps(stamp_of(problem.without_spectra()))), problem.U, obtain)
@@ -125,6 +130,8 @@ class LatticeJob(abc.ABC):
                 raise
         with run.finishing():
             format.save(output, result, overwrite, stamp)
+            if spectra.passing is not None:
+                spectra.passing.unlink(missing_ok=True)
         return result
 
 

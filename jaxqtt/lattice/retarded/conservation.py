@@ -5,7 +5,7 @@ one in the kernel. They need Σ alone, and no Matsubara data.
 
 1. At q = 0 a field is a mere change of gauge, so ℓ_q is known. The *defect* that it leaves in the equation is added to
    the source at any q, in proportion to the departure from equilibrium there. That leaves the static χ alone.
-2. The continuity equation holds at every q. The same number of particles that the vertex loses is put back at the Fermi
+2. By the continuity equation, as many particles as the vertex loses are put back at the Fermi
    level. Without that, the static χ at small q could be anything.
 """
 
@@ -41,29 +41,24 @@ class Conservation:
         self._quantum_gauge = np.stack([-keldysh[1], keldysh[0], z[0] - z[1].conj()]) / omega
         self._departure = self._integral(uniform.anomalous * exact)
         defect = exact.ravel() - rung.right - np.asarray(rung.vertex) @ through(uniform.whole - local, exact).ravel()
-        at_fermi_level = np.outer([1, 0, 0], (thermal[0] - thermal[1]) / omega)
-        self.sources = np.stack([rung.right, defect, at_fermi_level.ravel()])
+        self._at_fermi_level = np.outer([1, 0, 0], (thermal[0] - thermal[1]) / omega)
+        self.sources = np.stack([rung.right, defect, self._at_fermi_level.ravel()])
 
     def _integral(self, values: Legs) -> Complex[np.ndarray, "*points"]:
         return (values @ self._weights).sum(axis=-1)
 
-    def corrected(
-        self, solutions: Complex[np.ndarray, "3 points 3 nodes"], bubbles: LatticeBubble, has_pole: bool
-    ) -> Legs:
-        """From the solutions for the `sources`, by the formula of Sherman and Morrison.
-
-        Lines that are narrower than the resolution give no diffusion pole, and no continuity equation to go by.
-        """
+    def corrected(self, solutions: Complex[np.ndarray, "3 points 3 nodes"], bubbles: LatticeBubble) -> Legs:
+        """From the solutions for the `sources`, by the formula of Sherman and Morrison."""
         departures = self._integral(bubbles.anomalous * solutions)
-        legs, _, of_particles = (
-            solutions + (departures / (self._departure - departures[1]))[..., None, None] * solutions[1]
-        )
-        if not has_pole:
-            return legs
+        shares = departures / (self._departure - departures[1])
+        legs, _, of_particles = solutions + shares[..., None, None] * solutions[1]
 
         def lost(own: Legs) -> Complex[np.ndarray, " points"]:
             """The divergence of the current over ω, less the density."""
             current = self._quantum_gauge * through(bubbles.whole - self._uniform.whole, own)
             return self._integral(current) - self._integral(bubbles.whole[:, 2] * own)
 
-        return legs - (lost(legs) / lost(of_particles))[:, None, None] * of_particles
+        # Lines that are narrower than the resolution seem to lose particles too. So this fades where q is not small.
+        spreading = [self._integral(own.anomalous * self._at_fermi_level) for own in (bubbles, self._uniform)]
+        nearness = np.minimum(np.abs(spreading[0] / spreading[1]) ** 2, 1)
+        return legs - (nearness * lost(legs) / lost(of_particles))[:, None, None] * of_particles

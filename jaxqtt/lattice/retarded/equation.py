@@ -84,7 +84,7 @@ class RealEquation:
         self._edges = fine_edges(self._lines, self._hats, 2 * self.omega_max)
         self._uniform = self.joint_weights(np.zeros(1, int))[0]
         self._make_vertex = functools.partial(KeldyshVertex, psfs, channel, settings.formalism, settings.accuracy)
-        self._is_free, self._resolves_lines = is_free, line_width(self._lines) >= self.resolution
+        self._is_free = is_free
         self._rungs: dict[float, Rung] = {}
 
     @functools.cached_property
@@ -129,5 +129,5 @@ class RealEquation:
         if not self.settings.conserving:
             return Responses(plain, bare, plain)
         solutions = np.asarray(found.legs).reshape(len(whole), 3, 3, -1).swapaxes(0, 1)
-        legs = conservation.corrected(solutions, LatticeBubble(whole, anomalous), self._resolves_lines)
+        legs = conservation.corrected(solutions, LatticeBubble(whole, anomalous))
         return Responses(closed(legs), bare, plain)
