@@ -45,9 +45,7 @@ def require_same_job(path: Path, stored: Mapping[str, object], stamp: Mapping[st
             f"{name} was {old.get(name)} and is {new.get(name)}" for name in old | new if old.get(name) != new.get(name)
         ]
         if changes:
-            raise InputError(
-                f"{path} was made with other settings: {', '.join(changes)}; {START_AFRESH}"
-            )
+            raise InputError(f"{path} was made with other settings: {', '.join(changes)}; {START_AFRESH}")
     if stored.get("data_digest") != stamp["data_digest"]:
         raise InputError(f"{path} was made from other data; {START_AFRESH}")
 

@@ -41,20 +41,22 @@ def _leading_q(result: Response) -> tuple[float, ...]:
 def _draw_zone(
     plot: Axes, mesh: Mesh, values: Float[np.ndarray, "*mesh"], through: Sequence[float], letter: str, is_signed: bool
 ) -> None:
-    """Of three directions, the plane through that momentum. The zone's edge is drawn on both sides."""
+    """Of three directions, the finest two, through that momentum. The zone's edge is drawn on both sides."""
     from matplotlib.colors import CenteredNorm
 
+    names = [letter + index for index in "₁₂₃"]
     if values.ndim == 3:
-        values = values[..., mesh.indices(mesh.points_at(through))[2]]
-        plot.set_title(f"{plot.get_title()}, {letter}₃ = {through[2] / math.pi:.3g} π")
+        cut = 2 - int(np.argmin(mesh.shape[::-1]))
+        values = values.take(mesh.indices(mesh.points_at(through))[cut], axis=cut)
+        plot.set_title(f"{plot.get_title()}, {names.pop(cut)} = {through[cut] / math.pi:.3g} π")
     values, axes = np.pad(values, (0, 1), mode="wrap"), [np.linspace(0, 2, size + 1) for size in values.shape]
-    plot.set(xlabel=f"{letter}₁ / π", xlim=(0, 2))
+    plot.set(xlabel=f"{names[0]} / π", xlim=(0, 2))
     if values.ndim == 1:
         plot.plot(axes[0], values)
         return
     scale, colours = (CenteredNorm(), "RdBu") if is_signed else (None, "viridis")
     image = plot.pcolormesh(*axes, values.T, norm=scale, cmap=colours, rasterized=True)
-    plot.set(ylabel=f"{letter}₂ / π", ylim=(0, 2), aspect="equal", xticks=(0, 1, 2), yticks=(0, 1, 2))
+    plot.set(ylabel=f"{names[1]} / π", ylim=(0, 2), aspect="equal", xticks=(0, 1, 2), yticks=(0, 1, 2))
     plot.figure.colorbar(image, ax=plot)
 
 
@@ -72,7 +74,7 @@ def plot_susceptibility(result: Response) -> Figure:
     for plot, (title, letter, values) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels):
         plot.set_title(title)
         _draw_zone(plot, mesh, values, through, letter, unstable)
-    figure.suptitle(described(result), parse_math=False)
+    figure.suptitle(described(result), parse_math=False, wrap=True)
     return figure
 
 

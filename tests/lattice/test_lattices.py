@@ -117,7 +117,9 @@ def test_a_mesh_follows_any_one_symmetry_of_a_chiral_band(order, signs):
             hoppings[vector] = hoppings.get(vector, 0) + amplitude
     mesh = Mesh.of(jq.Lattice.from_hoppings(hoppings), 5)
     energies, is_identity = mesh.energies().ravel(), (list(order), signs) == ([0, 1, 2], (1, 1, 1))
-    assert energies[mesh.distinct][mesh.class_of] == pytest.approx(energies) and (len(mesh.distinct) == 125) == is_identity
+    assert (
+        energies[mesh.distinct][mesh.class_of] == pytest.approx(energies) and (len(mesh.distinct) == 125) == is_identity
+    )
 
 
 @given(st.integers(0, 3000), st.integers(2, 10**5), st.floats(0.1, 300))

@@ -113,8 +113,15 @@ def test_the_command_meets_matsubara_conserves_and_resumes(jaxqtt, monkeypatch):
     assert jaxqtt("plot r.h5")[0] == 0 and jaxqtt("info r.h5")[0] == 0
 
 
-def test_a_poor_result_warns_with_its_cause():
+def test_a_file_of_the_first_version_opens(jaxqtt):
     stored = jq.load(DATA / "retarded-v1.h5")
+    assert stored(np.pi, -1.0) == pytest.approx(0.3635135 - 0.2472406j) and stored.settings.gamma == 0.02
+    assert stored.structure_factor(np.pi / 2, 0.0) == pytest.approx(0.03628868)
+    assert json.loads(jaxqtt(f"info {DATA / 'retarded-v1.h5'} --json")[1])["kind"] == "retarded susceptibility"
+
+
+def test_a_poor_result_warns_with_its_cause():
+    stored, good = jq.load(DATA / "retarded-v1.h5"), {"static_error": 0.0, "continuation_error": 0.0}
     for changes, cause in (
         ({"static_error": 0.5, "enhancement": 8.0}, r"off by 50%.*instability at q = .* is near"),
         ({"static_error": 0.2}, "loses the weight below T"),
@@ -124,7 +131,7 @@ def test_a_poor_result_warns_with_its_cause():
         ({"stable": False}, "unstable"),
     ):
         with pytest.warns(UserWarning, match=cause):
-            dataclasses.replace(stored, report=dataclasses.replace(stored.report, **changes)).warn()
+            dataclasses.replace(stored, report=dataclasses.replace(stored.report, **good | changes)).warn()
 
 
 def test_the_continuation_gives_the_matsubara_values_of_a_damped_mode():

@@ -10,13 +10,11 @@ from jaxtyping import Complex, Inexact, Int, Real
 from jaxqtt.arrays import RealsLike
 from jaxqtt.description import Facts
 from jaxqtt.errors import InstabilityWarning, require_choice
-from jaxqtt.lattice.hoppings import Lattice
 from jaxqtt.lattice.ladder.correction import correlation_length
-from jaxqtt.lattice.mesh import Mesh
 from jaxqtt.lattice.response.diagnosis import warn_of_box_and_mesh
 from jaxqtt.lattice.response.panels import Panels
-from jaxqtt.lattice.response.result import matsubara_indices, reported
-from jaxqtt.notebook import html_summary
+from jaxqtt.lattice.response.result import matsubara_indices
+from jaxqtt.lattice.results import ResultOnMesh, reported
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,28 +47,17 @@ def _interpolated(
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LadderDGA:
+class LadderDGA(ResultOnMesh):
     """What `ladder_dga` returns. Momenta have the shape (..., dimension), lie on the mesh, and broadcast with the
     Matsubara frequencies. `parameters` are U, beta, the level and the filling of the impurity.
     """
 
-    momenta: Mesh
-    parameters: Mapping[str, float]
     lambda_magnetic: float
     report: LadderReport
     fermions: Panels
     bosons: Panels
     self_energies: Complex[np.ndarray, "fermions *mesh"]
     susceptibilities: Mapping[str, Inexact[np.ndarray, "bosons *mesh"]]
-
-    @property
-    def lattice(self) -> Lattice:
-        return self.momenta.lattice
-
-    @property
-    def mesh(self) -> tuple[int, ...]:
-        """The number of momenta in each direction."""
-        return self.momenta.shape
 
     @property
     def correlation_length(self) -> float:
@@ -109,17 +96,12 @@ class LadderDGA:
     @property
     def facts(self) -> Facts:
         return {
-            "lattice": str(self.lattice),
-            **self.parameters,
-            "mesh": list(self.mesh),
+            **self.model_facts,
             "lambda_magnetic": self.lambda_magnetic,
             "correlation_length": self.correlation_length,
             "leading_value": float(self.susceptibility("magnetic", self.report.leading_q).real),
             **reported(self.report),
         }
-
-    def _repr_html_(self) -> str:
-        return html_summary("LadderDGA", self.facts)
 
     def __repr__(self) -> str:
         return f"LadderDGA({self.lattice!r}, mesh={self.mesh}, lambda_magnetic={self.lambda_magnetic:.4g})"

@@ -27,7 +27,7 @@ _PROBES, _CANDIDATES = 96, 24
 class SusceptibilityReport:
     """Of the static χ. The errors are estimates, relative to its largest magnitude.
 
-    The paramagnet is `stable` if the ladder's largest `eigenvalue`, at the momentum `leading_q`, is below 1; χ then
+    The paramagnet is `stable` if `eigenvalue`, the largest real part of the ladder's at `leading_q`, is below 1; χ then
     peaks there, with the value `leading_value`. `box_error` is the change with twice the `box` and more than its
     `unknowns`, `mesh_error` that with a shifted mesh, and `train_error` that of the train, if there is one.
     `uniform_dynamic` is χ(q = 0, ω = 2πT), which conservation makes 0 if the bath is that of the lattice. It shows the

@@ -128,6 +128,5 @@ def ladders(rung: Rung, bubble: Complex[Array, "points entries"]) -> Ladders:
 
 
 def leading_eigenvalue(rung: Rung, bubble: Complex[Array, " nodes"]) -> float:
-    """The largest real one of F Π at one q. The paramagnet turns unstable where it reaches 1."""
-    values = np.linalg.eigvals(np.asarray(rung.vertex) * np.asarray(bubble))
-    return float(values.real[np.abs(values.imag) <= 1e-3 * np.abs(values)].max(initial=0)) + 0.0
+    """The largest real part of those of F Π at one q. The paramagnet turns unstable where it reaches 1."""
+    return float(np.linalg.eigvals(np.asarray(rung.vertex) * np.asarray(bubble)).real.max())

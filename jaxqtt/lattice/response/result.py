@@ -1,9 +1,6 @@
 """A lattice susceptibility, and how it is read."""
 
-import dataclasses
-import math
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import jax
@@ -16,13 +13,12 @@ from jaxqtt.arrays import Array, RealsLike, is_traced, namespace
 from jaxqtt.description import Facts
 from jaxqtt.errors import InputError, InstabilityWarning, require_real
 from jaxqtt.kernels.matsubara import Matsubara
-from jaxqtt.lattice.hoppings import Lattice
-from jaxqtt.lattice.mesh import Mesh, Points
+from jaxqtt.lattice.mesh import Points
 from jaxqtt.lattice.response.diagnosis import SusceptibilityReport, instability, warn_of_box_and_mesh, warn_of_physics
 from jaxqtt.lattice.response.equation import bubbles, ladders
 from jaxqtt.lattice.response.impurity_vertex import ImpurityVertex
 from jaxqtt.lattice.response.scan import OnMesh, dense, quantics_grid
-from jaxqtt.notebook import html_summary
+from jaxqtt.lattice.results import ResultOnMesh, reported
 from jaxqtt.quantics.train import QuanticsTrain
 
 # At q = 0 a dynamic χ is zero up to errors of either sign. Below this share of the local static one it is negative.
@@ -44,7 +40,7 @@ def matsubara_indices(frequencies: RealsLike, beta: float, fermionic: bool) -> I
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LatticeSusceptibility:
+class LatticeSusceptibility(ResultOnMesh):
     """What `lattice_susceptibility` returns. Call it with momenta of shape (..., dimension) and bosonic Matsubara
     frequencies, which broadcast. It is real unless the hoppings are complex.
 
@@ -52,23 +48,12 @@ class LatticeSusceptibility:
     """
 
     channel: str
-    momenta: Mesh
-    parameters: Mapping[str, float]
     report: SusceptibilityReport | None
     # On the whole mesh, and the impurity's, at the first frequencies.
     stored: tuple[OnMesh, ...]
     local: tuple[float, ...]
     # For all other frequencies. A file does not hold it.
     impurity: ImpurityVertex | None = None
-
-    @property
-    def lattice(self) -> Lattice:
-        return self.momenta.lattice
-
-    @property
-    def mesh(self) -> tuple[int, ...]:
-        """The number of momenta in each direction."""
-        return self.momenta.shape
 
     def _solved(self, boson: int, points: Points) -> Inexact[Array, " points"]:
         if self.impurity is None:
@@ -130,22 +115,13 @@ class LatticeSusceptibility:
 
     @property
     def facts(self) -> Facts:
-        facts = {"channel": self.channel, "lattice": str(self.lattice), **self.parameters, "mesh": list(self.mesh)}
+        facts = {"channel": self.channel, **self.model_facts}
         if self.report is None:
             return facts
         ranks = [own.rank for own in self.stored if isinstance(own, QuanticsTrain)]
         facts |= {"frequencies": len(self.stored), "local": self.local[0]} | ({"rank": max(ranks)} if ranks else {})
         return facts | reported(self.report)
 
-    def _repr_html_(self) -> str:
-        return html_summary("LatticeSusceptibility", self.facts)
-
     def __repr__(self) -> str:
         stability = "" if self.report is None else f", stable={self.report.stable}"
         return f"LatticeSusceptibility({self.channel!r}, {self.lattice!r}, mesh={self.mesh}{stability})"
-
-
-def reported(report: object) -> Facts:
-    """The fields of a report, with its momentum in units of π."""
-    facts = dataclasses.asdict(report)  # type: ignore[call-overload]
-    return {"leading_q_over_pi": [component / math.pi for component in facts.pop("leading_q")], **facts}

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,15 +12,13 @@ from jaxqtt.arrays import RealsLike, is_traced
 from jaxqtt.defaults import PATH_FREQUENCIES, PATH_MOMENTA
 from jaxqtt.description import Facts
 from jaxqtt.errors import InputError, require_integer
-from jaxqtt.lattice.hoppings import Lattice
-from jaxqtt.lattice.mesh import Mesh, Points
+from jaxqtt.lattice.mesh import Points
 from jaxqtt.lattice.paths import Corners, Path
-from jaxqtt.lattice.response.result import reported
+from jaxqtt.lattice.results import ResultOnMesh, reported
 from jaxqtt.lattice.retarded.check import RetardedReport, warn_of
 from jaxqtt.lattice.retarded.equation import RealEquation
 from jaxqtt.lattice.retarded.settings import RealSettings
 from jaxqtt.lattice.steps import Step, Steps
-from jaxqtt.notebook import html_summary
 from jaxqtt.progress import activity
 
 # The default frequencies of a path reach this share of the band's width.
@@ -63,7 +60,7 @@ def detailed_balance(
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RetardedSusceptibility:
+class RetardedSusceptibility(ResultOnMesh):
     """What `retarded_susceptibility` returns. Momenta have the shape (..., dimension), lie on the mesh, and broadcast
     with the real frequencies. Each new frequency takes about a second, and each momentum there a hundredth.
 
@@ -71,22 +68,11 @@ class RetardedSusceptibility:
     """
 
     channel: str
-    momenta: Mesh
-    parameters: Mapping[str, float]
     settings: RealSettings
     report: RetardedReport
     samples: Samples | None = None
     # For all that the samples lack. A file does not hold it.
     equation: RealEquation | None = None
-
-    @property
-    def lattice(self) -> Lattice:
-        return self.momenta.lattice
-
-    @property
-    def mesh(self) -> tuple[int, ...]:
-        """The number of momenta in each direction."""
-        return self.momenta.shape
 
     def _stored(
         self, name: str, points: Points, omega: Float[np.ndarray, " points"]
@@ -201,12 +187,9 @@ class RetardedSusceptibility:
 
     @property
     def facts(self) -> Facts:
-        facts = {"channel": self.channel, "lattice": str(self.lattice), **self.parameters, "mesh": list(self.mesh)}
+        facts = {"channel": self.channel, **self.model_facts}
         sizes = {} if self.samples is None else {"momenta": len(self.q), "frequencies": len(self.omega)}
         return facts | sizes | self.settings.facts | reported(self.report)
-
-    def _repr_html_(self) -> str:
-        return html_summary("RetardedSusceptibility", self.facts)
 
     def __repr__(self) -> str:
         return f"RetardedSusceptibility({self.channel!r}, {self.lattice!r}, error={self.report.error:.2g})"
