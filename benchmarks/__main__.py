@@ -25,7 +25,7 @@ GROUPS = (
         lattice.lattice_point,
         lattice.lattice_runs,
     ),
-    *(retarded.retarded_references, retarded.retarded_convergence, retarded.retarded_runs),
+    *(retarded.retarded_rpa, retarded.retarded_dense, retarded.retarded_convergence, retarded.retarded_runs),
 )
 
 

@@ -1,9 +1,25 @@
-"""References for the real-frequency susceptibility that share none of its code. The tests use them too."""
+"""The real-frequency susceptibility, and references that share none of its code. The tests use them too."""
 
 import numpy as np
 import scipy.special
 
 import jaxqtt as jq
+from jaxqtt.lattice.mesh import Mesh
+from jaxqtt.lattice.retarded.equation import RealEquation
+from jaxqtt.lattice.retarded.settings import RealSettings
+
+# Of the impurities that are compared.
+_ENERGY = 4.0
+
+
+def unchecked(
+    psfs: jq.PSFs, lattice: jq.Lattice, channel: str, mesh: int, q: np.ndarray, omega: list[float], **options: object
+) -> np.ndarray:
+    """Our χ without its report, which costs more than a few frequencies do."""
+    momenta, settings = Mesh.of(lattice, mesh), RealSettings(**options).completed(psfs, _ENERGY, 0.0)
+    equation = RealEquation(psfs, channel, momenta, settings, _ENERGY, is_free=False)
+    weights = equation.joint_weights(momenta.points_at(q))
+    return np.array([equation.solved(own, weights).susceptibility for own in omega]).T
 
 
 def lindhard(q: np.ndarray, omega: float, mu: float, beta: float) -> complex:

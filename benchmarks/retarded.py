@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import jaxqtt as jq
-from benchmarks.dense_retarded import dense_retarded, lindhard
+from benchmarks.dense_retarded import dense_retarded, lindhard, unchecked
 from benchmarks.lattice import SQUARE, M, X, spectra
 from benchmarks.processes import run_child
 from benchmarks.timing import Row, row
@@ -28,20 +28,26 @@ def _errors_at_x_and_m(psfs: jq.PSFs, chi: jq.RetardedSusceptibility) -> np.ndar
     return axis.continued(values) / np.asarray(matsubara([X, M], 2 * math.pi / psfs.beta * np.arange(3)[:, None])) - 1
 
 
-def retarded_references(full: bool) -> Iterator[Row]:
+def retarded_rpa(full: bool) -> Iterator[Row]:
     if not full:
         return
     q, omega = np.pi * np.array([(1, 0), (1, 1), (0.5, 0.25)]), [0.0, 0.6, 1.8, 3.0]
-    for U in (0.0, 0.2):
+    for U in (0.2, 0.0):
         solution = jq.solve_dmft(SQUARE, U=U, beta=4, filling=0.625, tol=1e-4)
         free = np.array([[lindhard(own, w, solution.mu - U * solution.filling / 2, 4) for w in omega] for own in q])
         found = _quietly(solution.psfs(), SQUARE, "magnetic", mesh=512)(q[:, None], omega)
-        yield row(f"U = {U}: distance from the RPA", np.abs(found * (1 / free - U) - 1).max(), at_most=0.01)
+        distances = np.abs(found * (1 / free - U) - 1)
+        yield row(f"U = {U}: distance from the RPA", distances.max(), at_most=0.01, distances=distances.tolist())
+
+
+def retarded_dense(full: bool) -> Iterator[Row]:
+    if not full:
+        return
     psfs = jq.anderson_psfs(U=1.5, level=-0.5, beta=2.0, energies=[0.3], couplings=[0.6])
     lattice, k = jq.Lattice.square(0.3, -0.1), np.pi / 4 * np.stack(np.indices((8, 8)), axis=-1).reshape(-1, 2)
     options = {"gamma": 0.4, "sigma": 0, "line_shape": "lorentzian", "omega_max": 8.0, "resolution": 0.05}
     for channel, expected in dense_retarded(psfs, lattice, k, k[11], 0.75, gamma=0.4, box=8.0, step=0.25).items():
-        found = _quietly(psfs, lattice, channel, mesh=8, conserving=False, **options)(k[11], 0.75)
+        found = unchecked(psfs, lattice, channel, 8, k[11:12], [0.75], conserving=False, order=4, **options).item()
         yield row(f"one bath level, {channel}: distance from a dense solution", abs(found / expected - 1), at_most=1e-3)
 
 
@@ -49,19 +55,18 @@ def retarded_convergence(full: bool) -> Iterator[Row]:
     if not full:
         return
     doped, hot = {"U": 5, "beta": 10, "mu": 0.6}, {"U": 4, "beta": 1 / 0.3}
-    for model, channel, shifts, options in (
-        (doped, "magnetic", 2, {}),
-        (doped, "density", 2, {}),
-        (hot, "magnetic", 2, {}),
-        (hot, "magnetic", 2, {"gamma": 0.075}),
-        (doped, "magnetic", 2, {"gamma": 0.1}),
-        (doped, "magnetic", 2, {"sigma": 0.7}),
-        (doped, "magnetic", 4, {}),
+    for model, channel, options in (
+        (doped, "magnetic", {}),
+        (doped, "density", {}),
+        (hot, "magnetic", {}),
+        (hot, "magnetic", {"gamma": 0.075}),
+        (doped, "magnetic", {"gamma": 0.1}),
+        (doped, "magnetic", {"sigma": 0.7}),
     ):
-        psfs = spectra(**model) if shifts == 2 else jq.solve_dmft(SQUARE, **model).psfs(shifts=shifts)
+        psfs = spectra(**model)
         chi = _quietly(psfs, SQUARE, channel, mesh=160, **options)
-        errors, name = _errors_at_x_and_m(psfs, chi), f"U = {model['U']}, {channel}, {shifts} shifts, {options}"
-        is_default = model is doped and shifts == 2 and not options
+        errors, name = _errors_at_x_and_m(psfs, chi), f"U = {model['U']}, {channel}, {options}"
+        is_default = model is doped and not options
         details = {"at_most": 0.05 if is_default else None, "errors": errors.tolist(), "facts": chi.facts}
         yield row(f"{name}: error at X and M", np.abs(errors).max(), **details)
         if is_default:

@@ -14,13 +14,10 @@ from hypothesis import strategies as st
 from models import DATA
 
 import jaxqtt as jq
-from benchmarks.dense_retarded import dense_retarded, lindhard
-from jaxqtt.lattice.mesh import Mesh
+from benchmarks.dense_retarded import dense_retarded, lindhard, unchecked
 from jaxqtt.lattice.response.panels import RealPanels
 from jaxqtt.lattice.retarded.band_pairs import Hats
 from jaxqtt.lattice.retarded.continuation import CheckedAxis
-from jaxqtt.lattice.retarded.equation import RealEquation
-from jaxqtt.lattice.retarded.settings import RealSettings
 
 SQUARE, BETA, MU = jq.Lattice.square(), 4.0, -1.0
 Q, OMEGA = np.pi * np.array([(1, 0), (1, 1), (0.5, 0.25)]), np.array([0.0, 0.6, 1.8, 3.0])
@@ -72,14 +69,6 @@ def test_a_path_is_stored_and_drawn(free, tmp_path):
         free(Q[0], 100.0)
 
 
-def unchecked(psfs, lattice, channel, mesh, q, omega, **options):
-    """Without the report, which costs more than a few frequencies do."""
-    momenta, settings = Mesh.of(lattice, mesh), RealSettings(**options).completed(psfs, 4.0, 0.0)
-    equation = RealEquation(psfs, channel, momenta, settings, 4.0, is_free=False)
-    weights = equation.joint_weights(momenta.points_at(q))
-    return np.array([equation.solved(own, weights).susceptibility for own in omega]).T
-
-
 @pytest.mark.slow
 def test_at_small_u_it_is_the_rpa(free_values):
     U, free = 0.1, free_values[:, :3]
@@ -93,7 +82,8 @@ def test_with_exact_spectra_it_equals_a_dense_solution():
     psfs = jq.anderson_psfs(U=1.0, level=-0.3, beta=2.0)
     options = {"gamma": 0.5, "sigma": 0, "line_shape": "lorentzian", "omega_max": 5.0, "resolution": 0.05}
     expected = dense_retarded(psfs, ring, k, k[2], 0.5, gamma=0.5, box=5.0, step=0.25)["density"]
-    found = unchecked(psfs, ring, "density", 7, k[2:3], [0.5], conserving=False, **options)
+    with pytest.warns(UserWarning, match="no table"):
+        found = unchecked(psfs, ring, "density", 7, k[2:3], [0.5], conserving=False, order=4, **options)
     assert found.item() == pytest.approx(expected, rel=1e-3)
 
 
@@ -147,7 +137,7 @@ def test_the_continuation_gives_the_matsubara_values_of_a_damped_mode():
 
 @given(st.integers(0, 100), st.floats(0.1, 2.0))
 def test_hats_give_the_sum_of_two_propagators(seed, width):
-    rng, hats = np.random.default_rng(seed), Hats.covering(-4.0, 4.0, 1.0, 0.03, 0.04)
+    rng, hats = np.random.default_rng(seed), Hats.covering(-4.0, 4.0, 1.0, 0.03, 0.5)
     (first, second), z = rng.uniform(-3.9, 3.9, (2, 5000)), np.array([*rng.uniform(-5, 5, 2), 1e4]) + 1j * width
     lines = hats.propagators(z)
     found = lines @ hats.joint_weights(hats.places(first), hats.places(second)) @ lines.conj().T

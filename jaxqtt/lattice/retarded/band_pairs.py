@@ -14,6 +14,8 @@ from jaxtyping import Complex, Float
 
 # A cell is at most this share of its distance from the Fermi level wider than the finest.
 _GROWTH = 0.02
+# No cell is wider than this share of the band. A `coarseness` multiplies both.
+WIDEST = 0.01
 # Of a line, in hats.
 LEAST_WIDTH = 1.5
 # Beyond so many widths from a hat, its transform is taken from its moments, since the closed form would cancel.
@@ -27,12 +29,13 @@ class Hats:
     energies: Float[np.ndarray, " hats"]
 
     @classmethod
-    def covering(cls, lowest: float, highest: float, fermi_level: float, finest: float, widest: float) -> "Hats":
+    def covering(cls, lowest: float, highest: float, fermi_level: float, finest: float, coarseness: float) -> "Hats":
         samples = np.union1d(
             np.linspace(lowest, highest, 4001),
             np.clip(fermi_level + finest * np.sinh(np.linspace(-15, 15, 601)), lowest, highest),
         )
-        widths = np.minimum(np.hypot(finest, _GROWTH * (samples - fermi_level)), max(widest, finest))
+        widest = max(coarseness * WIDEST * (highest - lowest), finest)
+        widths = np.minimum(np.hypot(finest, coarseness * _GROWTH * (samples - fermi_level)), widest)
         counted = np.append(0, np.cumsum(np.diff(samples) / widths[1:]))
         return cls(np.interp(np.linspace(0, counted[-1], max(8, math.ceil(counted[-1])) + 1), counted, samples))
 

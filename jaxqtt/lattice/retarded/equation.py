@@ -12,7 +12,7 @@ from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.lattice.mesh import Mesh, Points
 from jaxqtt.lattice.response.equation import Rung, ladders
 from jaxqtt.lattice.response.panels import RealPanels
-from jaxqtt.lattice.retarded.band_pairs import LEAST_WIDTH, Hats
+from jaxqtt.lattice.retarded.band_pairs import LEAST_WIDTH, WIDEST, Hats
 from jaxqtt.lattice.retarded.bubbles import BubblesAt, LatticeBubble, Lines, fine_edges, joint_weights
 from jaxqtt.lattice.retarded.conservation import Conservation, Legs
 from jaxqtt.lattice.retarded.keldysh_vertex import KeldyshVertex
@@ -24,8 +24,8 @@ from jaxqtt.threads import in_threads
 _STATIC = 1e-6
 # Over T: the finest hats resolve the lines at the Fermi level, within these limits.
 FINEST_HAT, _WIDEST_FINEST_HAT = 1 / 12, 1 / 2
-# No hat is wider than this share of the band.
-_WIDEST_HAT = 1 / 100
+# Where lines are sharp also far from the Fermi level, as at small U, the hats there are finer by this factor.
+_FOR_SHARP_LINES = 0.6
 # Lines that are narrower than the first number of level spacings of the mesh get hats of the second.
 _RESOLVED_SPACINGS, _HAT_SPACINGS = 3.0, 4.0
 _MOST_HATS, _KEPT_FREQUENCIES = 2000, 64
@@ -59,8 +59,15 @@ def _hats(lines: Lines, mesh: Mesh, resolution: float | None) -> tuple[Hats, flo
         resolution = max(float(np.clip(width / LEAST_WIDTH, FINEST_HAT * T, _WIDEST_FINEST_HAT * T)), for_mesh)
     # A shifted mesh may reach a little further.
     margin = 0.01 * np.ptp(energies) + resolution
-    fermi_level, widest = float(lines.shifted(np.zeros(1)).real[0]), _WIDEST_HAT * np.ptp(energies)
-    hats = Hats.covering(energies.min() - margin, energies.max() + margin, fermi_level, resolution, widest)
+    below, fermi_level, above = lines.shifted(np.ptp(energies) / 4 * np.arange(-1, 2))
+    is_sharp = max(below.imag, above.imag) < LEAST_WIDTH * WIDEST * np.ptp(energies)
+    hats = Hats.covering(
+        energies.min() - margin,
+        energies.max() + margin,
+        fermi_level.real,
+        resolution,
+        _FOR_SHARP_LINES if is_sharp else 1.0,
+    )
     if len(hats.energies) > _MOST_HATS:
         raise InputError(f"resolution = {resolution:g} needs more than {_MOST_HATS} energies; raise it")
     return hats, resolution

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -29,6 +30,9 @@ class KeldyshVertex:
         needed = {crossed(ab + zw, name) for name in self._terms for ab in OF_SELF_ENERGY for zw in OF_PROPAGATOR}
         with activity("Keldysh components") as shown:
             self._tables = {own: self._full.with_component(own).tabulated() for own in shown.counting(sorted(needed))}
+        if any(own.table is None for own in self._tables.values()):
+            message = "no table of the vertex resolves lines this narrow, so each frequency may take minutes"
+            warnings.warn(f"{message}; raise sigma or gamma, or lower omega_max", stacklevel=2)
 
     def _in_channel(self, component: str, name: str) -> FrequencyFunction:
         """A table serves the frequencies of every channel."""
