@@ -61,7 +61,6 @@ def retarded_convergence(full: bool) -> Iterator[Row]:
         (hot, "magnetic", {}),
         (hot, "magnetic", {"gamma": 0.075}),
         (doped, "magnetic", {"gamma": 0.1}),
-        (doped, "magnetic", {"sigma": 0.7}),
     ):
         psfs = spectra(**model)
         chi = _quietly(psfs, SQUARE, channel, mesh=160, **options)
