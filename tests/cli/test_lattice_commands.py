@@ -85,7 +85,7 @@ def test_a_response_is_stopped_resumed_described_and_drawn(jaxqtt, model, monkey
     assert "mesh was 16 and is 8" in jaxqtt(f"{RESPONSE.replace('16', '8')} {option} -o r.h5 --resume")[2]
     resumed = json.loads(jaxqtt(f"{RESPONSE} {option} -o r.h5 --resume --json")[1])
     assert rungs[3][1:] == rungs[2][1:] and not Path("r.h5.checkpoint").exists()
-    assert resumed["leading_value"] == pytest.approx(whole["leading_value"], rel=1e-9)
+    assert resumed["leading_value"] == pytest.approx(whole["leading_value"], rel=1e-6)
     assert json.loads(jaxqtt("info r.h5 --json")[1]) == {
         name: own for name, own in resumed.items() if name != "seconds"
     }

@@ -1,11 +1,11 @@
 """A result of ladder DΓA, and its report."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Complex, Inexact, Int, Real
+from jaxtyping import Complex, Inexact, Int
 
 from jaxqtt.arrays import RealsLike
 from jaxqtt.description import Facts
@@ -15,6 +15,9 @@ from jaxqtt.lattice.response.diagnosis import warn_of_box_and_mesh
 from jaxqtt.lattice.response.panels import Panels
 from jaxqtt.lattice.response.result import matsubara_indices
 from jaxqtt.lattice.results import ResultOnMesh, reported
+
+# A tail is fitted to the last node, and to the one at this share of its frequency.
+_TAIL_FROM = 0.7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,14 +39,23 @@ def _interpolated(
     values: Inexact[np.ndarray, "nodes *mesh"],
     points: Int[np.ndarray, "..."],
     at: Int[np.ndarray, "..."],
-    growth: Callable[[Int[np.ndarray, "..."]], Real[np.ndarray, "..."]],
+    offset: float,
+    power: int,
 ) -> Inexact[np.ndarray, "..."]:
-    """At frequencies from 0 on. What is interpolated is `growth` times the values, which is constant beyond the box."""
+    """At indices from 0 on, of frequencies x = index + `offset`. Beyond the box it is (a + b / x²) / x^`power`."""
     points, at = np.broadcast_arrays(points, at)
+    nodes, x = (np.maximum(own + offset, 0.5) for own in (panels.nodes, at))
+    by_node = values.reshape(len(values), -1)
+
+    def scaled(node: Int[np.ndarray, "..."] | int, point: Int[np.ndarray, "..."]) -> Inexact[np.ndarray, "..."]:
+        return nodes[node] ** power * by_node[node, point]
+
     weights = panels.interpolation(np.minimum(at, panels.nodes[-1]).ravel())
-    at_nodes = values.reshape(len(values), -1)[weights.indices, np.repeat(points, panels.order)]
-    terms = weights.data * growth(panels.nodes)[weights.indices] * at_nodes
-    return terms.reshape(*points.shape, panels.order).sum(axis=-1) / growth(at)
+    terms = weights.data * scaled(weights.indices, np.repeat(points, panels.order))
+    inner = int(np.abs(nodes[:-1] - _TAIL_FROM * nodes[-1]).argmin())
+    share = np.minimum((nodes[-1] / x) ** 2 - 1, 0) / ((nodes[-1] / nodes[inner]) ** 2 - 1)
+    beyond = share * (scaled(inner, points) - scaled(-1, points))
+    return (terms.reshape(*points.shape, panels.order).sum(axis=-1) + beyond) / x**power
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -70,8 +82,8 @@ class LadderDGA(ResultOnMesh):
         fermions = matsubara_indices(nu, self.parameters["beta"], fermionic=True)
         sizes, hartree = np.maximum(fermions, -fermions - 1), self.parameters["U"] * self.parameters["filling"] / 2
         points = self.momenta.points_at(k)
-        real = _interpolated(self.fermions, self.self_energies.real - hartree, points, sizes, lambda m: (m + 0.5) ** 2)
-        imaginary = _interpolated(self.fermions, self.self_energies.imag, points, sizes, lambda m: m + 0.5)
+        real = _interpolated(self.fermions, self.self_energies.real - hartree, points, sizes, 0.5, power=2)
+        imaginary = _interpolated(self.fermions, self.self_energies.imag, points, sizes, 0.5, power=1)
         return (hartree + real + 1j * np.where(fermions < 0, -imaginary, imaginary))[()]
 
     def susceptibility(self, channel: str, q: RealsLike, omega: RealsLike = 0.0) -> Inexact[np.ndarray, "..."]:
@@ -79,7 +91,7 @@ class LadderDGA(ResultOnMesh):
         stored = self.susceptibilities[require_choice("channel", channel, self.susceptibilities)]
         bosons = matsubara_indices(omega, self.parameters["beta"], fermionic=False)
         points = self.momenta.points_at(q)
-        values = _interpolated(self.bosons, stored, points, np.abs(bosons), lambda n: np.maximum(n, 1.0) ** 2)
+        values = _interpolated(self.bosons, stored, points, np.abs(bosons), 0.0, power=2)
         return np.where(bosons < 0, values.conj(), values)[()]
 
     def warn(self) -> None:
