@@ -47,7 +47,7 @@ def retarded_dense(full: bool) -> Iterator[Row]:
     lattice, k = jq.Lattice.square(0.3, -0.1), np.pi / 4 * np.stack(np.indices((8, 8)), axis=-1).reshape(-1, 2)
     options = {"gamma": 0.4, "sigma": 0, "line_shape": "lorentzian", "omega_max": 8.0, "resolution": 0.05}
     for channel, expected in dense_retarded(psfs, lattice, k, k[11], 0.75, gamma=0.4, box=8.0, step=0.25).items():
-        found = unchecked(psfs, lattice, channel, 8, k[11:12], [0.75], conserving=False, order=4, **options).item()
+        found = unchecked(psfs, lattice, channel, 8, k[11:12], [0.75], conserving=False, **options).item()
         yield row(f"one bath level, {channel}: distance from a dense solution", abs(found / expected - 1), at_most=1e-3)
 
 

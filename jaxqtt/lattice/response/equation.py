@@ -70,6 +70,13 @@ def bubbles(
     return (found if is_traced(found) or accelerator() else np.asarray(found))[: len(points)]
 
 
+def bubbles_at(
+    bubble: Complex[Array, "points entries"], rows: Int[np.ndarray, " rows"]
+) -> Complex[Array, "rows entries"]:
+    """On a device, plain indexing would compile seven programs for each shape."""
+    return bubble[rows] if isinstance(bubble, np.ndarray) else jnp.take(bubble, rows, axis=0)
+
+
 def _ladder(rung: Rung, bubble: Complex[jax.Array, " entries"]) -> Ladders:
     """At one q. One factorisation serves the solution, its derivatives and the determinant.
 
@@ -121,7 +128,7 @@ def ladders(rung: Rung, bubble: Complex[Array, "points entries"]) -> Ladders:
 
     def piece(start: int) -> Ladders:
         rows = np.minimum(start + np.arange(size), len(bubble) - 1)
-        return jax.tree.map(np.asarray, _ladders(rung, bubble[rows], at_once))
+        return jax.tree.map(np.asarray, _ladders(rung, bubbles_at(bubble, rows), at_once))
 
     pieces = in_threads(piece, range(0, len(bubble), size), 1 if device else None)
     return Ladders(*(np.concatenate(parts)[: len(bubble)] for parts in zip(*pieces)))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from jaxqtt.lattice.mesh import Mesh, Points
-from jaxqtt.lattice.response.equation import Rung, bubbles, ladders
+from jaxqtt.lattice.response.equation import Rung, bubbles, bubbles_at, ladders
 from jaxqtt.lattice.steps import Step
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.interpolate import interpolate
@@ -50,7 +50,7 @@ class _Solutions:
         new = np.unique(classes[np.isnan(self._values[classes])])
         for start in range(0, len(new), _AT_ONCE):
             own = new[start : start + _AT_ONCE]
-            self._values[own], _, self._has_crossed[own] = ladders(self._rung, self._bubbles[own])
+            self._values[own], _, self._has_crossed[own] = ladders(self._rung, bubbles_at(self._bubbles, own))
         return self._values[classes].real if self._is_static or self._mesh.lattice.is_real else self._values[classes]
 
     @property
