@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-quick test-full-size test-floors test-newest lint docs bench check-gpu
+.PHONY: demo test test-quick test-full-size test-long test-floors test-newest lint docs bench check-gpu
 
 demo: $(VENV)/.installed-base
 	$(BIN)/jaxqtt demo --nrg
@@ -15,7 +15,10 @@ test test-quick: $(VENV)/.installed-dev
 
 # The quick tests check the annotations; at full size that would only take time.
 test-full-size: $(VENV)/.installed-dev
-	JAXTYPING_DISABLE=1 $(PYTEST) -m slow
+	JAXTYPING_DISABLE=1 $(PYTEST) -m "slow and not long"
+
+test-long: $(VENV)/.installed-dev
+	JAXTYPING_DISABLE=1 $(PYTEST) -m long
 
 test-floors:
 	$(PYTHON) -m venv --clear .venv-floors

@@ -77,7 +77,9 @@ def test_dmft_is_stopped_resumed_described_and_drawn(jaxqtt, monkeypatch):
     assert jaxqtt("plot d.h5")[0] == 0 and Path("d-overview.png").stat().st_size > 10_000
 
 
-@pytest.mark.parametrize("option", ["--frequencies 3", pytest.param("--ladder", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "option", ["--frequencies 3", pytest.param("--ladder", marks=[pytest.mark.slow, pytest.mark.long])]
+)
 def test_a_response_is_stopped_resumed_described_and_drawn(jaxqtt, model, monkeypatch, option):
     whole = json.loads(jaxqtt(f"{RESPONSE} {option} -o whole.h5 --json")[1])
     rungs = stop_at(monkeypatch, impurity_vertex.ImpurityVertex, "rung", 3)
@@ -127,6 +129,7 @@ def test_a_response_of_a_dmft_solution_keeps_its_spectra_only_if_asked(jaxqtt):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_sweep_over_a_lattice_here_and_on_a_cluster(jaxqtt):
     def table(folder):
         with open(Path(folder) / "results.csv", newline="", encoding="utf-8") as stream:

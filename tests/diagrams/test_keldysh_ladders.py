@@ -52,6 +52,7 @@ def test_the_solution_is_the_dense_one(atom, channel, layout):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_fixed_rank_is_traceable(atom):
     irreducible, bubble = problem(atom, "t")
     full, report = jax.jit(lambda own: jq.solve_bse(own, bubble, rank=48, iterations=8, residual=1e-4))(irreducible)

@@ -67,6 +67,7 @@ def test_a_doped_frustrated_lattice_has_the_mu_and_sigma_of_triqs():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_bethe_lattice_at_low_temperature_is_that_of_nrg_ljubljana():
     solution = jq.solve_dmft(BETHE, U=2, beta=1e4, filling=0.8, keep=400, shifts=2)
     found = solution.mu, solution.double_occupancy, solution.quasiparticle_weight

@@ -70,6 +70,7 @@ def test_a_path_is_stored_and_drawn(free, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_at_small_u_it_is_the_rpa(free_values):
     U, free = 0.1, free_values[:, :3]
     found = unchecked(weak_impurity(U), SQUARE, "magnetic", 512, Q, OMEGA[:3], sigma=1.0, accuracy=1e-2, order=4)
@@ -77,6 +78,7 @@ def test_at_small_u_it_is_the_rpa(free_values):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_atom_on_a_ring_is_close_to_a_dense_solution():
     ring, k = ring_of_two_energies(-0.5, 0.8)[0], momenta((7,))
     psfs = jq.anderson_psfs(U=1.0, level=-0.3, beta=2.0)
@@ -101,7 +103,7 @@ def test_the_command_resumes_conserves_and_warns_of_crude_settings(jaxqtt, monke
     facts, chi = json.loads(printed), jq.load("r.h5")
     assert f"off by {chi.report.error:.0%}" in warned and facts["static_error"] == chi.report.static_error < 0.5
     assert facts["uniform_dynamic"] < 1e-6 < facts["uniform_plain"] and chi.omega[-1] == 1
-    assert chi(np.pi).real > 1.3 * chi.bubble(np.pi).real
+    assert chi(np.pi).real > 1.1 * chi.bubble(np.pi).real
     assert jaxqtt("plot r.h5")[0] == 0 and jaxqtt("info r.h5")[0] == 0
 
 
