@@ -33,7 +33,7 @@ class ResultOnMesh(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def facts(self) -> Facts: ...
+    def facts(self) -> dict[str, object]: ...
 
     def _repr_html_(self) -> str:
         return html_summary(type(self).__name__, self.facts)

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxqtt.arrays import RealsLike
-from jaxqtt.description import Facts
 from jaxqtt.errors import ConvergenceWarning, InputError
 from jaxqtt.fixed_point.iteration import Iteration
 from jaxqtt.kernels.matsubara import Matsubara
@@ -136,7 +135,7 @@ class DMFTSolution:
             warnings.warn(f"{message}; raise keep and shifts", ConvergenceWarning, stacklevel=3)
 
     @property
-    def facts(self) -> Facts:
+    def facts(self) -> dict[str, object]:
         names = ("U", "beta", "mu", "filling", "double_occupancy", "quasiparticle_weight")
         reported = ("converged", "reason", "residual", "tol", "self_consistency", "broadening_error", "iterations")
         return {

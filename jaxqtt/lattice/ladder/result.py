@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Complex, Inexact, Int
 
 from jaxqtt.arrays import RealsLike
-from jaxqtt.description import Facts
 from jaxqtt.errors import InstabilityWarning, require_choice
 from jaxqtt.lattice.ladder.correction import correlation_length
 from jaxqtt.lattice.response.diagnosis import warn_of_box_and_mesh
@@ -106,7 +105,7 @@ class LadderDGA(ResultOnMesh):
         warn_of_box_and_mesh("Σ", self.momenta, self.parameters["beta"], report.box_error, report.mesh_error)
 
     @property
-    def facts(self) -> Facts:
+    def facts(self) -> dict[str, object]:
         return {
             **self.model_facts,
             "lambda_magnetic": self.lambda_magnetic,

@@ -10,7 +10,6 @@ from jaxtyping import Inexact, Int
 
 from jaxqtt.alarms import alarm
 from jaxqtt.arrays import Array, RealsLike, is_traced, namespace
-from jaxqtt.description import Facts
 from jaxqtt.errors import InputError, InstabilityWarning, require_real
 from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.lattice.mesh import Points
@@ -114,7 +113,7 @@ class LatticeSusceptibility(ResultOnMesh):
             warn_of_box_and_mesh("χ", self.momenta, self.parameters["beta"], report.box_error, report.mesh_error)
 
     @property
-    def facts(self) -> Facts:
+    def facts(self) -> dict[str, object]:
         facts = {"channel": self.channel, **self.model_facts}
         if self.report is None:
             return facts

@@ -10,7 +10,6 @@ from jaxtyping import Complex, Float
 
 from jaxqtt.arrays import RealsLike, is_traced
 from jaxqtt.defaults import PATH_FREQUENCIES, PATH_MOMENTA
-from jaxqtt.description import Facts
 from jaxqtt.errors import InputError, require_integer
 from jaxqtt.lattice.mesh import Points
 from jaxqtt.lattice.paths import Corners, Path
@@ -186,7 +185,7 @@ class RetardedSusceptibility(ResultOnMesh):
         warn_of(self.report, self.momenta)
 
     @property
-    def facts(self) -> Facts:
+    def facts(self) -> dict[str, object]:
         facts = {"channel": self.channel, **self.model_facts}
         sizes = {} if self.samples is None else {"momenta": len(self.q), "frequencies": len(self.omega)}
         return facts | sizes | self.settings.facts | reported(self.report)
