@@ -110,7 +110,7 @@ def plot_inverse_susceptibility(results: Sequence[Response]) -> Figure:
     plot = figure.subplots()
     for name, curve in _curves(list(map(_require_response, results))).items():
         curve.sort(key=lambda own: -own.parameters["beta"])
-        T, inverse = np.array([(1 / own.parameters["beta"], 1 / own.facts["leading_value"]) for own in curve]).T
+        T, inverse = 1 / np.array([(own.parameters["beta"], own.facts["leading_value"]) for own in curve], float).T
         momenta = {named(_leading_q(own)) for own in curve}
         label = f"{name}, q = {momenta.pop()}" if len(momenta) == 1 else f"{name}, leading q"
         [line] = plot.plot(T, inverse, "o-", label=label.replace("$", ""))

@@ -206,8 +206,8 @@ class Bath:
         excess = square * (1 / 3 + square * (1 / 5 + square * (1 / 7)))
         near = point, segment = np.nonzero(ratio.real**2 + ratio.imag**2 >= 1e-4)
         logarithm = np.log((z[point, 0] - lower[segment]) / (z[point, 0] - upper[segment]))
-        excess[near] = logarithm / (2 * ratio[near]) - 1
         half_log = ratio * (1 + excess)
+        half_log[near], excess[near] = logarithm / 2, logarithm / (2 * ratio[near]) - 1
         sums, differences = self.strengths[1:] + self.strengths[:-1], np.diff(self.strengths)
         return (sums * half_log + differences * excess).sum(axis=1) / math.pi
 

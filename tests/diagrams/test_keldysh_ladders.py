@@ -37,9 +37,9 @@ def dense_solution(irreducible, bubble, channel):
     return np.linalg.solve(np.eye(bare.size) - loop.reshape(bare.size, -1), bare.ravel()).reshape(bare.shape)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("channel", "layout"),
-    [("t", "fused"), *(pytest.param(*own, marks=pytest.mark.slow) for own in (("a", "interleaved"), ("p", "fused")))],
+    ("channel", "layout"), [("t", "fused"), pytest.param("a", "interleaved", marks=pytest.mark.long), ("p", "fused")]
 )
 def test_the_solution_is_the_dense_one(atom, channel, layout):
     irreducible, bubble = problem(atom, channel, layout)
