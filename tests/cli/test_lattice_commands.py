@@ -77,9 +77,8 @@ def test_dmft_is_stopped_resumed_described_and_drawn(jaxqtt, monkeypatch):
     assert jaxqtt("plot d.h5")[0] == 0 and Path("d-overview.png").stat().st_size > 10_000
 
 
-@pytest.mark.parametrize(
-    "option", ["--frequencies 3", pytest.param("--ladder", marks=[pytest.mark.slow, pytest.mark.long])]
-)
+@pytest.mark.parametrize("option", ["--frequencies 3", pytest.param("--ladder", marks=pytest.mark.long)])
+@pytest.mark.slow
 def test_a_response_is_stopped_resumed_described_and_drawn(jaxqtt, model, monkeypatch, option):
     whole = json.loads(jaxqtt(f"{RESPONSE} {option} -o whole.h5 --json")[1])
     rungs = stop_at(monkeypatch, impurity_vertex.ImpurityVertex, "rung", 3)
