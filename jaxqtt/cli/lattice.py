@@ -185,14 +185,12 @@ def response(
 
     if real and (ladder or box is not None or tol is not None):
         raise InputError("--real takes none of --ladder, --box and --tol; its box is --omega-max")
-    for name in (name for name, value in vars(real_axis).items() if value is not None and not real):
-        raise InputError(f"--{name.replace('_', '-')} goes with --real")
+    if not real and (given := [name for name, value in vars(real_axis).items() if value is not None]):
+        raise InputError(f"--{given[0].replace('_', '-')} goes with --real")
     if ladder and channel is not None:
         raise InputError("--ladder gives both channels, and takes no --channel")
-    started, kind = (
-        time.perf_counter(),
-        "ladder" if ladder else require_choice("channel", channel or "magnetic", SPIN_CHANNELS),
-    )
+    started = time.perf_counter()
+    kind = "ladder" if ladder else require_choice("channel", channel or "magnetic", SPIN_CHANNELS)
     band, source = _source(data, lattice, spectra, output, afresh=overwrite and not resume)
     sizes = None if not mesh else mesh[0] if len(mesh) == 1 else tuple(mesh)
     job = (

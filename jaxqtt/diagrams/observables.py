@@ -121,7 +121,8 @@ def susceptibility(
         bubble.description.require(
             "a susceptibility of single trains, not dictionaries of components,", formalism="matsubara"
         )
-        vertex, loops = require_single(vertex), partial(_matsubara_loops, require_single(vertex), bubble)
+        vertex = require_single(vertex)
+        loops = partial(_matsubara_loops, vertex, bubble)
     factor, channel, spin = loop_factor([vertex], bubble), bubble.description.channel, vertex.description.spin
     measure = (1 if channel == "p" else -1) * bubble.grid.steps[1] / (2 * math.pi)
     if channel == "p":
