@@ -8,10 +8,12 @@ components are one train.
 import itertools
 from collections.abc import Callable, Mapping
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxqtt.diagrams.keldysh_product import ALL_COMPONENTS, INNER, WIRINGS, Components, without_zeros
+from jaxqtt.diagrams.loop_check import Sample, relative_distance, values_on
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.layout import from_scale_cores, scale_cores
 from jaxqtt.quantics.train import QuanticsTrain
@@ -54,11 +56,22 @@ def _extended(
     return trains
 
 
-def joined_vertex(components: Components, channel: str, truncation: Truncation) -> QuanticsTrain:
+def _terms_of_vertex(components: Components, channel: str) -> list[QuanticsTrain]:
     spin = components["1111"].description.spin
-    trains = _extended(components, lambda name: _vertex_pattern(channel, name), channel=channel, spin=spin)
+    return _extended(components, lambda name: _vertex_pattern(channel, name), channel=channel, spin=spin)
+
+
+def joined_vertex(components: Components, channel: str, truncation: Truncation) -> QuanticsTrain:
+    trains = _terms_of_vertex(components, channel)
     cores = sum_of([Factors.of_one(own.working_cores(trains)) for own in trains], truncation).result
     return trains[0].with_train(TensorTrain(cores))
+
+
+def lost_in_joining(joined: QuanticsTrain, components: Components, channel: str) -> Float[jax.Array, ""]:
+    """At sample points, over the largest value."""
+    trains = jax.lax.stop_gradient([joined, *_terms_of_vertex(components, channel)])
+    found, first, *others = values_on([scale_cores(own) for own in trains], Sample.on(joined.grid.axes))
+    return relative_distance(sum(others, first), found)
 
 
 def joined_bubble(components: Components, channel: str) -> QuanticsTrain:

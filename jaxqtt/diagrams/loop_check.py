@@ -10,8 +10,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Inexact, Int
+from jaxtyping import Float, Inexact, Int
 
 from jaxqtt.arrays import Array, is_traced, namespace
 from jaxqtt.devices import full_precision
@@ -56,6 +57,11 @@ class Sample(NamedTuple):
             return np.clip(indices, axis.known[0], axis.known[-1])
 
         return cls(drawn(axes[0], omegas), drawn(axes[1], omegas, lines), drawn(axes[2], omegas, lines))
+
+    def volumes(self, axes: Sequence[Axis]) -> Float[np.ndarray, "omegas rows columns"]:
+        """In proportion to how much of the grid each point stands for."""
+        sizes = np.array([axis.size for axis in axes])
+        return ((np.abs(self.points - sizes // 2) + 1) / sizes).prod(axis=-1)
 
     @property
     def points(self) -> Int[np.ndarray, "omegas rows columns 3"]:
@@ -151,6 +157,12 @@ def exact_sums(trains: Sequence[Cores], loops: Mapping[str, Sequence[Triple]], s
         return namespace(trains).concatenate([lines[role][loop[role]] for loop in own], axis=-1)
 
     return {name: summed_lines(*(side_by_side(role, own) for role in range(3))) for name, own in loops.items()}
+
+
+def relative_distance(exact: OnSample, found: OnSample) -> Float[jax.Array, ""]:
+    """The largest one, over the largest value."""
+    distance = jnp.abs(found - exact).max()
+    return jnp.where(distance == 0, 0, distance / jnp.abs(exact).max())
 
 
 @full_precision

@@ -12,7 +12,7 @@ from jaxqtt.arrays import Array, RealScalar, is_traced
 from jaxqtt.devices import led_by_host
 from jaxqtt.diagrams.adaptive_ladder import AdaptiveLadder
 from jaxqtt.diagrams.channels import OneOrAll
-from jaxqtt.diagrams.keldysh_ladder import joined_bubble, joined_vertex, parted
+from jaxqtt.diagrams.keldysh_ladder import joined_bubble, joined_vertex, lost_in_joining, parted
 from jaxqtt.diagrams.keldysh_product import bubble_components, vertex_components
 from jaxqtt.diagrams.loop_factor import loop_factor
 from jaxqtt.diagrams.traced_ladder import MEMORY, Equation, fitted_solution, projected_solution
@@ -35,7 +35,8 @@ class SolveReport(NamedTuple):
     """`residual` is that of the returned vertex, `|I + IΠΓ - Γ| / |Γ|`, and `history` has it for each iteration.
 
     With `tol` the norm is the largest magnitude. With `rank` it is the largest at 2048 points on all scales, and with
-    `max_rank` alone the Frobenius norm; with these two, all are arrays.
+    `max_rank` alone the Frobenius norm. With these two all are arrays, and the last residual is also estimated from
+    sums without any truncation.
     """
 
     converged: bool | Bool[jax.Array, ""]
@@ -92,6 +93,14 @@ def _single(
     return irreducible.with_train(train).with_parameters(part="full"), report
 
 
+def _rounded_alike(components: dict[str, QuanticsTrain], allowed: float) -> dict[str, QuanticsTrain]:
+    """A small component may lose as much as the largest, up to half of itself."""
+    return {
+        name: own.round(tol=allowed / peak if 0 < 2 * allowed < (peak := own.train.max_abs()) else 0.5)
+        for name, own in components.items()
+    }
+
+
 @led_by_host
 def _keldysh(
     irreducible: OneOrAll,
@@ -105,22 +114,17 @@ def _keldysh(
     start = None if start is None else vertex_components("start", start)
     loop_factor([*irreducible.values(), *(start or {}).values()], bubble["2222"])
     channel, joining = str(bubble["2222"].description.channel), truncation.with_share(_JOINING_SHARE)
-    joined, first = (own and joined_vertex(own, channel, joining) for own in (irreducible, start))
-    lines = joined_bubble(bubble, channel)
+    joined, lines = joined_vertex(irreducible, channel, joining), joined_bubble(bubble, channel)
+    first = None if start is None else joined_vertex(start, channel, joining)
     if truncation.tol is not None:
         lines = lines.measured_round(Tolerance(max(_BUBBLE_SHARE * truncation.tol, _FINEST_BUBBLE))).result
-    assert isinstance(joined, QuanticsTrain) and not isinstance(first, Mapping)
-    solving = truncation.with_share(1 - 2 * _JOINING_SHARE)
-    full, report = _single(joined, lines, first, solving, iterations, residual)
+    full, report = _single(joined, lines, first, truncation.with_share(1 - 2 * _JOINING_SHARE), iterations, residual)
     components = parted(full, channel, irreducible)
-    if truncation.tol is None:
-        return components, report
-    # A small component may lose as much as the largest.
-    allowed = _JOINING_SHARE * truncation.tol * full.train.max_abs()
-    shares = {
-        name: allowed / max(own.train.max_abs(), 2 * allowed, np.finfo(float).tiny) for name, own in components.items()
-    }
-    return {name: own.round(tol=shares[name] or 0.5) for name, own in components.items()}, report
+    if truncation.tol is not None:
+        return _rounded_alike(components, _JOINING_SHARE * truncation.tol * full.train.max_abs()), report
+    # A rank that holds each component may be too small for all together, which the iteration cannot see.
+    reached = lost_in_joining(joined, irreducible, channel) + report.residual
+    return components, report._replace(converged=reached <= residual, residual=reached)
 
 
 def solve_bse(

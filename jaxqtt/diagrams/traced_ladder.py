@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Inexact, Integer, PyTree
 
 from jaxqtt.diagrams.adaptive_ladder import mixing_points
 from jaxqtt.diagrams.bethe_salpeter import matsubara_product
-from jaxqtt.diagrams.loop_check import OnSample, Sample, values_on
+from jaxqtt.diagrams.loop_check import OnSample, Sample, relative_distance, values_on
 from jaxqtt.diagrams.loop_factor import loop_factor
 from jaxqtt.diagrams.loops import Loop, compared_with_exact, in_real_arithmetic
 from jaxqtt.fixed_point.mixing import mixing_weights
@@ -51,6 +51,16 @@ class Equation(NamedTuple):
         loop, found = compared_with_exact(full, Loop(self.irreducible, self.bubble, full))
         bare = values_on([scale_cores(self.irreducible)], Sample.on(full.grid.axes))[0]
         return bare + loop_factor([full], self.bubble) * loop, found
+
+    def sampled_residual(self, vertex: TensorTrain, truncation: Projection | CrossFit) -> Float[jax.Array, ""]:
+        """An iteration can settle on the solution of a badly truncated equation. Exact sums reveal that."""
+        equation, vertex = jax.lax.stop_gradient((self, vertex))
+        exact, found = equation.both_sides(vertex)
+        if isinstance(truncation, CrossFit):
+            return relative_distance(exact, found)
+        axes = self.irreducible.grid.axes
+        distance, size = ((Sample.on(axes).volumes(axes) * jnp.abs(own) ** 2).sum() for own in (found - exact, exact))
+        return jnp.sqrt(jnp.where(distance == 0, 0, distance / size))
 
 
 class _State(NamedTuple):
@@ -100,6 +110,7 @@ def _iterated(
     start = _total([equation.start], truncation).astype(dtype)
     first = _State(start, start, TensorTrain.stack([start] * MEMORY), jnp.zeros((MEMORY, len(points)), dtype))
     last, (residuals, doubts) = jax.lax.scan(iterate, first, jnp.arange(iterations))
+    residuals = residuals.at[-1].max(equation.sampled_residual(last.measured, truncation).astype(residuals.dtype))
     return with_doubts(last.measured, [doubts.any(axis=0)]), residuals
 
 

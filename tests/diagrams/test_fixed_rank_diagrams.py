@@ -120,6 +120,16 @@ def test_the_ladder_matches_matrix_inversion_and_a_far_derivative_is_announced(o
 
 
 @pytest.mark.slow
+def test_a_rank_that_holds_the_solution_but_not_its_product_with_the_bubble_is_no_convergence(one_level):
+    bubble = bubble_of(one_level, 4)
+    one, loop = jq.constant(1.0, vertex_like(bubble)), np.asarray(bubble.dense()).sum(axis=1) / 6
+    with pytest.warns(jq.ConvergenceWarning, match="raise iterations or the rank"):
+        vertex, report = jq.solve_bse(one, bubble, max_rank=4, iterations=12)
+    error = np.linalg.norm(vertex.dense()[:, 3, 9] - 1 / (1 - loop)) / np.linalg.norm(1 / (1 - loop))
+    assert report.history[-2] < 1e-6 and error / 10 < report.residual < 10 * error
+
+
+@pytest.mark.slow
 def test_a_right_gradient_of_the_ladder_comes_without_a_warning_on_any_device(atom, monkeypatch):
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arguments, default, **_: default(*arguments))
     jax.clear_caches()

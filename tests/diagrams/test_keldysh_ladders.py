@@ -59,6 +59,18 @@ def test_a_fixed_rank_is_traceable(atom):
     assert report.converged and relative_error(whole(full), dense_solution(irreducible, bubble, "t")) < 1e-4
 
 
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.parametrize("rank", [{"max_rank": 24}, {"rank": 8}], ids=str)
+def test_too_small_a_rank_is_no_convergence(atom, rank):
+    """Each component has rank 1. Rank 8 does not hold all of them together, and rank 24 not times the bubble."""
+    irreducible, bubble = problem(atom, "t")
+    with pytest.warns(jq.ConvergenceWarning, match="raise iterations or the rank"):
+        full, report = jq.solve_bse(irreducible, bubble, iterations=8, residual=1e-4, **rank)
+    error = relative_error(whole(full), dense_solution(irreducible, bubble, "t"))
+    assert not report.converged and error / 3 < report.residual < 3 * error
+
+
 @pytest.mark.parametrize("channel", ["t", *(pytest.param(name, marks=pytest.mark.slow) for name in "ap")])
 def test_the_susceptibility_is_the_dense_one(atom, channel):
     vertex, bubble = problem(atom, channel)
