@@ -25,7 +25,13 @@ GROUPS = (
         lattice.lattice_point,
         lattice.lattice_runs,
     ),
-    *(retarded.retarded_rpa, retarded.retarded_dense, retarded.retarded_convergence, retarded.retarded_runs),
+    *(
+        retarded.retarded_rpa,
+        retarded.retarded_dense,
+        retarded.retarded_convergence,
+        retarded.retarded_limits,
+        retarded.retarded_runs,
+    ),
 )
 
 

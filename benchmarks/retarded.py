@@ -1,8 +1,10 @@
 """The susceptibility at real frequencies: against references, how it converges, and whole runs."""
 
+import functools
 import math
 import warnings
 from collections.abc import Iterator
+from unittest import mock
 
 import numpy as np
 
@@ -12,6 +14,8 @@ from benchmarks.lattice import SQUARE, M, X, spectra
 from benchmarks.processes import run_child
 from benchmarks.timing import Row, row
 from jaxqtt.lattice.retarded.continuation import CheckedAxis
+
+_DOPED, _HOT = {"U": 5, "beta": 10, "mu": 0.6}, {"U": 4, "beta": 1 / 0.3}
 
 
 def _quietly(psfs: jq.PSFs, lattice: jq.Lattice, channel: str, **options: object) -> jq.RetardedSusceptibility:
@@ -32,7 +36,7 @@ def retarded_rpa(full: bool) -> Iterator[Row]:
     if not full:
         return
     q, omega = np.pi * np.array([(1, 0), (1, 1), (0.5, 0.25)]), [0.0, 0.6, 1.8, 3.0]
-    for U in (0.2, 0.0):
+    for U in (0.1, 0.0):
         solution = jq.solve_dmft(SQUARE, U=U, beta=4, filling=0.625, tol=1e-4)
         free = np.array([[lindhard(own, w, solution.mu - U * solution.filling / 2, 4) for w in omega] for own in q])
         found = _quietly(solution.psfs(), SQUARE, "magnetic", mesh=512)(q[:, None], omega)
@@ -54,24 +58,50 @@ def retarded_dense(full: bool) -> Iterator[Row]:
 def retarded_convergence(full: bool) -> Iterator[Row]:
     if not full:
         return
-    doped, hot = {"U": 5, "beta": 10, "mu": 0.6}, {"U": 4, "beta": 1 / 0.3}
     for model, channel, options in (
-        (doped, "magnetic", {}),
-        (doped, "density", {}),
-        (hot, "magnetic", {}),
-        (hot, "magnetic", {"gamma": 0.075}),
-        (doped, "magnetic", {"gamma": 0.1}),
+        (_DOPED, "magnetic", {}),
+        (_DOPED, "density", {}),
+        (_HOT, "magnetic", {}),
+        (_HOT, "magnetic", {"gamma": 0.075}),
+        (_DOPED, "magnetic", {"gamma": 0.1}),
     ):
         psfs = spectra(**model)
         chi = _quietly(psfs, SQUARE, channel, mesh=160, **options)
         errors, name = _errors_at_x_and_m(psfs, chi), f"U = {model['U']}, {channel}, {options}"
-        is_default = model is doped and not options
+        is_default = model is _DOPED and not options
         details = {"at_most": 0.05 if is_default else None, "errors": errors.tolist(), "facts": chi.facts}
         yield row(f"{name}: error at X and M", np.abs(errors).max(), **details)
         if is_default:
             yield row("its χ(q = 0)", chi.report.uniform_dynamic, at_most=0.03 if channel == "magnetic" else 0.15)
-        elif model is hot:
+        elif model is _HOT:
             yield row("its estimate over its error at M", chi.report.error / abs(errors[0, 1]), at_least=0.5)
+
+
+def _local_error(psfs: jq.PSFs, gamma: float = 0.5, sigma: float = 0.5) -> float:
+    """Of the impurity's static magnetic χ, which is its K1. `gamma` is in units of T."""
+
+    def magnetic(formalism: jq.Matsubara | jq.Keldysh, **component: str) -> float:
+        upup, updown = (jq.asymptotic(psfs, formalism, part="k1t", spin=own, **component) for own in ("upup", "updown"))
+        return float((upup(0.0) - updown(0.0)).real)
+
+    broadening = jq.Keldysh(1, 1.0, gamma=gamma / psfs.beta, sigma=sigma, k1_widths=(2, 2))
+    return 2 * magnetic(broadening, component="1211") / magnetic(jq.Matsubara(1)) - 1
+
+
+def retarded_limits(full: bool) -> Iterator[Row]:
+    """What the static χ loses, with one thing changed at a time."""
+    if not full:
+        return
+    for model in (_DOPED, _HOT):
+        solve = functools.partial(jq.solve_dmft(SQUARE, **model).psfs, keep=200, per_decade=4)
+        psfs = solve()
+        errors = {f"γ = {gamma} T": _local_error(psfs, gamma) for gamma in (1, 0.5, 0.25, 0.1)}
+        errors |= {"σ = 0.25": _local_error(psfs, sigma=0.25), "four shifts": _local_error(solve(shifts=4))}
+        with mock.patch("jaxqtt.solving.chain._END_TOLERANCE", 1e-9):
+            longer = solve()
+        name = f"{len(longer.flow)} shells in place of {len(psfs.flow)}"
+        errors |= {name: _local_error(longer), f"{name}, and γ = 0.1 T": _local_error(longer, 0.1)}
+        yield from (row(f"U = {model['U']}, {name}: error of the local χ", error) for name, error in errors.items())
 
 
 def retarded_runs(full: bool) -> Iterator[Row]:

@@ -17,11 +17,11 @@ class Steps:
     done: dict[str, Step] = field(default_factory=dict)
     monitor: Callable[[str, float], None] = lambda name, share: None
 
-    def each(self, name: str, compute: Callable[[int], Step], bosons: Sequence[int]) -> list[Step]:
-        """One step for each bosonic frequency."""
+    def each(self, name: str, compute: Callable[[int], Step], numbers: Sequence[int]) -> list[Step]:
+        """One step for each of the frequencies that have these numbers."""
         with activity(name) as shown:
-            for position, boson in enumerate(shown.counting(bosons), start=1):
-                if (key := f"{name} {boson}") not in self.done:
-                    self.done[key] = compute(boson)
-                    self.monitor(name, position / len(bosons))
-        return [self.done[f"{name} {boson}"] for boson in bosons]
+            for position, number in enumerate(shown.counting(numbers), start=1):
+                if (key := f"{name} {number}") not in self.done:
+                    self.done[key] = compute(number)
+                    self.monitor(name, position / len(numbers))
+        return [self.done[f"{name} {number}"] for number in numbers]

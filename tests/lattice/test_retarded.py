@@ -18,6 +18,7 @@ from benchmarks.dense_retarded import dense_retarded, lindhard, unchecked
 from jaxqtt.lattice.response.panels import RealPanels
 from jaxqtt.lattice.retarded.band_pairs import Hats
 from jaxqtt.lattice.retarded.continuation import CheckedAxis
+from jaxqtt.lattice.retarded.settings import RealSettings
 
 SQUARE, BETA, MU = jq.Lattice.square(), 4.0, -1.0
 Q, OMEGA = np.pi * np.array([(1, 0), (1, 1), (0.5, 0.25)]), np.array([0.0, 0.6, 1.8, 3.0])
@@ -79,14 +80,14 @@ def test_at_small_u_it_is_the_rpa(free_values):
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_the_atom_on_a_ring_is_close_to_a_dense_solution():
+def test_the_atom_on_a_ring_equals_a_dense_solution():
     ring, k = ring_of_two_energies(-0.5, 0.8)[0], momenta((7,))
     psfs = jq.anderson_psfs(U=1.0, level=-0.3, beta=2.0)
-    options = {"gamma": 0.5, "sigma": 0, "line_shape": "lorentzian", "omega_max": 5.0, "resolution": 0.05}
-    expected = dense_retarded(psfs, ring, k, k[2], 0.5, gamma=0.5, box=5.0, step=0.25)["density"]
+    options = {"gamma": 0.5, "sigma": 0, "line_shape": "lorentzian", "omega_max": 9.0, "resolution": 0.05}
+    expected = dense_retarded(psfs, ring, k, k[2], 0.5, gamma=0.5, box=9.0, step=0.25)["density"]
     with pytest.warns(UserWarning, match="no table"):
         found = unchecked(psfs, ring, "density", 7, k[2:3], [0.5], conserving=False, **options)
-    assert found.item() == pytest.approx(expected, rel=3e-3)
+    assert found.item() == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.slow
@@ -156,6 +157,14 @@ def test_real_panels_integrate_two_peaks(omega):
     for centre in (0, -omega):
         exact = np.arctan((last - centre) / 0.01) - np.arctan((first - centre) / 0.01)
         assert panels.weights @ (0.01 / ((panels.nodes - centre) ** 2 + 1e-4)) == pytest.approx(exact, rel=1e-4)
+
+
+@given(st.integers(2, 12), st.integers(1, 12))
+def test_a_box_that_is_a_multiple_of_the_lines_has_no_sliver_of_a_panel(tenths, count):
+    settings = RealSettings(gamma=tenths / 10, sigma=0, line_shape="lorentzian", omega_max=count * tenths / 5)
+    panels = RealPanels.of_real_loop(0.75, settings.distances(0.1, 100.0), 4)
+    assert np.diff(panels.distances).min() > 0.09 * tenths
+    assert panels.interpolation(panels.edges) @ panels.nodes == pytest.approx(panels.edges, abs=1e-9)
 
 
 def test_bad_input_is_named(jaxqtt, atom):

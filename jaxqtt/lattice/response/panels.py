@@ -19,6 +19,8 @@ from jaxtyping import Bool, Complex, Float, Real
 
 # A panel ends at most this many times as far from its centre as it begins.
 _GROWTH = 3.0
+# Real panels count as even if none is longer than so many of the first.
+_EVEN = 1.5
 
 Edges = Real[np.ndarray, " edges"]
 # The nodes and the weights of each panel.
@@ -94,7 +96,7 @@ class Panels:
 
     def interpolation(self, points: Real[np.ndarray, " points"]) -> scipy.sparse.csr_array:
         """The map from values at the nodes to those at other frequencies of the box."""
-        panel, is_node = np.searchsorted(self.edges, points, side="right") - 1, self._is_node
+        panel, is_node = np.searchsorted(self.edges[1:-1], points, side="right"), self._is_node
         weights, columns = _lagrange(self._rules[0][panel], 1.0 * points), is_node.cumsum().reshape(is_node.shape) - 1
         starts = self.order * np.arange(len(points) + 1)
         return scipy.sparse.csr_array((weights.ravel(), columns[panel].ravel(), starts), (len(points), is_node.sum()))
@@ -139,7 +141,9 @@ class RealPanels(Panels):
         return np.ones(self._rules[0].shape, bool)
 
     def _edges_around(self, ridge: float) -> Edges:
-        """Only as far as they are closer together than the edges that there are."""
+        """Only as far as they are closer together than the edges that there are. Even panels resolve a ridge."""
+        if np.diff(self.edges).max() <= _EVEN * self.distances[1]:
+            return np.empty(0)
         edges, widths = np.concatenate([ridge - self.distances, ridge + self.distances]), np.gradient(self.distances)
         panel = np.clip(np.searchsorted(self.edges, edges) - 1, 0, len(self.edges) - 2)
         return edges[np.tile(widths, 2) < 1.5 * np.diff(self.edges)[panel]]

@@ -43,10 +43,8 @@ class Hats:
         self, first: Float[np.ndarray, " momenta"], second: Float[np.ndarray, " momenta"]
     ) -> Float[np.ndarray, "hats hats"]:
         """The mean of the product of each two hats, for the `places` of the two energies."""
-        count, lower = (
-            len(self.energies),
-            [np.minimum(own.astype(int), len(self.energies) - 2) for own in (first, second)],
-        )
+        count = len(self.energies)
+        lower = [np.minimum(own.astype(int), count - 2) for own in (first, second)]
         cell, up, right = lower[0] * count + lower[1], first - lower[0], second - lower[1]
         whole, upper, far, both = (
             np.bincount(cell, own, count**2).reshape(count, count) for own in (None, up, right, up * right)

@@ -80,12 +80,8 @@ class RealEquation:
         self, psfs: PSFs, channel: str, mesh: Mesh, settings: RealSettings, energy: float, is_free: bool
     ) -> None:
         assert settings.omega_max is not None
-        self.mesh, self.settings, self.omega_max, self._lines = (
-            mesh,
-            settings,
-            settings.omega_max,
-            lines_of(psfs, settings),
-        )
+        self.mesh, self.settings, self.omega_max = mesh, settings, settings.omega_max
+        self._lines = lines_of(psfs, settings)
         self._distances = settings.distances(self._lines.beta, energy)
         self._hats, self.resolution = _hats(self._lines, mesh, settings.resolution)
         self._edges = fine_edges(self._lines, self._hats, 2 * self.omega_max)

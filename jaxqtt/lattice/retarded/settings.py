@@ -21,10 +21,12 @@ _SIGMA, _LEAST_SIGMA, _SIGMA_OF_LEVELS = 0.72, 0.4, 0.5
 _BOX = 4.0
 ORDER, ACCURACY, _MOST_PANELS = 6, 1e-3, 40
 # The first panel ends at this many γ, or at this many T.
-_FIRST_PANEL = {"fermi": 6.0, "lorentzian": 3.0, "gaussian": 3.0}
+_FIRST_PANEL = {"fermi": 6.0, "lorentzian": 2.0, "gaussian": 3.0}
 _THERMAL_PANEL = 3.0
 # A panel is at most this many σ long in the logarithm, and ends at most so much further out than it begins.
 _PANEL_OVER_SIGMA, _GROWTH = 2.4, 3.0
+# What is left of the box joins the last panel, if it is shorter than this share of that.
+_SLIVER = 0.01
 
 
 @dataclass(frozen=True)
@@ -73,14 +75,13 @@ class RealSettings:
     def distances(self, beta: float, energy: float) -> Float[np.ndarray, " edges"]:
         """From a centre to the edges of its panels. Beyond the spectra, all functions are smooth."""
         assert self.gamma is not None and self.sigma is not None and self.omega_max is not None
-        width, growth = (
-            _FIRST_PANEL[self.line_shape] * self.gamma,
-            min(math.exp(_PANEL_OVER_SIGMA * self.sigma), _GROWTH),
-        )
+        width = _FIRST_PANEL[self.line_shape] * self.gamma
+        growth = min(math.exp(_PANEL_OVER_SIGMA * self.sigma), _GROWTH)
         edges = [0.0, min(width, _THERMAL_PANEL / beta, self.omega_max / 2)]
         while edges[-1] < self.omega_max:
             step = max(width, (growth - 1) * edges[-1], (_GROWTH - 1) * (edges[-1] - 2 * energy))
-            edges.append(min(edges[-1] + step, _GROWTH * edges[-1], self.omega_max))
+            edge = min(edges[-1] + step, _GROWTH * edges[-1])
+            edges.append(edge if self.omega_max - edge > _SLIVER * step else self.omega_max)
             if len(edges) > _MOST_PANELS:
                 raise InputError(f"lines this narrow need more than {_MOST_PANELS} panels a side; raise sigma or gamma")
         return np.array(edges)
