@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-quick test-full-size test-long test-floors test-newest lint docs bench check-gpu
+.PHONY: demo test test-quick test-full-size test-long test-floors test-newest lint docs notebooks bench check-gpu
 
 demo: $(VENV)/.installed-base
 	$(BIN)/jaxqtt demo --nrg
@@ -45,6 +45,9 @@ lint: $(VENV)/.installed-dev
 
 docs: $(VENV)/.installed-docs
 	$(BIN)/mkdocs build
+
+notebooks: $(VENV)/.installed-dev
+	$(BIN)/python notebooks/refresh.py $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

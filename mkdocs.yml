@@ -4,6 +4,10 @@ strict: true
 # So that the built site can be opened from disk.
 use_directory_urls: false
 
+hooks: [notebooks/gallery.py]
+# The gallery leads to these.
+not_in_nav: notebooks/*
+
 validation:
   omitted_files: warn
   anchors: warn
@@ -17,25 +21,32 @@ theme:
 nav:
   - Overview: index.md
   - Concepts: concepts.md
-  - Guides:
-      - From a model to its spectra: nrg.md
-      - From spectra to a vertex: vertices.md
+  - Notebooks: notebooks.md
+  - A function:
       - Trains of any function: trains.md
       - Gradients and batches: transformations.md
-      - Devices: devices.md
+  - An impurity:
+      - From an impurity to its vertex: vertices.md
+      - Baths and the NRG: nrg.md
       - Diagrammatics: diagrammatics.md
       - Parquet equations: parquet.md
-      - On the lattice: lattice.md
-      - Lattice response at real frequencies: retarded.md
-      - Other solvers and TRIQS: dmft.md
+  - A lattice:
+      - From hoppings to a response: lattice.md
+      - Real frequencies: retarded.md
+  - Running it:
       - Command line: cli.md
+      - Devices: devices.md
+      - Other solvers and TRIQS: dmft.md
       - Moving from TCI4Keldysh: migrating.md
+  - Trust:
+      - What it was checked against: checks.md
+      - Limits: limits.md
+      - Performance: performance.md
   - Reference:
       - Conventions: conventions.md
-      - File formats: formats.md
       - API: api.md
-      - Performance: performance.md
-      - Limits: limits.md
+      - File formats: formats.md
+      - Files of other codes: inputs.md
   - Changing the code:
       - Architecture: architecture.md
       - From the paper to the code: paper.md

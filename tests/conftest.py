@@ -2,6 +2,7 @@ import gc
 import os
 from pathlib import Path
 
+import jax
 import models
 import pytest
 from hypothesis import Phase, settings
@@ -35,6 +36,11 @@ def pytest_collection_modifyitems(items):
 def pytest_configure(config):
     # In pyproject.toml, this would import the package before its annotations can be checked.
     config.addinivalue_line("filterwarnings", "error::jaxqtt.ConvergenceWarning")
+
+
+def pytest_runtest_setup(item):
+    # A quick test runs its programs once and on little data, so optimising their machine code would not pay.
+    jax.config.update("jax_disable_most_optimizations", item.get_closest_marker("slow") is None)
 
 
 @pytest.fixture(scope="session", autouse=True)

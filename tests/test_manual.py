@@ -1,4 +1,4 @@
-"""The notebooks, the manual's examples, and the installed package."""
+"""The manual's examples, and the installed package."""
 
 import os
 import pkgutil
@@ -11,9 +11,7 @@ import sys
 import sysconfig
 from pathlib import Path
 
-import nbformat
 import pytest
-from nbclient import NotebookClient
 
 import jaxqtt as jq
 from jaxqtt.cli.main import app, run
@@ -22,20 +20,6 @@ pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-NOTEBOOKS = [
-    pytest.param(path, id=path.stem, marks=pytest.mark.long if "paramagnon" in path.stem else ())
-    for path in sorted((ROOT / "notebooks").glob("*.ipynb"))
-]
-
-
-@pytest.mark.parametrize("path", NOTEBOOKS)
-def test_notebook_is_clean_and_runs(path, tmp_path):
-    notebook = nbformat.read(path, as_version=4)
-    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
-    assert not any("Warning" in output.get("text", "") for output in outputs)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)

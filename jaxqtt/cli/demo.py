@@ -57,14 +57,14 @@ def demo(
             psfs = nrg_psfs(
                 U=PAPER_U, beta=2000.0, bath=paper_bath(0.5), keep=200, per_decade=6, monitor=listener.advance
             )
-            gamma = vertex(psfs, job.grid())
+            core = vertex(psfs, job.grid())
         else:
-            gamma = job.function()
+            core = job.function()
         listener.stage("compressing")
-        gamma = gamma.tabulated(EVALUATOR_SHARE * job.tol)
+        core = core.tabulated(EVALUATOR_SHARE * job.tol)
         strategy = Strategy(monitor=lambda progress: listener.sweep(progress, job.tol))
-        qtt, _ = compress(gamma, tol=job.tol, strategy=strategy)
+        qtt, _ = compress(core, tol=job.tol, strategy=strategy)
         save(output, qtt.with_parameters(made_by="demo"), overwrite=overwrite)
         listener.stage("drawing")
-        save_figure(plot_slice(qtt, as_sampled(gamma, qtt.grid, job.tol)), picture, overwrite)
+        save_figure(plot_slice(qtt, as_sampled(core, qtt.grid, job.tol)), picture, overwrite)
     show_outcome({"file": str(output), "picture": str(picture), **summary(qtt)}, json)

@@ -3,7 +3,7 @@
     k(ω, ε) = ∫ dt exp(-(t - σ²/4)² / σ²) / (√π σ) F(ω - ε eᵗ; γ)
 
 `F` is the transform of the line shape. It is analytic in the upper half plane, so the integral is taken along a
-line off the real `t` axis, where the integrand is smooth however large |ε|/γ is, by the trapezoidal rule.
+line off the real `t` axis, where the integrand is smooth however large |ε|/γ is, by about 40 trapezoid nodes.
 """
 
 import functools

@@ -1,4 +1,9 @@
-"""Dominant subspaces, with derivatives of any order that stay finite at equal and at zero singular values."""
+"""Dominant subspaces, with derivatives of any order that stay finite at equal and at zero singular values.
+
+They follow only the motion of the kept subspace. Rotations inside it are gauge, and are the terms that diverge in the
+usual rule for an SVD. Slots of a bond that the tensor does not need are filled with the directions that could gain
+weight, which keeps derivatives right at a zero operand. The cross fit has no such slots.
+"""
 
 import functools
 

@@ -85,7 +85,7 @@ def vertex(
     value; by default it is 1e-6, and inside `compress` 4 % of `tol`. `self_energy` is "asymmetric", in
     Matsubara also "symmetric", and in Keldysh also "retarded": Σ^K then follows from Σ^R in thermal equilibrium.
 
-        gamma = vertex(psfs, Matsubara(bits=8), part="core", channel="p", spin="upup")
+        core = vertex(psfs, Matsubara(bits=8), part="core", channel="p", spin="upup")
     """
     part, spin = require_choice("part", part, PARTS), require_choice("spin", spin, SPINS)
     channel, accuracy, formalism = require_channel(channel), _accuracy(accuracy), _completed(formalism, psfs)

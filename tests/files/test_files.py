@@ -103,8 +103,7 @@ def test_a_truncated_entry_of_the_compilation_cache_is_replaced(tmp_path):
 def test_the_listings_read_only_what_a_file_of_components_holds(result, tmp_path):
     """Neither language is at hand, so this follows the names that their listings use."""
     jq.save(tmp_path / "all.h5", {"2121": result})
-    manual = (Path(__file__).parents[2] / "docs" / "formats.md").read_text()
-    julia, matlab = (re.search(rf"```{language}\n(.*?)```", manual, re.S)[1] for language in ("julia", "matlab"))
+    julia, matlab = ((Path(__file__).parents[2] / "examples" / f"read_train.{own}").read_text() for own in ("jl", "m"))
     with h5py.File(tmp_path / "all.h5") as file:
         group = file[re.search(r'file\["(components/)\$component"\]', julia)[1] + "2121"]
         assert {name in group for name in re.findall(r'group\["(\w+)', julia)} == {True} and 'file["grid"]' not in julia

@@ -1,1 +1,1 @@
-"""The HDF5 archives of TRIQS, read and written with h5py. docs/formats.md describes the layout."""
+"""The HDF5 archives of TRIQS, read and written with h5py. docs/inputs.md describes the layout."""
