@@ -18,6 +18,8 @@ theme:
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
 
+extra_css: [manual.css]
+
 nav:
   - Overview: index.md
   - Concepts: concepts.md
