@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 from pathlib import Path
@@ -20,16 +21,27 @@ settings.load_profile("seeded")
 gc.set_threshold(100_000, 20, 100)
 # These files take minutes each. If one came last, the other worker would wait for it.
 LONGEST = (
-    "test_traced_tables",
     "test_manual",
+    "test_fixed_rank_diagrams",
     "test_nrg_results",
+    "test_gradients",
     "test_parquet",
-    "test_accelerator",
+    "test_keldysh",
+    "test_derivative_limits",
     "test_precision",
 )
+# These compile many small programs, as the quick tests do.
+SMALL_PROGRAMS = ("test_derivative_limits", "test_fixed_rank", "test_fixed_rank_products", "test_gradients")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    cases = collections.Counter()
+    for item in items:
+        if (limit := item.get_closest_marker("long_after")) and item.get_closest_marker("slow"):
+            cases[item.function] += 1
+            if cases[item.function] > limit.args[0]:
+                item.add_marker("long")
     items.sort(key=lambda item: LONGEST.index(item.path.stem) if item.path.stem in LONGEST else len(LONGEST))
 
 
@@ -39,8 +51,9 @@ def pytest_configure(config):
 
 
 def pytest_runtest_setup(item):
-    # A quick test runs its programs once and on little data, so optimising their machine code would not pay.
-    jax.config.update("jax_disable_most_optimizations", item.get_closest_marker("slow") is None)
+    # For a program that runs once and on little data, optimising the machine code would not pay.
+    is_small = item.get_closest_marker("slow") is None or item.path.stem in SMALL_PROGRAMS
+    jax.config.update("jax_disable_most_optimizations", is_small)
 
 
 @pytest.fixture(scope="session", autouse=True)

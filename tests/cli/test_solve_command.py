@@ -116,6 +116,7 @@ def table(folder):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_sweep_solves_each_model_once_here_and_on_a_cluster(jaxqtt, solved_chains):
     Path("Delta.dat").write_text("-1 0.1\n1 0.2")
     Path("s.toml").write_text(SWEEP + "\n[[job]]\n[[job]]\nkeep = 1")

@@ -40,6 +40,7 @@ def test_full_vertex_converges_at_twelve_bits():
     assert report.converged and relative_error(qtt.evaluate(points), gamma.evaluate(points)) <= 1e-3
 
 
+@pytest.mark.long
 def test_keldysh_core_meets_the_tolerance_on_the_whole_grid():
     gamma = jq.vertex(jq.siam_psfs(), jq.Keldysh(8, 0.65), component="2121", accuracy=1e-4).tabulated()
     qtt, report = jq.compress(gamma, tol=1e-2)

@@ -64,6 +64,7 @@ def test_through_a_fixed_rank_compression():
 
 @pytest.mark.parametrize("backward", [True, False])
 @pytest.mark.slow
+@pytest.mark.long_after(1)
 def test_through_the_pivots_of_an_adaptive_run(backward):
     like, _ = jq.interpolate(peak, GRID, args=(0.05, 2.0), tol=1e-10)
     if like.report.pivots.backward != backward:
@@ -80,6 +81,7 @@ def test_through_the_pivots_of_an_adaptive_run(backward):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_jit_vmap_grad_of_an_integral_matches_its_closed_form():
     grid, rates = jq.QuanticsGrid(40), np.linspace(0.5, 4, 6)
     slopes = jax.jit(
@@ -109,6 +111,7 @@ def test_through_the_vertex_to_the_widths(three_site):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_through_a_compressed_frequency_function(three_site):
     def function(gamma):
         return jq.self_energy(three_site, jq.Keldysh(8, 0.5, gamma=gamma), component="12")
@@ -124,12 +127,14 @@ def test_through_a_compressed_frequency_function(three_site):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_example_recovers_the_broadening():
     results = runpy.run_path(str(EXAMPLES / "recover_broadening.py"))
     assert results["recovered"] == pytest.approx(results["truth"], rel=5e-3)
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_example_fit_lowers_the_error_on_unseen_points():
     results = runpy.run_path(str(EXAMPLES / "fit_truncated_train.py"))
     assert results["after"] < 0.6 * results["before"]

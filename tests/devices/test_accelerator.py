@@ -62,6 +62,7 @@ def test_results_compilations_and_transfers(measured, name):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_selftest_compares_two_devices():
     found = worker("selftest")
     assert found["passed"] and [trial["device"] for trial in found["trials"]] == ["cpu:0", "cpu:1"] * 5

@@ -113,6 +113,7 @@ def test_keldysh_product_matches_numpy(atom, channel, wiring):
 
 @pytest.mark.parametrize(("channel", "spin", "weight"), [("t", "upup", 1), ("a", "updown", 1), ("p", "updown", 0.5)])
 @pytest.mark.slow
+@pytest.mark.long_after(1)
 def test_keldysh_product_of_bare_vertices_is_k1_at_weak_coupling(channel, spin, weight):
     """Independent of the wiring above: K1 comes from the spectra of the composite operators."""
     U, formalism = 1e-4, jq.Keldysh(10, 100.0, gamma=0.5, sigma=0, line_shape="lorentzian", k1_widths=(2, 2))
@@ -161,6 +162,7 @@ def test_solving_matches_matrix_inversion_also_under_jit(one_level):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.long_after(2)
 def test_susceptibilities_match_the_bosonic_correlators(one_level, channel, spin, operators, signs):
     errors = []
     for bits in (4, 5):
@@ -183,6 +185,7 @@ def test_susceptibilities_match_the_bosonic_correlators(one_level, channel, spin
 
 @pytest.mark.parametrize("model", ["atom", "one_level"])
 @pytest.mark.slow
+@pytest.mark.long_after(1)
 def test_schwinger_dyson_returns_the_exact_self_energy(request, model):
     psfs, errors = request.getfixturevalue(model), []
     nu = np.pi / psfs.beta * np.array([-3, -1, 1, 3])
@@ -194,6 +197,7 @@ def test_schwinger_dyson_returns_the_exact_self_energy(request, model):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_one_jit_holds_channel_change_product_and_sum(atom):
     bubble = jq.bubble(jq.correlator(atom, jq.Matsubara(3)), "t", layout="fused", tol=1e-12)
 

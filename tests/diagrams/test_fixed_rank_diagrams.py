@@ -43,6 +43,7 @@ def test_the_check_sums_loops_exactly(one_level, monkeypatch, bits, dense_bits):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("layout", ["fused", "interleaved"])
+@pytest.mark.long_after(1)
 def test_the_product_of_a_full_vertex_and_its_error(one_level, layout):
     gamma = jq.vertex(one_level, jq.Matsubara(5), part="full", channel="t", spin="updown")
     vertex, bubble = jq.compress(gamma, tol=1e-4, layout=layout)[0], bubble_of(one_level, 5, layout)
@@ -130,6 +131,7 @@ def test_a_rank_that_holds_the_solution_but_not_its_product_with_the_bubble_is_n
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_right_gradient_of_the_ladder_comes_without_a_warning_on_any_device(atom, monkeypatch):
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arguments, default, **_: default(*arguments))
     jax.clear_caches()

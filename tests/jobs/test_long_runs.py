@@ -65,6 +65,7 @@ def folder(data, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
 @pytest.mark.slow
+@pytest.mark.long_after(2)
 def test_a_run_stopped_in_mid_sweep_resumes(three_site, number, capsys):
     with subprocess.Popen(
         [sys.executable, "-c", STALLED, *COMPRESS], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True

@@ -28,6 +28,7 @@ def errors_at_low_frequencies(result, psfs):
     [{"level": -0.5, "beta": 1.0}, {"level": -0.2, "beta": 1.0, "energies": [0.3], "couplings": [0.4]}],
     ids=["atom", "one level"],
 )
+@pytest.mark.long_after(1)
 def test_the_exact_irreducible_vertex_gives_the_exact_solution(model):
     psfs = jq.anderson_psfs(U=1.0, **model)
     found = jq.irreducible_vertices(psfs, bits=5, tol=4e-4)

@@ -87,6 +87,7 @@ def first_row():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_values_of_fdDGAsolver_are_met_and_the_box_error_is_honest(first_row):
     nu, published = np.pi / 10 * np.array([1, 3]), np.array([0.03839, 0.05214])
     errors = {bits: np.abs(-own.self_energy(nu).imag / published - 1).max() for bits, own in first_row.items()}
@@ -96,6 +97,7 @@ def test_the_values_of_fdDGAsolver_are_met_and_the_box_error_is_honest(first_row
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_result_has_crossing_symmetry(first_row):
     result = first_row[5]
     upup, updown, in_a = (

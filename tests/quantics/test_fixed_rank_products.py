@@ -113,6 +113,7 @@ def redundant(seed, grid, dtype, rank=2):
 @pytest.mark.parametrize(
     ("layout", "dtype", "bits"), [("fused", np.float32, (7, 5)), ("interleaved", np.complex128, (5, 7))]
 )
+@pytest.mark.long_after(1)
 def test_every_operation_finds_a_result_that_fits_its_rank(layout, dtype, bits):
     grid = jq.QuanticsGrid(bits, (0.0, 0.0), 1.0, layout)
     a, b = redundant(0, grid, dtype, 1), redundant(1, grid, dtype, 2)

@@ -50,6 +50,7 @@ def test_a_dmft_bath_with_long_tails():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 3, 8, 10])
+@pytest.mark.long_after(2)
 def test_random_bands_give_the_self_energy_of_their_fits(seed):
     bath, beta = random_bands(seed)
     nu, model = np.pi / beta * np.arange(1, 60 * beta, 2), (3.0, -1.0 - bath(1j * np.pi / beta).real, beta)

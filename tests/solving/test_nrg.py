@@ -108,6 +108,7 @@ def test_a_weak_bath_leaves_the_atom(beta):
     ids=["semicircle", "asymmetric", "gapped"],
 )
 @pytest.mark.slow
+@pytest.mark.long_after(1)
 def test_a_free_level_in_a_band(bath):
     psfs, nu = (
         jq.nrg_psfs(U=0.0, level=0.1, beta=30.0, bath=bath, keep=200, ratio=3.0, per_decade=4),
@@ -137,6 +138,7 @@ def test_the_unit_of_energy_does_not_matter():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_exact_solver_at_high_temperature(monkeypatch):
     """All 256 states are thermal. They are summed in pieces, with the disconnected parts from a fine grid."""
     model = dict(U=1.0, level=-0.3, beta=1.0, energies=[0.2, -0.5, 0.9], couplings=[0.3, 0.4, 0.2], bins=(-6, 5, 4))

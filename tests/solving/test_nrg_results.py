@@ -19,6 +19,7 @@ def flat_band(u):
     return jq.Bath.flat(0.05 / (np.pi * u))
 
 
+@pytest.mark.long
 def test_the_papers_model(tmp_path):
     jq.save_psfs(tmp_path / "psfs.h5", jq.nrg_psfs(U=0.05, level=-0.025, beta=2000, bath=flat_band(0.5)))
     psfs = jq.load_psfs(tmp_path / "psfs.h5")
@@ -43,6 +44,7 @@ def test_the_kondo_regime_meets_the_bethe_ansatz(tmp_path):
 
 
 @pytest.mark.parametrize(("u", "beta", "level"), [(0.5, 20.0, -0.025), (5.0, 2000.0, -0.025), (1.0, 200.0, 0.01)])
+@pytest.mark.long_after(2)
 def test_high_temperature_strong_coupling_and_low_filling(u, beta, level):
     psfs = jq.nrg_psfs(U=0.05, level=level, beta=beta, bath=flat_band(u), keep=200, per_decade=5)
     checks = jq.check_identities(psfs)

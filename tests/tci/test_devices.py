@@ -71,6 +71,7 @@ def test_four_virtual_devices(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_two_processes_over_loopback(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = str(probe.getsockname()[1])

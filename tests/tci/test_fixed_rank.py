@@ -85,6 +85,7 @@ def test_a_family_of_temperatures_and_spectra():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_family_of_keldysh_components_and_broadenings(three_site):
     def vertex(component, gamma):
         return jq.vertex(three_site, jq.Keldysh(2, 0.3, gamma=gamma), component=component)

@@ -96,6 +96,7 @@ def test_second_derivative_of_a_truncated_matrix():
 
 @pytest.mark.parametrize(("name", "dtype"), [("round", float), ("round", complex), ("multiply", float)])
 @pytest.mark.slow
+@pytest.mark.long_after(1)
 def test_second_derivatives_against_finite_differences(name, dtype):
     dims = [4, 3, 4] if name == "round" else [9, 9]
     a, b, c = (random_train(seed, dims, 3, dtype) for seed in range(3))

@@ -105,6 +105,7 @@ def component_of(values, name):
     ("channel", "spin", "layout"), [("p", "updown", None), ("t", "upup", "interleaved"), ("a", "updown", None)]
 )
 @pytest.mark.slow
+@pytest.mark.long_after(1)
 def test_all_components_as_separate_trains(three_site, tmp_path, channel, spin, layout):
     gamma = jq.vertex(three_site, jq.Keldysh(2, 0.3), part="full", channel=channel, spin=spin)
     trains, reports = jq.compress_components(gamma, tol=1e-3, layout=layout)

@@ -78,6 +78,7 @@ def test_a_symmetry_is_found_in_the_spectra_exactly_if_the_sums_have_it(psfs, op
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("spin", "count"), [("upup", 5), ("updown", 6)])
+@pytest.mark.long_after(1)
 def test_all_components_follow_from_the_independent_ones(psfs, built, spin, count):
     gamma = jq.vertex(psfs, KELDYSH, part="full", spin=spin, channel="t")
     assert max(error_of(gamma.with_component(name)) for name in gamma.components[:-1]) <= 1

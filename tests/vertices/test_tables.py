@@ -97,6 +97,7 @@ def test_a_real_vertex_gets_a_real_table_and_complex_results():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("shift", "is_dropped"), [(1e-5, True), (1e-2, False)])
+@pytest.mark.long_after(1)
 def test_a_small_imaginary_part_is_dropped_and_counted(shift, is_dropped):
     psfs = jq.anderson_psfs(U=1.0, level=shift - 0.5, beta=10.0, energies=[0.0], couplings=[0.3])
     gamma = jq.vertex(psfs, jq.Matsubara(6), spin="updown")
@@ -122,6 +123,7 @@ def test_a_slice_is_summed_until_the_sums_have_cost_a_table(psfs):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_an_accelerator_would_fill_the_same_table(psfs, monkeypatch):
     """The compiled route for concrete spectra, which a CPU does not take by itself."""
     gamma = jq.vertex(psfs, jq.Keldysh(6, 0.8), part="k2t", component="2121")

@@ -30,6 +30,7 @@ def points_of(function, count=300):
     return structured_points(function, np.random.default_rng(0), count)
 
 
+@pytest.mark.long
 def test_the_gradient_of_a_compressed_vertex_in_its_weights_and_temperature(psfs):
     grid = whole_grid((64, 64, 64))[::7, ::5, ::5].reshape(-1, 3)
     weights = np.asarray(jq.vertex(psfs, jq.Matsubara(6)).reference(grid).real)
@@ -71,6 +72,7 @@ def test_eight_models_in_one_program():
         )
 
 
+@pytest.mark.long
 def test_eight_widths_in_one_program(psfs):
     widths, points = np.geomspace(0.02, 0.2, 8), points_of(keldysh(psfs, 0.1))
 
