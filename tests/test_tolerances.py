@@ -189,6 +189,7 @@ def test_long_trains_do_not_overflow(dtype):
     assert (balanced + balanced).norm() == pytest.approx(2, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_only_zeros_are_not_convergence():
     x = np.linspace(-2, 2, 21)
 
@@ -278,6 +279,7 @@ def test_a_keldysh_product_whose_terms_cancel_on_a_large_grid():
     assert relative_error(product.evaluate(points), exact) <= 1e-4
 
 
+@pytest.mark.slow
 def test_a_bubble_on_a_large_grid(atom):
     green = jq.correlator(atom, jq.Matsubara(40))
     bubble = jq.bubble(green, "t", tol=1e-9)

@@ -26,6 +26,7 @@ def test_exact_spectra_meet_all_identities(one_level, atom):
         assert checks.ward < 1e-5 and checks.schwinger_dyson < 1e-5 and checks.sum_rules < 1e-13 and not checks.skipped
 
 
+@pytest.mark.slow
 def test_wrong_spectra_and_a_wrong_bath_are_found(one_level):
     scaled = {key: s.with_weights(1.2 * s.weights) if len(key[0]) == 4 else s for key, s in one_level.spectra.items()}
     checks = jq.check_identities(one_level.replace(spectra=scaled))
@@ -49,6 +50,7 @@ def test_a_free_level_has_no_errors():
 
 
 @pytest.mark.parametrize(("U", "level"), [(1.0, 5.0), (1e-6, 5.0), (1e-6, 0.1)])
+@pytest.mark.slow
 def test_the_ward_identity_raises_no_false_alarm_where_its_sides_nearly_vanish(U, level):
     psfs = jq.nrg_psfs(U=U, level=level, beta=10.0, bath=jq.Bath.levels([-0.5], [0.3]), per_decade=4)
     checks = jq.check_identities(psfs)

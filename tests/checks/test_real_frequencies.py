@@ -34,6 +34,7 @@ def test_the_best_self_energy_is_causal_and_the_figures_follow_the_broadening(on
     assert narrow.causality < 1e-3 and jq.check_identities(one_level).causality is None
 
 
+@pytest.mark.slow
 def test_the_continued_susceptibility_is_the_matsubara_one_if_no_weight_lies_at_zero():
     singlet = jq.anderson_psfs(U=0.9, level=-0.3, beta=200.0, energies=[0.2], couplings=[0.35])
     assert jq.check_identities(singlet, broadening=jq.Keldysh(1, 1.0, gamma=0.002, sigma=0.05)).continued_k1 < 0.01

@@ -110,6 +110,7 @@ def test_dense_slices_and_nonlinear_grids(jaxqtt, data):
         assert relative_error(own["values"], gamma(*np.ix_(*axes))) < 1e-9
 
 
+@pytest.mark.slow
 def test_keldysh_components(jaxqtt):
     line = "compress DATA --formalism keldysh --omega-max 0.5 --bits 3 --json"
     assert json.loads(jaxqtt(f"{line} --component 2222 -o zero.h5")[1])["max_abs"] == 0

@@ -59,6 +59,7 @@ def stop_at(monkeypatch, owner, name, call):
     return calls
 
 
+@pytest.mark.slow
 def test_dmft_is_stopped_resumed_described_and_drawn(jaxqtt, monkeypatch):
     code, _, err = jaxqtt(f"{DMFT} --iterations 1 -o d.h5")
     assert code == 3 and "not converged" in err and not jq.load("d.h5").report.converged

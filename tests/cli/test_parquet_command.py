@@ -47,6 +47,7 @@ def test_solve_then_info_plot_and_start_from_it(jaxqtt):
     assert again["converged"] and again["iterations"] < facts["iterations"]
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes(jaxqtt, monkeypatch):
     with monkeypatch.context() as patched:
         patched.setattr(

@@ -76,6 +76,7 @@ def test_a_stopped_run_resumes_after_its_last_shift(jaxqtt, monkeypatch, solved_
     assert all(np.array_equal(s.weights, resumed.spectra[key].weights) for key, s in undisturbed.spectra.items())
 
 
+@pytest.mark.slow
 def test_shifts_of_unchecked_chains_are_done_again():
     problem = Problem(0.5, -0.15, 2.0, jq.Bath.flat(0.1), keep=20, shifts=1, per_decade=1)
     with pytest.warns(UserWarning, match="done again"):

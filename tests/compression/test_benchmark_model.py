@@ -21,6 +21,7 @@ def whole_grid_error(qtt, gamma):
     return max(errors) / max(peaks), max(peaks)
 
 
+@pytest.mark.long
 def test_demo_meets_the_tolerance_on_the_whole_grid(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert run(["demo", "--json"]) == 0

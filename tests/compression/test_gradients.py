@@ -141,6 +141,7 @@ def test_example_fit_lowers_the_error_on_unseen_points():
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.slow
 def test_fit_with_any_loss_and_optimiser(dtype):
     target = random_train(0, DIMS, 2, dtype)
     start = jax.tree.map(lambda a, b: a + 0.1 * b, target, random_train(1, DIMS, 2, dtype))

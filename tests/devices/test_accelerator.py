@@ -87,6 +87,7 @@ def test_memory_budgets_come_from_the_device(monkeypatch):
             jq.multiply(train, train, **options)
 
 
+@pytest.mark.slow
 def test_a_doubt_is_a_warning_and_no_nan_on_any_device(monkeypatch):
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arguments, default, **_: default(*arguments))
     alarm.clear_cache()

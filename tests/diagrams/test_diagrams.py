@@ -52,6 +52,7 @@ def test_change_channel_matches_the_vertex_in_the_target_channel(three_site, sou
     ("formalism", "component"),
     [(lambda bits: jq.Matsubara(bits), None), (lambda bits: jq.Keldysh(bits, 2**bits / 20), "1222")],
 )
+@pytest.mark.slow
 def test_assembling_the_full_vertex(three_site, formalism, component):
     options = dict(spin="updown", component=component)
     core = exact_train(jq.vertex(three_site, formalism(3), **options))
@@ -131,6 +132,7 @@ def test_keldysh_product_of_bare_vertices_is_k1_at_weak_coupling(channel, spin, 
     ("channel", "spin", "value", "sign"),
     [("t", "density", 3.0, 1), ("t", "magnetic", -0.8, 1), ("a", "updown", 0.8, -1), ("p", "singlet", 2.0, -0.5)],
 )
+@pytest.mark.slow
 def test_a_constant_irreducible_vertex_gives_rpa(one_level, channel, spin, value, sign):
     bubble = jq.bubble(jq.correlator(one_level, jq.Matsubara(5)), channel, layout="fused", tol=1e-12)
     irreducible = jq.constant(value, random_vertex(0, bubble, spin=spin))
@@ -140,6 +142,7 @@ def test_a_constant_irreducible_vertex_gives_rpa(one_level, channel, spin, value
     assert relative_error(vertex.dense(), np.broadcast_to(rpa[:, None, None], (32, 32, 32))) < 1e-6
 
 
+@pytest.mark.slow
 def test_solving_matches_matrix_inversion_also_under_jit(one_level):
     bubble = jq.bubble(jq.correlator(one_level, jq.Matsubara(2)), "t", layout="fused", tol=1e-12)
     irreducible = 0.2 * random_vertex(0, bubble)

@@ -111,6 +111,7 @@ def test_a_vertex_is_unknown_outside_its_box(written, one_level):
         jq.change_channel(qtt, "t", "p", tol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_diagrammatics_sum_over_the_measured_box(written, one_level):
     measured, green = jq.load_triqs(written, U=0.9), jq.correlator(one_level, jq.Matsubara(1))
     upup, updown = (jq.compress(measured.vertex(spin), tol=1e-9)[0] for spin in ("upup", "updown"))
@@ -267,6 +268,7 @@ def write_hybridisation(path, name, mesh, blocks):
             group[f"{block}/mesh"].attrs["Format"] = mesh[0]
 
 
+@pytest.mark.slow
 def test_hybridisations_on_both_axes(tmp_path, jaxqtt):
     exact, nu, omega = jq.Bath.semicircle(0.3), np.pi / 10 * np.arange(-199, 200, 2), np.linspace(-1.5, 1.5, 3001)
     imaginary = "MeshImFreq", {"beta": 10.0, "statistic": "F"}

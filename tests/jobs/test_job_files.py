@@ -177,6 +177,7 @@ def job_of(kind, *lines):
 
 
 @pytest.mark.parametrize("variable", [1, 2, 3])
+@pytest.mark.slow
 def test_slices(three_site, variable):
     for kind, line, name, formalism, component in [
         ("matsubara", "sliceshift -1", f"V_MF_dim{variable}_slice-1_R2.h5", jq.Matsubara(2), None),
@@ -252,6 +253,7 @@ def test_a_result_in_the_formalisms_own_layout_is_still_resumed():
     assert jq.load(options[-1]).grid.layout == "interleaved"
 
 
+@pytest.mark.slow
 def test_two_jobs_that_claim_one_name_lose_nothing(capsys):
     Path("V_MF_t_R=2.h5").write_text("from Julia")
     assert run(["run", str(written(job_of("conv_matsubaracore")))]) == 0

@@ -199,6 +199,7 @@ def test_a_sweep_skips_what_is_done_and_carries_on_past_failures():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_cluster_gives_the_serial_results_although_a_worker_is_killed():
     Path("s.toml").write_text('data = "model.h5"\nnative = true\npart = ["k2t", "k2a"]\nbits = [7, 8, 9]\ntol = 1e-8')
     assert run(["sweep", "s.toml", "-o", "serial"]) == 0

@@ -121,6 +121,7 @@ def test_the_solve_is_differentiable_in_the_hoppings_under_jit_and_vmap(psfs):
     assert slopes[0] == pytest.approx((above - below) / 2e-4, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_fine_mesh_gives_a_train(psfs, monkeypatch):
     whole = jq.lattice_susceptibility(psfs, LATTICE, mesh=(64, 32))
     monkeypatch.setattr(scan, "MOST_DENSE_POINTS", 1024)

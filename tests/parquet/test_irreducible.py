@@ -43,6 +43,7 @@ def test_the_exact_irreducible_vertex_gives_the_exact_solution(model):
     "beta", [2.0, pytest.param(4.4, marks=pytest.mark.slow), pytest.param(8.0, marks=pytest.mark.slow)]
 )
 @pytest.mark.filterwarnings("ignore:.*times as large as F")
+@pytest.mark.long_after(1)
 def test_the_inversion_equals_a_dense_one_also_beyond_a_divergence(beta):
     psfs, size = jq.anderson_psfs(U=1.0, level=-0.5, beta=beta), 16
     found = jq.irreducible_vertices(psfs, bits=3, tol=1e-6)
@@ -63,6 +64,7 @@ def test_the_inversion_equals_a_dense_one_also_beyond_a_divergence(beta):
     assert found.converged and found.eigenvalues["density"].negative == {2.0: 0, 4.4: 1, 8.0: 2}[beta]
 
 
+@pytest.mark.slow
 def test_the_first_divergence_of_the_atom_is_announced():
     """It lies at βU = 2π/√3 (Schäfer et al., Phys. Rev. Lett. 110, 246405)."""
     psfs = jq.anderson_psfs(U=1.0, level=-0.5, beta=1.01 * 2 * np.pi / np.sqrt(3))

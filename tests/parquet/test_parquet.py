@@ -175,6 +175,7 @@ def test_what_has_no_derivative_says_so():
         ({"U": 8.0, "level": -4.0, "bath": None}, "diverged|stopped falling|unphysical"),
     ],
 )
+@pytest.mark.slow
 def test_a_failed_run_gives_its_reason_and_its_best_state(change, reason):
     with pytest.warns(jq.ConvergenceWarning, match=reason):
         result = jq.solve_parquet(**SMALL | change)

@@ -61,6 +61,7 @@ def test_every_iterate_equals_the_dense_one(bits, level, bath, steps):
     assert state.is_real == (level == -0.5)
 
 
+@pytest.mark.slow
 def test_a_step_at_fixed_rank_is_pure_under_jit_and_scan():
     model = {"level": -0.2, "beta": 3.0, "bath": LEVELS, "bits": 2}
 
@@ -102,6 +103,7 @@ def test_a_step_warns_of_its_rank_and_refuses_another_state():
 @given(
     st.integers(0, 2**32), st.sampled_from(list(SPINS)), st.sampled_from(["t", "p", "a", "pNRG"]), st.integers(3, 14)
 )
+@pytest.mark.slow
 def test_sums_over_channels_at_any_size(seed, spin, channel, bits):
     rng, box, terms = np.random.default_rng(seed), Box(bits, 1.0), terms_of(Combination(*SPINS[spin], channel))
     sources = {name: random_vertex(rng, bits, 2) for name in ("density", "magnetic", "pairing")}
@@ -168,6 +170,7 @@ def test_real_parts_of_trains():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_steps_with_rank_are_real_at_half_filling_and_map_over_U():
     model, values = {"beta": 3.0, "bath": BAND, "bits": 3}, np.array([0.0, 0.6, 1.0])
 

@@ -37,6 +37,7 @@ def test_lines_ranks_and_convergence_show_the_right_numbers(qtt):
         jq.plot_slice(qtt, window=(5, 6))
 
 
+@pytest.mark.slow
 def test_plot_command(three_site, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     jq.save_psfs("model.h5", three_site)

@@ -190,6 +190,7 @@ def test_what_a_grid_cannot_do_is_refused(call, message):
 
 
 @pytest.mark.parametrize("bits", [(0, 3), (2, 4), (3, 2)])
+@pytest.mark.slow
 def test_a_vertex_with_another_bosonic_box(one_level, bits):
     gamma = jq.vertex(one_level, jq.Matsubara(bits), part="full", channel="t", spin="updown")
     qtt, _ = jq.compress(gamma, tol=1e-6)

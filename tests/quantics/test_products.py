@@ -55,6 +55,7 @@ def test_truncated_products_meet_their_tolerance(smooth, tol):
     assert 1e-3 * tol < relative_error(product.dense(), smooth[1]) <= tol
 
 
+@pytest.mark.slow
 def test_a_fixed_rank_product_is_near_the_best_of_that_rank(smooth):
     def multiply(a, b):
         return jq.contract("wab,wbc->wac", a, b, max_rank=12)

@@ -48,6 +48,7 @@ def test_a_table_is_its_defining_integral(name):
 
 
 @pytest.mark.parametrize("name", BANDS)
+@pytest.mark.slow
 def test_the_mean_over_shifts_is_the_band(name):
     bath, z = BANDS[name], 1j * np.pi / 1e4 * np.array([1, 3, 31, 301, 3001, 30001])
     chains = [wilson_chain(bath, 1e4, 4.0, k / 32) for k in range(1, 33)]
@@ -73,6 +74,7 @@ def test_the_chain_of_discrete_levels_is_exact(seed, count):
 
 @pytest.mark.parametrize("name", BANDS)
 @pytest.mark.parametrize("tol", [1e-3, 1e-5])
+@pytest.mark.slow
 def test_a_fit_has_few_levels_and_reports_its_error(name, tol):
     fitted = jq.Bath.fit(NU, BANDS[name](1j * NU), tol=tol)
     assert fitted.fit_error == pytest.approx(relative_error(fitted(1j * NU), BANDS[name](1j * NU)), rel=1e-6)
@@ -162,6 +164,7 @@ def test_thousands_separators(loaded):
         assert loaded(text).energies.tolist() == [-1250.5, 2.5]
 
 
+@pytest.mark.slow
 def test_matsubara_files(loaded):
     exact, both = BANDS["asymmetric"], np.concatenate([-NU[::-1], NU])
     values, stored = exact(1j * NU), exact(-1j * NU)

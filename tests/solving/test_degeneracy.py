@@ -48,6 +48,7 @@ def full_vertex(psfs, bits, spin, **options):
     return jq.vertex(psfs, jq.Matsubara(bits), part="full", channel="t", spin=spin, **options)
 
 
+@pytest.mark.slow
 def test_a_vanishing_coupling_leaves_the_atom():
     for coupling in (0, 1e-5, 1e-6):
         psfs = jq.anderson_psfs(U=1.0, level=-0.5, beta=BETA, energies=[0.0], couplings=[coupling])
@@ -64,6 +65,7 @@ MODELS = {
 @pytest.mark.parametrize("splitting", [1e-14, 1e-12, 1e-9, 1e-6, 1e-4, 2e-3, 3e-3, 4e-3, 1e-2])
 @pytest.mark.parametrize(("name", "spin"), [("exchange", "updown"), ("valence", "upup")])
 @pytest.mark.slow
+@pytest.mark.long_after(9)
 def test_any_splitting_gives_the_right_vertex(name, spin, splitting):
     U, level, energy, coupling = MODELS[name](splitting)
     exact = exponential_vertex(U, level, energy, coupling, spin)

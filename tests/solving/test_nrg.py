@@ -127,6 +127,7 @@ def test_sharpening_removes_the_bias_of_binning():
     assert plain > 0.05 and sharp < 3e-3 and bins.sharpened(binned).sum() == pytest.approx(len(energies))
 
 
+@pytest.mark.slow
 def test_the_unit_of_energy_does_not_matter():
     def solved(unit):
         bath = jq.Bath.flat(0.1 * unit, unit)
@@ -150,6 +151,7 @@ def test_the_exact_solver_at_high_temperature(monkeypatch):
     assert 0 < relative_error(on_grid(gathered, "core", "updown", 3), on_grid(exact, "core", "updown", 3)) < 2e-4
 
 
+@pytest.mark.slow
 def test_a_file_gives_back_everything(tmp_path):
     nu = np.pi / 10 * np.arange(1, 99, 2)
     bath = jq.Bath.fit(nu, 0.1 / (1j * nu - 0.2) + 0.2 / (1j * nu + 0.5))
@@ -202,6 +204,7 @@ def test_bad_settings_are_refused_before_the_work(options, cause, monkeypatch):
         jq.nrg_psfs(**{"U": 0.05, "beta": 2000.0, "bath": jq.Bath.flat(0.03), **options})
 
 
+@pytest.mark.slow
 def test_what_cannot_be_trusted_is_warned_of():
     even = jq.Bath.levels(np.linspace(-1, 1, 12), np.full(12, 0.1))
     with pytest.warns(jq.ConvergenceWarning, match="truncation is not under control"):

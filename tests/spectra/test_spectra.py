@@ -51,6 +51,7 @@ def test_matlab_5_folder_by_either_name(folder):
 
 
 @pytest.mark.parametrize("version", ["7.3", "5"])
+@pytest.mark.slow
 def test_raw_folder_with_every_quirk(three_site, tmp_path, version):
     def write(path, variables):
         if version == "5":
@@ -114,6 +115,7 @@ def test_binned_spectra_are_the_binned_peaks(one_level):
         )
 
 
+@pytest.mark.slow
 def test_free_level_has_no_vertex():
     free = jq.anderson_psfs(U=0.0, level=0.3, beta=5.0)
     nu = np.pi / 5 * np.array([-3, 1, 7])

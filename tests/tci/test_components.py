@@ -69,6 +69,7 @@ def test_a_peak_found_late_does_not_loosen_the_other_components():
 
 
 @given(st.integers(0, 99), st.sampled_from(["fused", "interleaved"]), st.sampled_from([np.float32, np.complex128]))
+@pytest.mark.slow
 def test_elementwise_equals_the_dense_function(seed, layout, dtype):
     grid, tol = jq.QuanticsGrid((3, 5), layout=layout), 1e-4 if dtype is np.float32 else 1e-9
     a, b = (own / (1.5 * own.train.max_abs()) for own in (random_qtt(seed + k, grid, 3, dtype) for k in (0, 1)))

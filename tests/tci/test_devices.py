@@ -47,6 +47,7 @@ KERNELS = {
 
 
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.slow
 def test_kernels_lower_for_cuda_without_host_callbacks(name, three_site):
     function, argument = KERNELS[name](three_site)
     leaves, structure = jax.tree.flatten(argument)

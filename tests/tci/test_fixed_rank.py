@@ -32,6 +32,7 @@ def test_extreme_scales(scale):
     assert relative_error(qtt.dense(), scale * np.sin(10 * X)) < 1e-12
 
 
+@pytest.mark.slow
 def test_the_error_estimate_tracks_the_true_error():
     for rank in (3, 6):
         qtt, error = jq.interpolate_fixed(lorentzian, GRID, rank=rank, args=(0.01,), return_error=True)
@@ -43,6 +44,7 @@ def test_nan_from_the_function_poisons_the_train():
     assert np.isnan(qtt(0.9)) and np.isnan(error)
 
 
+@pytest.mark.slow
 def test_a_stack_evaluates_rounds_saves_and_loads(tmp_path):
     widths = np.geomspace(0.01, 1, 7)
     stack = jax.vmap(lambda w: jq.interpolate_fixed(lorentzian, GRID, rank=14, args=(w,)))(widths)
@@ -74,6 +76,7 @@ def test_batches_keep_to_a_memory_budget_and_start_warm():
         jq.map_batch(one, widths[:1], memory=100)
 
 
+@pytest.mark.slow
 def test_a_family_of_temperatures_and_spectra():
     family = [jq.anderson_psfs(U=U, level=-U / 2, beta=beta) for U, beta in ((1.0, 4.0), (2.0, 9.0))]
     stack = jq.map_batch(

@@ -18,6 +18,7 @@ def slopes(function, at=0.0):
     return np.array(jax.jit(lambda s: (jax.grad(function)(s), jax.jvp(function, (s,), (1.0,))[1]))(at))
 
 
+@pytest.mark.slow
 def test_gradients_at_a_zero_operand():
     a = jq.QuanticsTrain.from_dense(np.arange(1.0, 17.0), jq.QuanticsGrid(4))
     assert jax.grad(lambda s: jq.multiply(s * a, a, max_rank=8).sum())(0.0) == pytest.approx(1496)

@@ -118,6 +118,7 @@ def test_all_components_as_separate_trains(three_site, tmp_path, channel, spin, 
     assert trains["2222"].rank == 1 and trains["2222"].norm() == 0
 
 
+@pytest.mark.slow
 def test_spectra_that_break_the_symmetry_are_not_derived(three_site):
     key = ("Q1", "Q1dag", "Q3", "Q3dag"), "upup"
     broken = three_site.replace(
@@ -140,6 +141,7 @@ def test_five_components_in_one_train(small, tmp_path):
         assert relative_error(loaded[name].dense(), component_of(values, name)) <= 1e-3
 
 
+@pytest.mark.slow
 def test_dense_files_in_pieces(small, tmp_path, monkeypatch):
     (gamma, values), own = small, np.array([-0.2, 0.013, 0.9])
     monkeypatch.setattr(dense, "_POINTS_AT_ONCE", 12)

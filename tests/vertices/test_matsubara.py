@@ -93,6 +93,7 @@ def test_asymptotic_classes_in_their_own_frequencies(three_site, part):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.long_after(3)
 def test_the_table_honours_its_accuracy(three_site, bits, part, channel, accuracy):
     gamma = jq.vertex(three_site, jq.Matsubara(bits), part=part, channel=channel, spin="updown", accuracy=accuracy)
     rng = np.random.default_rng(bits)

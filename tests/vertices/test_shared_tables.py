@@ -85,6 +85,7 @@ def test_all_components_follow_from_the_independent_ones(psfs, built, spin, coun
     assert len(built) == count
 
 
+@pytest.mark.slow
 def test_an_image_has_the_right_values_between_the_points_of_the_grid(psfs, built):
     gamma, frequencies = jq.vertex(psfs, KELDYSH), np.random.default_rng(1).uniform(-0.8, 0.8, (3, 20))
     for name in ("2211", "1122", "2112"):
@@ -94,6 +95,7 @@ def test_an_image_has_the_right_values_between_the_points_of_the_grid(psfs, buil
     assert built == ["2211"]
 
 
+@pytest.mark.slow
 def test_another_channel_or_a_wider_tolerance_needs_no_new_table(psfs, built):
     requests = [("p", 1e-4), ("t", 1e-4), ("a", 1e-3)]
     assert all(error_of(jq.vertex(psfs, jq.Matsubara(6), channel=name), own) <= 1 for name, own in requests)
@@ -128,6 +130,7 @@ def test_a_table_is_not_taken_into_a_box_without_the_peak_that_it_was_verified_a
     assert len(built) == 2
 
 
+@pytest.mark.slow
 def test_a_kept_table_serves_under_jit_and_holds_no_tracer(psfs, built):
     gamma, index = jq.vertex(psfs, KELDYSH, component="2211", accuracy=3e-2), np.array([[30, 33, 29]])
     peak = gamma.with_grid_table(3e-2).table.peak

@@ -67,6 +67,7 @@ def test_a_table_for_the_grid_never_answers_between_its_points(psfs):
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e9])
+@pytest.mark.slow
 def test_single_precision_gives_way_in_unusual_units(unit):
     options = dict(U=0.4 * unit, level=-0.12 * unit, beta=40 / unit, energies=[0.1 * unit], couplings=[0.1 * unit])
     decade = 2 * round(np.log10(unit))
@@ -107,6 +108,7 @@ def test_a_small_imaginary_part_is_dropped_and_counted(shift, is_dropped):
     assert relative_error(qtt.dense(), exact) <= 3e-3 and report.error >= 0.9 * relative_error(qtt.dense(), exact)
 
 
+@pytest.mark.slow
 def test_a_slice_is_summed_until_the_sums_have_cost_a_table(psfs):
     psfs = psfs.replace()
     gamma = jq.vertex(psfs, jq.Keldysh(8, 0.8, gamma=0.03), component="2121", accuracy=1e-3)
