@@ -1,4 +1,9 @@
-"""From a bath to a Wilson chain: discrete levels that reproduce it, and Lanczos tridiagonalisation."""
+"""From a bath to a Wilson chain: discrete levels that reproduce it, and Lanczos tridiagonalisation.
+
+Only the mean of a band's levels over all shifts is the band, and an interacting impurity does not average. So they are
+moved, as little as possible, until each set meets Δ at Matsubara frequencies as well as for a wide flat band, whose
+levels stay.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""From a band to discrete levels, on intervals that shrink geometrically towards the Fermi level."""
+"""From a band to discrete levels, on intervals that shrink geometrically towards the Fermi level.
+
+The level energies are those of Žitko and Pruschke. Stretches with next to no weight get no cuts, since their levels
+would enter the chain late, with hoppings that rise.
+"""
 
 import math
 

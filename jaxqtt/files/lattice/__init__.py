@@ -1,1 +1,1 @@
-"""Hoppings, and the results of lattice calculations with their checkpoints. docs/formats.md has the layouts."""
+"""Hoppings, and the results of lattice calculations with their checkpoints. docs/lattice.md has the layouts."""

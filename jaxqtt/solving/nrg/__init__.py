@@ -11,4 +11,8 @@ later shells resolve. Operators that act on the thermal state from the left form
 
 Each spectrum is real and equals that of the conjugate tuple with its axes reversed. The sums therefore give only
 *halves*: a spectrum is its half plus the reversed half of its conjugate.
+
+Operators that carry a bin are swept along the chain as combinations of a few matrices, to 1e-6. A chain that truncates
+takes its largest products in single precision, if its bins span less than 10⁸. Both together change the core vertex by
+about 1e-4, a hundredth of what truncation does. The six symmetry channels run on separate threads.
 """
