@@ -36,7 +36,7 @@ def retarded_rpa(full: bool) -> Iterator[Row]:
     if not full:
         return
     q, omega = np.pi * np.array([(1, 0), (1, 1), (0.5, 0.25)]), [0.0, 0.6, 1.8, 3.0]
-    for U in (0.1, 0.0):
+    for U in (0.2, 0.1, 0.0):
         solution = jq.solve_dmft(SQUARE, U=U, beta=4, filling=0.625, tol=1e-4)
         free = np.array([[lindhard(own, w, solution.mu - U * solution.filling / 2, 4) for w in omega] for own in q])
         found = _quietly(solution.psfs(), SQUARE, "magnetic", mesh=512)(q[:, None], omega)

@@ -12,6 +12,8 @@ import nbformat
 from nbclient import NotebookClient
 from PIL import Image
 
+from jaxqtt.files.storage import atomic
+
 FOLDER = Path(__file__).resolve().parent
 # The README shows the first picture of this notebook.
 _FOR_THE_README = {"9-paramagnon": FOLDER.parent / "docs" / "response.png"}
@@ -22,7 +24,7 @@ def executed(path: Path) -> nbformat.NotebookNode:
     """In a folder of its own, and without progress lines, which would be stored."""
     notebook = nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as folder:
-        client = NotebookClient(notebook, record_timing=False, coalesce_streams=True)
+        client = NotebookClient(notebook, timeout=300, record_timing=False, coalesce_streams=True)
         client.execute(cwd=folder, env=os.environ | {"JAXQTT_PROGRESS": "0"})
     return notebook
 
@@ -40,9 +42,8 @@ def _shrunk(encoded: str) -> str:
 
 
 def _replace(path: Path, content: bytes) -> None:
-    partial = path.with_suffix(".partial")
-    partial.write_bytes(content)
-    partial.replace(path)
+    with atomic(path, overwrite=True) as temporary:
+        temporary.write_bytes(content)
 
 
 def refresh(path: Path) -> None:

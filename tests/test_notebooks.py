@@ -17,6 +17,7 @@ def assert_readable(notebook):
     assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1)), "run make notebooks"
     assert pictures(notebook) and any(re.search("^ *assert ", cell.source, re.M) for cell in code)
     assert not any(output.output_type == "error" or output.get("name") == "stderr" for output in outputs)
+    assert not any("Warning" in output.get("text", "") for output in outputs)
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

@@ -1,23 +1,18 @@
-"""Checks the annotations of the package, shapes included, on the calls that the tests make.
+"""Checks the annotations of the package, shapes included, on every call that the tests make.
 
 pytest loads this as a plugin, before anything imports the package.
 """
 
-import collections
 import functools
 import inspect
 import os
 
-import jaxtyping
 import numpy as np
 from beartype import BeartypeConf, FrozenDict, beartype
-from jaxtyping import install_import_hook, jaxtyped
+from jaxtyping import install_import_hook
 from numpy.typing import ArrayLike
 
 CHECKED = ("jaxqtt.tt", "jaxqtt.tci", "jaxqtt.quantics")
-# A check costs more than most calls in a sweep. In each test, a function's first calls are checked, and then a sample.
-FIRST_CALLS, ONE_IN = 20, 53
-_calls = collections.Counter()
 
 
 @functools.cache
@@ -44,28 +39,6 @@ def after_the_call(function):
     return lambda *arguments, **keywords: checked()(*arguments, **keywords)
 
 
-def _on_a_sample(typechecker):
-    """In place of `jaxtyped`, which compiles its checks anew whenever an inner function is defined."""
-
-    def decorated(function):
-        if not inspect.isfunction(function):
-            return jaxtyped(function, typechecker=typechecker)
-        checked = functools.cache(lambda: jaxtyped(function, typechecker=typechecker))
-
-        @functools.wraps(function)
-        def call(*arguments, **keywords):
-            _calls[function.__code__] = count = _calls[function.__code__] + 1
-            return (checked() if count <= FIRST_CALLS or count % ONE_IN == 0 else function)(*arguments, **keywords)
-
-        return call
-
-    return decorated
-
-
-def pytest_runtest_setup():
-    _calls.clear()
-
-
+# Turned off, the hook would still compile its checks whenever an inner function is defined.
 if "JAXTYPING_DISABLE" not in os.environ:
-    jaxtyping.jaxtyped = _on_a_sample
     install_import_hook(CHECKED, f"{__name__}.after_the_call")
