@@ -13,6 +13,7 @@ from jaxqtt.lattice.ladder.result import LadderDGA
 from jaxqtt.lattice.response.result import LatticeSusceptibility
 from jaxqtt.lattice.retarded.result import RetardedSusceptibility
 from jaxqtt.parquet.result import ParquetResult
+from jaxqtt.spectra.psfs import PSFs
 
 LatticeResult: TypeAlias = DMFTSolution | LatticeSusceptibility | LadderDGA | RetardedSusceptibility
 Result: TypeAlias = trains.Trains | ParquetResult | LatticeResult
@@ -45,6 +46,8 @@ def save(path: PathLike, result: Result, *, overwrite: bool = False) -> None:
 
     The write is atomic, and an existing file is replaced only with `overwrite`.
     """
+    if isinstance(result, PSFs):
+        raise InputError("spectra have formats of their own; write them with save_psfs")
     if isinstance(result, LatticeResult):
         return LATTICE_FORMATS[type(result)].save(path, result, overwrite, None)
     if is_traced(result.state if isinstance(result, ParquetResult) else result):

@@ -56,6 +56,11 @@ def test_the_documented_layout_is_enough_to_read_a_file(result, tmp_path):
     assert value[0, 0] == pytest.approx(complex(result.evaluate(index)))
 
 
+def test_spectra_are_sent_to_their_own_writer(atom, tmp_path):
+    with pytest.raises(jq.InputError, match="save_psfs"):
+        jq.save(tmp_path / "a.h5", atom)
+
+
 def test_an_existing_file_is_replaced_only_on_request(result, tmp_path):
     jq.save(tmp_path / "a.h5", result)
     with pytest.raises(jq.InputError, match="exists"):
