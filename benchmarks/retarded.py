@@ -77,6 +77,19 @@ def retarded_convergence(full: bool) -> Iterator[Row]:
             yield row("its estimate over its error at M", chi.report.error / abs(errors[0, 1]), at_least=0.5)
 
 
+def retarded_line_shapes(full: bool) -> Iterator[Row]:
+    """What the continuation cannot see: the change with a finer σ, over the largest |χ| at that momentum."""
+    if not full:
+        return
+    solution, omega = jq.solve_dmft(SQUARE, **_DOPED), np.arange(0, 8.1, 0.25).tolist()
+    q, default, finer = np.array([X, M, (np.pi / 4, 0)]), solution.psfs(), solution.psfs(shifts=4)
+    for channel in ("magnetic", "density"):
+        found = unchecked(default, SQUARE, channel, 160, q, omega, omega_max=24.0)
+        expected = unchecked(finer, SQUARE, channel, 160, q, omega, omega_max=24.0, sigma=0.33)
+        changes = np.abs(found - expected).max(axis=1) / np.abs(expected).max(axis=1)
+        yield row(f"{channel}: change with σ = 0.33 and four shifts", changes.max(), changes=changes.tolist())
+
+
 def _local_error(psfs: jq.PSFs, gamma: float = 0.5, sigma: float = 0.5) -> float:
     """Of the impurity's static magnetic χ, which is its K1. `gamma` is in units of T."""
 

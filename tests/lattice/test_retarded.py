@@ -71,11 +71,11 @@ def test_a_path_is_stored_and_drawn(free, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.long
-def test_at_small_u_it_is_the_rpa(free_values):
-    U, free = 0.1, free_values[:, :3]
-    found = unchecked(weak_impurity(U), SQUARE, "magnetic", 512, Q, OMEGA[:3], sigma=1.0, accuracy=1e-2, order=4)
-    assert np.abs(found * (1 / free - U) - 1).max() < 0.01 < 0.015 < np.abs(found / free - 1).max()
+def test_at_small_u_it_is_the_rpa_also_where_the_broadening_is_wide(free_values):
+    U = 0.2
+    found = unchecked(weak_impurity(U), SQUARE, "magnetic", 512, Q, OMEGA, sigma=1.0, accuracy=1e-2, order=4)
+    distances = np.abs(found * (1 / free_values - U) - 1)
+    assert distances.max() < 0.01 < 0.04 < np.abs(found / free_values - 1).max()
 
 
 @pytest.mark.slow

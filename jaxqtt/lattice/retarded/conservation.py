@@ -5,6 +5,8 @@ one in the kernel. They need Σ alone, and no Matsubara data.
 
 1. At q = 0 a field is a mere change of gauge, so ℓ_q is known. The *defect* that it leaves in the equation is added to
    the source at any q, in proportion to the departure from equilibrium there. That leaves the static χ alone.
+   Well above T, though, the defect is mostly what the logarithmic broadening does to the impurity's own response. That
+   share is *local*, and is added to the source of every q as it is.
 2. By the continuity equation, as many particles as the vertex loses are put back at the Fermi
    level. Without that, the static χ at small q could be anything.
 """
@@ -20,6 +22,8 @@ from jaxqtt.lattice.retarded.bubbles import LatticeBubble, Lines
 
 Legs = Complex[np.ndarray, "*points 3 nodes"]
 Blocks = Complex[np.ndarray, "*points 3 3 nodes"]
+# The change of Σ by a classical field, without interaction.
+BARE_LEGS = np.array([[0], [1], [1]]) / math.sqrt(2)
 
 
 def through(bubble: Blocks, legs: Legs) -> Legs:
@@ -42,6 +46,10 @@ class Conservation:
         self._departure = self._integral(uniform.anomalous * exact)
         defect = exact.ravel() - rung.right - np.asarray(rung.vertex) @ through(uniform.whole - local, exact).ravel()
         self._at_fermi_level = np.outer([1, 0, 0], (thermal[0] - thermal[1]) / omega)
+        # Only the bare part of ℓ_q has no structure in ν that would tell one q from another. Near T the defect
+        # comes from the linear broadening, and as a local one it would make Im χ negative.
+        bare_share = min(abs(self._integral(uniform.anomalous * BARE_LEGS) / self._departure), 1)
+        self._local_share = bare_share * omega**2 / (omega**2 + (2 * math.pi / lines.beta) ** 2)
         self.sources = np.stack([rung.right, defect, self._at_fermi_level.ravel()])
 
     def _integral(self, values: Legs) -> Complex[np.ndarray, "*points"]:
@@ -49,6 +57,9 @@ class Conservation:
 
     def corrected(self, solutions: Complex[np.ndarray, "3 points 3 nodes"], bubbles: LatticeBubble) -> Legs:
         """From the solutions for the `sources`, by the formula of Sherman and Morrison."""
+        plain, of_defect, at_fermi_level = solutions
+        local = self._local_share * of_defect
+        solutions = np.stack([plain + local, of_defect - local, at_fermi_level])
         departures = self._integral(bubbles.anomalous * solutions)
         shares = departures / (self._departure - departures[1])
         legs, _, of_particles = solutions + shares[..., None, None] * solutions[1]

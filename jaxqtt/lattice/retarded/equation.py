@@ -14,7 +14,7 @@ from jaxqtt.lattice.response.equation import Rung, ladders
 from jaxqtt.lattice.response.panels import RealPanels
 from jaxqtt.lattice.retarded.band_pairs import LEAST_WIDTH, WIDEST, Hats
 from jaxqtt.lattice.retarded.bubbles import BubblesAt, LatticeBubble, Lines, fine_edges, joint_weights
-from jaxqtt.lattice.retarded.conservation import Conservation, Legs
+from jaxqtt.lattice.retarded.conservation import BARE_LEGS, Conservation, Legs
 from jaxqtt.lattice.retarded.keldysh_vertex import KeldyshVertex
 from jaxqtt.lattice.retarded.settings import RealSettings
 from jaxqtt.spectra.psfs import PSFs
@@ -122,7 +122,7 @@ class RealEquation:
             """The density, which is G[22] of the change of G."""
             return -((whole[:, 2] * legs) @ panels.weights).sum(axis=1) / (math.sqrt(2) * 2j * math.pi)
 
-        bare = closed(np.array([[0], [1], [1]]) / math.sqrt(2))
+        bare = closed(BARE_LEGS)
         if self._is_free:
             return Responses(bare, bare, bare)
         rung = self._rung(omega, panels)
