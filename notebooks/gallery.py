@@ -10,6 +10,8 @@ from nbconvert import MarkdownExporter
 
 _FOLDER = Path(__file__).resolve().parent
 _LINK = r"\(\.\./notebooks/([\w-]+)\.ipynb\)"
+# Without a table of contents, the page is wide enough for the code.
+_WIDE_PAGE = "---\nhide: [toc]\n---\n\n"
 _TEMPLATE = """{% extends "markdown/index.md.j2" %}
 {% block stream %}<pre class="printed">{{ output.text | escape }}</pre>{% endblock stream %}"""
 
@@ -17,7 +19,7 @@ _TEMPLATE = """{% extends "markdown/index.md.j2" %}
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     for path in sorted(_FOLDER.glob("*.ipynb")):
         text, resources = MarkdownExporter(raw_template=_TEMPLATE).from_filename(str(path), {"unique_key": path.stem})
-        text = text.replace("![png]", "![The picture that this code draws]")
+        text = _WIDE_PAGE + text.replace("![png]", "![The picture that this code draws]")
         text += f"\n\n[All notebooks](../notebooks.md) · [Download this one]({path.name})\n"
         for name, content in {f"{path.stem}.md": text, path.name: path.read_bytes(), **resources["outputs"]}.items():
             files.append(File.generated(config, f"notebooks/{name}", content=content))

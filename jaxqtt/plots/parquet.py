@@ -39,6 +39,7 @@ def _draw_susceptibilities(plot: Axes, result: ParquetResult) -> None:
     for name, style in zip(result.susceptibilities, (".-", ".-", "--")):
         plot.plot(omega, np.real(result.susceptibility(name, omega)), style, label=name)
     plot.set_xscale("symlog", linthresh=omega[1], linscale=0.4)
+    plot.set_xticks([tick for tick in plot.get_xticks() if tick == 0 or omega[1] <= tick <= omega[-1]])
     plot.set(title="susceptibilities", xlabel="ω", ylabel="Re χ", xlim=(0, None))
 
 

@@ -94,6 +94,13 @@ def _described(qtt: QuanticsTrain) -> list[str]:
     return [str(word) for word in words if word is not None] + channel
 
 
+def _set_title(figure: Figure, phrases: Sequence[str]) -> None:
+    """Lines end between phrases. Matplotlib's own wrapping would parse names from files as formulas."""
+    tie, width = "\N{NO-BREAK SPACE}", int(_LETTERS_PER_INCH * figure.get_figwidth())
+    title = textwrap.fill(", ".join(phrase.replace(" ", tie) for phrase in phrases), width)
+    figure.suptitle(title.replace(tie, " "), parse_math=False)
+
+
 def plot_slice(
     qtt: QuanticsTrain,
     reference: Callable[..., ArrayLike] | None = None,
@@ -142,9 +149,8 @@ def plot_slice(
     coordinates = {names[v]: grid.lower[v] + axis * grid.steps[v] for v, axis in zip(shown, axes)}
     _draw_panels(figure, panels, coordinates, is_signed=view != "abs")
     place = [f"{names[v]} = {grid.lower[v] + fixed[v] * grid.steps[v]:.4g}" for v in at]
-    title = ", ".join([*_described(qtt), *place, _VIEW_NAMES[view]])
-    # Matplotlib's own wrapping would parse names from files as formulas.
-    figure.suptitle(textwrap.fill(title, int(_LETTERS_PER_INCH * figure.get_figwidth())), parse_math=False)
+    part = [_VIEW_NAMES[view]] if np.iscomplexobj(values) or view != "real" else []
+    _set_title(figure, [*_described(qtt), *place, *part])
     return figure
 
 

@@ -72,6 +72,4 @@ def test_a_long_title_stays_inside_a_narrow_picture():
     figure = jq.plot_slice(jq.constant(1j, jq.QuanticsGrid(2, (-0.3183,) * 3, 0.7)).with_parameters(**labels))
     figure.draw_without_rendering()
     title = figure.texts[0].get_window_extent()
-    assert (
-        "imaginary part" in figure.texts[0].get_text().replace("\n", " ") and 0 <= title.x0 < title.x1 <= figure.bbox.x1
-    )
+    assert "imaginary part" in figure.texts[0].get_text() and 0 <= title.x0 < title.x1 <= figure.bbox.x1
