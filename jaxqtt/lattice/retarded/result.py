@@ -49,7 +49,7 @@ def real_frequencies(omega: RealsLike, omega_max: float) -> Float[np.ndarray, ".
 def detailed_balance(
     values: Complex[np.ndarray, "..."], omega: Float[np.ndarray, "..."], beta: float
 ) -> Float[np.ndarray, "..."]:
-    """`Im χ / π (1 - exp(-βω))`, in a form that cannot overflow."""
+    """`Im χ / [π (1 - exp(-βω))]`, in a form that cannot overflow."""
     return (
         values.imag
         * np.sign(omega)
@@ -123,7 +123,7 @@ class RetardedSusceptibility(ResultOnMesh):
         return self._at("bubble", q, omega)
 
     def structure_factor(self, q: RealsLike, omega: RealsLike) -> Float[np.ndarray, "..."]:
-        """S(q, ω) = Im χ / π (1 - exp(-βω))."""
+        """S(q, ω) = Im χ / [π (1 - exp(-βω))]."""
         beta, frequencies = self.parameters["beta"], real_frequencies(omega, math.inf)
         frequencies = np.where(np.abs(frequencies) < _SLOWEST / beta, _SLOWEST / beta, frequencies)
         return detailed_balance(np.asarray(self(q, frequencies)), frequencies, beta)[()]
