@@ -28,13 +28,13 @@ def _errors_at_x_and_m(psfs: jq.PSFs, chi: jq.RetardedSusceptibility) -> np.ndar
     """Relative, with one row for each of the Matsubara indices 0, 1 and 2."""
     matsubara = jq.lattice_susceptibility(psfs, SQUARE, chi.channel, mesh=64)
     expected = np.asarray(matsubara([X, M], 2 * math.pi / psfs.beta * np.arange(3)[:, None]))
-    finer = axis = CheckedAxis.up_to(chi.settings.omega_max, psfs.beta)
-    at = functools.cache(lambda place: chi([X, M], axis.frequency(place)))
-    # The first steps alone would misjudge the weight of a sharp peak.
-    while finer is not None:
-        axis, values = finer, np.array([at(place) for place in finer.places.tolist()])
-        finer = axis.refined(values, np.abs(expected[1:]))
-    return axis.continued(values) / expected - 1
+    at = functools.cache(lambda omega: chi([X, M], omega))
+
+    def values_on(axis: CheckedAxis) -> np.ndarray:
+        return np.array([at(axis.frequency(place)) for place in axis.places.tolist()])
+
+    axis = CheckedAxis.up_to(chi.settings.omega_max, psfs.beta).resolving(values_on, np.abs(expected[1:]))
+    return axis.continued(values_on(axis)) / expected - 1
 
 
 def retarded_rpa(full: bool) -> Iterator[Row]:

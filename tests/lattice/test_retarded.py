@@ -133,10 +133,12 @@ def test_the_continuation_gives_the_matsubara_values_of_a_damped_mode():
     def mode(z):
         return 1 / (0.3 - z**2 - 0.1j * z)
 
-    finer, exact = CheckedAxis.up_to(100.0, 10.0), mode(0.2j * np.pi * np.arange(3)).real[:, None]
-    while finer is not None:
-        values = mode(np.array([[finer.frequency(place)] for place in finer.places]))
-        found, finer = finer.continued(values), finer.refined(values, exact[1:])
+    def values_on(axis):
+        return mode(np.array([[axis.frequency(place)] for place in axis.places]))
+
+    exact = mode(0.2j * np.pi * np.arange(3)).real[:, None]
+    axis = CheckedAxis.up_to(100.0, 10.0).resolving(values_on, exact[1:])
+    found = axis.continued(values := values_on(axis))
     assert found == pytest.approx(exact, rel=5e-3) and len(values) < 50
 
 

@@ -5,7 +5,7 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from jaxqtt.defaults import RESPONSE_TOL
 from jaxqtt.errors import ConvergenceWarning, InstabilityWarning
@@ -88,22 +88,22 @@ def checked(equation: RealEquation, impurity: ImpurityVertex, channel: str, step
     opposite = points[:0] if mesh.lattice.is_real else mesh.points_at(-q)
     weights = equation.joint_weights(np.concatenate([[0], points, opposite]))
     weights += equation.joint_weights(points, MESH_SHIFT[: len(mesh.shape)])
-    scale, axis = (
-        np.maximum(np.abs(expected), _LEAST_SHARE * np.abs(local[:, None])),
-        CheckedAxis.up_to(equation.omega_max, beta),
-    )
+    scale = np.maximum(np.abs(expected), _LEAST_SHARE * np.abs(local[:, None]))
 
-    def at(place: int) -> Step:
-        return equation.solved(axis.frequency(place), weights)._asdict()
+    def solved(axis: CheckedAxis, name: str = "susceptibility") -> Complex[np.ndarray, "omega points"]:
+        def at(place: int) -> Step:
+            return equation.solved(axis.frequency(place), weights)._asdict()
 
-    while True:
-        found = steps.each("checking", at, axis.places.tolist())
-        values, plain = (np.stack([own[name] for own in found]) for name in ("susceptibility", "plain"))
-        at_q, at_opposite, shifted = values[:, 1 : 1 + count], values[:, -2 * count : -count], values[:, -count:]
-        if (finer := axis.refined(symmetric := (at_q + at_opposite) / 2, scale[1:])) is None:
-            break
-        axis = finer
-    errors = np.abs(axis.continued(symmetric) - expected) / scale
+        return np.stack([own[name] for own in steps.each("checking", at, axis.places.tolist())])
+
+    def symmetric(values: Complex[np.ndarray, "omega points"]) -> Complex[np.ndarray, "omega probes"]:
+        """The mean of q and -q."""
+        return (values[:, 1 : 1 + count] + values[:, -2 * count : -count]) / 2
+
+    axis = CheckedAxis.up_to(equation.omega_max, beta).resolving(lambda own: symmetric(solved(own)), scale[1:])
+    values, plain = solved(axis), solved(axis, "plain")
+    at_q, shifted = values[:, 1 : 1 + count], values[:, -count:]
+    errors = np.abs(axis.continued(symmetric(values)) - expected) / scale
     return RetardedReport(
         leading_q=reference.report.leading_q,
         stable=reference.report.stable,

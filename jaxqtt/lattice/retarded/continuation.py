@@ -6,6 +6,7 @@ This is for the mean of q and -q, and over ω > 0.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -44,11 +45,15 @@ class CheckedAxis(NamedTuple):
     def continued(self, values: Complex[np.ndarray, "omega points"]) -> Float[np.ndarray, "bosons points"]:
         return np.vstack([values[0].real, self._integrals(values)[0].sum(axis=0)])
 
-    def refined(
-        self, values: Complex[np.ndarray, "omega points"], scale: Float[np.ndarray, "bosons points"]
-    ) -> "CheckedAxis | None":
-        """With more frequencies at sharp peaks; None if there are none to add."""
-        curved, straight = self._integrals(values)
+    def resolving(
+        self,
+        values_on: Callable[["CheckedAxis"], Complex[np.ndarray, "omega points"]],
+        scale: Float[np.ndarray, "bosons points"],
+    ) -> "CheckedAxis":
+        """With more frequencies at sharp peaks, until there are none to add. `values_on` should keep what it solved."""
+        curved, straight = self._integrals(values_on(self))
         is_rough = (np.abs(curved - straight) > _ROUGH * scale).any(axis=(1, 2)) & (np.diff(self.places) > 1)
+        if not is_rough.any():
+            return self
         middles = (self.places[1:] + self.places[:-1])[is_rough] // 2
-        return self._replace(places=np.union1d(self.places, middles)) if len(middles) else None
+        return self._replace(places=np.union1d(self.places, middles)).resolving(values_on, scale)
