@@ -29,10 +29,14 @@ else:
         return list(globals())
 
 
-def _use_double_precision() -> None:
-    """The vertex estimators cancel several digits."""
-    importlib.import_module("jax").config.update("jax_enable_x64", True)
+def _configure_jax() -> None:
+    config = importlib.import_module("jax").config
+    if "JAX_ENABLE_X64" not in os.environ:
+        # The vertex estimators cancel several digits.
+        config.update("jax_enable_x64", True)
+    if config.jax_platforms and "cpu" not in config.jax_platforms.split(","):
+        # Warnings from compiled code, and all work on the host, need the CPU. The first platform stays the default.
+        config.update("jax_platforms", f"{config.jax_platforms},cpu")
 
 
-if "JAX_ENABLE_X64" not in os.environ:
-    once_jax_is_imported(_use_double_precision)
+once_jax_is_imported(_configure_jax)

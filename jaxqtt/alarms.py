@@ -25,7 +25,8 @@ def _is_absent(platform: str) -> bool:
 def alarm(is_raised: Bool[jax.Array, ""], message: str, category: type[Warning]) -> Float[jax.Array, ""]:
     """A factor 1 for the result, and a warning if raised. Outside `vmap`, a device calls the host only then.
 
-    A program that is exported for a platform which this machine lacks has no host to call. There the factor is NaN.
+    There is no host to call if JAX was started without its CPU, or in a program that is exported for a platform which
+    this machine lacks. The factor is then NaN.
     """
 
     def warning(flag: Bool[jax.Array, ""]) -> Bool[jax.Array, ""]:
@@ -33,5 +34,7 @@ def alarm(is_raised: Bool[jax.Array, ""], message: str, category: type[Warning])
         jax.lax.cond(flag, call, lambda _: None, flag)
         return jnp.bool_(False)
 
+    if _is_absent("cpu"):
+        return jnp.where(is_raised, jnp.nan, 1)
     exported = {platform: lambda flag: flag for platform in ("cuda", "rocm", "tpu") if _is_absent(platform)}
     return jnp.where(jax.lax.platform_dependent(is_raised, default=warning, **exported), jnp.nan, 1)

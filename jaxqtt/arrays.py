@@ -64,12 +64,16 @@ def adjoint(matrix: Inexact[SameArray, "rows columns"]) -> Inexact[SameArray, "c
     return cast(SameArray, matrix.conj().T)
 
 
-def unbatched_on_cpu(factorise: Callable[..., Result], *matrices: Inexact[Array, "..."]) -> Result:
+def unbatched_on_cpu(
+    factorise: Callable[..., Result], *matrices: Inexact[Array, "..."], on_gpu: Callable[..., Result] | None = None
+) -> Result:
     """A traced LAPACK call that `vmap` turns into a loop on the CPU. It is not differentiable in reverse mode.
 
     jaxlib's batched calls wait for the thread pool that they run in, and hang if as many run at once as it has threads.
     """
-    return jax.lax.platform_dependent(*matrices, cpu=jax.custom_batching.sequential_vmap(factorise), default=factorise)
+    gpus = {} if on_gpu is None else {"cuda": on_gpu, "rocm": on_gpu}
+    in_turn = jax.custom_batching.sequential_vmap(factorise)
+    return jax.lax.platform_dependent(*matrices, cpu=in_turn, default=factorise, **gpus)
 
 
 def times_real(

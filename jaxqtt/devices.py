@@ -67,8 +67,19 @@ def host_device() -> jax.Device | None:
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
-        # JAX_PLATFORMS may leave the CPU out. Intermediate trains then make a detour over the accelerator.
+        # JAX may have been started without its CPU. Intermediate trains then make a detour over the accelerator.
         return None
+
+
+def on_the_host(operation: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For work that no accelerator helps with. The first array on a GPU would reserve three quarters of its memory."""
+
+    @functools.wraps(operation)
+    def hosted(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        with jax.default_device(host_device()):
+            return operation(*arguments, **keywords)
+
+    return hosted
 
 
 def outside_any_trace() -> AbstractContextManager[None]:

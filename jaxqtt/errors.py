@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 import numbers
-import os
 from collections.abc import Collection
 from typing import TYPE_CHECKING, overload
 
@@ -105,10 +104,6 @@ def require_indices(indices: ArrayLike, sizes: Collection[int]) -> Integer[Array
             point = np.asarray(array)[outside][0].tolist()
             raise InputError(f"index {point} is out of range: indices start at 0 and the sizes are {tuple(sizes)}")
     return array
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def require_memory(what: str, size: float, advice: str, device: jax.Device | None = None) -> None:

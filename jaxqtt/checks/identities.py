@@ -11,6 +11,7 @@ from jaxqtt.arrays import is_traced
 from jaxqtt.checks.real_frequencies import BroadenedSpectra, TooSharp
 from jaxqtt.checks.sum_rules import four_point_error, two_point_error
 from jaxqtt.checks.vertex_identities import VertexIdentities
+from jaxqtt.devices import on_the_host
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.kernels.matsubara import Matsubara
@@ -52,6 +53,7 @@ class Identities:
 
 
 @activity("checking the identities")
+@on_the_host
 def check_identities(
     psfs: PSFs, *, bath: Bath | None = None, self_energy: str = "asymmetric", broadening: Keldysh | None = None
 ) -> Identities:
@@ -113,6 +115,7 @@ def occupation(psfs: PSFs) -> float:
     return 2 * float(np.sum(psfs.spectrum(("F1dag", "F1")).weights))
 
 
+@on_the_host
 def quasiparticle_weight(psfs: PSFs) -> float:
     """`Z = 1 / (1 - Im Σ(iπT) / πT)`, which is the true weight at temperatures far below the Kondo scale."""
     lowest = math.pi / float(psfs.beta)

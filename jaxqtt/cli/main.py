@@ -11,10 +11,12 @@ import typer
 from jaxqtt.cli import batch, compute, demo, inspect, lattice, parquet, selftest, solve
 from jaxqtt.cli.display import printable
 from jaxqtt.cli.groups import with_groups
-from jaxqtt.cli.process import tune_process
 from jaxqtt.errors import InputError
 from jaxqtt.jobs.signals import Interrupted, interruptible
+from jaxqtt.process_settings import leave_the_gpu_alone, share_the_gpu, tune_process
 from jaxqtt.startup import once_jax_is_imported
+
+_HOST_COMMANDS = ("solve", "check", "model", "dmft", "info", "plot")
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
@@ -50,9 +52,12 @@ def _show_version(asked: bool | None) -> None:
 
 @app.callback()
 def _root(
+    context: typer.Context,
     _: Annotated[bool | None, typer.Option("--version", callback=_show_version, help="Show the version.")] = None,
 ) -> None:
     """Four-point vertices of impurity models as quantics tensor trains."""
+    if context.invoked_subcommand in _HOST_COMMANDS:
+        leave_the_gpu_alone()
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
@@ -76,15 +81,19 @@ def run(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _keep_compiled_code() -> None:
+def _prepare_for_work() -> None:
     from jaxqtt.files.compilation_cache import enable_compilation_cache
+    from jaxqtt.threads import blas, blas_threads
 
     enable_compilation_cache()
+    # BLAS counts the cores of the machine, and does not know the quota of a container.
+    blas().limit(limits=blas_threads())
 
 
 def main() -> None:
     tune_process()
-    once_jax_is_imported(_keep_compiled_code)
+    share_the_gpu()
+    once_jax_is_imported(_prepare_for_work)
     code = run()
     # Otherwise the interpreter searches all of JAX for garbage before it ends.
     gc.freeze()

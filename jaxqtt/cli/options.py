@@ -11,10 +11,18 @@ from typer import Argument, Option
 from jaxqtt.cli.groups import OptionGroup
 from jaxqtt.description import Facts
 from jaxqtt.errors import InputError, require_positive
+from jaxqtt.process_settings import leave_the_gpu_alone
 
 if TYPE_CHECKING:
     from jaxqtt.jobs.job import Job
     from jaxqtt.jobs.model import Model
+
+
+def _device_chosen(name: str | None) -> str | None:
+    if str(name).lower().startswith("cpu"):
+        leave_the_gpu_alone()
+    return name
+
 
 BATH_PANEL = "The bath: give one"
 _of_bath = partial(Option, rich_help_panel=BATH_PANEL)
@@ -30,7 +38,7 @@ Output = Annotated[Path, Option("--output", "-o", help="The file to write.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing result.")]
 Resume = Annotated[bool, Option("--resume", help="Continue from the last checkpoint, and keep finished results.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of a table.")]
-Device = Annotated[str | None, Option(help="cpu, gpu, or one of several such as gpu:1.")]
+Device = Annotated[str | None, Option(help="cpu, gpu, or one of several such as gpu:1.", callback=_device_chosen)]
 
 FormalismName = Annotated[str, Option(help="matsubara or keldysh.")]
 Bits = Annotated[int, Option(help="R: the grid has 2^R points per frequency.")]

@@ -1,16 +1,15 @@
 """Work on the workers of a Dask cluster, which may leave at any time."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple, Self, TypeAlias
 
-from threadpoolctl import threadpool_limits
-
 from jaxqtt.description import Facts
-from jaxqtt.errors import InputError, usable_cores
+from jaxqtt.errors import InputError
 from jaxqtt.jobs.resuming import checkpoint_of
+from jaxqtt.processes import Finished, as_worker
+from jaxqtt.threads import usable_cores
 
 _CONNECT_SECONDS = 15
 # One line of a table of results.
@@ -27,11 +26,9 @@ def _share_of_cores() -> int:
     return max(1, min(usable_cores(), (os.cpu_count() or 1) // max(threads, 1)))
 
 
-def _on_worker(work: Callable[[], Row]) -> tuple[Row, list[tuple[str, type[Warning]]]]:
-    """The result, and the warnings on the way to it. Dask starts its workers with one BLAS thread."""
-    with warnings.catch_warnings(record=True) as caught, threadpool_limits(_share_of_cores(), "blas"):
-        warnings.simplefilter("default", UserWarning)
-        return work(), [(str(warning.message), warning.category) for warning in caught]
+def _on_worker(work: Callable[[], Row]) -> Finished[Row]:
+    """Dask starts its workers with one BLAS thread, whatever cores they have."""
+    return as_worker(work, _share_of_cores())
 
 
 def _last_progress(output: Path) -> int | None:
@@ -76,13 +73,12 @@ class Cluster:
         for future in self._running:
             output, work, progress = self._submissions.pop(future.key)
             try:
-                outcome, caught = future.result()
+                finished = future.result()
             except Exception as error:
-                outcome, caught = error, []
+                finished = Finished(error, [])
             # A result that is still held would be computed again if its worker left.
             future.release()
-            for message, category in caught:
-                warnings.warn(message, category, stacklevel=1)
+            outcome = finished.received()
             if isinstance(outcome, self._killed) and _last_progress(output) != progress:
                 # Dask gives up after a few lost workers, but this work is getting on.
                 self.submit(output, work)

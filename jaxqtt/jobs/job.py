@@ -51,7 +51,9 @@ def named_device(name: str) -> jax.Device:
         return jax.local_devices(backend=kind or "none")[int(number or 0)]
     except (RuntimeError, ValueError, IndexError):
         present = ", ".join(f"{device.platform}:{device.id}" for device in jax.local_devices())
-        raise InputError(f"there is no device {name}; JAX sees {present}. A GPU needs the cuda extra") from None
+        raise InputError(
+            f"there is no device {name}; JAX sees {present}. A GPU needs the cuda13 or cuda extra"
+        ) from None
 
 
 def on_device(name: str | None) -> AbstractContextManager[object]:

@@ -1,9 +1,9 @@
-"""Pieces of work that each write one file, and may wait for the file of another; run here or on a Dask cluster."""
+"""Pieces of work that each write one file, and may wait for the file of another; run on this machine or a cluster."""
 
 import hashlib
 import json
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections import defaultdict, deque
+from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
@@ -12,10 +12,15 @@ from typing import NamedTuple
 from jaxqtt.errors import InputError
 from jaxqtt.jobs.cluster import Cluster, Row
 from jaxqtt.jobs.listener import Listener
+from jaxqtt.processes import Workers, process_count
+from jaxqtt.threads import usable_cores
 
 # It takes the file, whether to overwrite it, and a listener. It accepts a finished file and continues a checkpoint.
 Run = Callable[[Path, bool, Listener], Row]
+Outcomes = Generator[tuple[Path, Row], None, None]
 _USABLE = ("done", "skipped")
+# Up to so many cores, the threads of one work use them about as well as several processes would.
+_CORES_PER_WORK = 2
 
 
 def name_digest(description: object) -> str:
@@ -38,11 +43,15 @@ def row_of(run: Run, output: Path, overwrite: bool, listener: Listener | None = 
 
 
 class Work(NamedTuple):
-    """With `resumes_exactly`, a checkpoint changes no result, and so is always used."""
+    """With `resumes_exactly`, a checkpoint changes no result, and so is always used.
+
+    The default `memory`, in bytes, is above that of every compression and response in the benchmarks.
+    """
 
     run: Run
     needs: Path | None = None
     resumes_exactly: bool = False
+    memory: float = 4e9
 
 
 @dataclass
@@ -75,23 +84,51 @@ class Plan:
             waiting[work.needs].append(output)
         return waiting
 
-    def _given_up(self, file: Path, row: Row) -> Iterator[tuple[Path, Row]]:
+    def _given_up(self, file: Path, row: Row) -> Outcomes:
         """All that waits for a file which is of no use shares its status."""
         for output in self._waiting[file]:
             yield output, {name: row[name] for name in ("status", "message")}
             yield from self._given_up(output, row)
 
-    def here(self, listener: Listener | None, after: Path | None = None) -> Iterator[tuple[Path, Row]]:
+    def _remote(self, output: Path) -> Callable[[], Row]:
+        return partial(row_of, self.works[output].run, output, self.overwrite)
+
+    def here(self, listener: Listener | None) -> Outcomes:
+        """Side by side, as far as the cores and the memory of this machine allow."""
+        unfinished = [work for output, work in self.works.items() if self.overwrite or not output.exists()]
+        count = process_count(len(unfinished), _CORES_PER_WORK, max((work.memory for work in unfinished), default=0))
+        return self._in_turn(listener) if count == 1 else self._side_by_side(count, listener or Listener())
+
+    def _in_turn(self, listener: Listener | None, after: Path | None = None) -> Outcomes:
         for output in self._waiting[after]:
             yield output, (row := row_of(self.works[output].run, output, self.overwrite, listener))
-            yield from self.here(listener, output) if row["status"] in _USABLE else self._given_up(output, row)
+            yield from self._in_turn(listener, output) if row["status"] in _USABLE else self._given_up(output, row)
 
-    def on_cluster(self, address: str) -> Iterator[tuple[Path, Row]]:
+    def _side_by_side(self, count: int, listener: Listener) -> Outcomes:
+        ready, outputs = deque(self._waiting[None]), {}
+        listener.stage(f"{len(self.works)} jobs, {count} at a time")
+        with Workers[Row]() as workers:
+            while ready or workers.busy:
+                # A work that all others wait for gets the whole machine.
+                cores = usable_cores() // min(count, workers.busy + len(ready))
+                while ready and workers.busy < count:
+                    output = ready.popleft()
+                    outputs[workers.start(self._remote(output), cores)] = output
+                future = workers.next_finished()
+                error, output = future.exception(), outputs[future]
+                yield output, (row := future.result().received() if error is None else failure(error))
+                listener.advance((len(outputs) - workers.busy) / len(self.works))
+                if row["status"] in _USABLE:
+                    ready.extend(self._waiting[output])
+                else:
+                    yield from self._given_up(output, row)
+
+    def on_cluster(self, address: str) -> Outcomes:
         with Cluster(address) as cluster:
 
             def submit_after(file: Path | None) -> None:
                 for output in self._waiting[file]:
-                    cluster.submit(output, partial(row_of, self.works[output].run, output, self.overwrite))
+                    cluster.submit(output, self._remote(output))
 
             submit_after(None)
             for output, outcome in cluster.outcomes():

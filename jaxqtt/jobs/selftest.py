@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -102,22 +103,36 @@ def _derivatives() -> _Case:
     return _Case(run, np.ones(3), 1e-10)
 
 
-def _vertex_through_a_table() -> _Case:
+def _deficient_rank(dtype: type[np.inexact], limit: float) -> _Case:
+    """A sum of equal trains has singular values that are zero, which a device's SVD must not turn into NaN."""
+    rng = np.random.default_rng(0)
+    train = TensorTrain(
+        [rng.normal(size=shape).astype(dtype) for shape in zip((1, 4, 9, 9, 4), (4,) * 5, (4, 9, 9, 4, 1))]
+    )
+    rounded = jax.jit(jax.vmap(lambda factor: (train + factor * train).round(max_rank=12).dense()))
+    factors = np.array([0, 1, -0.5], dtype)
+    return _Case(lambda: rounded(factors), np.multiply.outer(1 + factors, train.dense()), limit)
+
+
+def _core_through_a_table() -> _Case:
     psfs = anderson_psfs(U=0.2, level=-0.06, beta=20, energies=[0.1], couplings=[0.1], bins=(-3, 0, 2))
     indices = 2 ** (_BITS - 1) + np.random.default_rng(0).integers(-3, 3, (16, 3))
+    exact = np.asarray(vertex(psfs, Matsubara(_BITS), spin="updown").reference(indices))
 
     def run() -> ArrayLike:
-        return compress(vertex(psfs, Matsubara(_BITS), part="k2t", spin="updown"), tol=1e-4)[0].evaluate(indices)
+        return compress(vertex(psfs, Matsubara(_BITS), spin="updown"), tol=1e-4)[0].evaluate(indices)
 
-    return _Case(run, np.asarray(vertex(psfs, Matsubara(_BITS), part="k2t", spin="updown").reference(indices)), 1e-3)
+    return _Case(run, exact, 1e-3)
 
 
-CASES = {
+CASES: dict[str, Callable[[], _Case]] = {
     "product under jit": _product_under_jit,
     "product to a tolerance": _product_to_tolerance,
     "single precision": _single_precision,
+    "deficient rank": partial(_deficient_rank, np.complex128, 1e-12),
+    "the same in single": partial(_deficient_rank, np.float32, 2e-5),
     "derivatives and warnings": _derivatives,
-    "vertex through a table": _vertex_through_a_table,
+    "core through a table": _core_through_a_table,
 }
 
 

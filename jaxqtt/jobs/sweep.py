@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from jaxqtt.jobs.model import MODEL_SETTINGS, Model, impurity_settings
 from jaxqtt.jobs.plan import Plan, Work, failure, name_digest, row_of
 from jaxqtt.jobs.resuming import checkpoint_of
 from jaxqtt.jobs.solving import solve_to_file, stamp_of
+from jaxqtt.solving.chain import MAX_SITES
 from jaxqtt.solving.nrg.problem import Problem
 
 TABLE = "results.csv"
@@ -54,7 +56,8 @@ class _Planner:
             if any(getattr(model, name) is None and value is not None for name, value in impurity_settings(impurity)):
                 warnings.warn(f"{model.bath}: {'; '.join(impurity.notes)}", stacklevel=2)
             name = f"psfs_U{problem.U:g}_beta{problem.beta:g}_{name_digest(stamp_of(problem.without_spectra()))}.h5"
-            self._files[model] = self.plan.add(name, Work(partial(_model_row, problem), resumes_exactly=True))
+            work = Work(partial(_model_row, problem), resumes_exactly=True, memory=problem.bytes_needed(MAX_SITES))
+            self._files[model] = self.plan.add(name, work)
         return self._files[model]
 
     def _compression(self, job: Job, source: str, needs: Path | None) -> Path:
@@ -117,9 +120,11 @@ def run_sweep(
             checkpoint_of(output).unlink(missing_ok=True)
     write_table = partial(_write_table, folder / TABLE, settings, results, bool(planner.compressions))
     write_table()
-    for output, result in plan.on_cluster(scheduler) if scheduler else plan.here(listener):
-        for position in positions.get(output, ()):
-            results[position] = result
-            on_result(result | settings[position])
-        write_table()
+    # Closing stops the workers, also if this loop is interrupted.
+    with closing(plan.on_cluster(scheduler) if scheduler else plan.here(listener)) as outcomes:
+        for output, result in outcomes:
+            for position in positions.get(output, ()):
+                results[position] = result
+                on_result(result | settings[position])
+            write_table()
     return [own | result | own for own, result in zip(settings, results)]

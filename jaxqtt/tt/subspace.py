@@ -10,6 +10,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax.linalg import SvdAlgorithm
 from jaxtyping import Bool, Float, Inexact
 
 from jaxqtt.arrays import Array, TracedMatrix, adjoint, unbatched_on_cpu
@@ -17,16 +18,23 @@ from jaxqtt.devices import full_precision
 
 
 def _factorise(
-    matrix: Inexact[Array, "rows columns"],
+    matrix: Inexact[Array, "rows columns"], algorithm: SvdAlgorithm | None = None
 ) -> tuple[Inexact[Array, "rows rank"], Float[Array, " rank"]]:
     xp = np if isinstance(matrix, np.ndarray) else jnp
     if matrix.shape[1] > 2 * matrix.shape[0]:
         matrix = xp.linalg.qr(matrix.T, mode="r").T
-    u, singular, _ = xp.linalg.svd(matrix, full_matrices=False)
+    svd = np.linalg.svd if xp is np else functools.partial(jax.lax.linalg.svd, algorithm=algorithm)
+    u, singular, _ = svd(matrix, full_matrices=False)
     return u, singular
 
 
-_traced_factorise = jax.jit(functools.partial(unbatched_on_cpu, _factorise))
+@jax.jit
+def _traced_factorise(
+    matrix: Inexact[Array, "rows columns"],
+) -> tuple[Inexact[Array, "rows rank"], Float[Array, " rank"]]:
+    """A GPU's default, Jacobi's method, gives NaN where it does not converge. QR iteration has LAPACK's noise floor."""
+    by_qr = functools.partial(_factorise, algorithm=SvdAlgorithm.QR)
+    return unbatched_on_cpu(_factorise, matrix, on_gpu=by_qr)
 
 
 def left_singular(

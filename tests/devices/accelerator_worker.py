@@ -98,7 +98,36 @@ def measured(operands, operation):
         }
 
 
+def arrays_put_on_the_accelerator():
+    """By work that belongs on the host, and for comparison by one evaluation of a vertex."""
+    put, counts, results = jax.device_put, {}, {}
+
+    def counted(*arguments, **keywords):
+        arrays = put(*arguments, **keywords)
+        counts[name] += any(leaf.ndim > 0 and leaf.devices() == {SECOND} for leaf in jax.tree.leaves(arrays))
+        return arrays
+
+    works = {
+        "solve_dmft": lambda: jq.solve_dmft(jq.Lattice.bethe(), U=1.0, beta=2.0, keep=60, shifts=1, tol=0.01),
+        "its results": lambda: (
+            results["solve_dmft"].propagator([np.pi / 2]),
+            results["solve_dmft"].spectral_function([0.0]),
+        ),
+        "nrg_psfs": lambda: results["solve_dmft"].psfs(keep=60, shifts=1, per_decade=2),
+        "check_identities": lambda: jq.check_identities(results["nrg_psfs"]),
+        "a vertex": lambda: jq.vertex(ATOM, jq.Matsubara(2)).reference([[0, 0, 0]]),
+    }
+    jax.device_put = counted
+    with jax.default_device(SECOND):
+        for name, work in works.items():
+            counts[name] = 0
+            results[name] = work()
+    return counts
+
+
 if __name__ == "__main__":
+    if sys.argv[1:] == ["host"]:
+        sys.exit(print(json.dumps(arrays_put_on_the_accelerator())))
     if sys.argv[1:] == ["selftest"]:
         sys.exit(run(["selftest", "--device", "cpu:1", "--json"]))
     print(json.dumps({name: measured(*case) for name, case in CASES.items()}))

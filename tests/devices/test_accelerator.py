@@ -10,12 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from dense import random_train
+from dense import random_train, relative_error
 
 import jaxqtt as jq
 from jaxqtt import devices
 from jaxqtt.alarms import alarm
 from jaxqtt.jobs import selftest
+from jaxqtt.lattice.response import equation
+from jaxqtt.tt import subspace
 from jaxqtt.vertices.table.four_point import memory_budget
 
 WORKER = Path(__file__).with_name("accelerator_worker.py")
@@ -57,15 +59,95 @@ def test_results_compilations_and_transfers(measured, name):
     assert found["compilations"] <= 20
     assert found["fetches"] <= found["operands"] + len(found["fits"]) + fetches
     assert all(found["fits"]) and bool(found["fits"]) == (name in ("bse_product", "solve_bse", "solve_parquet", "rank"))
-    # The device has built the table, or evaluated the train.
+    # The device has sampled the table, or evaluated the train.
     assert found["compilations"] or name not in ("compress", "Keldysh", "lattice", "evaluate")
+
+
+@pytest.mark.slow
+def test_a_table_compiles_only_its_look_up(measured):
+    assert measured["compress"]["compilations"] <= 2
+
+
+@pytest.mark.slow
+def test_host_work_puts_nothing_on_the_accelerator():
+    assert worker("host") == {"solve_dmft": 0, "its results": 0, "nrg_psfs": 0, "check_identities": 0, "a vertex": 1}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "line",
+    [
+        "solve -U 0.4 --beta 10 --flat 0.1 --keep 60 --per-decade 2 --shifts 1 -o out.h5",
+        "dmft --bethe 1 -U 1 --beta 2 --keep 60 --shifts 1 --tol 0.01 -o out.h5",
+        "compress atom.h5 --part k1t --native --bits 3 --device cpu -o out.h5",
+    ],
+)
+def test_commands_for_the_host_do_not_open_the_gpu(line, atom, tmp_path):
+    """Opening this platform would fail."""
+    jq.save_psfs(tmp_path / "atom.h5", atom)
+    arguments = line.split()
+    environment = os.environ | {"JAX_PLATFORMS": "absent"}
+    done = subprocess.run([sys.executable, "-m", "jaxqtt", *arguments], env=environment, cwd=tmp_path, timeout=300)
+    assert done.returncode == 0 and (tmp_path / "out.h5").exists()
+
+
+# A CPU under another name is the only platform, as CUDA is with JAX_PLATFORMS=cuda.
+WITHOUT_THE_CPU = """
+import json, sys, warnings, jax, jax.extend, numpy as np
+from jax._src.xla_bridge import make_cpu_client
+jax.extend.backend.register_backend_factory("other", make_cpu_client)
+if sys.argv[1] == "started":
+    jax.devices()
+import jaxqtt as jq
+def total(s):
+    return jq.TensorTrain.from_dense(jax.numpy.diag(jax.numpy.array([3, s, 1])), max_rank=2).sum()
+with warnings.catch_warnings(record=True) as caught:
+    slopes = jax.jit(jax.vmap(jax.grad(total)))(np.array([2.0, 1.0]))
+    jax.effects_barrier()
+print(json.dumps([float(slopes[0]), bool(np.isfinite(slopes[1])), len(caught)]))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("moment", "expected"), [("fresh", [True, 1]), ("started", [False, 0])])
+def test_a_warning_is_no_crash_if_the_platforms_leave_out_the_cpu(moment, expected):
+    line, environment = [sys.executable, "-c", WITHOUT_THE_CPU, moment], os.environ | {"JAX_PLATFORMS": "other"}
+    slope, *doubt = json.loads(subprocess.run(line, env=environment, stdout=subprocess.PIPE, check=True).stdout)
+    assert slope == pytest.approx(1) and doubt == expected
+
+
+@pytest.mark.parametrize("name", ["deficient rank", "the same in single"])
+def test_the_svd_that_a_gpu_takes_copes_with_deficient_rank(name, monkeypatch):
+    """LAPACK has the same QR iteration."""
+    program = jax.export.export(jax.jit(subspace.left_singular), platforms=["cuda"])
+    assert "cusolver_gesvd_ffi" in program(np.ones((8, 6))).mlir_module()
+    monkeypatch.setattr(subspace, "_traced_factorise", subspace._traced_factorise.__wrapped__)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *values, default, **by: by.get("cuda", default)(*values))
+    case = selftest.CASES[name]()
+    assert relative_error(case.run(), case.exact) <= case.limit
+
+
+@pytest.mark.parametrize(("unknowns", "momenta", "at_once"), [(40, 10, 16), (40, 5000, 4096), (750, 256, 16)])
+def test_an_accelerator_solves_few_momenta_beyond_those_asked_for(unknowns, momenta, at_once, monkeypatch):
+    def recording(rung, bubble, at_once):
+        shapes.add((len(bubble), at_once))
+        return equation.Ladders(*np.zeros((3, len(bubble))))
+
+    shapes = set()
+    monkeypatch.setattr(devices, "is_accelerator", lambda _: True)
+    monkeypatch.setattr(equation, "_ladders", recording)
+    rung = equation.Rung(np.eye(unknowns), np.ones(unknowns), np.ones(unknowns), np.ones(()))
+    assert len(equation.ladders(rung, np.ones((momenta, unknowns))).susceptibility) == momenta
+    assert shapes == {(at_once, at_once)}
 
 
 @pytest.mark.slow
 @pytest.mark.long
 def test_the_selftest_compares_two_devices():
     found = worker("selftest")
-    assert found["passed"] and [trial["device"] for trial in found["trials"]] == ["cpu:0", "cpu:1"] * 5
+    assert found["passed"] and [trial["device"] for trial in found["trials"]] == ["cpu:0", "cpu:1"] * len(
+        selftest.CASES
+    )
 
 
 def test_the_selftest_fails_on_a_wrong_value_and_on_an_exception(jaxqtt, monkeypatch):

@@ -24,7 +24,6 @@ from threadpoolctl import threadpool_info
 
 import jaxqtt as jq
 from jaxqtt.cli.main import run
-from jaxqtt.errors import usable_cores
 from jaxqtt.files.checkpoints import Checkpoint
 from jaxqtt.jobs import sweep
 from jaxqtt.jobs.cluster import Cluster
@@ -32,6 +31,7 @@ from jaxqtt.jobs.execute import compress_to_file
 from jaxqtt.jobs.job import Job
 from jaxqtt.jobs.listener import Listener
 from jaxqtt.jobs.study import study_settings
+from jaxqtt.threads import usable_cores
 
 COMPRESS = ["compress", "model.h5", "--part", "k2t", "--native", "--bits", "8", "--tol", "1e-9", "-o", "out.h5"]
 CHECKPOINT = Path("out.h5.checkpoint")

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxqtt.arrays import RealsLike
+from jaxqtt.devices import on_the_host
 from jaxqtt.fixed_point.iteration import Image
 from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.lattice.dmft.anchoring import anchored
@@ -50,6 +51,7 @@ class Turn(NamedTuple):
     cautions: list[warnings.WarningMessage]
 
 
+@on_the_host
 def causal_self_energy(spectra: PSFs, omega: RealsLike) -> Complex[np.ndarray, "..."]:
     """Σ^R. Where its imaginary part vanishes, a rounding error above 0 would select the advanced G."""
     values = np.asarray(retarded_self_energy(spectra, omega))

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxqtt.arrays import RealsLike
+from jaxqtt.devices import on_the_host
 from jaxqtt.errors import ConvergenceWarning, InputError
 from jaxqtt.fixed_point.iteration import Iteration
 from jaxqtt.kernels.matsubara import Matsubara
@@ -95,6 +96,7 @@ class DMFTSolution:
         """`1 / (1 - Im Σ(iπT) / πT)`."""
         return 1 / (1 - float(self.self_energy(math.pi / self.beta).imag) * self.beta / math.pi)
 
+    @on_the_host
     def self_energy(self, nu: RealsLike) -> Complex[np.ndarray, "..."]:
         """Σ at fermionic Matsubara frequencies, with its Hartree term."""
         return np.asarray(self_energy(self.spectra, Matsubara(1), estimator="symmetric")(nu))[()]

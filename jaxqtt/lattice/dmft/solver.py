@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxqtt.defaults import DMFT_DAMPING, DMFT_ITERATIONS, DMFT_KEEP, DMFT_MEMORY, DMFT_RATIO, DMFT_SHIFTS, DMFT_TOL
+from jaxqtt.devices import on_the_host
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.fixed_point.iteration import CONVERGED, Iteration, Monitor, Settings, fixed_point
 from jaxqtt.lattice.dmft.model import HubbardModel
@@ -40,6 +41,7 @@ def first_mean_field(model: HubbardModel, start: DMFTSolution | str) -> MeanFiel
     return MeanField(bath_of(model, -model.hybridisation(z, level, sigma).imag), level)
 
 
+@on_the_host
 def solve(
     model: HubbardModel,
     settings: Settings,

@@ -12,12 +12,15 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Inexact, Int
 
 from jaxqtt.arrays import Array, is_traced, unbatched_on_cpu
-from jaxqtt.devices import accelerator, full_precision
+from jaxqtt.devices import accelerator, free_memory, full_precision
+from jaxqtt.errors import require_memory
 from jaxqtt.threads import in_threads
 
 # Momenta that are solved together. A CPU keeps its matrices in the cache, and an accelerator wants many.
-_AT_ONCE_ON_CPU, _AT_ONCE_ON_ACCELERATOR = 16, 2048
+_AT_ONCE_ON_CPU, _AT_ONCE_ON_ACCELERATOR = 16, (4, 16, 64, 256, 1024, 4096)
 _GROUPS_PER_CALL, _LARGE_AT_ONCE = 8, 2
+# On an accelerator, the matrices of one call take at most this many bytes. A momentum holds so many of them at once.
+_BYTES_AT_ONCE, _MATRICES_PER_MOMENTUM = 2e9, 4
 
 
 class Rung(NamedTuple):
@@ -115,10 +118,19 @@ def _ladders(rung: Rung, bubble: Complex[Array, "points entries"], at_once: int)
     return jax.lax.map(jax.checkpoint(functools.partial(_ladder, rung)), bubble, batch_size=at_once)
 
 
+def _at_once_on(device: jax.Device, unknowns: int, momenta: int) -> int:
+    """A power of 4, so that few shapes are compiled: the least that holds all momenta, if memory allows."""
+    size = 16 * _MATRICES_PER_MOMENTUM * unknowns**2
+    require_memory(f"an equation with {unknowns} unknowns", size, "take a smaller box or order", device)
+    fitting = min(_BYTES_AT_ONCE, free_memory(device) / 2) / size
+    counts = [count for count in _AT_ONCE_ON_ACCELERATOR if count <= fitting] or [1]
+    return next((count for count in counts if count >= momenta), counts[-1])
+
+
 def ladders(rung: Rung, bubble: Complex[Array, "points entries"]) -> Ladders:
     """The solution for each of the bubbles. Concrete ones go through one compiled shape, and come back to the host."""
     device = accelerator()
-    at_once = _AT_ONCE_ON_ACCELERATOR if device else _AT_ONCE_ON_CPU
+    at_once = _at_once_on(device, len(rung.left), len(bubble)) if device else _AT_ONCE_ON_CPU
     if is_traced(rung, bubble):
         return _ladders(rung, bubble, min(at_once, len(bubble)))
     # The large matrices of real frequencies go in small calls, so that few momenta waste little on the padding.

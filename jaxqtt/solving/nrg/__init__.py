@@ -14,5 +14,6 @@ Each spectrum is real and equals that of the conjugate tuple with its axes rever
 
 Operators that carry a bin are swept along the chain as combinations of a few matrices, to 1e-6. A chain that truncates
 takes its largest products in single precision, if its bins span less than 10⁸. Both together change the core vertex by
-about 1e-4, a hundredth of what truncation does. The six symmetry channels run on separate threads.
+about 1e-4, a hundredth of what truncation does. The six symmetry channels run on separate threads, and on a large
+machine the shifts in separate processes.
 """

@@ -2,14 +2,17 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxqtt.defaults import NRG_KEEP, NRG_RATIO, NRG_SHIFTS
 from jaxqtt.errors import ConvergenceWarning, require_real
+from jaxqtt.processes import in_processes, process_count
 from jaxqtt.progress import activity
 from jaxqtt.solving.chain import BathOnMatsubara, Chain
 from jaxqtt.solving.disconnected import subtract_disconnected
@@ -21,11 +24,14 @@ from jaxqtt.spectra.binning import BinnedWeights
 from jaxqtt.spectra.operators import Key, conjugate_tuple, has_spin_entries
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.spectra.spectrum import Spectrum, in_single_precision
+from jaxqtt.threads import blas
 
 _FLOW_LEVELS = 40
 # A discarded state should lie this many times above the hopping that is still to be added.
 _SAFE_SEPARATION = 2.5
 _WORRYING_BATH_ERROR = 0.01
+# The threads of one chain keep about so many cores busy. A chain of fewer bytes is done before a process has started.
+_CORES_PER_CHAIN, _LEAST_BYTES_FOR_A_PROCESS = 4, 5e8
 
 
 @dataclass(frozen=True)
@@ -84,16 +90,28 @@ def _flow(chain: Chain, shells: Sequence[Shell]) -> Float[np.ndarray, "shells le
     return flow
 
 
-def _with_chain(problem: Problem, chain: Chain, done: ShiftSum, monitor: Callable[[float], None]) -> ShiftSum:
-    shells, grids = diagonalise(problem.U, problem.level, chain, problem.keep), problem.grids()
-    warn_of_poor_separation(problem, chain, shells)
-    weights, disconnected = chain_spectra(
-        shells, problem.U, problem.beta, grids, lambda share: monitor((done.shifts + share) / problem.shifts)
-    )
-    subtract_disconnected(weights, [disconnected], grids)
-    for key, earlier in done.weights.items():
-        weights[key] += earlier
-    return replace(done, shifts=done.shifts + 1, weights=weights)
+def _connected_spectra(
+    problem: Problem, chain: Chain, advance: Callable[[float], None] = lambda _: None
+) -> dict[Key, BinnedWeights]:
+    """Of one chain. With one BLAS thread throughout, they are the same on any number of cores."""
+    with blas().limit(limits=1):
+        shells, grids = diagonalise(problem.U, problem.level, chain, problem.keep), problem.grids()
+        warn_of_poor_separation(problem, chain, shells)
+        weights, disconnected = chain_spectra(shells, problem.U, problem.beta, grids, advance)
+        subtract_disconnected(weights, [disconnected], grids)
+    return weights
+
+
+def _spectra_of_each(
+    problem: Problem, chains: Sequence[Chain], advance: Callable[[float], None]
+) -> Generator[dict[Key, BinnedWeights], None, None]:
+    """Side by side on a large machine. Otherwise in turn, and `advance` hears the share of a chain that is done."""
+    size = problem.bytes_needed(max(map(len, chains), default=0))
+    count = process_count(len(chains), _CORES_PER_CHAIN, size) if size >= _LEAST_BYTES_FOR_A_PROCESS else 1
+    if count > 1:
+        yield from in_processes(partial(_connected_spectra, problem), chains, count)
+    else:
+        yield from (_connected_spectra(problem, chain, advance) for chain in chains)
 
 
 def _mean_spectra(problem: Problem, done: ShiftSum) -> dict[Key, Spectrum]:
@@ -119,20 +137,25 @@ def solve(
 ) -> PSFs:
     """Go on from the shifts that are `done`."""
     chains = problem.chains()
-    done = replace(_usable(done or ShiftSum(), problem), bath_error=checked_bath_error(problem, chains))
+    summed = replace(_usable(done or ShiftSum(), problem), bath_error=checked_bath_error(problem, chains))
     with activity("NRG") as shown:
 
-        def advance(fraction: float) -> None:
+        def advance(share_of_a_chain: float) -> None:
+            fraction = (summed.shifts + share_of_a_chain) / problem.shifts
             shown.advance(fraction)
             monitor(fraction)
 
-        for chain in chains[done.shifts :]:
-            done = _with_chain(problem, chain, done, advance)
-            after_shift(done)
+        with closing(_spectra_of_each(problem, chains[summed.shifts :], advance)) as each_shift:
+            for weights in each_shift:
+                for key, earlier in summed.weights.items():
+                    weights[key] += earlier
+                summed = replace(summed, shifts=summed.shifts + 1, weights=weights)
+                after_shift(summed)
+                advance(0.0)
     flow = _flow(chains[-1], diagonalise(problem.U, problem.level, chains[-1], problem.keep))
     monitor(1.0)
     return problem.without_spectra().replace(
-        spectra=_mean_spectra(problem, done), flow=flow, bath_error=done.bath_error
+        spectra=_mean_spectra(problem, summed), flow=flow, bath_error=summed.bath_error
     )
 
 

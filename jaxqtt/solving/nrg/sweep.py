@@ -8,9 +8,7 @@ from functools import partial
 
 import numpy as np
 from jaxtyping import Float
-from threadpoolctl import threadpool_limits
 
-from jaxqtt.errors import usable_cores
 from jaxqtt.solving.disconnected import Disconnected, Peaks
 from jaxqtt.solving.nrg.assembly import Halves
 from jaxqtt.solving.nrg.bridged import BridgedSum, in_product_basis
@@ -25,6 +23,7 @@ from jaxqtt.solving.nrg.tensors import Sector
 from jaxqtt.solving.operators import operators_of
 from jaxqtt.spectra.binning import BinnedWeights, Grids
 from jaxqtt.spectra.operators import MEAN, Key, conjugate_tuple, independent_keys
+from jaxqtt.threads import blas, usable_cores
 
 # One per channel; more would find no work.
 MAX_THREADS = len(CHANNELS)
@@ -48,7 +47,7 @@ def thread_count() -> int:
 def _threads() -> Iterator[ThreadPoolExecutor]:
     """The blocks are too small for a threaded BLAS, so whole sums run side by side instead."""
     pool = ThreadPoolExecutor(thread_count())
-    with threadpool_limits(1, "blas"):
+    with blas().limit(limits=1):
         try:
             yield pool
         finally:

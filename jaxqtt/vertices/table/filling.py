@@ -1,7 +1,6 @@
 """Filling a table on given nodes: a differentiable function of the weights, the widths and the temperature.
 
-It is compiled if these are traced, as they also are on an accelerator. On a CPU the same code runs faster through
-NumPy, with nothing to compile.
+It is compiled if these are traced. Otherwise the same code runs through NumPy, on all cores.
 """
 
 import math

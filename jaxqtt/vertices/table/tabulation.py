@@ -21,7 +21,7 @@ from jaxtyping import Float
 
 from jaxqtt.alarms import alarm
 from jaxqtt.arrays import Array, is_traced, namespace
-from jaxqtt.devices import accelerator, full_precision
+from jaxqtt.devices import full_precision
 from jaxqtt.errors import ConvergenceWarning
 from jaxqtt.progress import activity
 from jaxqtt.vertices.channels import Split
@@ -126,9 +126,7 @@ class _Builder:
             ]
         self._count = sum(own.multiplicity for own in splits)
         self._bytes_per_split = memory_budget() / self._count
-        self._on_device = None if accelerator() is None else jax.device_put(planes, accelerator())
 
-    @full_precision
     def _attempt(self, number: int, aim: float) -> _Attempt | None:
         """For the split of this number. None if the aim is beyond the precision or the memory."""
         scan, (split, _, mirror), chart = self._scans[number], self._splits[number], self._region.chart
@@ -137,18 +135,11 @@ class _Builder:
         axes, dtype = scan.axes(aim), np.dtype(np.complex64 if is_single else np.complex128)
         if aim < _DOUBLE_ROUNDING * scan.largest or axes.entries(chart) * dtype.itemsize > self._bytes_per_split:
             return None
-
-        def measured(planes: Planes) -> tuple[Float[Array, "rows first second"], Float[Array, "2"]]:
-            table = fill(planes, chart, split, axes, dtype, mirror)
-            imaginary = _imaginary_part(table, self._region) if chart.kind == "matsubara" else math.inf
-            error = interpolation_error(planes, self._region, axes, table)
-            return table.values, namespace(planes).array([error, imaginary], float)
-
         with activity(f"split {number + 1}/{len(self._splits)}"):
-            # An accelerator does all of it in one program, and keeps the table.
-            values, figures = measured(self._planes) if self._on_device is None else jax.jit(measured)(self._on_device)
-        error, imaginary = np.asarray(figures).tolist()
-        return _Attempt(SplitTable(values, *axes, split), aim, error, imaginary, self._splits[number])
+            table = fill(self._planes, chart, split, axes, dtype, mirror)
+            imaginary = _imaginary_part(table, self._region) if chart.kind == "matsubara" else math.inf
+            error = interpolation_error(self._planes, self._region, axes, table)
+        return _Attempt(table, aim, float(error), float(imaginary), self._splits[number])
 
     def _refine_the_worst(self, attempts: list[_Attempt], allowed: float) -> bool:
         """In place. Returns whether it is worth going on."""
