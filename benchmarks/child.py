@@ -11,7 +11,7 @@ from benchmarks.command import peak_gigabytes
 from benchmarks.parquet import COLD_MODEL, facts_of
 from benchmarks.timing import Row, cold_and_warm, compile_seconds, lowering_seconds, timed
 from benchmarks.workloads import TOL, core_vertex
-from jaxqtt.compression.targets import structured_points
+from jaxqtt.compression.ridges import structured_points
 from jaxqtt.diagrams.loop_factor import loop_factor
 from jaxqtt.diagrams.loops import Loop, compared_with_exact
 from jaxqtt.solving.exact.benchmark import PAPER_U, paper_bath

@@ -15,7 +15,7 @@ from benchmarks.sides import Sides, both_sides
 from benchmarks.timing import Row, best_of, row
 from benchmarks.workloads import TOL, core_vertex
 from jaxqtt.compression.adaptive import prepared
-from jaxqtt.compression.targets import structured_points
+from jaxqtt.compression.ridges import structured_points
 
 RELEASE = "295481a"
 # The paper's model. Its level at half filling, and one that gives the occupation 0.82.

@@ -76,6 +76,22 @@ def unbatched_on_cpu(
     return jax.lax.platform_dependent(*matrices, cpu=in_turn, default=factorise, **gpus)
 
 
+@jax.custom_batching.custom_vmap
+def largest_of_batch(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
+    """The value itself, or under `vmap` the largest of all members, as one value for all.
+
+    A loop that ends on it is the same loop for all members. Otherwise `vmap` copies the loop's state at every step.
+    """
+    return value
+
+
+@largest_of_batch.def_vmap
+def _largest_member(
+    size: int, is_mapped: Sequence[bool], values: Shaped[Array, "..."]
+) -> tuple[Shaped[Array, ""], bool]:
+    return largest_of_batch(values.max()), False
+
+
 def times_real(
     values: Inexact[Array, "*batch inner"], matrix: Float[Array, "inner columns"]
 ) -> Inexact[Array, "*batch columns"]:

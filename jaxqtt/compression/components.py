@@ -15,8 +15,9 @@ from jaxqtt.compression.adaptive import (
     prepared,
     require_function,
 )
+from jaxqtt.compression.ridges import structured_points
 from jaxqtt.compression.symmetry import INDEPENDENT, Symmetry, symmetries
-from jaxqtt.compression.targets import central_digits, structured_points, target_for_sweeps
+from jaxqtt.compression.targets import central_digits, target_for_sweeps
 from jaxqtt.errors import InputError
 from jaxqtt.progress import activity
 from jaxqtt.quantics.combined import CombinedTrain

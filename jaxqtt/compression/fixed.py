@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from jaxqtt.arrays import IndicesLike, RealScalar, is_traced
 from jaxqtt.compression.adaptive import as_complex, require_function, require_one_component
 from jaxqtt.compression.measured import measured_at_rank
-from jaxqtt.compression.targets import at_digits, central_points, explore_frequencies, from_table, grid_of
+from jaxqtt.compression.ridges import AlongRidges
+from jaxqtt.compression.targets import at_digits, central_points, from_table, grid_of
 from jaxqtt.description import Parameters
 from jaxqtt.errors import InputError, require_integer
 from jaxqtt.quantics.grid import QuanticsGrid
@@ -45,7 +46,7 @@ def _traceable_target(function: FrequencyFunction, grid: QuanticsGrid, samples: 
     require_one_component(function)
     default = _TRACED_ACCURACY[function.formalism.name] if is_traced(function) else DEFAULT_ACCURACY
     function = function.with_grid_table(function.accuracy or default, min(samples, math.prod(function.shape)))
-    explore = partial(explore_frequencies, function, grid)
+    explore = AlongRidges.of(function, grid)
     target = partial(Target, dims=grid.dims, explore=explore, chunk=function.points_at_once, analytic=True)
     if function.table is None:
         function = dataclasses.replace(function, formalism=function.formalism.for_many_grid_points())

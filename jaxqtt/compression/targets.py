@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact, Integer
 
 from jaxqtt.arrays import Array, Indices, is_traced
+from jaxqtt.compression.ridges import AlongRidges
 from jaxqtt.devices import accelerator
 from jaxqtt.kernels.shapes import Values
 from jaxqtt.quantics.grid import QuanticsGrid
-from jaxqtt.quantics.interpolate import explore_around, offsets_at_all_scales
 from jaxqtt.tci.adaptive.check import SINGLE_TOL
 from jaxqtt.tci.adaptive.sampler import Sampler
 from jaxqtt.tci.target import Target
@@ -50,60 +50,6 @@ def central_digits(function: FrequencyFunction, grid: QuanticsGrid) -> Points:
     return np.asarray(grid.index_to_digits(central_points(function)))
 
 
-def _bases(function: FrequencyFunction) -> Integer[np.ndarray, "bases variables variables"]:
-    """Every set of leg and pair frequencies that could serve as the variables, as integer matrices."""
-    legs = np.array(function.legs)
-    forms = np.concatenate([legs, legs[0] + legs[1:]]) if len(legs) == 4 else legs
-    bases = np.array(list(itertools.combinations(forms, function.ndim)))
-    return np.concatenate([bases[np.isclose(np.abs(np.linalg.det(bases)), 1)], np.eye(function.ndim, dtype=int)[None]])
-
-
-def _in_variables(
-    bases: Integer[np.ndarray, "bases variables variables"],
-    chosen: Integer[np.ndarray, " points"],
-    offsets: Integer[np.ndarray, "points variables"],
-) -> Integer[np.ndarray, "points variables"]:
-    """Offsets in the frequencies of each point's `chosen` basis, as offsets in the variables."""
-    return np.einsum("pab,pb->pa", np.linalg.inv(bases).round().astype(int)[chosen], offsets)
-
-
-def structured_points(
-    function: FrequencyFunction, rng: np.random.Generator, count: int
-) -> Integer[np.ndarray, "points variables"]:
-    """Grid indices at all distances from the origin, axes and diagonals, where a leg or a pair has frequency 0."""
-    bases, sizes = _bases(function), np.array(function.shape)
-    chosen = rng.integers(len(bases), size=count)
-    wanted = offsets_at_all_scales(rng, function.formalism.most_bits, (count, function.ndim))
-    offsets = _in_variables(bases, chosen, wanted - (bases @ np.array(function.fermionic, int) + 1)[chosen] // 2)
-    # Halving brings a point into the box and keeps it near its diagonal.
-    while (outside := (np.abs(offsets + 0.5) > sizes.max() / 2).any(axis=1)).any():
-        offsets[outside] //= 2
-    return (offsets + sizes // 2) % sizes
-
-
-def _moved_along_ridges(
-    function: FrequencyFunction, rng: np.random.Generator, centres: Integer[np.ndarray, "centres variables"], count: int
-) -> Integer[np.ndarray, "points variables"]:
-    """Copies of these grid indices in which one frequency of a basis has changed, and the others have not."""
-    bases, bits = _bases(function), max(function.variable_bits)
-    # Half of the steps have any length. The others are powers of two, and so keep the finer digits.
-    any_length, has_any_length = offsets_at_all_scales(rng, bits, (count, 1)), rng.random((count, 1)) < 0.5
-    steps = np.where(has_any_length, any_length, rng.choice([-1, 1], (count, 1)) << rng.integers(0, bits, (count, 1)))
-    chosen = rng.integers(len(bases), size=count)
-    directions = np.eye(function.ndim, dtype=int)[rng.integers(function.ndim, size=count)]
-    along = _in_variables(bases, chosen, steps * directions)
-    return (centres[rng.integers(len(centres), size=count)] + along) % np.array(function.shape)
-
-
-def explore_frequencies(
-    function: FrequencyFunction, grid: QuanticsGrid, rng: np.random.Generator, anchors: Points, count: int
-) -> Points:
-    """Digits of check points: half are structured, a third are anchors moved along ridges, the rest near anchors."""
-    on_ridges = _moved_along_ridges(function, rng, np.asarray(grid.digits_to_index(anchors)), count // 3)
-    indices = np.concatenate([structured_points(function, rng, count // 2), on_ridges])
-    return np.concatenate([grid.index_to_digits(indices), explore_around(grid, rng, anchors, count - len(indices))])
-
-
 def at_digits(grid: QuanticsGrid, digits: Indices, function: FrequencyFunction) -> Values:
     values = function.evaluate(grid.digits_to_index(digits))
     return values if is_traced(values) else np.asarray(values)
@@ -121,7 +67,7 @@ def target_of(function: FrequencyFunction, grid: QuanticsGrid) -> Target:
         index = grid.digits_to_index(digits)
         return f"the frequencies {tuple(np.asarray(function.frequencies(index)).tolist())}, grid index {index.tolist()}"
 
-    explore = partial(explore_frequencies, function, grid)
+    explore = AlongRidges.of(function, grid)
     target = partial(Target, dims=grid.dims, explore=explore, checks=CHECKS, describe=describe, analytic=True)
     if function.table is None:
         return target(partial(at_digits, grid), args=(function,), batched=True)

@@ -8,8 +8,9 @@ from jaxtyping import Inexact, Int
 from numpy.typing import ArrayLike
 
 from jaxqtt.errors import InputError
+from jaxqtt.quantics.exploring import OnAllScales
 from jaxqtt.quantics.grid import QuanticsGrid
-from jaxqtt.quantics.interpolate import describe_point, explore_around, pivot_digits
+from jaxqtt.quantics.interpolate import describe_point, pivot_digits
 from jaxqtt.quantics.layout import require_single
 from jaxqtt.quantics.train import QuanticsTrain, shared_grid, shared_parameters
 from jaxqtt.tci.adaptive.compiled import require_untraced
@@ -71,10 +72,12 @@ class _Composition:
         return values[: len(points)].astype(np.result_type(values, np.float32))
 
     def explore(
-        self, rng: np.random.Generator, anchors: Int[np.ndarray, "anchors sites"], count: int
-    ) -> Int[np.ndarray, "{count} sites"]:
+        self, rng: np.random.Generator, centres: Int[np.ndarray, "count sites"]
+    ) -> Int[np.ndarray, "count sites"]:
+        """Half of the points lie around the landmarks instead."""
         assert self.grid is not None
-        return explore_around(self.grid, rng, np.concatenate([anchors, self.landmarks]), count)
+        landmarks = self.landmarks[rng.integers(len(self.landmarks), size=len(centres))]
+        return OnAllScales.of(self.grid)(rng, np.where(rng.random((len(centres), 1)) < 0.5, landmarks, centres))
 
     def target(self, dims: tuple[int, ...]) -> Target:
         grid = self.grid

@@ -15,8 +15,8 @@ from jaxqtt.arrays import Array
 from jaxqtt.devices import led_by_host
 from jaxqtt.errors import InputError
 from jaxqtt.quantics.axis import Axis
+from jaxqtt.quantics.exploring import OnAllScales
 from jaxqtt.quantics.grid import QuanticsGrid
-from jaxqtt.quantics.interpolate import explore_around
 from jaxqtt.quantics.layout import from_scale_cores, require_single, scale_cores
 from jaxqtt.quantics.regrouping import Bit, LabelledTrain, bits_by_scale
 from jaxqtt.quantics.train import QuanticsTrain
@@ -126,7 +126,8 @@ def _searched_error(result: QuanticsTrain, source: LabelledTrain, transform: _Tr
     grid, cores = result.grid, in_double(result.train.cores)
     lookup, peaks = Lookup(cores, 4 * _CHECKS), Skeleton(cores).worst_points()
     anchors = np.concatenate([peaks[largest(np.abs(lookup(peaks)), 4)], 0 * peaks[:1]])
-    suspects = np.concatenate([anchors, explore_around(grid, np.random.default_rng(0), anchors, _CHECKS)])
+    rng = np.random.default_rng(0)
+    suspects = np.concatenate([anchors, OnAllScales.of(grid)(rng, anchors[rng.integers(len(anchors), size=_CHECKS)])])
 
     def error_at(digits: Int[np.ndarray, "points sites"]) -> Float[np.ndarray, " points"]:
         return np.abs(lookup(digits) - transform.defining_sums(source.cores, grid.digits_to_index(digits)))

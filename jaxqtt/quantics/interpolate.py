@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from jaxqtt.arrays import Indices, RealsLike, namespace
 from jaxqtt.errors import InputError
 from jaxqtt.quantics.combined import CombinedTrain
+from jaxqtt.quantics.exploring import OnAllScales
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.adaptive.components import adapt_array
@@ -20,34 +21,7 @@ from jaxqtt.tci.report import Pivots, Progress, Report, Start
 from jaxqtt.tci.strategy import Strategy
 from jaxqtt.tci.target import Target
 from jaxqtt.tci.tracing import ArrayValued
-from jaxqtt.tt.shapes import Points
 from jaxqtt.tt.tolerance import MaybeWithError
-
-
-def offsets_at_all_scales(
-    rng: np.random.Generator, bits: int, shape: tuple[int, ...]
-) -> Integer[np.ndarray, "points variables"]:
-    """Random integer vectors whose entries are up to `2**octaves` long, in three kinds.
-
-    All entries share their octaves; or each has its own; or each is either tiny or anywhere, as on a ridge.
-    """
-    kind, fraction = rng.integers(0, 3, (shape[0], 1)), rng.random(shape)
-    on_a_ridge = np.where(fraction < 0.5, 1.0, bits - 1.0)
-    octaves = np.where(kind == 0, bits * fraction[:, :1], np.where(kind == 1, (bits + 1) * fraction - 1, on_a_ridge))
-    return np.rint(rng.uniform(-1, 1, shape) * 2.0**octaves).astype(np.int64)
-
-
-def explore_around(grid: QuanticsGrid, rng: np.random.Generator, anchors: Points, count: int) -> Points:
-    """Digits of points at all distances from the anchors. Neighbours on the grid can differ in every digit."""
-    centres = grid.digits_to_index(anchors)[rng.integers(len(anchors), size=count)]
-    points = centres + offsets_at_all_scales(rng, grid.scales, centres.shape)
-    # The tail of a peak is most easily lost just across a boundary between cells, at any scale.
-    scale, above = rng.integers(0, grid.scales, (count, 1)), rng.integers(0, 2, centres.shape)
-    across = np.where(
-        rng.random(centres.shape) < 1 / grid.ndim, (((centres >> scale) + above) << scale) + above - 1, centres
-    )
-    chosen = np.where(rng.random((count, 1)) < 0.3, across, points)
-    return np.asarray(grid.index_to_digits(chosen % np.array(grid.shape)))
 
 
 def on_digits(f: Callable[..., ArrayLike], grid: QuanticsGrid) -> Callable[..., ArrayLike]:
@@ -94,8 +68,9 @@ def interpolate(
 
         qtt, report = interpolate(lambda x: jnp.sin(10 * x), QuanticsGrid(bits=30), tol=1e-10)
     """
-    explore, describe = partial(explore_around, grid), partial(describe_point, grid)
-    target = Target(on_digits(f, grid), grid.dims, args, batched, explore, describe=describe)
+    target = Target(
+        on_digits(f, grid), grid.dims, args, batched, OnAllScales.of(grid), describe=partial(describe_point, grid)
+    )
     options = tol, max_rank, pivot_digits(pivots, grid), seed, strategy
     result: QuanticsTrain | CombinedTrain
     try:
@@ -121,6 +96,6 @@ def interpolate_fixed(
     return_error: bool = False,
 ) -> MaybeWithError[QuanticsTrain]:
     """`cross_fixed` for `f(x, y, .., *args)` on `grid`. `pivots` are coordinates, or those of an adaptive run."""
-    target = Target(on_digits(f, grid), grid.dims, args)
+    target = Target(on_digits(f, grid), grid.dims, args, explore=OnAllScales.of(grid))
     train, error = fix_rank(target, rank, sweeps, pivot_digits(pivots, grid), seed, mesh, return_error)
     return QuanticsTrain(train, grid) if error is None else (QuanticsTrain(train, grid), error)

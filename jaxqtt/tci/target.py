@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxqtt.arrays import is_traced
 from jaxqtt.errors import InputError
-from jaxqtt.tci.proposals import Explorer
+from jaxqtt.tci.check.proposals import Explorer
 from jaxqtt.tci.tracing import ArrayValued
 
 TRACED_MESSAGE = (
@@ -22,7 +22,7 @@ TRACED_MESSAGE = (
 class Target:
     """A tensor to interpolate.
 
-    `function` takes one point, or with `batched` a host array of them, and then `args`. `explore(rng, anchors, count)`
+    `function` takes one point, or with `batched` a host array of them, and then `args`. `explore(rng, centres)`
     may propose points where features are likely, and `describe` words a point for error messages.
     `checks` is its default for `Strategy.checks`. Traced code evaluates at most `chunk` points at once.
     An `analytic` function that vanishes at all samples vanishes everywhere. One that `is_table` reads its values from

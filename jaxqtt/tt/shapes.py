@@ -17,6 +17,7 @@ HostCores: TypeAlias = Sequence[HostCore]
 SameCore = TypeVar("SameCore", bound=Core)
 
 Points: TypeAlias = Integer[np.ndarray, "_points _sites"]
+AnyPoints: TypeAlias = Integer[Array, "_points _sites"]
 # Positions in a list of points, rows or columns.
 Positions: TypeAlias = Integer[np.ndarray, " _positions"]
 # A tensor that is known point by point, and a magnitude to search the largest of.

@@ -9,7 +9,7 @@ from models import whole_grid
 
 import jaxqtt as jq
 from jaxqtt.cli.main import run
-from jaxqtt.compression.targets import structured_points
+from jaxqtt.compression.ridges import structured_points
 
 pytestmark = pytest.mark.slow
 

@@ -73,11 +73,11 @@ class _Joined:
         return np.concatenate(parts)[np.argsort(order)]
 
     def _explore(
-        self, rng: np.random.Generator, anchors: Int[np.ndarray, "anchors sites"], count: int
-    ) -> Int[np.ndarray, "{count} sites"]:
+        self, rng: np.random.Generator, centres: Int[np.ndarray, "count sites"]
+    ) -> Int[np.ndarray, "count sites"]:
         assert self.example.explore is not None
-        points = self.example.explore(rng, anchors[:, 1:], count)
-        return np.column_stack([rng.integers(len(self.samplers), size=count), points])
+        components = rng.integers(len(self.samplers), size=len(centres))
+        return np.column_stack([components, self.example.explore(rng, centres[:, 1:])])
 
     def target(self, scales: Float[np.ndarray, " components"]) -> Target:
         return Target(

@@ -149,7 +149,7 @@ class _Driver:
         latest = Candidate(swept.train, swept.pivots, error)
         best = latest if state.best is None or error <= state.best.error else state.best
         if reason := _stop_reason(state.history, self.max_rank, state.sweeps_left):
-            searched_error = self.checker.hunt(best.cores, best.pivots, failures)
+            searched_error = self.checker.searched_error(best.cores, best.pivots, failures)
             return state._replace(best=best._replace(error=searched_error), reason=reason)
         # Failures stay for three sweeps. The random seeds of the first one have done their work.
         kept = state.seeds[-2:] if len(state.history) > 1 else (self.checker.anchors[:1],)

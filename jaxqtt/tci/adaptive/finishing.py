@@ -54,10 +54,10 @@ def rounded_and_checked(swept: Swept, unrounded: AtPoints, checker: Checker, tol
     rounder, threshold = _Rounder(swept, checker.scale, tol), _BOND_SHARE * limit
     for _ in range(_ATTEMPTS):
         cores, suspects = rounder.rounded(threshold * checker.scale)
-        error = checker.hunt(cores, swept.pivots, suspects, give_up=limit)
+        error = checker.searched_error(cores, swept.pivots, suspects, give_up=limit)
         if error <= limit:
             return Candidate(cores, swept.pivots, error)
-        if checker.pool_error(unrounded, tol)[0] > UNROUNDED_SHARE * tol:
+        if checker.pool_error(unrounded, tol, 1)[0] > UNROUNDED_SHARE * tol:
             break
         threshold *= min(_RETREAT, limit / error)
     return None

@@ -3,15 +3,14 @@
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Float, Inexact, Integer
+from jaxtyping import Inexact, Integer
 
 from jaxqtt.errors import InputError
 from jaxqtt.tci.adaptive.compiled import CompiledFunction
 from jaxqtt.tci.adaptive.memory import SampleCache, SampleMemory
+from jaxqtt.tci.check.proposals import Proposals
 from jaxqtt.tci.keys import Packing
-from jaxqtt.tci.proposals import Proposals
 from jaxqtt.tci.target import Target
-from jaxqtt.tt.shapes import Points
 
 # From this size on, it pays to sort the columns of a block by their digits.
 _SORTED_BLOCK = 2**16
@@ -44,7 +43,8 @@ class Sampler:
     """Values of a target at points or packed keys. It remembers them, so that few points are evaluated twice."""
 
     def __init__(self, target: Target, mesh: Mesh | None = None) -> None:
-        self.dims, self.packing, self._explore = target.dims, Packing.for_dims(target.dims), target.explore
+        self.dims, self.packing = target.dims, Packing.for_dims(target.dims)
+        self.proposals = Proposals(target.dims, target.explore)
         self._function = _CheckedFunction(target, self.packing, mesh)
         memory = SampleMemory if target.batched else SampleCache
         self._memory = memory(self._function, self.packing.words, self.packing.dtype)
@@ -58,14 +58,8 @@ class Sampler:
     def evaluations(self) -> int:
         return self._memory.evaluations
 
-    def proposals(self, rng: np.random.Generator) -> Proposals:
-        return Proposals(self.dims, rng, self._explore)
-
     def at_points(self, points: Integer[np.ndarray, "count sites"]) -> Inexact[np.ndarray, " count"]:
         return self._memory(self.packing.pack(points))
-
-    def magnitudes(self, points: Points) -> Float[np.ndarray, " points"]:
-        return np.abs(self.at_points(points))
 
     def at_new_points(self, points: Integer[np.ndarray, "count sites"]) -> Inexact[np.ndarray, " count"]:
         """For a caller that remembers the values itself."""

@@ -139,7 +139,7 @@ def _interpolate(
 def _proposed(target: Target, rng: np.random.Generator, count: int) -> Points:
     points = random_points(rng, target.dims, count)
     if target.explore and count > 1:
-        points[: count // 2] = target.explore(rng, points, count // 2)
+        points[: count // 2] = target.explore(rng, points[: count // 2])
     return points
 
 
