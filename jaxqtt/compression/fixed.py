@@ -19,7 +19,7 @@ from jaxqtt.errors import InputError, require_integer
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.interpolate import on_digits
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.tci.fixed.driver import fix_rank
+from jaxqtt.tci.fixed.driver import fix_rank, sweep_samples
 from jaxqtt.tci.fixed.rebuilding import rebuild_target, sample_count
 from jaxqtt.tci.report import Pivots, Report
 from jaxqtt.tci.target import Target
@@ -80,7 +80,7 @@ def compress_fixed(
         nearest = np.argsort(np.abs(function.half_steps(central)).sum(axis=1), kind="stable")
         pivots = central[nearest[: 1 + rank // 4]]
     pivots = pivots if isinstance(pivots, Pivots) else grid.index_to_digits(pivots)
-    samples = require_integer("sweeps", sweeps, 1) * len(grid.dims) * (rank * max(grid.dims)) ** 2
+    samples = sweep_samples(grid.dims, rank, require_integer("sweeps", sweeps, 1))
     target, table_error = _traceable_target(function, grid, samples)
     train, error = fix_rank(target, rank, sweeps, pivots, seed, mesh, return_error)
     qtt = QuanticsTrain(as_complex(train), grid, parameters)

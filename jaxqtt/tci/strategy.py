@@ -11,6 +11,8 @@ from jaxqtt.tci.report import Pivots, Progress, Start
 from jaxqtt.tt.shapes import Points
 
 SEARCHES = ("auto", "full", "rook")
+# A strip shows only some rows of a block, so its columns are chosen for this share of the bond's threshold.
+STRIP_SHARE = 0.5
 DEFAULT_MAX_RANK = 1024
 MAX_SITE_SIZE = 2**20
 

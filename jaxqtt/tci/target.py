@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Integer, Shaped
 from numpy.typing import ArrayLike
@@ -16,6 +18,11 @@ TRACED_MESSAGE = (
     "the adaptive driver chooses ranks from values, so it cannot run under jit, vmap or grad; "
     "use cross_fixed, interpolate_fixed or compress_fixed, or rebuild from the pivots of an adaptive run"
 )
+
+
+def working_dtype(dtype: np.dtype) -> np.dtype:
+    """That in which values of this type are interpolated."""
+    return jax.dtypes.canonicalize_dtype(float if dtype.kind in "biu" else jnp.promote_types(dtype, np.float32))
 
 
 @dataclass(frozen=True)

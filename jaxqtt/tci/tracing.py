@@ -62,6 +62,7 @@ class _Program:
         self.identity = str(jaxpr), tuple(_hidden_values(jaxpr)), results
         self._hash = hash(self.identity)
         self.shapes = [getattr(variable.aval, "shape", ()) for variable in jaxpr.outvars]
+        self.dtypes = [getattr(variable.aval, "dtype", np.dtype(float)) for variable in jaxpr.outvars]
         self.length = len(self.identity[0])
 
     def __call__(self, constants: Sequence[ArrayLike], *arguments: ArrayLike) -> PyTree:

@@ -26,6 +26,8 @@ _CHUNK, _CHUNK_WITHOUT_MIDDLE = 2**15, 2**11
 _POINTS_PER_MATRIX, _MOST_MATRICES = 32, 256
 # Up to this matrix size, gathering one matrix per point beats sorting the points for BLAS.
 _GATHERED_ENTRIES = 100
+# Compiled code cannot sort cheaply. Above this rank it multiplies by the matrices of all digits, so those are few.
+_GATHERED_RANK, _FEW_DIGITS = 16, 4
 
 
 def join(
@@ -44,7 +46,7 @@ def join_all(cores: Sequence[Inexact[SameArray, "_left _digit _right"]]) -> Inex
     return join(join_all(cores[: len(cores) // 2]), join_all(cores[len(cores) // 2 :]))
 
 
-def _group_sites(shapes: Sequence[tuple[int, ...]], count: int) -> list[range]:
+def _group_sites(shapes: Sequence[tuple[int, ...]], count: int, most_matrices: int) -> list[range]:
     """Runs of sites worth joining before `count` points are evaluated: one at either end, and some in between."""
     most_entries = min(max(_TABLE_ENTRIES, _ENTRIES_PER_POINT * count), 2 * _TABLE_ENTRIES)
 
@@ -52,7 +54,7 @@ def _group_sites(shapes: Sequence[tuple[int, ...]], count: int) -> list[range]:
         digits = math.prod(shape[1] for shape in shapes[start:stop])
         left, right = shapes[start][0], shapes[stop - 1][2]
         # A run in the middle is a matrix per digit, and pays only if many points share each.
-        is_shared = digits * _POINTS_PER_MATRIX <= count and digits <= _MOST_MATRICES
+        is_shared = digits * _POINTS_PER_MATRIX <= count and digits <= most_matrices
         at_an_end = start == 0 or stop == len(shapes)
         is_cheap = digits * min(left, right) <= count and (at_an_end or is_shared)
         return is_cheap and digits * left * right <= most_entries
@@ -93,12 +95,19 @@ def _sorting(digits: Integer[np.ndarray, " points"], size: int) -> Integer[np.nd
     return np.argsort(digits.astype(np.min_scalar_type(size)), kind="stable")
 
 
+def _takes_one_product(block: Inexact[Array, "digits left right"]) -> bool:
+    """For many points, one product with the matrices of all digits beats gathering a matrix for each."""
+    return len(block) <= 8 and min(block.shape[1:]) > 8
+
+
 class Lookup:
     """A train prepared for evaluation at about `count` points, in one call or several, with so many `threads`."""
 
     def __init__(self, cores: Cores, count: int, threads: int = 1) -> None:
         self._threads = threads
-        groups = _group_sites([core.shape for core in cores], count)
+        takes_all_digits = not isinstance(cores[0], np.ndarray) and max(map(len, cores)) > _GATHERED_RANK
+        most_matrices = _FEW_DIGITS if takes_all_digits else _MOST_MATRICES
+        groups = _group_sites([core.shape for core in cores], count, most_matrices)
         self.blocks = [join_all([cores[site] for site in group]).transpose(1, 0, 2) for group in groups]
         if isinstance(cores[0], np.ndarray):
             self.blocks = [np.ascontiguousarray(block) for block in self.blocks]
@@ -147,13 +156,17 @@ class Lookup:
         values[order] = _row_products(np.asarray(vectors), np.asarray(last_vectors))
         return values
 
-    def traced(self, point: Integer[jax.Array, " sites"]) -> Inexact[jax.Array, ""]:
-        """The entry at one point, for `vmap`."""
+    @full_precision
+    def traced(self, points: Integer[Array, "points sites"]) -> Inexact[jax.Array, " points"]:
+        """Entries in compiled code, in bounded memory."""
+        largest = max(block[0].size for block in self.blocks if not _takes_one_product(block))
+        return jax.lax.map(self._at_point, points, batch_size=max(1, min(len(points), _TABLE_ENTRIES // largest)))
+
+    def _at_point(self, point: Integer[jax.Array, " sites"]) -> Inexact[jax.Array, ""]:
         digits = point @ self.strides.astype(np.int32)
         vector = self.blocks[0][digits[0], 0]
         for position, block in enumerate(self.blocks[1:], start=1):
-            if len(block) <= 8 and block.shape[2] > 8:
-                # Under vmap this is one matrix product, which beats gathering a matrix per point.
+            if _takes_one_product(block):
                 vector = jnp.einsum("a,dab->db", vector, block)[digits[position]]
             else:
                 vector = vector @ block[digits[position]]
@@ -164,8 +177,6 @@ class Lookup:
 @full_precision
 def evaluate_traced(cores: Cores, points: Integer[Array, "points sites"]) -> Inexact[jax.Array, " points"]:
     """Entries at points of shape (count, sites); NaN where a point is out of range."""
-    lookup = Lookup(cores, len(points))
-    largest = max(block[0].size for block in lookup.blocks)
-    values = jax.lax.map(lookup.traced, points, batch_size=max(1, min(len(points), _TABLE_ENTRIES // largest)))
+    values = Lookup(cores, len(points)).traced(points)
     inside = ((points >= 0) & (points < np.array([core.shape[1] for core in cores]))).all(axis=1)
     return jnp.where(inside, values, jnp.nan)

@@ -29,7 +29,7 @@ _NOISE = 8
 COARSE_TOL, _SINGLE_TOL = 1e-5, 5e-5
 _LARGE_RANK = 32
 # Errors of different bonds add up. Only the widest, which set the cost, get a whole threshold; the others this share.
-_NARROW_SHARE = 0.5
+NARROW_SHARE = 0.5
 # Outside these magnitudes, squares would leave the range of single precision.
 _MODERATE = 1e-12, 1e12
 
@@ -233,7 +233,7 @@ class Skeleton:
         widest = 1
         for bond in sorted(self.bonds, key=lambda bond: -np.count_nonzero(bond.singular > threshold)):
             widest = _rank_for(bond, threshold, at_least=widest)
-        ranks = [_rank_for(bond, _NARROW_SHARE * threshold, at_most=widest) for bond in self.bonds]
+        ranks = [_rank_for(bond, NARROW_SHARE * threshold, at_most=widest) for bond in self.bonds]
         return self.cut_to(np.array(ranks))
 
     def ranks_above(self, threshold: float) -> list[int]:

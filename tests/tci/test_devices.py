@@ -13,8 +13,8 @@ from dense import random_train, relative_error
 import jaxqtt as jq
 from jaxqtt.kernels.broadening import retarded_kernel
 from jaxqtt.tci.adaptive.compiled import sample
-from jaxqtt.tci.fixed.bond import update_bond
 from jaxqtt.tci.keys import Packing
+from jaxqtt.tci.padded.bond import update_bond
 from jaxqtt.tci.tracing import TracedFunction
 
 WORKER = Path(__file__).with_name("mesh_worker.py")

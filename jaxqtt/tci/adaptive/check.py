@@ -76,7 +76,7 @@ class Checker:
 
         start = self._pool.joined(Pool(suspects, sampler.at_points(suspects))).worst(train_at, search.climbers)
         uniform = uniform_points(self._rng, sampler.dims, search.stage_size)
-        centres = trouble_spots(sampler.dims, self.anchors, np.concatenate([suspects, self.anchors, *pivots.points]))
+        centres = trouble_spots(sampler.dims, self.anchors, np.concatenate([suspects, *pivots.points]))
         (points, errors), _ = search.run(self._rng, error_at, start, uniform, centres, give_up * (self.scale or 1.0))
         self._pool = self._pool.joined(Pool(points, sampler.at_points(np.asarray(points))))
         return self._relative(errors.max())

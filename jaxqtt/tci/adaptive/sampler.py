@@ -1,6 +1,5 @@
 """The function under interpolation, as the adaptive driver sees it: checked, counted and remembered."""
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Inexact, Integer
@@ -10,7 +9,7 @@ from jaxqtt.tci.adaptive.compiled import CompiledFunction
 from jaxqtt.tci.adaptive.memory import SampleCache, SampleMemory
 from jaxqtt.tci.check.proposals import Proposals
 from jaxqtt.tci.keys import Packing
-from jaxqtt.tci.target import Target
+from jaxqtt.tci.target import Target, working_dtype
 
 # From this size on, it pays to sort the columns of a block by their digits.
 _SORTED_BLOCK = 2**16
@@ -28,8 +27,7 @@ class _CheckedFunction:
 
     def __call__(self, keys: Integer[np.ndarray, "count words"]) -> Inexact[np.ndarray, " count"]:
         values = self.target.at_batch(self.packing.unpack(keys)) if self._compiled is None else self._compiled(keys)
-        dtype = float if values.dtype.kind in "biu" else np.promote_types(values.dtype, np.float32)
-        values = values.astype(jax.dtypes.canonicalize_dtype(dtype), copy=False)
+        values = values.astype(working_dtype(values.dtype), copy=False)
         peak = float(np.abs(values).max())
         if not np.isfinite(peak):
             position = np.isfinite(np.abs(values)).argmin()

@@ -13,6 +13,7 @@ from jaxqtt.errors import require_memory
 from jaxqtt.tci.adaptive.sampler import Sampler
 from jaxqtt.tci.keys import Keys, Packing, distinct
 from jaxqtt.tci.report import Pivots
+from jaxqtt.tci.strategy import STRIP_SHARE
 from jaxqtt.tt.elimination import update_host_bond
 from jaxqtt.tt.factors import mirrored
 from jaxqtt.tt.shapes import HostCore, Points, Positions
@@ -20,8 +21,6 @@ from jaxqtt.tt.skeleton import interpolation_matrix
 
 # With search="auto", larger blocks are searched by rook moves if that saves samples.
 _FULL_SEARCH_SIZE = 2**14
-# A strip shows only some rows, so its columns are chosen for this share of the bond's threshold.
-_STRIP_SHARE = 0.5
 # A strip finds no more columns than it has rows. With fewer, a run often needs one more sweep.
 _FEWEST_RANDOM_ROWS = 32
 
@@ -82,7 +81,7 @@ def _rook_columns(
     if settings.search == "full" or (settings.search == "auto" and not strips_pay):
         return None
     strip = sampler.block(distinct(np.concatenate([known_rows, _some(rng, rows, extra)])), columns, settings.backward)
-    found = update_host_bond(strip, _STRIP_SHARE * settings.threshold * sampler.scale, settings.max_rank)
+    found = update_host_bond(strip, STRIP_SHARE * settings.threshold * sampler.scale, settings.max_rank)
     return np.concatenate([columns[found.columns], _some(rng, columns, extra)])
 
 

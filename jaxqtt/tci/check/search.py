@@ -74,6 +74,14 @@ class Search(NamedTuple):
     def stage_size(self) -> int:
         return self.climbers * self.tries
 
+    def first_stage(
+        self, suspects: AnyPoints, uniform: Integer[Array, "points sites"]
+    ) -> Integer[Array, "points sites"]:
+        """The `uniform` points of a whole stage, with the suspects in the place of up to half of them."""
+        count = min(len(suspects), len(uniform) // 2)
+        spread = np.linspace(0, len(uniform) - 1, len(uniform) - count).astype(int)
+        return namespace(suspects, uniform).concatenate([suspects[:count], uniform[spread]])
+
     def _tried(
         self, rng: Random, stage: Count, climbers: Climbers, first: AnyPoints | None, centres: AnyPoints | None
     ) -> Integer[Array, "tries climbers sites"]:
@@ -136,10 +144,9 @@ def checks_after(samples: int, at_least: int) -> int:
     return max(at_least, min(samples // _SAMPLES_PER_CHECK, _MAX_CHECKS))
 
 
-def trouble_spots(dims: tuple[int, ...], anchors: AnyPoints, hard: AnyPoints) -> AnyPoints:
-    """Centres for the search. The `hard` points, such as pivots, get as much of it as the anchors.
-
-    The rest goes to the corners of the box, where a singularity often sits.
-    """
-    corners = np.outer(np.arange(max(2, len(hard) // 4)) % 2, np.array(dims) - 1).astype(hard.dtype)
-    return namespace(anchors, hard).concatenate([anchors[np.arange(len(hard)) % len(anchors)], hard, corners])
+def trouble_spots(dims: tuple[int, ...], *groups: AnyPoints) -> AnyPoints:
+    """Centres for the search, as many from each group. A few more are corners, where a singularity often sits."""
+    count = max(map(len, groups))
+    corners = np.outer(np.arange(max(2, count // 4)) % 2, np.array(dims) - 1).astype(groups[0].dtype)
+    repeated = [group[np.arange(count) % len(group)] for group in groups if len(group)]
+    return namespace(groups).concatenate([*repeated, corners])

@@ -1,7 +1,6 @@
 """Whether fixed pivots can follow a function's change. They cannot where its rank drops."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,22 +8,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Integer
 
 from jaxqtt.arrays import Array
+from jaxqtt.tci.padded.sweep import Evaluate, PaddedPivots
 from jaxqtt.tci.tracing import TracedFunction
 from jaxqtt.tt.doubts import SLOPE_FLOOR, with_trial, with_warning
 from jaxqtt.tt.evaluation import evaluate_traced
 from jaxqtt.tt.search import random_points
-from jaxqtt.tt.shapes import Core
-
-TracedPoints = Integer[Array, "_points _sites"]
-Evaluate = Callable[[TracedPoints], Inexact[jax.Array, " _points"]]
-
-
-class PaddedPivots(NamedTuple):
-    """Pivots in arrays of a static shape. On bond `b`, the first `counts[b]` of `points[b]` are in use."""
-
-    points: Integer[Array, "bonds slots sites"]
-    counts: Integer[Array, " bonds"]
-
+from jaxqtt.tt.shapes import AnyPoints, Core
 
 # From a function and the pivots: its values at any points, and its cores.
 Interpolation = Callable[[TracedFunction, PaddedPivots], tuple[Evaluate, list[Core]]]
@@ -40,7 +29,7 @@ _LOST_DERIVATIVE = (
 
 def _probe_points(
     points: Integer[Array, "bonds slots sites"], counts: Integer[Array, " bonds"], dims: Sequence[int]
-) -> TracedPoints:
+) -> AnyPoints:
     """The first pivot of each bond, and random points of which half begin or end like a pivot."""
     rng, sites = np.random.default_rng(0), np.arange(len(dims))
     bonds, slots = rng.integers(len(points), size=_PROBES), rng.integers(points.shape[1], size=_PROBES)

@@ -16,13 +16,15 @@ from jaxtyping import Bool, Inexact, Integer
 from jaxqtt.arrays import Array, TracedMatrix, unbatched_on_cpu
 from jaxqtt.devices import full_precision
 from jaxqtt.tci.devices import automatic, mapped, replicate
-from jaxqtt.tci.fixed.derivative_check import Evaluate, PaddedPivots, TracedPoints, with_checked_derivative
+from jaxqtt.tci.fixed.derivative_check import with_checked_derivative
+from jaxqtt.tci.padded.rounding import PaddedCores, unpadded
+from jaxqtt.tci.padded.sweep import Evaluate, PaddedPivots
 from jaxqtt.tci.report import Pivots
 from jaxqtt.tci.strategy import require_pivots_for
-from jaxqtt.tci.target import Target
+from jaxqtt.tci.target import Target, working_dtype
 from jaxqtt.tci.tracing import TracedFunction
 from jaxqtt.tt.factors import mirrored
-from jaxqtt.tt.shapes import Core
+from jaxqtt.tt.shapes import AnyPoints, Core
 from jaxqtt.tt.train import TensorTrain
 
 
@@ -36,14 +38,17 @@ def _digit_type() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(int)
 
 
+def sample_dtype(function: TracedFunction) -> np.dtype:
+    return working_dtype(function.program.dtypes[0])
+
+
 def batch_evaluator(
     function: TracedFunction, dims: tuple[int, ...], samples: int, chunk: int, mesh: Mesh | None
 ) -> Evaluate:
     """Values at an array of points. A tensor with fewer entries than the `samples` to come is computed whole."""
 
     def evaluate(points: Integer[Array, "points sites"]) -> Inexact[jax.Array, " points"]:
-        values = mapped(function, points.astype(_digit_type()), mesh, chunk)
-        return values.astype(float if values.dtype.kind in "biu" else jnp.promote_types(values.dtype, jnp.float32))
+        return mapped(function, points.astype(_digit_type()), mesh, chunk).astype(sample_dtype(function))
 
     if (size := np.prod(dims, dtype=float)) > samples:
         return evaluate
@@ -83,7 +88,7 @@ def _sample_points(
     pivots: Integer[Array, "bonds slots sites"],
     of_blocks: Bool[np.ndarray, "sites slots digits slots"],
     of_matrices: Bool[np.ndarray, "sites slots slots"],
-) -> tuple[TracedPoints, TracedPoints]:
+) -> tuple[AnyPoints, AnyPoints]:
     """The points of all true entries of the blocks, and of the matrices."""
     # With an empty bond at either end, `around[l]` lies before site l and `around[l + 1]` after it.
     around, position = jnp.pad(pivots, [(1, 1), (0, 0), (0, 0)]), np.arange(len(of_blocks))
@@ -99,10 +104,11 @@ def _spread(mask: Bool[np.ndarray, "*shape"], values: Inexact[jax.Array, " entri
     return flat.reshape(mask.shape)
 
 
-def cores_from_pivots(
+@full_precision
+def padded_from_pivots(
     evaluate: Evaluate, dims: Sequence[int], ranks: Sequence[int], pivots: PaddedPivots
-) -> list[Core]:
-    """The cores `T_l P_l⁻¹`, with the static `ranks`."""
+) -> tuple[PaddedCores, PaddedCores]:
+    """The cores `T_l P_l⁻¹`, and the blocks `T_l` over their largest magnitude, for these static `ranks`."""
     of_blocks, of_matrices = _used_entries(dims, ranks)
     in_blocks, in_matrices = _sample_points(pivots.points, of_blocks, of_matrices)
     values = evaluate(jnp.concatenate([in_blocks, in_matrices]))
@@ -115,28 +121,26 @@ def cores_from_pivots(
     slots = matrices.shape[1]
     is_used = (jnp.arange(slots) < jnp.append(pivots.counts, 0)[:, None]) & (matrices[:, :1, 0] != 0)
     matrices = jnp.where(is_used[:, :, None] & is_used[:, None], matrices, jnp.eye(slots, dtype=matrices.dtype))
-    blocks = jnp.where(is_used.at[-1].set(True)[:, None, None], blocks, 0)
+    rows, columns = jnp.roll(is_used, 1, axis=0).at[0].set(True), is_used.at[-1].set(True)
+    blocks = jnp.where(rows[:, :, None, None] & columns[:, None, None], blocks, 0)
 
     solved = jax.vmap(_solve)(matrices.swapaxes(1, 2), blocks.reshape(len(dims), -1, slots).swapaxes(1, 2))
-    padded, shapes = solved.swapaxes(1, 2).reshape(blocks.shape), zip((1, *ranks), dims, (*ranks, 1))
-    *cores, last = (padded[site, :left, :size, :right] for site, (left, size, right) in enumerate(shapes))
-    return [*cores, last * scale]
+    return solved.swapaxes(1, 2).reshape(blocks.shape).at[-1].multiply(scale), blocks
 
 
-@full_precision
 def _oriented_cores(
     evaluate: Evaluate, dims: tuple[int, ...], ranks: tuple[int, ...], pivots: PaddedPivots, backward: bool
 ) -> list[Core]:
     """The inverses go to the side on which the pivots are nested, where that is stable."""
     if not backward:
-        return cores_from_pivots(evaluate, dims, ranks, pivots)
+        return unpadded(padded_from_pivots(evaluate, dims, ranks, pivots)[0], dims, ranks)
     flipped = PaddedPivots(pivots.points[::-1, :, ::-1], pivots.counts[::-1])
-    return mirrored(cores_from_pivots(lambda p: evaluate(p[:, ::-1]), dims[::-1], ranks[::-1], flipped))
+    return mirrored(_oriented_cores(lambda p: evaluate(p[:, ::-1]), dims[::-1], ranks[::-1], flipped, backward=False))
 
 
-def differentiable_cores(
+def with_tested_derivative(
+    cores: list[Core],
     function: TracedFunction,
-    evaluate: Evaluate,
     dims: tuple[int, ...],
     ranks: tuple[int, ...],
     pivots: PaddedPivots,
@@ -144,15 +148,14 @@ def differentiable_cores(
     is_table: bool,
     backward: bool = False,
 ) -> list[Core]:
-    """The cores for these pivots. They warn if they are differentiated where that goes wrong."""
+    """The same cores, which come from these pivots. They warn if they are differentiated where that goes wrong."""
 
     def interpolation_of(changed: TracedFunction, pivots: PaddedPivots) -> tuple[Evaluate, list[Core]]:
         values_at = batch_evaluator(changed, dims, sample_count(dims, ranks), chunk, None)
         return values_at, _oriented_cores(values_at, dims, ranks, pivots, backward)
 
-    *cores, last = _oriented_cores(evaluate, dims, ranks, pivots, backward)
     check = None if is_table else interpolation_of
-    return [*cores, with_checked_derivative(last, function, pivots, dims, check) if ranks else last]
+    return [*cores[:-1], with_checked_derivative(cores[-1], function, pivots, dims, check)] if ranks else cores
 
 
 @partial(jax.jit, static_argnames=("dims", "ranks", "backward", "chunk", "is_table", "mesh"))
@@ -167,9 +170,9 @@ def _rebuilt(
     mesh: Mesh | None,
 ) -> list[Core]:
     evaluate = batch_evaluator(function, dims, sample_count(dims, ranks), chunk, mesh)
-    return differentiable_cores(
-        function, evaluate, dims, ranks, PaddedPivots(points, np.array(ranks, int)), chunk, is_table, backward
-    )
+    pivots = PaddedPivots(points, np.array(ranks, int))
+    cores = _oriented_cores(evaluate, dims, ranks, pivots, backward)
+    return with_tested_derivative(cores, function, dims, ranks, pivots, chunk, is_table, backward)
 
 
 def rebuild_target(target: Target, pivots: Pivots, mesh: Mesh | None) -> TensorTrain:

@@ -1,4 +1,4 @@
-"""The bond update of the fixed-rank driver: the pivots of a two-site block of samples, in compiled code."""
+"""The bond update of a padded sweep: the pivots of a two-site block of samples, in compiled code."""
 
 from functools import partial
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxqtt.arrays import TracedMatrix
-from jaxqtt.tci.fixed.lu import Index, PaddedElimination, Threshold, eliminate
+from jaxqtt.tci.padded.lu import Index, PaddedElimination, Threshold, eliminate
 
 # In rounding errors of the largest entry.
 _NOISE = 8

@@ -1,0 +1,154 @@
+"""Rounding the train of a sweep, in the maximum norm. `tt.skeleton` explains the method.
+
+The true entries around a bond are its core times the entries of the next site. The bonds are independent of each other,
+so an accelerator takes them all at once.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Inexact, Integer
+
+from jaxqtt.arrays import Array, RealScalar, TracedMatrix, adjoint, unbatched_on_cpu
+from jaxqtt.devices import full_precision
+from jaxqtt.tci.padded.directions import singular_directions
+from jaxqtt.tci.padded.sweep import PaddedPivots, Swept
+from jaxqtt.tt.factors import widest_ranks
+from jaxqtt.tt.shapes import AnyPoints, Core
+from jaxqtt.tt.skeleton import NARROW_SHARE
+from jaxqtt.tt.subspace import moving_basis
+
+PaddedCores = Inexact[Array, "sites _slots digits _slots"]
+# A fixed rank keeps directions down to this share of the usual noise floor.
+_FINER_FLOOR = 0.01
+# So many points of each bond go to the search for the largest error.
+_SUSPECTS = 8
+
+
+class _Bond(NamedTuple):
+    """The SVD `left @ right` of a bond's entries. `left` has orthonormal columns, the most important first."""
+
+    left: Inexact[jax.Array, "*bonds rows slots"]
+    right: Inexact[jax.Array, "*bonds slots columns"]
+    singular: Float[jax.Array, "*bonds slots"]
+
+
+def _whitened(core: TracedMatrix, gram: TracedMatrix) -> tuple[TracedMatrix, TracedMatrix]:
+    """The QR decomposition. A core holds the identity among its rows, so its Gram matrix is well conditioned."""
+    triangle = adjoint(jax.lax.linalg.cholesky(gram, symmetrize_input=False))
+    return jax.lax.linalg.triangular_solve(triangle, core), triangle
+
+
+def _decomposed(core: TracedMatrix, entries: TracedMatrix, floor: RealScalar, count: int) -> _Bond:
+    gram = adjoint(core) @ core
+    # Slots that are not in use are columns of zeros.
+    orthonormal, triangle = unbatched_on_cpu(_whitened, core, gram + jnp.diag(jnp.diagonal(gram) == 0))
+    vectors, rows, singular = singular_directions(triangle @ entries, floor, count)
+    return _Bond(orthonormal @ vectors.astype(core.dtype), rows.astype(core.dtype), singular.astype(core.real.dtype))
+
+
+def _around_bonds(
+    cores: PaddedCores, entries: PaddedCores, peak: Float[Array, ""]
+) -> tuple[Inexact[Array, "bonds rows slots"], Inexact[Array, "bonds slots rows"]]:
+    bonds, slots = len(cores) - 1, cores.shape[1]
+    return cores[:-1].reshape(bonds, -1, slots), entries[1:].reshape(bonds, slots, -1) / jnp.where(peak > 0, peak, 1)
+
+
+def _projected(
+    cores: PaddedCores, bases: Inexact[Array, "bonds rows rank"], is_cut: Bool[Array, " bonds"]
+) -> Inexact[jax.Array, "sites rank digits rank"]:
+    """The train on these orthonormal bases. A bond that is not cut stays exactly as it is."""
+    (sites, slots, digits, _), rank = cores.shape, bases.shape[2]
+    matrices, identity = cores.reshape(sites, -1, slots), jnp.eye(rank, slots, dtype=cores.dtype)
+    backs = jnp.where(is_cut[:, None, None], bases.conj().swapaxes(1, 2) @ matrices[:-1], identity)
+    bases = jnp.where(is_cut[:, None, None], bases, matrices[:-1, :, :rank])
+    bases = jnp.concatenate([bases, matrices[-1:, :, :rank]]).reshape(sites, slots, -1)
+    return (jnp.concatenate([identity[None], backs]) @ bases).reshape(sites, rank, digits, rank)
+
+
+def _cut_errors(bond: _Bond) -> Float[jax.Array, " slots"]:
+    """For each rank, a bound of the largest entry that a cut to it changes, by the Cauchy-Schwarz inequality."""
+    singular = jnp.maximum(bond.singular, jnp.finfo(bond.singular.dtype).eps ** 2)
+    beyond = np.tri(len(singular), dtype=singular.dtype)
+    of_rows = (jnp.abs(bond.left) ** 2 * singular) @ beyond
+    of_columns = (jnp.abs(bond.right.T) ** 2 / singular) @ beyond
+    return jnp.sqrt(of_rows.max(axis=0)) * jnp.sqrt(of_columns.max(axis=0))
+
+
+def _worst_entries(bond: _Bond, rank: Integer[Array, ""] | int) -> Integer[jax.Array, "suspects 2"]:
+    """Rows and columns on which a cut to this rank changes much: one rook move from each of some long rows."""
+    dropped = jnp.where(np.arange(len(bond.singular)) >= rank, bond.left, 0)
+    lengths = jnp.pad(jnp.abs(dropped * bond.singular).sum(axis=1), (0, -len(dropped) % _SUSPECTS))
+    rows = lengths.reshape(-1, _SUSPECTS).argmax(axis=0) * _SUSPECTS + np.arange(_SUSPECTS)
+    columns = jnp.abs(dropped.at[rows].get(mode="clip") @ bond.right).argmax(axis=1)
+    return jnp.stack([jnp.abs(dropped @ bond.right[:, columns]).argmax(axis=0), columns], axis=1).astype(jnp.int32)
+
+
+def _suspects(
+    pivots: PaddedPivots,
+    worst: Integer[jax.Array, "bonds suspects 2"],
+    backward: Bool[Array, ""],
+    dims: tuple[int, ...],
+) -> AnyPoints:
+    """The points of these entries of each bond."""
+    (bonds, slots, sites), digits = pivots.points.shape, max(dims)
+    points = jnp.pad(jnp.where(backward, pivots.points[::-1], pivots.points), [(1, 1), (0, 0), (0, 0)])
+    bond, (rows, columns) = np.arange(bonds).repeat(_SUSPECTS), worst.reshape(-1, 2).T
+    (row, digit), (next_digit, column) = jnp.divmod(rows, digits), jnp.divmod(columns, slots)
+    ahead = jnp.where(backward, np.arange(sites)[::-1], np.arange(sites)) - bond[:, None]
+    found = jnp.where(ahead < 0, points[bond, row], points[bond + 2, column])
+    found = jnp.where(ahead == 0, digit[:, None], jnp.where(ahead == 1, next_digit[:, None], found))
+    return jnp.minimum(found, np.array(dims, np.int32) - 1)
+
+
+def rounded_to_threshold(
+    swept: Swept, threshold: Float[Array, ""], backward: Bool[Array, ""], dims: tuple[int, ...]
+) -> tuple[PaddedCores, Integer[jax.Array, " bonds"], AnyPoints]:
+    """Cores in which no single cut moves a sampled entry by more than `threshold` times the peak; their ranks; and
+    points that the cuts have changed most. The first two are in the order of the sweep. A threshold of 0 cuts nothing.
+    """
+    slots, counts = swept.cores.shape[1], jnp.where(backward, swept.pivots.counts[::-1], swept.pivots.counts)
+    floor = jnp.where(threshold > 0, NARROW_SHARE * threshold, 1)
+    bonds = jax.vmap(lambda *own: _decomposed(*own, floor, slots))(
+        *_around_bonds(swept.cores, swept.entries, swept.peak)
+    )
+    errors = jax.vmap(_cut_errors)(bonds)
+    needed, narrow = (
+        jnp.clip((errors >= share * threshold).sum(axis=1, dtype=jnp.int32), 1, counts) for share in (1, NARROW_SHARE)
+    )
+    ranks = jnp.minimum(narrow, needed.max())
+    cores = _projected(swept.cores, bonds.left * (np.arange(slots) < ranks[:, None, None]), ranks < counts)
+    return cores, ranks, _suspects(swept.pivots, jax.vmap(_worst_entries)(bonds, ranks), backward, dims)
+
+
+@full_precision
+def rounded_to_rank(
+    cores: PaddedCores, entries: PaddedCores, pivots: PaddedPivots, dims: tuple[int, ...], rank: int
+) -> tuple[Inexact[jax.Array, "sites rank digits rank"], AnyPoints]:
+    """Of a forward sweep, and points that the cuts have changed most. Differentiable, to any order."""
+    matrices, ahead = _around_bonds(cores, entries, jax.lax.stop_gradient(jnp.abs(entries).max()))
+    # A symmetric function has equal singular values, between which a cut would have no derivative.
+    ahead = ahead * (1 + 0.02 * np.random.default_rng(0).random(ahead.shape[2])).astype(ahead.real.dtype)
+    bonds = jax.vmap(lambda *own: _decomposed(*own, 0.0, rank + 1))(*jax.lax.stop_gradient((matrices, ahead)))
+
+    # Only a derivative needs the entries of a bond. It computes them one bond at a time, and again on the way back.
+    @jax.checkpoint
+    def basis(own: tuple[TracedMatrix, TracedMatrix, _Bond]) -> TracedMatrix:
+        matrix, entries, bond = own
+        return moving_basis(rank, matrix @ entries, bond.left, bond.singular, _FINER_FLOOR * bond.singular[0])
+
+    rounded = _projected(cores, jax.lax.map(basis, (matrices, ahead, bonds)), pivots.counts > rank)
+    return rounded, _suspects(pivots, jax.vmap(lambda bond: _worst_entries(bond, rank))(bonds), np.array(False), dims)
+
+
+def in_site_order(cores: PaddedCores, backward: Bool[Array, ""]) -> PaddedCores:
+    return jnp.where(backward, cores[::-1].swapaxes(1, 3), cores)
+
+
+def unpadded(cores: PaddedCores, dims: Sequence[int], ranks: Sequence[int] | None = None) -> list[Core]:
+    """With these inner `ranks`, or the widest that the slots allow."""
+    bonds = [1, *(widest_ranks(dims, cores.shape[1]) if ranks is None else ranks), 1]
+    return [cores[site, : bonds[site], :size, : bonds[site + 1]] for site, size in enumerate(dims)]
