@@ -12,7 +12,8 @@ from jaxqtt.errors import InputError, require_memory, require_tolerance
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.adaptive.compiled import require_untraced
-from jaxqtt.tci.adaptive.driver import adapt, warn_unless_converged
+from jaxqtt.tci.adaptive.driver import adapt
+from jaxqtt.tci.course import warn_unless_converged
 from jaxqtt.tci.report import Pivots, Progress, Report
 from jaxqtt.tci.strategy import Strategy, require_max_rank
 from jaxqtt.tt.shapes import Points

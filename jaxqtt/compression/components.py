@@ -23,7 +23,7 @@ from jaxqtt.progress import activity
 from jaxqtt.quantics.combined import CombinedTrain
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.adaptive.components import adapt_components
-from jaxqtt.tci.adaptive.driver import warn_unless_converged
+from jaxqtt.tci.course import warn_unless_converged
 from jaxqtt.tci.report import Pivots, Progress, Report
 from jaxqtt.tci.strategy import Strategy
 from jaxqtt.vertices.function import FrequencyFunction

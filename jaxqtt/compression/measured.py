@@ -11,7 +11,7 @@ from jaxtyping import Complex, Int
 from jaxqtt.errors import ConvergenceWarning, InputError, require_memory
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.tci.adaptive.driver import warn_unless_converged
+from jaxqtt.tci.course import warn_unless_converged
 from jaxqtt.tci.report import CONVERGED, Report
 from jaxqtt.vertices.function import FrequencyFunction
 from jaxqtt.vertices.measurement import MeasuredVertex

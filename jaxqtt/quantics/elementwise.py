@@ -14,7 +14,8 @@ from jaxqtt.quantics.interpolate import describe_point, pivot_digits
 from jaxqtt.quantics.layout import require_single
 from jaxqtt.quantics.train import QuanticsTrain, shared_grid, shared_parameters
 from jaxqtt.tci.adaptive.compiled import require_untraced
-from jaxqtt.tci.adaptive.driver import adapt, warn_unless_converged
+from jaxqtt.tci.adaptive.driver import adapt
+from jaxqtt.tci.course import warn_unless_converged
 from jaxqtt.tci.report import Pivots, Progress, Report, Start
 from jaxqtt.tci.strategy import Strategy, given_points
 from jaxqtt.tci.target import Target

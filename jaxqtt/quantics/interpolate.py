@@ -15,7 +15,8 @@ from jaxqtt.quantics.exploring import OnAllScales
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.adaptive.components import adapt_array
-from jaxqtt.tci.adaptive.driver import adapt, warn_unless_converged
+from jaxqtt.tci.adaptive.driver import adapt
+from jaxqtt.tci.course import warn_unless_converged
 from jaxqtt.tci.fixed.driver import fix_rank
 from jaxqtt.tci.report import Pivots, Progress, Report, Start
 from jaxqtt.tci.strategy import Strategy

@@ -5,7 +5,6 @@ from functools import lru_cache, partial
 from typing import TypeVar
 
 import jax
-import numpy as np
 from jax.sharding import Mesh
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
@@ -14,6 +13,7 @@ from numpy.typing import ArrayLike
 from jaxqtt.errors import InputError, require_positive
 from jaxqtt.progress import activity
 from jaxqtt.tci.devices import automatic, device_count, mapped, replicate
+from jaxqtt.tci.family import as_family
 from jaxqtt.tci.tracing import TracedFunction
 
 DEFAULT_MEMORY = 2e9
@@ -59,11 +59,7 @@ def map_batch(
 
         stack = map_batch(lambda a: interpolate_fixed(lambda x: jnp.exp(-a * x), grid, rank=4), jnp.arange(100.0))
     """
-    is_plain_list = isinstance(parameters, list) and all(np.isscalar(entry) for entry in parameters)
-    parameters = np.asarray(parameters) if is_plain_list else parameters
-    lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(parameters)}
-    if len(lengths) != 1 or lengths & {(), (0,)}:
-        raise InputError(f"every array of parameters needs the same non-empty first axis; got {sorted(lengths)}")
+    parameters, count = as_family(parameters, "parameters")
 
     def abstract(leaf: ArrayLike, axes: int = 0) -> jax.ShapeDtypeStruct:
         kind = jax.typeof(leaf)
@@ -72,8 +68,6 @@ def map_batch(
     member, mesh = jax.tree.map(partial(abstract, axes=1), parameters), automatic(mesh)
     traced = TracedFunction(function, member)
     leaves, structure = jax.tree.flatten((jax.tree.map(abstract, traced), member))
-    chunk = _chunk_size(
-        structure, tuple(leaves), -(-lengths.pop()[0] // device_count(mesh)), require_positive("memory", memory)
-    )
+    chunk = _chunk_size(structure, tuple(leaves), -(-count // device_count(mesh)), require_positive("memory", memory))
     traced, parameters = replicate((traced, parameters), mesh)
     return _run(traced, parameters, mesh, chunk)

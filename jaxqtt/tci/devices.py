@@ -30,8 +30,11 @@ def replicate(tree: PyTree, mesh: Mesh | None) -> PyTree:
     def place(leaf: PyTree) -> PyTree:
         if mesh is None or is_traced(leaf):
             return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf)
+        everywhere = NamedSharding(mesh, PartitionSpec())
+        if isinstance(leaf, jax.Array) and leaf.sharding.is_equivalent_to(everywhere, leaf.ndim):
+            return leaf
         host = np.asarray(leaf)
-        return jax.make_array_from_callback(host.shape, NamedSharding(mesh, PartitionSpec()), lambda index: host[index])
+        return jax.make_array_from_callback(host.shape, everywhere, lambda index: host[index])
 
     return jax.tree.map(place, tree)
 

@@ -1,13 +1,15 @@
 """What an adaptive run tells about itself."""
 
+import math
 from dataclasses import dataclass, field, fields
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from numpy.typing import ArrayLike
 
 from jaxqtt.notebook import html_summary
 from jaxqtt.tci.keys import Keys, Packing
-from jaxqtt.tt.shapes import Points
+from jaxqtt.tt.shapes import HostCore, Points
+from jaxqtt.tt.train import TensorTrain
 
 CONVERGED = "the checked error is within tol"
 
@@ -77,3 +79,18 @@ class Report:
     def _repr_html_(self) -> str:
         facts = {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.repr}
         return html_summary("Report", facts | {"sweeps": len(self.history)})
+
+
+class Outcome(NamedTuple):
+    """Of one member of a batch. One that failed has no `cores`, and its report names the cause."""
+
+    cores: list[HostCore] | None
+    report: Report
+
+    @classmethod
+    def of(cls, train: TensorTrain, report: Report) -> "Outcome":
+        return cls(train.host_cores(), report)
+
+    @classmethod
+    def failed(cls, reason: str, tol: float, evaluations: int = 0) -> "Outcome":
+        return cls(None, Report(False, math.inf, tol, reason, 0, evaluations, max_abs=math.nan, seconds=0.0))

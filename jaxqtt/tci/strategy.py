@@ -11,6 +11,7 @@ from jaxqtt.tci.report import Pivots, Progress, Start
 from jaxqtt.tt.shapes import Points
 
 SEARCHES = ("auto", "full", "rook")
+ENGINES = ("auto", "host", "compiled")
 # A strip shows only some rows of a block, so its columns are chosen for this share of the bond's threshold.
 STRIP_SHARE = 0.5
 DEFAULT_MAX_RANK = 1024
@@ -23,7 +24,9 @@ class Strategy:
 
     `search` is "full" (sample each two-site block whole), "rook" (only strips of it) or "auto" (rook where that is
     cheaper). `checks` is the least number of fresh points in a check: 4096, or for frequency functions 16384.
-    Samples are split over the devices of `mesh`. `monitor` is called with the `Progress` after each sweep.
+    `mesh` spreads the members of a batch over its devices, or the samples of a single function. `monitor` is called
+    with the `Progress` after each sweep of each member. `engine` is "host", "compiled" (whole rounds on the default
+    device) or "auto" (whichever should be faster).
     """
 
     search: str = "auto"
@@ -31,8 +34,10 @@ class Strategy:
     checks: int | None = None
     mesh: Mesh | None = None
     monitor: Callable[[Progress], None] | None = None
+    engine: str = "auto"
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "engine", require_choice("engine", self.engine, ENGINES))
         object.__setattr__(self, "search", require_choice("search", self.search, SEARCHES))
         require_integer("max_sweeps", self.max_sweeps, 1)
         require_integer("checks", 16 if self.checks is None else self.checks, 16, 10**7)

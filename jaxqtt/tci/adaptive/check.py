@@ -7,6 +7,7 @@ from jaxqtt.tci.adaptive.sampler import Sampler
 from jaxqtt.tci.check.proposals import uniform_points
 from jaxqtt.tci.check.search import Search, checks_after, trouble_spots
 from jaxqtt.tci.check.survey import Pool, first_points, survey
+from jaxqtt.tci.course import relative
 from jaxqtt.tci.keys import first_copies
 from jaxqtt.tci.report import Pivots
 from jaxqtt.tt.evaluation import Lookup
@@ -39,9 +40,6 @@ class Checker:
         """The function's largest magnitude so far."""
         return self._sampler.scale
 
-    def _relative(self, error: float) -> float:
-        return float(error) / (self.scale or 1.0) if np.isfinite(error) else np.inf
-
     def _lookup(self, cores: HostCores, count: int) -> AtPoints:
         """The train at points. A large one is evaluated in single precision where that is far below the tolerance."""
         if self.exhaustive or self._tol < SINGLE_TOL or max(map(len, cores)) < LARGE_RANK:
@@ -59,7 +57,7 @@ class Checker:
     def pool_error(self, train_at: AtPoints, above: float, count: int) -> tuple[float, Points]:
         """The error on the pool, and up to `count` of its worst points with an error `above` that given."""
         points, errors = self._pool.worst(train_at, count)
-        return self._relative(errors[0]), np.asarray(points[errors > above * self.scale])
+        return relative(errors[0], self.scale), np.asarray(points[errors > above * self.scale])
 
     def searched_error(self, cores: HostCores, pivots: Pivots, suspects: Points, give_up: float = np.inf) -> float:
         """The error on the pool, on the `suspects`, and wherever a search leads from there.
@@ -69,7 +67,7 @@ class Checker:
         sampler, checks = self._sampler, checks_after(self._sampler.evaluations, self._count)
         train_at, search = self._lookup(cores, 2 * checks), Search.for_errors(sampler.proposals, checks)
         if self.exhaustive:
-            return self._relative(self._pool.worst(train_at, 1).scores[0])
+            return relative(self._pool.worst(train_at, 1).scores[0], self.scale)
 
         def error_at(points: Points) -> Float[np.ndarray, " points"]:
             return np.abs(train_at(points) - sampler.at_points(points))
@@ -79,4 +77,4 @@ class Checker:
         centres = trouble_spots(sampler.dims, self.anchors, np.concatenate([suspects, *pivots.points]))
         (points, errors), _ = search.run(self._rng, error_at, start, uniform, centres, give_up * (self.scale or 1.0))
         self._pool = self._pool.joined(Pool(points, sampler.at_points(np.asarray(points))))
-        return self._relative(errors.max())
+        return relative(errors.max(), self.scale)

@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 from numpy.typing import ArrayLike
 
 from jaxqtt.tci.adaptive.components import adapt_array
-from jaxqtt.tci.adaptive.driver import adapt, warn_unless_converged
+from jaxqtt.tci.adaptive.driver import adapt
+from jaxqtt.tci.course import warn_unless_converged
 from jaxqtt.tci.report import Report, Start
 from jaxqtt.tci.strategy import Strategy, require_dims
 from jaxqtt.tci.target import Target

@@ -1,32 +1,13 @@
-"""The end of an adaptive run: rounding a sweep's train as far as the check allows."""
+"""Rounding the train of a sweep on the host."""
 
-from typing import NamedTuple
-
-from jaxqtt.tci.adaptive.check import LARGE_RANK, SINGLE_TOL, Checker
+from jaxqtt.tci.adaptive.check import LARGE_RANK, SINGLE_TOL
 from jaxqtt.tci.adaptive.sweep import Swept
-from jaxqtt.tci.report import Pivots
 from jaxqtt.tt.factors import mirrored
-from jaxqtt.tt.search import SEARCH_MARGIN
-from jaxqtt.tt.shapes import AtPoints, HostCore, Points
+from jaxqtt.tt.shapes import HostCore, Points
 from jaxqtt.tt.skeleton import COARSE_TOL, Skeleton, single_precision
 
-# The share of the tolerance that a train may have lost before it is rounded. More leaves rounding too little room.
-UNROUNDED_SHARE = 0.6
-# At first one bond may lose this share of what the whole train may. The errors of bonds seldom peak at the same point.
-_BOND_SHARE = 0.55
-# Each further attempt lowers that by at least this factor.
-_RETREAT, _ATTEMPTS = 0.8, 6
 
-
-class Candidate(NamedTuple):
-    """A train with its pivots, and its largest error over the largest value."""
-
-    cores: list[HostCore]
-    pivots: Pivots
-    error: float
-
-
-class _Rounder:
+class Rounder:
     """Rounds the train of one sweep to any threshold. `scale` is the function's largest magnitude."""
 
     def __init__(self, swept: Swept, scale: float, tol: float) -> None:
@@ -46,18 +27,3 @@ class _Rounder:
         cores = [core.astype(self._dtype) for core in cores]
         cores[-1] *= self._unit
         return (mirrored(cores), suspects[:, ::-1]) if self._is_backward else (cores, suspects)
-
-
-def rounded_and_checked(swept: Swept, unrounded: AtPoints, checker: Checker, tol: float) -> Candidate | None:
-    """The smallest rounding that passes the check; None if the sweep's own train, `unrounded`, is at fault."""
-    limit = tol if checker.exhaustive else SEARCH_MARGIN * tol
-    rounder, threshold = _Rounder(swept, checker.scale, tol), _BOND_SHARE * limit
-    for _ in range(_ATTEMPTS):
-        cores, suspects = rounder.rounded(threshold * checker.scale)
-        error = checker.searched_error(cores, swept.pivots, suspects, give_up=limit)
-        if error <= limit:
-            return Candidate(cores, swept.pivots, error)
-        if checker.pool_error(unrounded, tol, 1)[0] > UNROUNDED_SHARE * tol:
-            break
-        threshold *= min(_RETREAT, limit / error)
-    return None

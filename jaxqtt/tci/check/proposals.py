@@ -51,6 +51,13 @@ class Proposals(NamedTuple):
         moved = points + (shifts.astype(np.int32)[:, None] * (sites[:, None] == np.arange(len(sizes))))[:, None]
         return moved - sizes * (moved >= sizes)
 
+    def anywhere(self, rng: np.random.Generator, count: int) -> Points:
+        """Random points, of which `explore` has moved half to where features are likely."""
+        points = random_points(rng, self.dims, count)
+        if self.explore and count > 1:
+            points[::2] = self.explore(rng, points[::2])
+        return rng.permutation(points).astype(np.int32)
+
     def around(self, rng: Random, centres: AnyPoints, count: int) -> AnyPoints:
         return self.near(rng, centres[rng.integers(len(centres), size=count)])
 

@@ -6,8 +6,10 @@ do not compete, so that the highest hill so far does not draw all of them away f
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Integer
 
@@ -51,7 +53,9 @@ class Climbers(NamedTuple):
         return cls(xp.asarray(points)[best], xp.asarray(scores)[best])
 
 
-class Search(NamedTuple):
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Search:
     """Its sizes. In the first `wide_stages`, the `climbers` try points that do not depend on where they are."""
 
     proposals: Proposals

@@ -16,9 +16,9 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Integer
 from numpy.typing import ArrayLike
 
-from jaxqtt.arrays import Array, IndicesLike, namespace
+from jaxqtt.arrays import Array, IndicesLike
 from jaxqtt.devices import accelerator, full_precision
-from jaxqtt.errors import InputError, require_indices, require_integer, require_memory
+from jaxqtt.errors import InputError, require_integer, require_memory
 from jaxqtt.progress import activity
 from jaxqtt.tci.check.proposals import Proposals, uniform_points
 from jaxqtt.tci.check.random import HashedNumbers
@@ -33,15 +33,15 @@ from jaxqtt.tci.fixed.rebuilding import (
     with_tested_derivative,
 )
 from jaxqtt.tci.padded.rounding import rounded_to_rank, unpadded
-from jaxqtt.tci.padded.sweep import Blocks, Evaluate, PaddedPivots, sweep
+from jaxqtt.tci.padded.sweep import Blocks, Evaluate, PaddedPivots, starting_points, sweep
 from jaxqtt.tci.report import Pivots, Progress, Start
-from jaxqtt.tci.strategy import require_dims, require_pivots_for
+from jaxqtt.tci.strategy import require_dims
 from jaxqtt.tci.target import Target
 from jaxqtt.tci.tracing import TracedFunction
 from jaxqtt.tt.evaluation import Lookup
 from jaxqtt.tt.factors import widest_ranks
-from jaxqtt.tt.search import all_points, random_points
-from jaxqtt.tt.shapes import AnyPoints, Core, Points
+from jaxqtt.tt.search import all_points
+from jaxqtt.tt.shapes import AnyPoints, Core
 from jaxqtt.tt.tolerance import MaybeWithError
 from jaxqtt.tt.train import TensorTrain
 
@@ -144,30 +144,6 @@ def sweep_samples(dims: Sequence[int], rank: int, sweeps: int) -> int:
     return sweeps * len(dims) * (rank * max(dims)) ** 2
 
 
-def _proposed(target: Target, rng: np.random.Generator, count: int) -> Points:
-    points = random_points(rng, target.dims, count)
-    if target.explore and count > 1:
-        points[::2] = target.explore(rng, points[::2])
-    return rng.permutation(points).astype(np.int32)
-
-
-def _starting_points(
-    target: Target, pivots: Start, slots: int, rng: np.random.Generator
-) -> Integer[Array, "bonds slots sites"]:
-    bonds = len(target.dims) - 1
-    starts = np.tile(_proposed(target, rng, slots), (bonds, 1, 1))
-    if isinstance(pivots, Pivots):
-        for bond, points in enumerate(require_pivots_for(pivots, target.dims).points):
-            starts[bond, : len(points)] = points[:slots]
-    elif isinstance(pivots, Progress):
-        raise InputError("a run at a fixed rank cannot be resumed; give progress.pivots")
-    elif pivots is not None:
-        given = require_indices(pivots, target.dims).reshape(-1, bonds + 1)[:slots].astype(np.int32)
-        xp = namespace(given)
-        starts = xp.concatenate([xp.broadcast_to(given, (bonds, *given.shape)), starts[:, len(given) :]], axis=1)
-    return starts
-
-
 def fix_rank(
     target: Target, rank: int, sweeps: int, pivots: Start, seed: int, mesh: Mesh | None, with_error: bool
 ) -> tuple[TensorTrain, Float[jax.Array, ""] | None]:
@@ -184,8 +160,10 @@ def fix_rank(
     plan = _Plan(
         Blocks(dims, target.chunk), rank, search, automatic(mesh), target.analytic or is_whole, target.is_table
     )
-    starts, seed_count = _starting_points(target, pivots, slots, rng), max(1, slots // _SLOTS_PER_SEED)
-    seeds = _proposed(target, rng, sweeps * seed_count).reshape(sweeps, seed_count, -1)
+    if isinstance(pivots, Progress):
+        raise InputError("a run at a fixed rank cannot be resumed; give progress.pivots")
+    starts, seed_count = starting_points(search.proposals, pivots, slots, rng), max(1, slots // _SLOTS_PER_SEED)
+    seeds = search.proposals.anywhere(rng, sweeps * seed_count).reshape(sweeps, seed_count, -1)
     first = all_points(dims) if is_whole else uniform_points(rng, dims, search.stage_size)
     points = _Points(starts, seeds, first.astype(np.int32) if with_error else None, np.array(seed % 2**31, np.int32))
     function, points = replicate((traced_target(target), points), plan.mesh)

@@ -7,12 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Integer
+from numpy.typing import ArrayLike
 
-from jaxqtt.arrays import Array, RealScalar, TracedMatrix, largest_of_batch, unbatched_on_cpu
+from jaxqtt.arrays import Array, RealScalar, TracedMatrix, largest_of_batch, namespace, unbatched_on_cpu
+from jaxqtt.errors import require_indices
+from jaxqtt.tci.check.proposals import Proposals
 from jaxqtt.tci.check.random import HashedNumbers
 from jaxqtt.tci.padded.bond import update_bond
 from jaxqtt.tci.padded.lu import Index, PaddedElimination
-from jaxqtt.tci.strategy import STRIP_SHARE
+from jaxqtt.tci.report import Pivots
+from jaxqtt.tci.strategy import STRIP_SHARE, require_pivots_for
 from jaxqtt.tt.shapes import AnyPoints
 
 Evaluate = Callable[[AnyPoints], Inexact[jax.Array, " _points"]]
@@ -96,6 +100,22 @@ class _Decomposed(NamedTuple):
     weights: Float[jax.Array, " rows"]
     peak: Float[jax.Array, ""]
     samples: Index
+
+
+def starting_points(
+    proposals: Proposals, given: ArrayLike | Pivots | None, slots: int, rng: np.random.Generator
+) -> Integer[Array, "bonds slots sites"]:
+    """For all slots: the given points or pivots, and then random ones."""
+    dims, bonds = proposals.dims, len(proposals.dims) - 1
+    starts = np.tile(proposals.anywhere(rng, slots), (bonds, 1, 1))
+    if isinstance(given, Pivots):
+        for bond, points in enumerate(require_pivots_for(given, dims).points):
+            starts[bond, : len(points)] = points[:slots]
+    elif given is not None:
+        first = require_indices(given, dims).reshape(-1, len(dims))[:slots].astype(np.int32)
+        xp = namespace(first)
+        starts = xp.concatenate([xp.broadcast_to(first, (bonds, *first.shape)), starts[:, len(first) :]], axis=1)
+    return starts
 
 
 def _sampled(evaluate: Evaluate, rows: _Lines, columns: _Lines, chunk: int, dtype: np.dtype) -> TracedMatrix:
