@@ -126,7 +126,7 @@ def contract(
     `tol` bounds the largest error over the largest value. `rank` fixes the ranks instead, and works under `jit`, `vmap`
     and `grad`; an earlier result of a similar product, as `start`, helps it to choose its pivots. `max_rank` limits the
     ranks of `tol`, or alone truncates in the Frobenius norm. With `return_error` the result is (train, error), where
-    the error is the checked one for `tol`, and an estimate from exact entries for `rank`.
+    the error is the checked one for `tol`, and for `rank` the largest that a search finds.
 
     For example, this is a matrix product for each w:
 

@@ -25,7 +25,7 @@ from jaxqtt.devices import accelerator, full_precision
 from jaxqtt.errors import require_memory
 from jaxqtt.progress import activity
 from jaxqtt.tt.doubts import Doubts, has_exact_rank, has_tie, numerical_rank, with_doubts
-from jaxqtt.tt.factors import Factors, as_plain_cores, extend, mirrored
+from jaxqtt.tt.factors import Factors, as_plain_cores, extend, mirrored, widest_ranks
 from jaxqtt.tt.shapes import Core, Cores
 from jaxqtt.tt.subspace import dominant_basis, left_singular, moving_basis
 
@@ -168,6 +168,12 @@ def _truncated(factors: Factors, max_rank: int, limit: int, guides_for: Callable
     carry = swept.carries[-1] if count else np.ones((1, 1), factors.first[0].dtype)
     first, *rest = _exact_tail(backward, carry, count)
     return mirrored([*swept.cores, with_doubts(first, swept.doubts), *rest])
+
+
+def has_spare_bonds(cores: Cores) -> bool:
+    """Whether a bond is larger than the number of points on one side of it."""
+    dims = [math.prod(core.shape[1:-1]) for core in cores]
+    return any(core.shape[-1] > widest for core, widest in zip(cores, widest_ranks(dims, math.inf)))
 
 
 @full_precision

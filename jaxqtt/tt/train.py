@@ -225,7 +225,7 @@ class TensorTrain(eqx.Module):
         if self.batch_shape:
             raise InputError("padded takes a single train; map it over the stack with jax.vmap")
         bonds, (xp, cores) = [1, *widest_ranks(self.dims, rank), 1], self.operands()
-        if any(np.greater(self.ranks, bonds)):
+        if projection.has_spare_bonds(cores):
             cores = projection.on_smallest_bonds(cores)
         widths = [[(0, a - len(core)), (0, 0), (0, b - core.shape[2])] for core, a, b in zip(cores, bonds, bonds[1:])]
         return TensorTrain(list(map(xp.pad, cores, widths)))

@@ -34,7 +34,7 @@ _CHUNK_ON_AN_ACCELERATOR = 2**16
 
 
 def slots_for(rank: int, dims: Sequence[int], max_rank: int) -> int:
-    """The first number of the ladder that holds this rank. No bond could use more than the tensor or `max_rank` allow."""
+    """The first number of the ladder that holds this rank. It is no more than the tensor and `max_rank` can use."""
     rank = min(rank, max_rank)
     return max(widest_ranks(dims, next((slots for slots in _LADDER if slots >= rank), 2 ** (rank - 1).bit_length())))
 

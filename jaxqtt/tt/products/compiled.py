@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Inexact, PyTree
+from jaxtyping import Float, Inexact, PyTree
 
 from jaxqtt.arrays import is_traced
 from jaxqtt.devices import accelerator
@@ -16,7 +16,9 @@ from jaxqtt.tt.doubts import with_doubts, with_tested_doubts
 from jaxqtt.tt.factors import Factors, Terms, widest_ranks
 from jaxqtt.tt.products.cross_fit import Layout, PaddedFit, padded_fit, unpadded
 from jaxqtt.tt.products.probes import exact_and_found
+from jaxqtt.tt.products.search import searched_error
 from jaxqtt.tt.products.stacked import Stacked, stacked
+from jaxqtt.tt.search import SEARCH_MARGIN
 from jaxqtt.tt.shapes import Core, Cores, HostCore
 from jaxqtt.tt.tolerance import Measured
 
@@ -44,6 +46,11 @@ def _compared(
     stacks: Stacked, fits: PaddedFit, layout: Layout
 ) -> tuple[Inexact[jax.Array, "sums probes"], Inexact[jax.Array, "sums probes"]]:
     return _each(functools.partial(exact_and_found, layout=layout), stacks, fits)
+
+
+@functools.partial(jax.jit, static_argnames="layout")
+def _searched(stacks: Stacked, fits: PaddedFit, layout: Layout) -> Float[jax.Array, "sums 2"]:
+    return _each(functools.partial(searched_error, layout=layout), stacks, fits)
 
 
 def _bytes_needed(stack: Stacked, layout: Layout) -> float:
@@ -80,11 +87,9 @@ def sums_at_rank(
     cores = unpadded(fits.cores if is_traced(fits) else np.asarray(fits.cores), layout)
     if not with_error:
         return list(map(Measured, cores))
-    probed = _compared(*(jax.lax.stop_gradient((stacks, fits)) if is_traced(fits) else (stacks, fits)), layout)
-    xp = jnp if is_traced(fits) else np
-    exact, found, peaks = map(xp.asarray, (*probed, fits.peak))
-    errors, peaks = xp.abs(found - exact).max(axis=1), xp.maximum(xp.abs(exact).max(axis=1), peaks)
-    return list(map(Measured, cores, errors, peaks))
+    found = _searched(*(jax.lax.stop_gradient((stacks, fits)) if is_traced(fits) else (stacks, fits)), layout)
+    errors, peaks = (found if is_traced(found) else np.asarray(found)).T
+    return list(map(Measured, cores, errors / SEARCH_MARGIN, peaks))
 
 
 def helping_device(terms: Terms, rank: int) -> jax.Device | None:

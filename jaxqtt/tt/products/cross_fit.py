@@ -83,14 +83,13 @@ class Choices(NamedTuple):
 
 class PaddedFit(NamedTuple):
     """The `cores` of the middle sites, and the choices of both sweeps. `is_deficient` says that the sum has exactly a
-    lower rank than some bond has room for, and `peak` is its largest entry on the pivots.
+    lower rank than some bond has room for.
     """
 
     cores: Inexact[jax.Array, "middle rank digits rank"]
     searched: Choices
     fitted: Choices
     is_deficient: Bool[jax.Array, ""]
-    peak: Float[jax.Array, ""]
 
 
 def _size(values: Inexact[Array, "..."]) -> Float[jax.Array, ""]:
@@ -213,8 +212,7 @@ def padded_fit(stack: Stacked, start: Stacked | None, layout: Layout, threshold:
     # All that the carries were divided by goes to the centre, which then holds true entries. Spread over the cores, the
     # factors of one product would multiply in the next, and leave the range of the numbers within a few iterations.
     centre = cores[0] * _power_of_two(exponents.sum(), cores)
-    peak = jnp.abs(jax.lax.stop_gradient(centre)).max()
-    return PaddedFit(cores.at[0].set(centre), searched, fitted, is_deficient.any(), peak)
+    return PaddedFit(cores.at[0].set(centre), searched, fitted, is_deficient.any())
 
 
 def unpadded(middle_cores: Inexact[Array, "sums middle rank digits rank"], layout: Layout) -> list[list[Core]]:

@@ -4,7 +4,7 @@
 |---|---|---|---|
 | `Tolerance` | `tol` | adapt | the largest one, checked |
 | `Filter` | none: the steps of an iteration that checks its own result | adapt | aimed at |
-| `CrossFit` | `rank` | fixed, traceable | the largest one, estimated on request |
+| `CrossFit` | `rank` | fixed, traceable | the largest one, searched for on request |
 | `Projection` | `max_rank` alone | fixed, traceable | least in the Frobenius norm |
 """
 
@@ -24,7 +24,7 @@ from jaxqtt.tt.factors import Factors, Terms, added, as_plain_cores
 from jaxqtt.tt.products.checked import MAX_RANK, sum_to_tolerance
 from jaxqtt.tt.products.compiled import sums_at_rank
 from jaxqtt.tt.products.filtered import filtered_sums
-from jaxqtt.tt.projection import contract_to_rank, round_to_rank
+from jaxqtt.tt.projection import contract_to_rank, has_spare_bonds, on_smallest_bonds, round_to_rank
 from jaxqtt.tt.rounding import real_if_exactly, round_to_tolerance
 from jaxqtt.tt.shapes import Core, Cores
 from jaxqtt.tt.tolerance import FINEST_TOLERANCE, MaybeWithError, Measured, left_of, share_of
@@ -188,7 +188,9 @@ class CrossFit(Truncation):
                 Measured(new.result, new.error + old.error, namespace(new.peak, old.peak).maximum(new.peak, old.peak))
                 for new, old in zip(narrower, fits)
             ]
-        return [fit._replace(result=[core.astype(np.dtype(dtype)) for core in fit.result]) for fit in fits]
+        # A sum may have bonds that are wider than the points beside them, and so other shapes than its terms.
+        results = [on_smallest_bonds(fit.result) if has_spare_bonds(fit.result) else fit.result for fit in fits]
+        return [fit.with_result([core.astype(np.dtype(dtype)) for core in own]) for fit, own in zip(fits, results)]
 
     def tested(
         self, run: Callable[[Operands], Result], compare: Compare[Operands, Result], operands: Operands
