@@ -14,7 +14,7 @@ import jaxqtt as jq
 from benchmarks.sides import Sides, both_sides
 from benchmarks.timing import Row, best_of, row
 from benchmarks.workloads import TOL, core_vertex
-from jaxqtt.compression.adaptive import prepared
+from jaxqtt.compression.request import prepared
 from jaxqtt.compression.ridges import structured_points
 
 RELEASE = "295481a"

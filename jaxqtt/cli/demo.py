@@ -32,7 +32,8 @@ def demo(
     json: opt.Json = False,
 ) -> None:
     """Solve a model, compress its core vertex, and draw it beside the reference."""
-    from jaxqtt.compression.adaptive import EVALUATOR_SHARE, compress
+    from jaxqtt.compression.adaptive import compress
+    from jaxqtt.compression.request import EVALUATOR_SHARE
     from jaxqtt.compression.targets import as_sampled
     from jaxqtt.files.pictures import save_figure
     from jaxqtt.files.results import save

@@ -2,19 +2,14 @@
 
 import dataclasses
 import time
-from collections.abc import Mapping
-from typing import TypedDict
+from collections.abc import Collection, Iterator, Mapping
+from functools import partial
 
 import numpy as np
 
-from jaxqtt.compression.adaptive import (
-    as_complex,
-    checked_grid,
-    compress,
-    finished,
-    prepared,
-    require_function,
-)
+from jaxqtt.compression.adaptive import compress
+from jaxqtt.compression.family import batches_pay, compress_each
+from jaxqtt.compression.request import Options, as_complex, checked_grid, finished, prepared, require_function
 from jaxqtt.compression.ridges import structured_points
 from jaxqtt.compression.symmetry import INDEPENDENT, Symmetry, symmetries
 from jaxqtt.compression.targets import central_digits, target_for_sweeps
@@ -73,14 +68,31 @@ def _derived(
     return dataclasses.replace(derived, report=report)
 
 
-class Options(TypedDict):
-    """Those of `compress` that all components share."""
+def _symmetries_of(function: FrequencyFunction) -> list[Symmetry]:
+    """Those that keep the grid."""
+    if function.ndim != 3 or function.description.quantity != "vertex":
+        return []
+    shape = function.shape
+    return [own for own in symmetries(function.description) if tuple(shape[axis] for axis in own.variables) == shape]
 
-    tol: float
-    layout: str | None
-    max_rank: int | None
-    seed: int
-    strategy: Strategy | None
+
+def originals_at_once(
+    function: FrequencyFunction, known: Collection[str], options: Options
+) -> Iterator[tuple[str, QuanticsTrain]]:
+    """The components that follow from no earlier one, as one batch. Nothing, if one by one is as fast."""
+    if not (function.ndim == 3 and batches_pay(options)):
+        return
+    order = component_order(function)
+    names = [
+        name
+        for position, name in enumerate(order)
+        if name not in known and not any(own.source(name) in order[:position] for own in _symmetries_of(function))
+    ]
+    for position, member in (
+        compress_each([partial(function.with_component, name) for name in names], options) if names else ()
+    ):
+        warn_unless_converged(member.outcome.report)
+        yield names[position], member.train()
 
 
 def obtain_component(
@@ -91,13 +103,10 @@ def obtain_component(
     pivots: Progress | None = None,
 ) -> QuanticsTrain:
     """One component: from a `known` one by symmetry if possible, else by `compress` with these options."""
-    if function.ndim == 3 and function.description.quantity == "vertex":
-        for symmetry in symmetries(function.description):
-            if tuple(function.shape[variable] for variable in symmetry.variables) != function.shape:
-                continue
-            source = known.get(symmetry.source(component))
-            if source and (derived := _derived(function, component, symmetry, source, options["seed"])):
-                return derived
+    for symmetry in _symmetries_of(function):
+        source = known.get(symmetry.source(component))
+        if source and (derived := _derived(function, component, symmetry, source, options["seed"])):
+            return derived
     return compress(function.with_component(component), pivots=pivots, **options)[0]
 
 
@@ -120,10 +129,10 @@ def compress_components(
     For a core or full vertex, the five independent components come first. Any other is derived from an earlier one
     where crossing and conjugation keep the grid, channel and spin, and the spectra are seen to obey them.
     """
-    trains: dict[str, QuanticsTrain] = {}
     options = Options(tol=tol, layout=layout, max_rank=max_rank, seed=seed, strategy=strategy)
+    trains = dict(originals_at_once(_require_keldysh(function), (), options))
     with activity("component") as shown:
-        for component in shown.counting(component_order(_require_keldysh(function))):
+        for component in shown.counting([name for name in component_order(function) if name not in trains]):
             trains[component] = obtain_component(function, component, trains, options)
     trains = dict(sorted(trains.items()))
     return trains, {name: train.report for name, train in trains.items() if train.report}
@@ -145,8 +154,9 @@ def compress_combined(
         raise InputError("a combined train is for four-point functions; use compress_components")
     functions, errors = zip(*(prepared(function.with_component(name), tol) for name in INDEPENDENT))
     targets, central = [target_for_sweeps(one, grid) for one in functions], central_digits(function, grid)
+    preparing = time.perf_counter() - started
     train, scales, report = adapt_components(targets, tol - max(errors), max_rank, central, pivots, seed, strategy)
-    report = finished(report, tol, max(errors), started)
+    report = finished(report, tol, max(errors), preparing)
     warn_unless_converged(report)
     parameters = function.description.updated(component=None).parameters
     return CombinedTrain(as_complex(train), INDEPENDENT, scales, grid, parameters, report), report

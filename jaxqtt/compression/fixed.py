@@ -10,14 +10,14 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from jaxqtt.arrays import IndicesLike, RealScalar, is_traced
-from jaxqtt.compression.adaptive import as_complex, require_function, require_one_component
 from jaxqtt.compression.measured import measured_at_rank
+from jaxqtt.compression.request import as_complex, require_function, require_one_component
 from jaxqtt.compression.ridges import AlongRidges
 from jaxqtt.compression.targets import at_digits, central_points, from_table, grid_of
-from jaxqtt.description import Parameters
 from jaxqtt.errors import InputError, require_integer
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.interpolate import on_digits
+from jaxqtt.quantics.parameters import AnyParameter, Label
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.fixed.driver import fix_rank, sweep_samples
 from jaxqtt.tci.fixed.rebuilding import rebuild_target, sample_count
@@ -31,14 +31,21 @@ from jaxqtt.vertices.function import DEFAULT_ACCURACY, FrequencyFunction
 _TRACED_ACCURACY = {"matsubara": 1e-5, "keldysh": 1e-4}
 
 
-def _grid_and_parameters(function: FrequencyFunction, layout: str | None) -> tuple[QuanticsGrid, Parameters]:
-    """Grid and parameters. A grid is static, so under a traced temperature it counts in units of T."""
-    about = function.description
+def _grid_and_parameters(
+    function: FrequencyFunction, layout: str | None
+) -> tuple[QuanticsGrid, dict[str, AnyParameter]]:
+    """A grid is static, so under a traced temperature it counts in units of T."""
+    about, selectors = function.description, function.selectors
+    parameters: dict[str, AnyParameter] = {**function.traced, **about.parameters}
+    if function.components and about.component is None and selectors is not None:
+        # The names count in binary, with the index 2 for a one.
+        position = (selectors[:, 1] * 2.0 ** np.arange(len(selectors))[::-1]).sum()
+        parameters["component"] = Label(position, tuple(function.components))
     if not is_traced(function.formalism.step):
-        return grid_of(function, layout), about.parameters
+        return grid_of(function, layout), parameters
     if about.beta is not None:
-        return grid_of(function, layout, step=2 * math.pi / about.beta), about.parameters
-    return grid_of(function, layout, step=2 * math.pi), about.updated(frequency_unit="T").parameters
+        return grid_of(function, layout, step=2 * math.pi / about.beta), parameters
+    return grid_of(function, layout, step=2 * math.pi), parameters | {"frequency_unit": "T"}
 
 
 def _traceable_target(function: FrequencyFunction, grid: QuanticsGrid, samples: float) -> tuple[Target, RealScalar]:

@@ -11,7 +11,6 @@ from jaxtyping import Complex, Int
 from jaxqtt.errors import ConvergenceWarning, InputError, require_memory
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.tci.course import warn_unless_converged
 from jaxqtt.tci.report import CONVERGED, Report
 from jaxqtt.vertices.function import FrequencyFunction
 from jaxqtt.vertices.measurement import MeasuredVertex
@@ -72,7 +71,7 @@ def _data_of(function: FrequencyFunction, grid: QuanticsGrid) -> _Data:
 def compress_measured(
     function: FrequencyFunction, grid: QuanticsGrid, tol: float, max_rank: int | None
 ) -> tuple[QuanticsTrain, Report]:
-    """`compress` for a function from a `Measurement`. A `tol` below the noise is not pursued."""
+    """`compress` for a function from a `Measurement`. A `tol` below the noise is not pursued, and is missed."""
     started, data = time.perf_counter(), _data_of(function, grid)
     is_noisy, reason = tol < data.noise, "max_rank or the precision allows no better; raise max_rank or tol"
     if is_noisy:
@@ -80,7 +79,6 @@ def compress_measured(
             f"tol = {tol:.2g} lies below the noise of the data, {data.noise:.2g} of the largest value, so the train is "
             "fitted only to that level. The noise grows with the frequency: fewer bits lower it"
         )
-        warnings.warn(reason, ConvergenceWarning, stacklevel=3)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         qtt = data.as_train(max(tol, min(data.noise, _COARSEST_TOL)), max_rank)
@@ -95,8 +93,6 @@ def compress_measured(
         max_abs=float(np.abs(data.values).max()),
         seconds=time.perf_counter() - started,
     )
-    if not is_noisy:
-        warn_unless_converged(report)
     return QuanticsTrain(qtt.train, qtt.grid, function.parameters, report), report
 
 

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 from jaxqtt.errors import InputError
-from jaxqtt.quantics.train import QuanticsTrain, shared_grid, shared_parameters
+from jaxqtt.quantics.stacks import stack_of
+from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.spectra.alignment import stack_psfs
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.tt.train import TensorTrain
@@ -15,7 +16,8 @@ Member = TypeVar("Member", TensorTrain, QuanticsTrain, PSFs)
 def stack(members: Sequence[Member]) -> Member:
     """Trains, quantics trains or sets of spectra as one pytree with the family along the first axis of each leaf.
 
-    Ranks and energies are padded to fit. The result can be mapped over by `vmap` and `map_batch`.
+    Ranks and energies are padded to fit. The result can be mapped over by `vmap` and `map_batch`. Quantics trains keep
+    their own parameters and reports, and in Matsubara they may differ in temperature.
     """
     kinds = {type(member) for member in members}
     if kinds not in ({TensorTrain}, {QuanticsTrain}, {PSFs}):
@@ -26,5 +28,4 @@ def stack(members: Sequence[Member]) -> Member:
         return stack_psfs(members)
     if isinstance(members[0], TensorTrain):
         return TensorTrain.stack(members)
-    parameters, grid = shared_parameters(*members), shared_grid(*members)
-    return QuanticsTrain(TensorTrain.stack([member.train for member in members]), grid, parameters)
+    return stack_of(members)

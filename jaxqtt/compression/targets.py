@@ -2,12 +2,13 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float, Inexact, Integer
+from numpy.typing import ArrayLike
 
 from jaxqtt.arrays import Array, Indices, is_traced
 from jaxqtt.compression.ridges import AlongRidges
@@ -22,6 +23,7 @@ from jaxqtt.tt.skeleton import single_precision
 from jaxqtt.vertices.function import FrequencyFunction
 from jaxqtt.vertices.table.expansion import on_whole_grid
 from jaxqtt.vertices.table.lookup import Table
+from jaxqtt.vertices.table.padding import stacked
 
 # Ridges make these functions harder to check than most.
 CHECKS = 16384
@@ -80,23 +82,36 @@ def _allows_single_precision(table: Table, tol: float) -> bool:
     return is_single and tol >= SINGLE_TOL and _SINGLE_RANGE[0] < float(table.peak) < _SINGLE_RANGE[1]
 
 
+def _in_single_precision(look_up: Callable[..., ArrayLike], digits: Indices, table: Table) -> Values:
+    value = jnp.asarray(look_up(digits, table))
+    return value.astype(single_precision(value.dtype))
+
+
+def target_of_tables(functions: Sequence[FrequencyFunction], grid: QuanticsGrid, tol: float) -> tuple[Target, Table]:
+    """For functions with the same legs: a target that takes one of their tables, and those stacked."""
+    tables, target = [own.table for own in functions if own.table], target_of(functions[0], grid)
+    is_single = all(_allows_single_precision(table, tol) for table in tables)
+    look_up = partial(_in_single_precision, target.function) if is_single else target.function
+    return dataclasses.replace(target, function=look_up, args=(), chunk=functions[0].points_at_once), stacked(tables)
+
+
 def target_for_sweeps(function: FrequencyFunction, grid: QuanticsGrid, tol: float = 0.0) -> Target:
     """`target_of`, for an adaptive run. That samples a fifth of a small Keldysh grid, so a CPU computes it whole."""
     target, formalism, table = target_of(function, grid), function.formalism, function.table
     if table is None or not table.splits:
         return target
-    is_single, look_up = _allows_single_precision(table, tol), target.function
-
-    def in_single_precision(digits: Indices, table: Table) -> Values:
-        value = jnp.asarray(look_up(digits, table))
-        return value.astype(single_precision(value.dtype))
+    is_single = _allows_single_precision(table, tol)
 
     def from_array(digits: Indices, values: Complex[Array, "size size size"]) -> Values:
         return values[tuple(grid.digits_to_index(digits))].astype(np.complex64 if is_single else complex)
 
     is_small = formalism.name == "keldysh" and formalism.most_bits <= _EXPANDED_BITS and accelerator() is None
     if not is_small or len(set(function.shape)) > 1:
-        return dataclasses.replace(target, function=in_single_precision) if is_single else target
+        return (
+            dataclasses.replace(target, function=partial(_in_single_precision, target.function))
+            if is_single
+            else target
+        )
     values = on_whole_grid(table, np.array(function.legs), function.shape[0], float(formalism.step) / 2)
     return dataclasses.replace(target, function=from_array, args=(values,))
 

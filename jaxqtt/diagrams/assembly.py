@@ -13,7 +13,9 @@ from jaxqtt.devices import led_by_host
 from jaxqtt.diagrams.channels import FERMIONIC, OneOrAll, in_vertex_frequencies, require_vertex
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.quantics.layout import require_single
-from jaxqtt.quantics.train import BINDING_PARAMETERS, QuanticsTrain, require_same_grid, shared_parameters
+from jaxqtt.quantics.parameters import BINDING_PARAMETERS
+from jaxqtt.quantics.stacks import for_each_member
+from jaxqtt.quantics.train import QuanticsTrain, require_same_grid, shared_parameters
 from jaxqtt.quantics.variables import constant
 from jaxqtt.tt.products.truncation import Truncation, truncation_of
 from jaxqtt.tt.tolerance import Measured, tightened
@@ -40,6 +42,7 @@ def _combined(upup: OneOrAll, updown: OneOrAll, name: str, truncation: Truncatio
     )
 
 
+@for_each_member
 @led_by_host
 def spin_combination(
     upup: OneOrAll,
@@ -101,6 +104,7 @@ def _embedded(part: str, qtt: QuanticsTrain, core: QuanticsTrain, truncation: Tr
     return in_vertex_frequencies([qtt], _to_own_frequencies(part, core), fermionic, core.grid, truncation)[0]
 
 
+@for_each_member
 @led_by_host
 def assemble_vertex(
     core: QuanticsTrain,

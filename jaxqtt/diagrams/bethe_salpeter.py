@@ -8,6 +8,7 @@ from jaxqtt.diagrams.keldysh_product import keldysh_product
 from jaxqtt.diagrams.loop_factor import described_as_product, loop_factor
 from jaxqtt.diagrams.loops import Loop, loop_sums
 from jaxqtt.quantics.layout import require_single
+from jaxqtt.quantics.stacks import for_each_member
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tt.products.truncation import Truncation, truncation_of
 from jaxqtt.tt.tolerance import Measured
@@ -25,6 +26,7 @@ def matsubara_product(
     return Measured(described_as_product(factor * total, loop), abs(factor) * error, abs(factor) * peak)
 
 
+@for_each_member
 @led_by_host
 def bse_product(
     left: OneOrAll,

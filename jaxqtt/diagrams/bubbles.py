@@ -8,12 +8,14 @@ from operator import mul
 import numpy as np
 
 from jaxqtt.arrays import Module
-from jaxqtt.compression.adaptive import compress, require_function
+from jaxqtt.compression.adaptive import compress
 from jaxqtt.compression.fixed import compress_fixed
+from jaxqtt.compression.request import require_function
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.kernels.formalism import Formalism
 from jaxqtt.kernels.shapes import Frequencies, Selectors, Values
 from jaxqtt.quantics.layout import require_single
+from jaxqtt.quantics.stacks import joined_results
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tt.products.truncation import truncation_of
 from jaxqtt.vertices.function import FrequencyFunction, Rule
@@ -45,7 +47,9 @@ def line_product(green: FrequencyFunction, lines: Sequence[Sequence[int]], **lab
     legs = tuple(tuple(sign * entry for entry in line) for line in lines for sign in (1, -1))
     about = about._replace(quantity=None, operators=None, spin=None, component=None).updated(**labels)
     selectors = np.ones((len(legs), 1)) if about.formalism == "matsubara" else None
-    product = FrequencyFunction(_Lines(green.rule), green.formalism, selectors, legs, (False, True), about)
+    product = FrequencyFunction(
+        _Lines(green.rule), green.formalism, selectors, legs, (False, True), about, traced=green.traced
+    )
     if green.measured is None:
         return product
     # A line carries ν + ω, which has to stay within the measured frequencies of G.
@@ -64,7 +68,7 @@ def compressed(
 
 
 def bubble(
-    green: FrequencyFunction,
+    green: FrequencyFunction | Sequence[FrequencyFunction],
     channel: str,
     *,
     layout: str | None = None,
@@ -74,8 +78,13 @@ def bubble(
     """`Π(ω, ν) = G(-ν) G(-ν - ω)` in the channels t and a, or `G(-ν) G(ν - ω)` in p, for `green = correlator(..)`.
 
     In Keldysh the result is a dictionary of the nine non-zero components `G[k1 k2] G[k3 k4]`. A bubble is summed
-    over, which adds up its errors, and its rank is low: take `tol` far below that of the vertices.
+    over, which adds up its errors, and its rank is low: take `tol` far below that of the vertices. A list of
+    propagators gives a stack.
     """
+    if isinstance(green, Sequence):
+        if not green:
+            raise InputError("the list of propagators is empty")
+        return joined_results([bubble(own, channel, layout=layout, tol=tol, max_rank=max_rank) for own in green])
     channel = require_choice("channel", channel, LINES)
     function = line_product(green, LINES[channel], quantity="bubble", channel=channel)
     if function.selectors is not None:

@@ -12,6 +12,7 @@ from jaxqtt.errors import InputError
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.layout import require_single
 from jaxqtt.quantics.operators import measured_affine_maps
+from jaxqtt.quantics.stacks import for_each_member
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tt.products.truncation import Truncation, truncation_of
 from jaxqtt.tt.tolerance import Measured
@@ -87,6 +88,7 @@ def _changed(
     return {name: changed[name] for name in vertices}
 
 
+@for_each_member
 @led_by_host
 def change_channel(
     vertex: OneOrAll,

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from jaxqtt.arrays import RealScalar
 from jaxqtt.diagrams.bubbles import LINES
 from jaxqtt.diagrams.channels import require_vertex
 from jaxqtt.diagrams.loops import Loop
@@ -14,27 +15,36 @@ from jaxqtt.quantics.train import QuanticsTrain, require_same_grid, shared_param
 _CHANNEL_FACTORS = {"t": 1.0, "a": -1.0, "p": 0.5}
 
 
-def loop_factor(vertices: Sequence[QuanticsTrain], bubble: QuanticsTrain) -> float:
-    """c times the measure h/2π, for the grid's step h. In Matsubara that measure is T."""
+def loop_measure(bubble: QuanticsTrain) -> RealScalar:
+    """h/2π, for the grid's step h. In Matsubara that is T."""
+    about, measure = bubble.description, bubble.grid.steps[1] / (2 * math.pi)
+    if not about.frequency_unit:
+        return measure
+    if about.beta is None:
+        raise InputError("these trains count frequencies in units of an unknown T, which the loop sum needs")
+    return measure / about.beta
+
+
+def loop_factor(vertices: Sequence[QuanticsTrain], bubble: QuanticsTrain) -> RealScalar:
+    """c times the measure."""
     about = require_single(bubble).description
     if bubble.grid.ndim != 2 or about.channel not in LINES:
         raise InputError(f"expected a bubble of two frequencies in the channel t, a or p; got {bubble!r}")
-    shared_parameters(*map(require_vertex, vertices), bubble)
+    shared = shared_parameters(*map(require_vertex, vertices), bubble)
     omega, nu = bubble.grid.axes
     for vertex in vertices:
         require_same_grid(vertex.grid, bubble.grid.with_axes([omega, nu, nu]))
-    if about.frequency_unit:
-        raise InputError("these trains count frequencies in units of an unknown T, which the loop sum needs")
     spins = [vertex.description.spin for vertex in vertices]
     if about.channel == "p" and ("updown" in spins or len({spin == "singlet" for spin in spins if spin}) > 1):
         raise InputError(
             f"the p channel joins singlet with singlet or triplet with triplet; got {' and '.join(map(str, spins))}"
         )
     sign = -1 if about.channel == "p" and "singlet" in spins else 1
-    return sign * _CHANNEL_FACTORS[about.channel] * nu.step / (2 * math.pi)
+    return sign * _CHANNEL_FACTORS[about.channel] * loop_measure(bubble.with_parameters(beta=shared.get("beta")))
 
 
 def described_as_product(product: QuanticsTrain, loop: Loop) -> QuanticsTrain:
-    """With the parameters of a reducible vertex that comes from this loop."""
-    parameters = {**loop.bubble.parameters, **shared_parameters(loop.left, loop.right)}
-    return QuanticsTrain(product.train, product.grid, parameters).with_parameters(quantity="vertex", part="reducible")
+    """With the parameters of a vertex that comes from this loop. It is the reducible part if its factors are parts."""
+    parameters = {**loop.bubble.parameters, **shared_parameters(loop.left, loop.right), "quantity": "vertex"}
+    part = "reducible" if "part" in loop.left.parameters and "part" in loop.right.parameters else None
+    return QuanticsTrain(product.train, product.grid, parameters).with_parameters(part=part)

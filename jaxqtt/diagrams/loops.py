@@ -36,6 +36,8 @@ _LEAST_SUM_STRICTNESS = 0.7
 _TERM_SHARE = 1 / 16
 # A sample finds less than the largest error, and has to stay below this share.
 _SAMPLED_SHARE = 0.7
+# At a fixed rank, only the sample sees what the dressing has lost. So it has more ω, and more ν and ν′ for each.
+_SAMPLE_AT_A_FIXED_RANK = 16, 32
 # An imaginary part below this share is dropped. The sampled error includes what that changes.
 _IMAGINARY_SHARE = 0.01
 # Without a tolerance, only an imaginary part of so many rounding errors is.
@@ -99,10 +101,10 @@ class _Diagram:
         return dict(zip(self.loops, sums_of(sums, joining, lambda cores: site_cores(cores, self.grid), starts)))
 
     def compared(
-        self, trains: Sequence[QuanticsTrain], results: Mapping[str, QuanticsTrain]
+        self, trains: Sequence[QuanticsTrain], results: Mapping[str, QuanticsTrain], sizes: Sequence[int] = ()
     ) -> tuple[OnSample, OnSample]:
         """The exact sums and the results on a sample, with the names one after the other along the axis of ω."""
-        sample, xp = Sample.on(self.grid.axes), namespace(trains, results)
+        sample, xp = Sample.on(self.grid.axes, *sizes), namespace(trains, results)
 
         def precise(qtt: QuanticsTrain) -> list[Core]:
             return [
@@ -121,9 +123,9 @@ def compared_with_exact(product: QuanticsTrain, loop: Loop) -> tuple[OnSample, O
     return diagram.compared(trains, {"": product})
 
 
-def _with_sampled_errors(diagram: _Diagram, trains: Sequence[QuanticsTrain], sums: Sums) -> Sums:
+def _with_sampled_errors(diagram: _Diagram, trains: Sequence[QuanticsTrain], sums: Sums, sizes: Sequence[int]) -> Sums:
     operands = list(trains), {name: own.result for name, own in sums.items()}
-    exact, found = diagram.compared(*(jax.lax.stop_gradient(operands) if is_traced(operands) else operands))
+    exact, found = diagram.compared(*(jax.lax.stop_gradient(operands) if is_traced(operands) else operands), sizes)
     xp = namespace(exact, found)
     errors, peaks = (xp.abs(own).reshape(len(sums), -1).max(axis=1) for own in (found - exact, exact))
     return {
@@ -160,7 +162,8 @@ def loop_sums(
         allowed = share_of(tol, _IMAGINARY_SHARE * strictness)
         sums = truncation.tested(run, compare, ([in_real_arithmetic(qtt, allowed) for qtt in given], earlier))
         sums = {name: sums[name] for name in diagram.loops}
-        return _with_sampled_errors(diagram, given, sums) if truncation.is_measuring else sums
+        sizes = _SAMPLE_AT_A_FIXED_RANK if tol is None else ()
+        return _with_sampled_errors(diagram, given, sums, sizes) if truncation.is_measuring else sums
 
     def stricter(name: str, strictness: float) -> Measured[QuanticsTrain]:
         return (first if strictness == 1 else attempt(whole.only(name), strictness))[name]

@@ -10,12 +10,13 @@ from jaxqtt.diagrams.bubbles import LINES, compressed, line_product
 from jaxqtt.diagrams.channels import OneOrAll, require_vertex
 from jaxqtt.diagrams.keldysh_ladder import closed_pairs
 from jaxqtt.diagrams.keldysh_product import INNER, WIRINGS, Components, bubble_components, vertex_components
-from jaxqtt.diagrams.loop_factor import loop_factor
+from jaxqtt.diagrams.loop_factor import loop_factor, loop_measure
 from jaxqtt.diagrams.loop_terms import Sunrise, schwinger_dyson_sum
 from jaxqtt.errors import ConvergenceWarning, InputError
 from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.quantics.layout import from_scale_cores, limited_to, require_single, scale_cores
 from jaxqtt.quantics.products import measured_contraction
+from jaxqtt.quantics.stacks import for_each_member
 from jaxqtt.quantics.train import QuanticsTrain, shared_parameters
 from jaxqtt.quantics.variables import constant, partial_sum
 from jaxqtt.spectra.operators import MEAN
@@ -96,6 +97,7 @@ def _keldysh_loops(vertex: Components, bubble: Components, inner: Truncation) ->
     return total(plain) * -1j, total(loops) * -1
 
 
+@for_each_member
 @led_by_host
 def susceptibility(
     vertex: OneOrAll,
@@ -124,7 +126,7 @@ def susceptibility(
         vertex = require_single(vertex)
         loops = partial(_matsubara_loops, vertex, bubble)
     factor, channel, spin = loop_factor([vertex], bubble), bubble.description.channel, vertex.description.spin
-    measure = (1 if channel == "p" else -1) * bubble.grid.steps[1] / (2 * math.pi)
+    measure = (1 if channel == "p" else -1) * loop_measure(bubble)
     if channel == "p":
         vertex.description.require("the pair susceptibility", spin="singlet")
         factor = -abs(factor)
@@ -137,6 +139,7 @@ def susceptibility(
     return chi.with_parameters(quantity="susceptibility", spin=spin)
 
 
+@for_each_member
 @led_by_host
 def schwinger_dyson(
     vertex: QuanticsTrain,
@@ -149,7 +152,7 @@ def schwinger_dyson(
     """The self-energy Σ(ν) from the full `updown` vertex in the channel t, and the propagator of `psfs`.
 
     `Σ(-ν) = U <n> - U T² Σ G(-ν-ω) Γ(ω, ν, ν') G(-ω-ν') G(-ν')`. The sums are cut off at the box, so the result is
-    best at low frequencies, and improves with the number of bits.
+    best at low frequencies, and improves with the number of bits. For a stack, `psfs` is a list or a stack of spectra.
     """
     truncation = truncation_of(tol, max_rank, rank, vertex, psfs.beta)
     about = require_vertex(vertex).description

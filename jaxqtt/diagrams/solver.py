@@ -20,6 +20,7 @@ from jaxqtt.errors import ConvergenceWarning, InputError, require_integer, requi
 from jaxqtt.fixed_point.iteration import CONVERGED, Settings, fixed_point
 from jaxqtt.quantics.axis import Axis
 from jaxqtt.quantics.layout import require_single
+from jaxqtt.quantics.stacks import for_each_member
 from jaxqtt.quantics.train import QuanticsTrain, require_same_grid
 from jaxqtt.tt.products.checked import MAX_RANK
 from jaxqtt.tt.products.truncation import CrossFit, Projection, Tolerance, Truncation, truncation_of
@@ -127,6 +128,7 @@ def _keldysh(
     return components, report._replace(converged=reached <= residual, residual=reached)
 
 
+@for_each_member
 def solve_bse(
     irreducible: OneOrAll,
     bubble: OneOrAll,

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxqtt.arrays import RealsLike
-from jaxqtt.compression.adaptive import require_function
+from jaxqtt.compression.request import require_function
 from jaxqtt.description import Facts
 from jaxqtt.errors import InputError, require_choice, require_memory
 from jaxqtt.files.storage import PathLike, plain, read_array, read_hdf5, reading, require_writable, write_hdf5

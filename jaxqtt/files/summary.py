@@ -3,12 +3,15 @@
 import math
 from collections.abc import Mapping
 
-from jaxqtt.description import Facts
+from jaxqtt.description import STAMPS, Facts
+from jaxqtt.files.members import describes_members
 from jaxqtt.files.results import LATTICE_FORMATS, LatticeResult, Result
 from jaxqtt.files.train_facts import REPORTED, components_summary, cores_summary
 from jaxqtt.parquet.result import ParquetResult
 from jaxqtt.quantics.combined import CombinedTrain
 from jaxqtt.quantics.grid import QuanticsGrid
+from jaxqtt.quantics.parameters import checked_parameters, is_varying, of_member
+from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.spectra.impurity import Impurity
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.tci.report import Report
@@ -46,6 +49,23 @@ def _grid_summary(grid: QuanticsGrid) -> Facts:
     return facts | ({"known_points": [len(own) for own in grid.known]} if grid.margins else {})
 
 
+def _batch_summary(batch: QuanticsTrain) -> Facts:
+    """What all members share, the worst and the total of their reports, and what tells each from the others."""
+    varying = {name: value for name, value in batch.parameters.items() if is_varying(value) and name not in STAMPS}
+    reports = batch.reports or [None] * batch.train.batch_shape[0]
+    reported = {str(position): report_summary(own) | {"rank": own.rank} for position, own in enumerate(reports) if own}
+    totals = components_summary(reported)
+    briefs = totals.pop("components")
+    members = {
+        str(position): {name: of_member(value, position) for name, value in varying.items()}
+        | briefs.get(str(position), {})
+        for position in range(len(reports))
+    }
+    shared = {name: value for name, value in batch.parameters.items() if not is_varying(value)}
+    facts = {**shared, **totals, "kind": "batch", **_grid_summary(batch.grid), **_train_summary(batch.train)}
+    return facts | {"members": members}
+
+
 def summary(content: Result | Measurement | Impurity | PSFs) -> Facts:
     if isinstance(content, LatticeResult):
         return {"kind": LATTICE_FORMATS[type(content)].kind, **content.facts}
@@ -61,7 +81,9 @@ def summary(content: Result | Measurement | Impurity | PSFs) -> Facts:
         return components_summary({name: summary(member) for name, member in content.items()})
     if isinstance(content, TensorTrain):
         return {"kind": "train", **_train_summary(content)}
-    facts = {**content.parameters, "kind": "quantics train", **_grid_summary(content.grid)}
+    if isinstance(content, QuanticsTrain) and describes_members(content):
+        return _batch_summary(content)
+    facts = {**checked_parameters(content.parameters, ()), "kind": "quantics train", **_grid_summary(content.grid)}
     if isinstance(content, CombinedTrain):
         facts |= {"kind": "combined train", "components": list(content.components)}
     return facts | _train_summary(content.train) | (report_summary(content.report) if content.report else {})

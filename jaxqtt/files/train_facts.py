@@ -12,7 +12,7 @@ from jaxqtt.errors import InputError
 from jaxqtt.files.storage import PathLike, plain, read_array, read_hdf5
 
 FORMAT = "jaxqtt-train"
-VERSION = 2
+VERSION = 3
 REPORTED = ("converged", "error", "tol", "reason", "evaluations", "max_abs", "seconds")
 
 
@@ -73,6 +73,7 @@ def _stored_summary(group: h5py.Group) -> Facts:
     kind = plain(group.attrs["kind"])
     if kind == "components":
         return components_summary({name: _stored_summary(member) for name, member in group["components"].items()})
+    _require("members" not in group)
     cores = read_cores(group)
     of_cores = cores_summary([core.shape for core in cores], cores[0].dtype)
     _require([core.shape[-3] for core in cores] + [1] == of_cores["ranks"])

@@ -8,11 +8,13 @@ import numpy as np
 from jaxtyping import Inexact, Integer
 
 from jaxqtt.errors import InputError
+from jaxqtt.files.members import describes_members, with_failures_as, with_members, write_members
 from jaxqtt.files.reports import read_report, write_report
 from jaxqtt.files.storage import plain, require_version
 from jaxqtt.files.train_facts import VERSION, read_cores
 from jaxqtt.quantics.combined import CombinedTrain
 from jaxqtt.quantics.grid import QuanticsGrid
+from jaxqtt.quantics.parameters import checked_parameters, is_varying
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tt.train import TensorTrain
 
@@ -21,11 +23,13 @@ Trains: TypeAlias = Train | Mapping[str, "Trains"]
 
 
 def version_for(result: Trains) -> int:
-    """Version 2 only where the grid needs it, so that earlier releases read all that they can use."""
+    """The lowest that holds it, so that earlier releases read all that they can use."""
     if isinstance(result, Mapping):
         return max(map(version_for, result.values()), default=1)
     if not isinstance(result, QuanticsTrain | CombinedTrain):
         return 1
+    if isinstance(result, QuanticsTrain) and describes_members(result):
+        return 3
     return 2 if isinstance(result.grid.bits, tuple) or _newer_attributes(result.grid) else 1
 
 
@@ -71,7 +75,10 @@ def write_description(group: h5py.Group, result: QuanticsTrain | CombinedTrain) 
     """All but the cores and the report."""
     group.attrs["kind"] = "quantics" if isinstance(result, QuanticsTrain) else "combined"
     _write_grid(group.create_group("grid"), result.grid)
-    group.create_group("parameters").attrs.update(result.parameters)
+    parameters = checked_parameters(result.parameters, result.train.batch_shape)
+    group.create_group("parameters").attrs.update(
+        {name: own for name, own in parameters.items() if not is_varying(own)}
+    )
     if isinstance(result, CombinedTrain):
         group.attrs.update(components=",".join(result.components), scales=result.scales)
         group.attrs.update({} if result.shape is None else {"shape": result.shape})
@@ -81,7 +88,8 @@ def with_description(train: TensorTrain, group: h5py.Group) -> QuanticsTrain | C
     grid, report = _read_grid(group["grid"]), read_report(group["report"]) if "report" in group else None
     parameters = {name: plain(value) for name, value in group["parameters"].attrs.items()}
     if plain(group.attrs["kind"]) == "quantics":
-        return QuanticsTrain(train, grid, parameters, report)
+        qtt = QuanticsTrain(train, grid, parameters, report)
+        return with_members(qtt, group["members"]) if "members" in group else qtt
     components, scales = tuple(plain(group.attrs["components"]).split(",")), tuple(group.attrs["scales"].tolist())
     shape = tuple(group.attrs["shape"].tolist()) if "shape" in group.attrs else None
     counts = {len(scales), len(components), int(np.prod(shape or len(scales)))}
@@ -94,6 +102,10 @@ def write_result(group: h5py.Group, result: Trains) -> None:
     if isinstance(result, TensorTrain):
         group.attrs["kind"] = "train"
         _write_cores(group, result)
+    elif isinstance(result, QuanticsTrain) and describes_members(result):
+        _write_cores(group, with_failures_as(0.0, result))
+        write_description(group, result)
+        write_members(group.create_group("members"), result)
     elif isinstance(result, QuanticsTrain | CombinedTrain):
         _write_cores(group, result.train)
         write_description(group, result)

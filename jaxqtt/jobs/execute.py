@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxqtt.compression.adaptive import compress
-from jaxqtt.compression.components import Options, component_order, compress_combined, obtain_component
+from jaxqtt.compression.components import component_order, compress_combined, obtain_component, originals_at_once
+from jaxqtt.compression.request import Options
 from jaxqtt.description import Facts
 from jaxqtt.errors import ConvergenceWarning
 from jaxqtt.files.checkpoints import Checkpoint, data_digest, earlier_digest
@@ -49,6 +50,11 @@ def _compress(job: Job, function: FrequencyFunction, state: Checkpoint, path: Pa
         listener.stage("compressing")
         driver = compress_combined if job.component == "combined" else compress
         return driver(function, pivots=state.progress, **options)[0]
+    # A member of a batch has no checkpoint of its own, so one that has been begun goes on alone.
+    together = Options(**options | {"strategy": Strategy(search=job.search)})
+    for name, train in () if state.progress else originals_at_once(function, set(state.finished), together):
+        listener.stage(f"component {name} is done")
+        keep(None, state.finished | {name: train})
     for name in [name for name in component_order(function) if name not in state.finished]:
         listener.stage(f"component {name}")
         train = obtain_component(function, name, state.finished, options, state.progress)

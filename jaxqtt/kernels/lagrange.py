@@ -61,6 +61,13 @@ class NodeAxis(Module):
         edges = np.linspace(self.nodes[0], self.nodes[-1], cells, endpoint=False)
         self.node_below = (np.searchsorted(self.nodes, edges, side="right") - 1).astype(np.uint32)
 
+    def padded(self, nodes: int, cells: int) -> "NodeAxis":
+        """The same stencils in arrays of these sizes, on the host. The last node repeats, and cells are split."""
+        *by_node, node_below = map(np.asarray, jax.tree.leaves(self))
+        places = np.minimum(np.arange(nodes), len(self.nodes) - 1)
+        leaves = [*(own[places] for own in by_node), node_below.repeat(cells // len(node_below))]
+        return jax.tree.unflatten(jax.tree.structure(self), leaves)
+
     def stencil(
         self, position: Float[Array, "*points"], dtype: DTypeLike = float
     ) -> tuple[Integer[Array, "*points"], Float[Array, "*points order"]]:

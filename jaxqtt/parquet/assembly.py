@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Inexact, Int
 
-from jaxqtt.compression.adaptive import as_complex
+from jaxqtt.compression.request import as_complex
 from jaxqtt.errors import ConvergenceWarning, require_choice
 from jaxqtt.parquet.arithmetic import Arithmetic, gathered
 from jaxqtt.parquet.box import Box, resized

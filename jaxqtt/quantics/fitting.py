@@ -43,7 +43,9 @@ def _descend(
     import optax
 
     optimizer = optax.with_extra_args_support(optimizer or optax.lbfgs())
-    cores, structure = jax.tree.flatten(start)
+    # The parameters of a stack may be leaves too. They follow the cores, and are not fitted.
+    leaves, structure = jax.tree.flatten(start)
+    cores = leaves[: len((start if isinstance(start, TensorTrain) else start.train).cores)]
     # The optimiser sees real numbers of order one, whatever the scale and type of the cores.
     scales = [jnp.where(jnp.abs(core).max() > 0, jnp.abs(core).max(), 1) for core in cores]
     parts = [
@@ -51,8 +53,8 @@ def _descend(
     ]
 
     def assemble(parts: _Parts) -> Train:
-        leaves = [scale * (part[0] if len(part) == 1 else jax.lax.complex(*part)) for part, scale in zip(parts, scales)]
-        return jax.tree.unflatten(structure, leaves)
+        fitted = [scale * (part[0] if len(part) == 1 else jax.lax.complex(*part)) for part, scale in zip(parts, scales)]
+        return jax.tree.unflatten(structure, fitted + leaves[len(fitted) :])
 
     def objective(parts: _Parts) -> Float[jax.Array, ""]:
         return loss(assemble(parts))

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Integer
+from jaxtyping import Integer, PyTree
 from numpy.typing import ArrayLike
 
 from jaxqtt.arrays import Indices, RealsLike, namespace
@@ -17,6 +17,7 @@ from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tci.adaptive.components import adapt_array
 from jaxqtt.tci.adaptive.driver import adapt
 from jaxqtt.tci.course import warn_unless_converged
+from jaxqtt.tci.family import adapt_over, stacked_outcomes
 from jaxqtt.tci.fixed.driver import fix_rank
 from jaxqtt.tci.report import Pivots, Progress, Report, Start
 from jaxqtt.tci.strategy import Strategy
@@ -61,18 +62,25 @@ def interpolate(
     args: tuple[object, ...] = (),
     batched: bool = False,
     strategy: Strategy | None = None,
-) -> tuple[QuanticsTrain | CombinedTrain, Report]:
+    over: PyTree = None,
+) -> tuple[QuanticsTrain | CombinedTrain, Report | list[Report]]:
     """Interpolate `f(x, y, .., *args)` on `grid`. The options are those of `cross`; `pivots` are coordinates.
 
     With `batched`, `f` takes one NumPy vector per variable. If `f` returns an array, the result is a `CombinedTrain`
     of its entries, each within `tol` of its own largest value.
 
         qtt, report = interpolate(lambda x: jnp.sin(10 * x), QuanticsGrid(bits=30), tol=1e-10)
+        batch, reports = interpolate(lambda x, k: jnp.sin(k * x), QuanticsGrid(bits=30), over=np.arange(1.0, 9))
     """
     target = Target(
         on_digits(f, grid), grid.dims, args, batched, OnAllScales.of(grid), describe=partial(describe_point, grid)
     )
     options = tol, max_rank, pivot_digits(pivots, grid), seed, strategy
+    if over is not None:
+        outcomes = adapt_over(target, over, *options)
+        reports = [outcome.report for outcome in outcomes]
+        warn_unless_converged(*reports)
+        return QuanticsTrain(stacked_outcomes(outcomes, grid.dims), grid, reports=tuple(reports)), reports
     result: QuanticsTrain | CombinedTrain
     try:
         train, report = adapt(target, *options)

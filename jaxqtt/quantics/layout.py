@@ -15,6 +15,7 @@ from jaxqtt.errors import InputError
 from jaxqtt.quantics.axis import Axis
 from jaxqtt.quantics.grid import MAX_FUSED_VARIABLES, QuanticsGrid
 from jaxqtt.quantics.known import indicator_cores
+from jaxqtt.quantics.stacks import for_each_member
 from jaxqtt.quantics.train import QuanticsTrain, require_same_grid
 from jaxqtt.tt.evaluation import join_all
 from jaxqtt.tt.factors import as_plain_cores
@@ -26,7 +27,7 @@ def require_single(qtt: object) -> QuanticsTrain:
     if not isinstance(qtt, QuanticsTrain):
         raise InputError(f"expected a QuanticsTrain; got {type(qtt).__name__}")
     if qtt.is_stack:
-        raise InputError("this operation takes single trains; map it over the stack with jax.vmap, or take a member")
+        raise InputError("this operation takes single trains; take a member, or map it over the stack with jax.vmap")
     return qtt
 
 
@@ -109,6 +110,7 @@ def rounded_if_asked(qtt: QuanticsTrain, tol: float | None, max_rank: int | None
     return qtt if tol is None and max_rank is None else qtt.round(tol=tol, max_rank=max_rank)
 
 
+@for_each_member
 def to_layout(
     qtt: QuanticsTrain, layout: str, *, tol: float | None = None, max_rank: int | None = None
 ) -> QuanticsTrain:

@@ -14,6 +14,7 @@ from jaxqtt.errors import InputError
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.layout import from_scale_cores, require_single, scale_cores, site_cores, start_cores
 from jaxqtt.quantics.products import measured_contraction
+from jaxqtt.quantics.stacks import for_each_member
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tt.factors import Factors, Terms, as_plain_cores
 from jaxqtt.tt.products.truncation import Truncation, sums_of, truncation_of
@@ -153,6 +154,7 @@ def affine_operator(
     return QuanticsOperator(from_scale_cores(cores, grid.with_axes(grid.axes * 2), {}), grid.ndim)
 
 
+@for_each_member
 @led_by_host
 def affine_map(
     qtt: QuanticsTrain,

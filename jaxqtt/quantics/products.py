@@ -8,6 +8,7 @@ from jaxqtt.devices import led_by_host
 from jaxqtt.errors import InputError
 from jaxqtt.quantics.axis import Axis
 from jaxqtt.quantics.layout import limited_to, require_single, scale_cores, site_cores, start_cores
+from jaxqtt.quantics.stacks import for_each_member
 from jaxqtt.quantics.train import QuanticsTrain, require_same_grid, require_same_layout, shared_grid, shared_parameters
 from jaxqtt.tt.factors import Factors
 from jaxqtt.tt.products.truncation import Truncation, sum_of, truncation_of
@@ -18,6 +19,7 @@ from jaxqtt.tt.train import TensorTrain
 Train = TypeVar("Train", TensorTrain, QuanticsTrain)
 
 
+@for_each_member
 @led_by_host
 def multiply(
     first: Train,
@@ -44,8 +46,6 @@ def _multiplied(
     first: TensorTrain, second: TensorTrain, truncation: Truncation, start: TensorTrain | None
 ) -> Measured[TensorTrain]:
     first.require_like(second)
-    if first.batch_shape:
-        raise InputError("multiply takes single trains; map it over the stack with jax.vmap")
     if start is not None:
         if not isinstance(start, TensorTrain):
             raise InputError(f"start must be an earlier product; got {type(start).__name__}")
@@ -109,6 +109,7 @@ class Wiring(NamedTuple):
         )
 
 
+@for_each_member
 @led_by_host
 def contract(
     subscripts: str,

@@ -8,9 +8,11 @@ tensor train of the paper's Sec. II E.
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from types import MappingProxyType
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,41 +20,55 @@ from jaxtyping import Float, Inexact, Num, PyTree, Real
 from numpy.typing import DTypeLike
 
 from jaxqtt.arrays import Array, IndicesLike, RealsLike, Scalar, is_traced, namespace
-from jaxqtt.description import STAMPS, Description, Parameter, Parameters
+from jaxqtt.description import STAMPS, Description, Parameter
 from jaxqtt.errors import InputError, require_indices
 from jaxqtt.notebook import html_summary
 from jaxqtt.quantics.axis import Axis
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.known import indicator_cores
+from jaxqtt.quantics.parameters import (
+    BINDING_PARAMETERS,
+    AnyParameter,
+    checked_parameters,
+    common_parameters,
+    is_varying,
+    of_member,
+)
 from jaxqtt.tci.report import Report
 from jaxqtt.tt.products.truncation import Truncation
 from jaxqtt.tt.shapes import Core
 from jaxqtt.tt.tolerance import Measured
 from jaxqtt.tt.train import TensorTrain
 
-# Parameters that two trains must share to be combined. Others are kept where both agree.
-BINDING_PARAMETERS = ("formalism", "beta", "channel", "frequency_unit")
-
 _Static = tuple[QuanticsGrid, tuple[tuple[str, Parameter], ...]]
 
 
-def shared_parameters(*trains: "QuanticsTrain", binding: Sequence[str] = BINDING_PARAMETERS) -> dict[str, Parameter]:
+def shared_parameters(*trains: "QuanticsTrain", binding: Sequence[str] = BINDING_PARAMETERS) -> dict[str, AnyParameter]:
     """The parameters of a result made from `trains`; an error if they differ in a binding one."""
-    shared = {}
-    for name in dict.fromkeys(name for train in trains for name in train.parameters):
-        values = [train.parameters[name] for train in trains if name in train.parameters]
-        differing = [value for value in values if not _same(value, values[0])]
-        if differing and name in binding:
-            raise InputError(f"the trains differ in {name}: {values[0]!r} and {differing[0]!r}")
-        if not differing and (name in binding or len(values) == len(trains)):
-            shared[name] = values[0]
-    return shared
+    return common_parameters([train.parameters for train in trains], binding)
 
 
-def _same(first: Parameter, second: Parameter) -> bool:
-    if isinstance(first, float) and isinstance(second, float):
-        return math.isclose(first, second, rel_tol=1e-12)
-    return bool(first == second)
+def _rescaled(grid: QuanticsGrid, old_half_step: float, new_half_step: float) -> QuanticsGrid:
+    """Counting in half steps gives the very bounds that a function of the new temperature has."""
+
+    def bound(value: float) -> float:
+        return round(value / old_half_step, 6) * new_half_step
+
+    return grid.with_axes(axis._replace(lower=bound(axis.lower), upper=bound(axis.upper)) for axis in grid.axes)
+
+
+def in_units_of_temperature(
+    grid: QuanticsGrid, parameters: Mapping[str, AnyParameter]
+) -> tuple[QuanticsGrid, Mapping[str, AnyParameter]]:
+    """Those of a Matsubara function. Others stay as they are."""
+    beta = parameters.get("beta")
+    if (
+        parameters.get("formalism") != "matsubara"
+        or "frequency_unit" in parameters
+        or not isinstance(beta, int | float)
+    ):
+        return grid, parameters
+    return _rescaled(grid, math.pi / beta, math.pi), {**parameters, "frequency_unit": "T"}
 
 
 def require_same_layout(first: QuanticsGrid, second: QuanticsGrid) -> None:
@@ -66,14 +82,18 @@ def require_same_grid(first: QuanticsGrid, second: QuanticsGrid) -> None:
         raise InputError(f"the trains differ in grid: {first} and {second}")
 
 
-def shared_grid(*trains: "QuanticsTrain") -> QuanticsGrid:
-    """The grid of a pointwise result, which is known where all trains are."""
-    grid = trains[0].grid
-    for train in trains[1:]:
-        require_same_grid(grid, train.grid)
-        if train.grid.margins:
-            grid = grid.with_axes(map(Axis.known_to_both, grid.axes, train.grid.axes))
+def joint_grid(grids: Sequence[QuanticsGrid]) -> QuanticsGrid:
+    """The grid of a pointwise result, which is known where all of these are."""
+    grid = grids[0]
+    for other in grids[1:]:
+        require_same_grid(grid, other)
+        if other.margins:
+            grid = grid.with_axes(map(Axis.known_to_both, grid.axes, other.axes))
     return grid
+
+
+def shared_grid(*trains: "QuanticsTrain") -> QuanticsGrid:
+    return joint_grid([train.grid for train in trains])
 
 
 @jax.tree_util.register_pytree_node_class
@@ -83,36 +103,41 @@ class QuanticsTrain:
 
     `parameters` say what the function is: text and numbers, such as the channel and `beta`. `report` is that of the
     compression that made it; it does not survive a transformation, which could make it untrue.
+
+    A stack has one report for each member in `reports`, and an array for each parameter in which they differ. If that
+    is the temperature of Matsubara functions, its grid counts in units of T. `member` gives each its own again.
     """
 
     train: TensorTrain
     grid: QuanticsGrid
-    parameters: Parameters = field(default_factory=dict)
+    parameters: Mapping[str, Any] = field(default_factory=dict)
     report: Report | None = None
+    reports: tuple[Report | None, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.train.dims != self.grid.dims:
             raise InputError(f"{self.train!r} does not fit {self.grid}, which needs dims {self.grid.dims}")
-        parameters = {k: v.item() if isinstance(v, np.generic) else v for k, v in sorted(self.parameters.items())}
-        for name, value in parameters.items():
-            if not isinstance(value, str | int | float):
-                raise InputError(f"parameter {name} must be text or a real number; got {value!r}")
+        parameters = checked_parameters(self.parameters, self.train.batch_shape)
         object.__setattr__(self, "parameters", MappingProxyType(parameters))
 
-    def tree_flatten(self) -> tuple[tuple[TensorTrain], _Static]:
-        return (self.train,), (self.grid, tuple(self.parameters.items()))
+    def tree_flatten(self) -> tuple[tuple[TensorTrain, dict[str, PyTree]], _Static]:
+        fixed = tuple((name, value) for name, value in self.parameters.items() if name not in self._varying)
+        return (self.train, {name: self.parameters[name] for name in self._varying}), (self.grid, fixed)
+
+    @cached_property
+    def _varying(self) -> tuple[str, ...]:
+        return tuple(name for name, value in self.parameters.items() if is_varying(value))
 
     @classmethod
-    def tree_unflatten(cls, static: _Static, children: tuple[TensorTrain]) -> "QuanticsTrain":
+    def tree_unflatten(cls, static: _Static, children: Sequence[PyTree]) -> "QuanticsTrain":
         # JAX passes placeholders for leaves, which the constructor would refuse.
-        result = object.__new__(cls)
-        vars(result).update(
-            train=children[0], grid=static[0], parameters=MappingProxyType(dict(static[1])), report=None
-        )
+        result, (grid, fixed), (train, varying) = object.__new__(cls), static, children
+        parameters = MappingProxyType(dict(sorted([*fixed, *varying.items()])))
+        vars(result).update(train=train, grid=grid, parameters=parameters, _varying=tuple(varying))
         return result
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return QuanticsTrain, (self.train, self.grid, dict(self.parameters), self.report)
+        return QuanticsTrain, (self.train, self.grid, dict(self.parameters), self.report, self.reports)
 
     @classmethod
     def from_dense(
@@ -129,10 +154,10 @@ class QuanticsTrain:
         """Another train with this grid and these parameters."""
         return QuanticsTrain(train, self.grid, self.parameters)
 
-    def with_parameters(self, **parameters: Parameter | None) -> "QuanticsTrain":
+    def with_parameters(self, **parameters: AnyParameter | None) -> "QuanticsTrain":
         """The same function with some parameters set, or removed by None."""
         merged = {name: value for name, value in {**self.parameters, **parameters}.items() if value is not None}
-        return QuanticsTrain(self.train, self.grid, merged, self.report)
+        return QuanticsTrain(self.train, self.grid, merged, self.report, self.reports)
 
     @property
     def description(self) -> Description:
@@ -160,8 +185,20 @@ class QuanticsTrain:
         return self.train.rank
 
     def member(self, position: int) -> "QuanticsTrain":
-        """One function of a stack."""
-        return self.with_train(self.train.member(position))
+        """One function of a stack, with its own grid, parameters and report."""
+        train, report = self.train.member(position), self.reports and self.reports[position]
+        if report and report.has_failed:
+            raise InputError(f"member {position} has no train: {report.reason}")
+        each = ((name, of_member(value, position)) for name, value in self.parameters.items())
+        grid, parameters = self.grid, {name: value for name, value in each if value is not None}
+        if "frequency_unit" in parameters and isinstance(beta := parameters.get("beta"), int | float):
+            del parameters["frequency_unit"]
+            grid = _rescaled(grid, math.pi, math.pi / beta)
+        return QuanticsTrain(train.without_padding() if report else train, grid, parameters, report or None)
+
+    def members(self) -> list["QuanticsTrain"]:
+        """All functions of a stack."""
+        return [self.member(position) for position in range(len(self.train.cores[0]))]
 
     def evaluate(self, indices: IndicesLike) -> Inexact[jax.Array, "*points"]:
         """Values at grid indices of shape (..., ndim). NaN marks an unknown value, and under tracing an index out of
@@ -248,8 +285,8 @@ class QuanticsTrain:
         return Measured(self.with_train(train), error, peak)
 
     def padded(self, rank: int) -> "QuanticsTrain":
-        """See `TensorTrain.padded`."""
-        return self.with_train(self.train.padded(rank))
+        """See `TensorTrain.padded`. It drops `part`, which the iterates of a loop would not keep."""
+        return self.with_train(self.train.padded(rank)).with_parameters(part=None)
 
     def as_real(self, tol: float = 1e-10) -> "QuanticsTrain":
         """See `TensorTrain.as_real`."""
@@ -259,7 +296,7 @@ class QuanticsTrain:
         """The complex conjugate."""
         return self.with_train(self.train.conj())
 
-    def parameters_with(self, other: "QuanticsTrain") -> dict[str, Parameter]:
+    def parameters_with(self, other: "QuanticsTrain") -> dict[str, AnyParameter]:
         """The parameters of a pointwise combination with `other`; an error if the two do not belong together."""
         parameters = shared_parameters(self, other)
         require_same_grid(self.grid, other.grid)
@@ -295,9 +332,12 @@ class QuanticsTrain:
             facts["checked error"] = (
                 f"{self.report.error:.2g}, {'within' if self.report.converged else 'NOT within'} {self.report.tol:.2g}"
             )
+        if reports := [report for report in self.reports or () if report]:
+            missed = sum(not report.converged for report in reports)
+            facts["checked errors"] = f"up to {max(own.error for own in reports):.2g}; {missed} members miss their tol"
         return html_summary("QuanticsTrain", self._shown_parameters() | facts)
 
-    def _shown_parameters(self) -> dict[str, Parameter]:
+    def _shown_parameters(self) -> dict[str, AnyParameter]:
         return {name: value for name, value in self.parameters.items() if name not in STAMPS}
 
     def __repr__(self) -> str:

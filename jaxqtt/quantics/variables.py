@@ -11,6 +11,7 @@ from jaxqtt.devices import full_precision
 from jaxqtt.errors import InputError, require_integer
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.layout import from_scale_cores, require_single, rounded_if_asked, scale_cores, zero_where_unknown
+from jaxqtt.quantics.stacks import for_each_member
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.tt.products.truncation import truncation_of
 from jaxqtt.tt.rounding import in_double
@@ -62,6 +63,7 @@ def variable_positions(qtt: QuanticsTrain, variables: int | Sequence[int]) -> li
     ]
 
 
+@for_each_member
 def partial_sum(
     qtt: QuanticsTrain, variables: int | Sequence[int], *, tol: float | None = None, max_rank: int | None = None
 ) -> QuanticsTrain:

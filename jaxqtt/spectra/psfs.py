@@ -105,6 +105,10 @@ class PSFs:
         return {name: getattr(self, name) for name in PARAMETERS if getattr(self, name) is not None}
 
     @property
+    def is_stack(self) -> bool:
+        return np.ndim(self.beta) > 0
+
+    @property
     def facts(self) -> dict[str, object]:
         """The parameters, the bath and the settings, as plain data."""
         settings = {name: list(v) if isinstance(v, tuple) else v for name, v in (self.settings or {}).items()}

@@ -1,7 +1,7 @@
 """Adaptive cross interpolation of a family of functions, by the engine that is faster for it."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TypeVar
 
 import jax
@@ -18,8 +18,9 @@ from jaxqtt.tci.report import Outcome, Start
 from jaxqtt.tci.rounds.driver import Settings, adapt_chunk, bytes_per_member, slots_for
 from jaxqtt.tci.strategy import Strategy, given_points, require_max_rank
 from jaxqtt.tci.target import Target, working_dtype
-from jaxqtt.tci.tracing import ArrayValued, TracedFunction
+from jaxqtt.tci.tracing import TracedFunction
 from jaxqtt.threads import in_threads
+from jaxqtt.tt.train import TensorTrain, stacked_cores
 
 Item = TypeVar("Item")
 # The rounds take seconds to compile. On a CPU that pays for so many members, and only up to the second rank.
@@ -39,16 +40,6 @@ def as_family(values: PyTree, name: str) -> tuple[PyTree, int]:
     return values, lengths.pop()[0]
 
 
-def isolated(attempt: Callable[[], Outcome], tol: float) -> Outcome:
-    """One member's fault is its own outcome, and does not end the batch."""
-    try:
-        return attempt()
-    except ArrayValued:
-        raise
-    except InputError as error:
-        return Outcome.failed(str(error), tol)
-
-
 def chunk_size(count: int, bytes_each: float, strategy: Strategy) -> int:
     """A power of two for each device, so that other families find the same shapes."""
     devices, most = device_count(strategy.mesh), _CHUNK_ON_AN_ACCELERATOR if accelerator() else _CHUNK_ON_A_CPU
@@ -65,7 +56,11 @@ def in_rounds(target: Target, members: PyTree, tols: Sequence[float], size: int,
     example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), members)
     function = TracedFunction(lambda x, *args: target.function(x[0], *args, x[1]), (digits, example), target.args)
     require_untraced(function.require_scalar())
-    filled = members if len(tols) == size else _some_of(members, np.minimum(np.arange(size), len(tols) - 1))
+    filled = (
+        members
+        if len(jax.tree.leaves(members)[0]) == size
+        else _some_of(members, np.minimum(np.arange(size), len(tols) - 1))
+    )
     try:
         return adapt_chunk(target, function, filled, tols, settings)
     except MemoryShortage as shortage:
@@ -106,7 +101,11 @@ def adapt_over(
 
     def on_host(member: int) -> Outcome:
         own = dataclasses.replace(target, args=(*target.args, jax.tree.map(lambda leaf: leaf[member, ...], over)))
-        return isolated(lambda: Outcome.of(*adapt(own, tol, max_rank, start, seed, strategy)), tol)
+        try:
+            return Outcome.of(*adapt(own, tol, max_rank, start, seed, strategy))
+        except InputError as error:
+            # One member's fault does not end the batch.
+            return Outcome.failed(str(error), tol)
 
     with activity("member") as shown:
         first = on_host(0)
@@ -126,6 +125,12 @@ def adapt_over(
         threads = 1 if accelerator() or strategy.mesh is not None else None
         chunks = [of_chunk(0), *in_threads(of_chunk, range(size, count, size), threads)]
     return require_one_success([outcome for chunk in chunks for outcome in chunk])
+
+
+def stacked_outcomes(outcomes: Sequence[Outcome], dims: Sequence[int]) -> TensorTrain:
+    """A member that failed is NaN."""
+    unknown = [np.full((1, size, 1), np.nan, np.float32) for size in dims]
+    return TensorTrain(stacked_cores([outcome.cores or unknown for outcome in outcomes]))
 
 
 def require_one_success(outcomes: list[Outcome]) -> list[Outcome]:

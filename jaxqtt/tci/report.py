@@ -76,6 +76,11 @@ class Report:
     history: tuple[tuple[int, float], ...] = field(default=(), repr=False)
     pivots: Pivots | None = field(default=None, repr=False, compare=False)
 
+    @property
+    def has_failed(self) -> bool:
+        """Of a member of a batch: whether it has no train at all. `reason` then names the fault."""
+        return self.rank == 0
+
     def _repr_html_(self) -> str:
         facts = {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.repr}
         return html_summary("Report", facts | {"sweeps": len(self.history)})

@@ -28,6 +28,21 @@ from jaxqtt.tt.tolerance import Measured, tightened
 _ACCELERATED_POINTS = 2**16
 
 
+def stacked_cores(members: Sequence[Sequence[Core]]) -> list[Inexact[Array, "members ..."]]:
+    """Site by site, padded with zeros to common ranks."""
+    stacks, is_any_traced = [], is_traced(members)
+    for cores in zip(*members):
+        shape = np.max([core.shape for core in cores], axis=0)
+        if is_any_traced:
+            stacks.append(jnp.stack([jnp.pad(core, [(0, size) for size in shape - core.shape]) for core in cores]))
+            continue
+        stack = np.zeros((len(cores), *shape), np.result_type(*{core.dtype for core in cores}))
+        for padded, core in zip(stack, cores):
+            padded[tuple(map(slice, core.shape))] = core
+        stacks.append(stack)
+    return stacks
+
+
 class TensorTrain(eqx.Module):
     """A tensor `T[i1, .., iL] = A1[i1] A2[i2] .. AL[iL]`, as an immutable pytree.
 
@@ -80,11 +95,8 @@ class TensorTrain(eqx.Module):
             raise InputError("there are no trains to stack")
         for train in trains:
             trains[0].require_like(train)
-        xp, cores = namespace(trains), []
-        for site in zip(*(train.cores for train in trains)):
-            shape = np.max([core.shape for core in site], axis=0)
-            cores.append(xp.stack([xp.pad(core, [(0, n) for n in shape - core.shape]) for core in site]))
-        return cls(cores)
+        is_any_traced = is_traced(trains)
+        return cls(stacked_cores([train.cores if is_any_traced else train.host_cores() for train in trains]))
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -103,6 +115,10 @@ class TensorTrain(eqx.Module):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.cores[0].shape[:-3]
+
+    @property
+    def is_stack(self) -> bool:
+        return bool(self.batch_shape)
 
     @property
     def dtype(self) -> np.dtype:
@@ -135,6 +151,12 @@ class TensorTrain(eqx.Module):
             raise InputError("this is a single train, not a stack")
         require_integer("position", position, -self.batch_shape[0], self.batch_shape[0] - 1)
         return TensorTrain([core[position] for core in self.working_cores()])
+
+    def without_padding(self) -> "TensorTrain":
+        """A single train, less the zeros at the end of each bond that a stack has added."""
+        cores = self.host_cores()
+        bonds = [1, *(1 + np.flatnonzero(core.any(axis=(0, 1))).max(initial=0) for core in cores)]
+        return TensorTrain([core[:left, :, :right] for core, left, right in zip(cores, bonds, bonds[1:])])
 
     def members(self) -> list["TensorTrain"]:
         return [self.member(position) for position in range(self.batch_shape[0])]

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxqtt.arrays import is_traced
@@ -50,12 +51,14 @@ def _completed(formalism: Formalism, psfs: PSFs | None) -> Formalism:
     return formalism.completed(psfs.parameters)
 
 
-def _description(psfs: PSFs | None, formalism: Formalism, about: Description) -> Description:
-    """With the model and the formalism added, as far as these are not being traced."""
+def _described(function: FrequencyFunction, psfs: PSFs | None) -> FrequencyFunction:
+    """With the parameters of the model and of the formalism."""
     model = {} if psfs is None else {"beta": psfs.beta, "U": psfs.U, "level": psfs.level}
-    added = {**model, **formalism.parameters, "formalism": formalism.name}
-    known = {name: value for name, value in added.items() if value is not None and not is_traced(value)}
-    return about.updated(**{name: value if isinstance(value, str) else float(value) for name, value in known.items()})
+    added = {name: value for name, value in {**model, **function.formalism.parameters}.items() if value is not None}
+    traced = {name: jnp.asarray(value, float) for name, value in added.items() if is_traced(value)}
+    known = {name: own if isinstance(own, str) else float(own) for name, own in added.items() if name not in traced}
+    about = function.description.updated(**known, formalism=function.formalism.name)
+    return dataclasses.replace(function, description=about, traced=traced)  # type: ignore[arg-type]
 
 
 def _selectors(formalism: Formalism, component: Component | None, legs: int) -> Selectors | None:
@@ -101,8 +104,8 @@ def vertex(
         psfs, settings, functools.partial(vertex_estimator, psfs, formalism, part, spin, self_energy)
     )
     about = Description("vertex", part, channel, spin, component=name_of(component)).updated(self_energy=self_energy)
-    description = _description(psfs, formalism, about)
-    return FrequencyFunction(rule, formalism, selectors, CHANNELS[channel], _VERTEX_VARIABLES, description, accuracy)
+    function = FrequencyFunction(rule, formalism, selectors, CHANNELS[channel], _VERTEX_VARIABLES, about, accuracy)
+    return _described(function, psfs)
 
 
 def channel_of(part: str) -> str:
@@ -184,9 +187,7 @@ def _plain(
     about = about._replace(
         quantity="correlator", channel=channel if len(legs) == 4 else None, component=name_of(component)
     )
-    return FrequencyFunction(
-        rule, formalism, selectors, legs, variables, _description(psfs, formalism, about), accuracy
-    )
+    return _described(FrequencyFunction(rule, formalism, selectors, legs, variables, about, accuracy), psfs)
 
 
 def correlator(
@@ -242,4 +243,4 @@ def self_energy(
     formalism = _completed(formalism, psfs)
     selectors, rule = _selectors(formalism, component, 2), SelfEnergy(psfs, formalism, estimator)
     about = Description("self-energy", component=name_of(component)).updated(estimator=rule.estimator)
-    return FrequencyFunction(rule, formalism, selectors, ((1,), (-1,)), (True,), _description(psfs, formalism, about))
+    return _described(FrequencyFunction(rule, formalism, selectors, ((1,), (-1,)), (True,), about), psfs)

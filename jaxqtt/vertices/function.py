@@ -60,6 +60,8 @@ class FrequencyFunction:
     table: Table | None = None
     # Of measured data: the numbers of bosonic and fermionic frequencies around 0 on which it is known.
     measured: tuple[int, int] | None = field(default=None, metadata=_STATIC)
+    # The parameters that the description lacks because they were being traced.
+    traced: dict[str, RealScalar] = field(default_factory=dict)
 
     def __init__(
         self,
@@ -74,11 +76,12 @@ class FrequencyFunction:
         measured: tuple[int, int] | None = None,
         *,
         labels: Labels | None = None,
+        traced: dict[str, RealScalar] | None = None,
     ) -> None:
         about = description if labels is None else labels
         if not isinstance(about, Description):
             about = Description.of({**dict(about), "formalism": formalism.name})
-        values = rule, formalism, selectors, legs, fermionic, about, accuracy, table, measured
+        values = rule, formalism, selectors, legs, fermionic, about, accuracy, table, measured, traced or {}
         vars(self).update(zip((own.name for own in dataclasses.fields(self)), values))
 
     @property
@@ -300,7 +303,9 @@ class FrequencyFunction:
             raise InputError("reach is a frequency, which a traced temperature leaves open; take more bits instead")
         return self.half_width * max(1.0, 2 * reach / float(self.formalism.step) / 2**self.formalism.most_bits)
 
-    def with_grid_table(self, accuracy: float, samples: float = math.inf) -> "FrequencyFunction":
+    def with_grid_table(
+        self, accuracy: float, samples: float = math.inf, filled_on: jax.Device | None = None
+    ) -> "FrequencyFunction":
         """With a table that has to serve the grid only. A traced function gets one if that pays for the `samples`."""
         if not self.has_tables:
             return self
@@ -308,12 +313,14 @@ class FrequencyFunction:
             request = Request(accuracy, self.half_width, on_grid=True)
             if self.table is not None or not self.tables().pays_when_traced(request, samples):
                 return self
-        return self._with_table(accuracy, None, on_grid=True)
+        return self._with_table(accuracy, None, on_grid=True, filled_on=filled_on)
 
-    def _with_table(self, accuracy: float, reach: float | None, on_grid: bool) -> "FrequencyFunction":
+    def _with_table(
+        self, accuracy: float, reach: float | None, on_grid: bool, filled_on: jax.Device | None = None
+    ) -> "FrequencyFunction":
         request = Request(require_tolerance("accuracy", accuracy), self._farthest(reach), on_grid)
         is_kept = self.table is not None and not is_traced(self) and request.is_met_by(self.table)
-        table = self.table if is_kept else self.tables().built(request)
+        table = self.table if is_kept else self.tables().built(request, filled_on)
         return dataclasses.replace(self, table=table, accuracy=request.accuracy)
 
     def _repr_html_(self) -> str:

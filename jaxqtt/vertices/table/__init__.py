@@ -12,7 +12,8 @@ table is smaller, and its nodes serve any γ. Up to R = 8, `compress` expands it
    kernels and Σ on fine nodes. A plane of constant b is then a few large matrix products.
 2. `nodes` chooses them on the host: from a scan, or for a traced function from the accuracy or from a neighbour.
 3. `filling` is one differentiable function of the planes. It is compiled when traced. Otherwise NumPy runs the same
-   code, in less time than a compiler would take for these nodes.
+   code, in less time than a compiler would take for these nodes. For a family on an accelerator, `tiles` computes the
+   planes there, and `padding` gives the tables one shape.
 4. `verification` compares the table with the planes between the nodes, and the planes with the regrouped sum.
 
 Keldysh planes are tried in single precision first. That works because the Hartree term is taken out of both q and Σ,

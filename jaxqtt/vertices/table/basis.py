@@ -27,6 +27,13 @@ class Basis(NamedTuple):
     energies: Float[np.ndarray, " energies"]
     error: Float[Array, ""] | float
 
+    def padded(self, step: int) -> "Basis":
+        """With zeros up to a multiple of so many vectors."""
+        if not (extra := -len(self.coefficients) % step):
+            return self
+        functions = {kernel: np.pad(own, [(0, 0), (0, extra)]) for kernel, own in self.functions.items()}
+        return self._replace(functions=functions, coefficients=np.pad(self.coefficients, [(0, extra), (0, 0)]))
+
     def at(self, energies: Frozen) -> Float[Array, "rank own"]:
         return self.coefficients[:, np.searchsorted(self.energies, energies.array)]
 

@@ -19,15 +19,15 @@ _BEYOND = 1.4
 _GAUSSIAN_ERROR, _WIDEST_PEAK = 150.0, 0.5
 
 
-def curve_axis(chart: Chart, reach: float, width: float, tolerance: float, density: int) -> NodeAxis:
+def curve_axis(chart: Chart, reach: float, width: float, tolerance: float, density: int, step: int = 1) -> NodeAxis:
     """Even nodes, symmetric about 0, on which a peak of this `width` in position is interpolated to `tolerance`.
 
-    Or `density` times as many.
+    Or `density` times as many. Their number on either side is a multiple of `step`.
     """
     spacing = min(width, _WIDEST_PEAK) * (tolerance / _GAUSSIAN_ERROR) ** (1 / _ORDER) / density
     first = SIGN_GAP - _BEYOND if chart.discrete else spacing / 2
     count = math.ceil((float(chart.position(np.array(reach))) + _BEYOND - first) / spacing) + _ORDER // 2
-    half = first + spacing * np.arange(count)
+    half = first + spacing * np.arange(count + -count % step)
     return NodeAxis([-half[::-1], half] if chart.discrete else [np.concatenate([-half[::-1], half])], _ORDER)
 
 

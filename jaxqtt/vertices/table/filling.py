@@ -23,6 +23,7 @@ from jaxqtt.vertices.table.images import Image
 from jaxqtt.vertices.table.lookup import SplitTable
 from jaxqtt.vertices.table.nodes import Axes, near_legs
 from jaxqtt.vertices.table.planes import Planes
+from jaxqtt.vertices.table.tiles import AnyPlanes
 
 # Complex numbers in the largest intermediate array of a group of rows.
 _WORK = 2**20
@@ -30,7 +31,7 @@ _WORK = 2**20
 _LEAST_ROWS = 8
 
 
-def _group_size(planes: Planes, width: int) -> int:
+def _group_size(planes: AnyPlanes, width: int) -> int:
     return max(_LEAST_ROWS, _WORK // max(planes.feature_count, width) ** 2)
 
 
@@ -62,7 +63,7 @@ def _compiled_rows(
 
 
 def exact_rows(
-    planes: Planes,
+    planes: AnyPlanes,
     split: Split,
     b: Float[np.ndarray, " rows"],
     first: Float[np.ndarray, "rows x"],
@@ -91,7 +92,7 @@ def _needed_nodes(chart: Chart, axes: Axes) -> Int[np.ndarray, " rows"]:
 
 
 def fill(
-    planes: Planes, chart: Chart, split: Split, axes: Axes, dtype: DTypeLike, mirror: Image | None = None
+    planes: AnyPlanes, chart: Chart, split: Split, axes: Axes, dtype: DTypeLike, mirror: Image | None = None
 ) -> SplitTable:
     """The table of one split, stored as the complex `dtype`. On the host, a `mirror` gives the negative b."""
     sizes, count = chart.frequency(np.asarray(axes.bosonic.nodes)), len(axes.fermionic.nodes)

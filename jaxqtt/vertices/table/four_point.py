@@ -18,6 +18,7 @@ from jaxqtt.vertices.table.curves import curve_axis, curve_error, sampled_freque
 from jaxqtt.vertices.table.planes import Planes
 from jaxqtt.vertices.table.preparation import prepare_planes
 from jaxqtt.vertices.table.region import Region
+from jaxqtt.vertices.table.tiles import BASIS_STEP, CURVE_STEP
 
 MAX_TABLE_BYTES = 3e9
 _FINEST_KERNELS, _KERNEL_NOISE = 1e-15, 1e-10
@@ -59,7 +60,7 @@ class FourPointFunction(NamedTuple):
         if is_traced(self):
             return curve_axis(chart, farthest, region.width, tolerance, 1 if chart.kind == "matsubara" else 2)
         for density in _CURVE_DENSITIES:
-            axis = curve_axis(chart, farthest, region.width, tolerance, density)
+            axis = curve_axis(chart, farthest, region.width, tolerance, density, CURVE_STEP if region.filled_on else 1)
             frequencies = float(chart.unit) * sampled_frequencies(chart, axis)
             weights, _ = self.estimator.leg_weights(self.formalism, self.selectors, frequencies)
             if max(map(curve_error, weights)) <= max(_DRESSING_EXCESS * tolerance, _KERNEL_NOISE):
@@ -75,7 +76,8 @@ class FourPointFunction(NamedTuple):
 
         def prepared(pieces: Sequence[Piece], tolerance: float, dtype: DTypeLike) -> Planes | None:
             part = self._replace(estimator=dataclasses.replace(self.estimator, pieces=tuple(pieces)))
-            return prepare_planes(*part, region.chart, axis, max(tolerance, _FINEST_KERNELS), dtype, memory_budget())
+            tolerance, step = max(tolerance, _FINEST_KERNELS), BASIS_STEP if region.filled_on else 1
+            return prepare_planes(*part, region.chart, axis, tolerance, dtype, memory_budget(), step)
 
         core = [piece for piece in self.estimator.pieces if len(piece.operators) == 4]
         lower = [piece for piece in self.estimator.pieces if len(piece.operators) < 4]

@@ -164,15 +164,17 @@ def prepare_planes(
     tolerance: float,
     dtype: DTypeLike,
     budget: float,
+    step: int = 1,
 ) -> Planes | None:
     """With kernels good to `tolerance` on the nodes of `axis`, to work in the complex `dtype`. Differentiable.
 
-    None if the bases, or the spectra in them, take more than `budget` bytes.
+    Bases have a multiple of `step` vectors. None if they, or the spectra in them, take more than `budget` bytes.
     """
     frequencies, real = float(chart.unit) * sampled_frequencies(chart, axis), np.zeros(0, dtype).real.dtype
     bases = _bases(estimator, formalism, frequencies, tolerance, budget)
     if bases is None or _spectra_entries(estimator, bases) * real.itemsize > budget:
         return None
+    bases = {bosonic: basis.padded(step) for bosonic, basis in bases.items()}
     weights, hartree = estimator.leg_weights(formalism, selectors, frequencies)
     condensed = _Condenser(bases, hartree, real)
     # The fermionic curves hold each leg's weights under its number, and the outer kernels under their names.

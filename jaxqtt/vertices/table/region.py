@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Int
 
@@ -46,7 +47,8 @@ class Region(NamedTuple):
     """Variables up to `reach`, in the unit of the chart, give the leg frequencies through the matrix `legs`.
 
     Functions are smooth over about `width` in position. Stencils have `order` nodes. With `for_every_channel`, each
-    split reaches as far as any does, so that the table also serves other `legs` and other splits.
+    split reaches as far as any does, so that the table also serves other `legs` and other splits. It is
+    `filled_on` an accelerator, if one is named, and else on the host.
     """
 
     chart: Chart
@@ -55,6 +57,7 @@ class Region(NamedTuple):
     width: float
     order: int
     for_every_channel: bool = False
+    filled_on: jax.Device | None = None
 
     def bosonic_reach(self, split: Split) -> float:
         """The largest |b| of this split."""

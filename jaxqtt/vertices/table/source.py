@@ -63,7 +63,7 @@ class TableSource(NamedTuple):
         table = self.cache.table
         return table if table is not None and request.is_met_by(table) else None
 
-    def built(self, request: Request) -> Table | None:
+    def built(self, request: Request, filled_on: jax.Device | None = None) -> Table | None:
         """None if no table of bounded size is good enough."""
         region = self._region(request)
         if is_traced(self.four_point):
@@ -80,7 +80,8 @@ class TableSource(NamedTuple):
         with outside_any_trace():
             four_point = jax.tree.map(np.asarray, self.four_point)
             obeyed = partial(kept.obeys, four_point.estimator)
-            if (built := tabulate(four_point, region._replace(for_every_channel=True), request, obeyed)) is None:
+            region = region._replace(for_every_channel=True, filled_on=filled_on)
+            if (built := tabulate(four_point, region, request, obeyed)) is None:
                 self.cache.refused = request
                 return None
             self.cache.table = jax.device_put(built.table)

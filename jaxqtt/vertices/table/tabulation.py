@@ -30,8 +30,8 @@ from jaxqtt.vertices.table.four_point import FourPointFunction, memory_budget
 from jaxqtt.vertices.table.images import Obeyed, Original, in_order, originals
 from jaxqtt.vertices.table.lookup import VERIFIED_SHARE, SplitTable, Table, look_up
 from jaxqtt.vertices.table.nodes import Axes, Scan
-from jaxqtt.vertices.table.planes import Planes
 from jaxqtt.vertices.table.region import Region, Request
+from jaxqtt.vertices.table.tiles import AnyPlanes, TiledPlanes
 from jaxqtt.vertices.table.verification import interpolation_error, peak_of, planes_error, probes
 
 # The terms of a vertex cancel, which magnifies the error of a kernel by a few hundred. Traced code assumes this.
@@ -69,7 +69,7 @@ class Built(NamedTuple):
 class _VerifiedPlanes(NamedTuple):
     """`error` is that of the planes against the exact sum, and `peak` the function's largest magnitude."""
 
-    planes: Planes
+    planes: AnyPlanes
     error: float
     peak: float
     summit: Float[np.ndarray, "4"]
@@ -86,11 +86,10 @@ def _verified_planes(
     for basis_share, dtype in choices:
         # Single precision may overflow in unusual units; the comparison below then fails.
         with np.errstate(all="ignore"):
-            planes = four_point.planes(
-                region, accuracy * min(basis_share, _KERNEL_SHARE), accuracy * basis_share, dtype
-            )
-            if planes is None:
+            found = four_point.planes(region, accuracy * min(basis_share, _KERNEL_SHARE), accuracy * basis_share, dtype)
+            if found is None:
                 return
+            planes = found if region.filled_on is None else TiledPlanes(found, region.filled_on)
             peak, summit = peak_of(planes, region, four_point.splits(), float(four_point.constant()), reach)
             error, allowed = 0.0, _PLANES_SHARE * VERIFIED_SHARE * accuracy * peak
             for own in splits:
@@ -117,7 +116,7 @@ class _Attempt(NamedTuple):
 class _Builder:
     """Makes the tables of all `splits` from one set of planes."""
 
-    def __init__(self, planes: Planes, region: Region, splits: Sequence[Original]) -> None:
+    def __init__(self, planes: AnyPlanes, region: Region, splits: Sequence[Original]) -> None:
         self._planes, self._region, self._splits = planes, region, splits
         with activity("choosing nodes"):
             self._scans = [

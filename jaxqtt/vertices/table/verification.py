@@ -16,8 +16,8 @@ from jaxqtt.vertices.table.chart import Chart
 from jaxqtt.vertices.table.filling import exact_rows
 from jaxqtt.vertices.table.lookup import SplitTable
 from jaxqtt.vertices.table.nodes import Axes, near_legs
-from jaxqtt.vertices.table.planes import Planes
 from jaxqtt.vertices.table.region import Region
+from jaxqtt.vertices.table.tiles import AnyPlanes
 
 _NEAR_LEGS = 32
 _ROWS_AGAINST_THE_SUM = 7
@@ -59,7 +59,7 @@ def _interpolated(table: SplitTable, chart: Chart, row: Sample) -> Complex[Array
     return values[..., 0] + 1j * values[..., 1]
 
 
-def interpolation_error(planes: Planes, region: Region, axes: Axes, table: SplitTable) -> Float[Array, ""]:
+def interpolation_error(planes: AnyPlanes, region: Region, axes: Axes, table: SplitTable) -> Float[Array, ""]:
     """The largest error on a sample between the nodes."""
     sample = between_nodes(region, table.split, axes)
     exact = exact_rows(planes, table.split, *map(np.asarray, sample))
@@ -83,7 +83,7 @@ def _at_all_scales(region: Region, split: Split) -> Sample:
     return Sample(signs * b, signs[:, None] * near, signs[:, None] * near)
 
 
-def planes_error(planes: Planes, estimator: Estimator, region: Region, split: Split) -> float:
+def planes_error(planes: AnyPlanes, estimator: Estimator, region: Region, split: Split) -> float:
     """What bases, curves and rounding cost, against the regrouped sum of the original spectra.
 
     These errors are largest at small frequencies, and few rows show their size. The largest found counts double.
@@ -109,7 +109,7 @@ def probes(region: Region, reach: float) -> Float[np.ndarray, "points 3"]:
 
 
 def peak_of(
-    planes: Planes, region: Region, splits: Sequence[Split], constant: float, reach: float
+    planes: AnyPlanes, region: Region, splits: Sequence[Split], constant: float, reach: float
 ) -> tuple[float, Float[np.ndarray, "4"]]:
     """A lower bound of the function's largest magnitude, and the leg frequencies where it is found.
 
