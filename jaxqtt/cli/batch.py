@@ -1,5 +1,6 @@
 """Commands that run many jobs: run, sweep, study and paper."""
 
+import itertools
 import os
 import time
 from collections.abc import Sequence
@@ -78,10 +79,12 @@ def _swept(settings: "list[Row]", folder: Path, how: SweepOptions) -> "list[Row]
 
     names = dict.fromkeys(name for own in settings for name in own)
     varied = [name for name in names if len({str(own.get(name)) for own in settings}) > 1]
+    counter = itertools.count(1)
 
     def announce(row: Facts) -> None:
         if not how.json:
-            print(f"{row['status']:<13} {_line(row, [*varied, *_ANNOUNCED])}", flush=True)
+            place = f"{next(counter)}/{len(settings)}"
+            print(f"{row['status']:<13} {place}  {_line(row, [*varied, *_ANNOUNCED])}", flush=True)
 
     with progress_bars() as listener:
         return run_sweep(settings, folder, how.scheduler, how.overwrite, how.resume, listener, announce)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from jaxqtt.cli import options as opt
 from jaxqtt.cli.display import progress_bars, show, show_outcome
@@ -14,7 +14,7 @@ from jaxqtt.errors import InputError
 
 
 def compress(
-    data: opt.VertexData,
+    data: Annotated[list[str], Argument(help=f"{opt.VERTEX_DATA} Several give one batch.")],
     output: opt.Output,
     vertex: opt.VertexOptions,
     overrides: opt.Overrides,
@@ -27,12 +27,17 @@ def compress(
     overwrite: opt.Overwrite = False,
     json: opt.Json = False,
 ) -> None:
-    """Compress a vertex into a checked quantics tensor train."""
+    """Compress a vertex into a checked quantics tensor train, or those of several models into a batch."""
+    from jaxqtt.jobs.batches import compress_family_to_file
     from jaxqtt.jobs.execute import compress_to_file
 
-    job = vertex.job(data, overrides, tol=tol, layout=layout, max_rank=max_rank, search=search, seed=seed)
-    with job.on_device(), progress_bars() as listener:
-        facts = compress_to_file(job, output, overwrite, resume, listener)
+    settings = {"tol": tol, "layout": layout, "max_rank": max_rank, "search": search, "seed": seed}
+    jobs = [vertex.job(source, overrides, **settings) for source in data]
+    with jobs[0].on_device(), progress_bars() as listener:
+        if len(jobs) == 1:
+            facts = compress_to_file(jobs[0], output, overwrite, resume, listener)
+        else:
+            facts = compress_family_to_file(jobs, output, overwrite, resume, listener)
     show_outcome(facts, json)
 
 

@@ -24,11 +24,15 @@ NOT_CONVERGED = 3
 class _Bars(Listener):
     def __init__(self, bars: rich.progress.Progress) -> None:
         self.bars, self.task = bars, rich.progress.TaskID(-1)
+        self._job = ""
+
+    def job(self, number: int, count: int) -> None:
+        self._job = f"job {number} of {count}: "
 
     def stage(self, name: str) -> None:
         if self.task >= 0:
             self.bars.remove_task(self.task)
-        self.task = self.bars.add_task(name, total=None, detail="")
+        self.task = self.bars.add_task(self._job + name, total=None, detail="")
 
     def advance(self, fraction: float) -> None:
         self.bars.update(self.task, total=1, completed=fraction)
@@ -108,7 +112,19 @@ def show(facts: Facts, as_json: bool) -> None:
 
 def show_outcome(facts: Facts, as_json: bool) -> None:
     """Show a compression's summary, and exit with a failure if it did not converge."""
-    brief = ("file", "picture", "rank", "error", "tol", "converged", "evaluations", "seconds", "bytes", "dense_bytes")
+    brief: tuple[str, ...] = (
+        "file",
+        "picture",
+        "rank",
+        "error",
+        "tol",
+        "converged",
+        "evaluations",
+        "seconds",
+        "bytes",
+        "dense_bytes",
+    )
+    brief += ("members",)
     show(facts if as_json else {name: facts[name] for name in brief if name in facts}, as_json)
     if not facts["converged"]:
         typer.echo(f"not converged: {facts['reason']}. The best train found is saved.", err=True)

@@ -73,6 +73,17 @@ def _component_of(result: "Trains", component: str | None) -> "Train":
     return result
 
 
+def _member_of(train: "Train", member: int | None, path: Path) -> "tuple[Train, bool]":
+    """The one that is asked for, and whether that is still a stack."""
+    from jaxqtt.quantics.combined import CombinedTrain
+
+    if isinstance(train, CombinedTrain) or not train.is_stack:
+        if member is not None:
+            raise InputError(f"{path} holds no batch, so it takes no --member")
+        return train, False
+    return (train, True) if member is None else (train.member(member), False)
+
+
 def _plot_spectra(path: Path, output: Path | None, kind: str | None, overwrite: bool) -> None:
     from jaxqtt.files.pictures import save_figure
     from jaxqtt.jobs.job import Job
@@ -113,17 +124,28 @@ def _plot_lattice(result: "LatticeResult", output: Path, kind: str | None, overw
     print(output)
 
 
-def _plot_sweep(table: Path, output: Path, overwrite: bool) -> None:
+def _plot_sweep(table: Path, output: Path | None, overwrite: bool) -> None:
+    """1/χ if it has susceptibilities, and else the ranks of its trains."""
     from jaxqtt.files.pictures import save_figure
     from jaxqtt.files.results import load
     from jaxqtt.files.tables import read_column
     from jaxqtt.plots.susceptibilities import Response, plot_inverse_susceptibility
+    from jaxqtt.plots.trains import Train, plot_ranks
 
-    names = [name for name in read_column(table, "file") if name.startswith(("magnetic_", "density_", "ladder_"))]
-    results = [own for name in dict.fromkeys(names) if isinstance(own := load(table.parent / name), Response)]
-    if not results:
-        raise InputError(f"{table} lists no finished susceptibility, so there is no 1/χ to draw")
-    save_figure(plot_inverse_susceptibility(results), output, overwrite)
+    def results(*kinds: str) -> list[object]:
+        return [
+            load(table.parent / name) for name in dict.fromkeys(read_column(table, "file")) if name.startswith(kinds)
+        ]
+
+    if responses := [own for own in results("magnetic_", "density_", "ladder_") if isinstance(own, Response)]:
+        figure, kind = plot_inverse_susceptibility(responses), "inverse"
+    elif found := results("matsubara_", "keldysh_"):
+        each = (train for own in found for train in (own.values() if isinstance(own, Mapping) else [own]))
+        figure, kind = plot_ranks([train for train in each if isinstance(train, Train)]), "ranks"
+    else:
+        raise InputError(f"{table} lists no finished susceptibility or train, so there is nothing to draw")
+    output = output or Path(f"{table.resolve().parent.name}-{kind}.png")
+    save_figure(figure, output, overwrite)
     print(output)
 
 
@@ -133,6 +155,7 @@ def plot(
     kind: Annotated[str | None, Option(help=_KINDS)] = None,
     data: Annotated[str | None, Option(help="The spectra it was made from, to draw reference and error too.")] = None,
     component: Annotated[str | None, Option(help="Which one, if the file holds several.")] = None,
+    member: Annotated[int | None, Option(help="Which one of a batch, counted from 0.")] = None,
     omega: Annotated[float | None, Option(help="Fix the first variable here; ω = 0 by default.")] = None,
     nu: Annotated[float | None, Option(help="Fix the second variable here.")] = None,
     nu_prime: Annotated[float | None, Option(help="Fix the third variable here.")] = None,
@@ -141,7 +164,7 @@ def plot(
     show: Annotated[str | None, Option(help="real, imag or abs.")] = None,
     overwrite: opt.Overwrite = False,
 ) -> None:
-    """Draw a train, spectra, a solution of the parquet equations or of DMFT, a response, or 1/χ of a sweep."""
+    """Draw a train, spectra, a solution of the parquet equations or of DMFT, a response, a batch or a sweep."""
     from jaxqtt.files import psfs as spectra_files
     from jaxqtt.files.pictures import save_figure
     from jaxqtt.files.results import LatticeResult
@@ -154,11 +177,13 @@ def plot(
     from jaxqtt.quantics.combined import CombinedTrain
     from jaxqtt.quantics.train import QuanticsTrain
 
-    has_slice_options = any(option is not None for option in (data, component, omega, nu, nu_prime, window, show))
+    has_slice_options = any(
+        option is not None for option in (data, component, member, omega, nu, nu_prime, window, show)
+    )
     if (table := path / TABLE if path.is_dir() else path).suffix.lower() == ".csv" and table.is_file():
         if has_slice_options or kind:
             raise InputError(f"{path} holds a sweep, whose picture takes no options")
-        return _plot_sweep(table, output or Path(f"{table.resolve().parent.name}-inverse.png"), overwrite)
+        return _plot_sweep(table, output, overwrite)
     if path.is_dir() or format_of(path) == spectra_files.FORMAT:
         if has_slice_options:
             raise InputError(f"{path} holds spectra, whose picture takes only --kind")
@@ -175,10 +200,14 @@ def plot(
                 raise InputError(f"{path} holds a parquet solution, whose picture takes options only with --kind slice")
             return _plot_parquet(result, output or Path(f"{path.stem}-{kind or 'overview'}.png"), kind, overwrite)
         result = result.vertex()
-    kind = require_choice("kind", kind or "slice", ("slice", "ranks", "convergence"))
-    output = require_writable(output or Path(f"{path.stem}-{kind}.png"), overwrite)
     # A combined train has ranks and a history of its own.
-    result = result if kind != "slice" and isinstance(result, CombinedTrain) else _component_of(result, component)
+    is_whole = kind is not None and kind.lower() != "slice" and isinstance(result, CombinedTrain)
+    result = result if isinstance(result, CombinedTrain) and is_whole else _component_of(result, component)
+    result, is_stack = _member_of(result, member, path)
+    kind = require_choice("kind", kind or ("ranks" if is_stack else "slice"), ("slice", "ranks", "convergence"))
+    if is_stack and kind != "ranks":
+        raise InputError(f"{path} holds a batch; choose one of its trains with --member, or draw --kind ranks")
+    output = require_writable(output or Path(f"{path.stem}-{kind}.png"), overwrite)
     if kind != "slice":
         figure = plots.plot_ranks(result) if kind == "ranks" else plots.plot_convergence(result)
     elif not isinstance(result, QuanticsTrain):

@@ -31,9 +31,8 @@ _of_data = partial(Option, rich_help_panel="Overriding the data")
 _of_triqs = partial(Option, rich_help_panel="TRIQS archives: the full vertex, by default in t and on all its points")
 
 Data = Annotated[str, Argument(help='A MuNRG folder, a file from "jaxqtt solve" or "model", or "benchmark".')]
-VertexData = Annotated[
-    str, Argument(help='A MuNRG folder, a file from "jaxqtt solve" or "model", a TRIQS archive, or "benchmark".')
-]
+VERTEX_DATA = 'A MuNRG folder, a file from "jaxqtt solve" or "model", a TRIQS archive, or "benchmark".'
+VertexData = Annotated[str, Argument(help=VERTEX_DATA)]
 Output = Annotated[Path, Option("--output", "-o", help="The file to write.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing result.")]
 Resume = Annotated[bool, Option("--resume", help="Continue from the last checkpoint, and keep finished results.")]

@@ -88,9 +88,7 @@ def originals_at_once(
         for position, name in enumerate(order)
         if name not in known and not any(own.source(name) in order[:position] for own in _symmetries_of(function))
     ]
-    for position, member in (
-        compress_each([partial(function.with_component, name) for name in names], options) if names else ()
-    ):
+    for position, member in compress_each([partial(function.with_component, name) for name in names], options):
         warn_unless_converged(member.outcome.report)
         yield names[position], member.train()
 

@@ -7,7 +7,7 @@ through the compiled rounds, a chunk of members at a time, and for a family also
 import dataclasses
 import threading
 import time
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +61,9 @@ class Member(NamedTuple):
     @classmethod
     def of(cls, qtt: QuanticsTrain, report: Report) -> "Member":
         return cls(Outcome.of(qtt.train, report), qtt.grid, dict(qtt.parameters))
+
+    def with_parameters(self, more: Mapping[str, Parameter]) -> "Member":
+        return self._replace(parameters={**self.parameters, **more})
 
     def train(self) -> QuanticsTrain:
         """Its fault is raised, if it has failed."""
@@ -221,6 +224,8 @@ def compress_each(
     makers: Sequence[Callable[[], FrequencyFunction]], options: Options, pivots: Start = None
 ) -> Iterator[tuple[int, Member]]:
     """Positions and members, as they are finished. A function is made only when its chunk is next."""
+    if not makers:
+        return
     require_integer("seed", options["seed"], 0)
     first, strategy = makers[0](), options["strategy"] or Strategy()
     initial_pivots(pivots, first, checked_grid(first, options["layout"], options["tol"], options["max_rank"]))

@@ -62,21 +62,21 @@ def _compress(job: Job, function: FrequencyFunction, state: Checkpoint, path: Pa
     return dict(sorted(state.finished.items()))
 
 
-def _stamped(result: Trains, stamp: Mapping[str, str]) -> Trains:
+def stamped(result: Trains, stamp: Mapping[str, str]) -> Trains:
     if isinstance(result, Mapping):
-        return {name: _stamped(member, stamp) for name, member in result.items()}
+        return {name: stamped(member, stamp) for name, member in result.items()}
     assert not isinstance(result, TensorTrain)
     return dataclasses.replace(result, parameters={**result.parameters, **stamp})
 
 
-class _Stamper(NamedTuple):
+class Stamper(NamedTuple):
     """The `stamp` of a job, and the means to recognise its data in the stamp of an older file."""
 
     stamp: dict[str, str]
     earlier_digest: Callable[[], str]
 
     @classmethod
-    def of(cls, job: Job, function: FrequencyFunction, *more: Float[np.ndarray, "..."]) -> "_Stamper":
+    def of(cls, job: Job, function: FrequencyFunction, *more: Float[np.ndarray, "..."]) -> "Stamper":
         stamp = {"settings": job.identity(), "data_digest": data_digest(function, *more)}
         return cls(stamp, partial(earlier_digest, function, *more))
 
@@ -107,7 +107,7 @@ def compress_to_file(
     run = ResumableRun(output, overwrite, resume)
     listener.stage("reading the spectra")
     function = job.function()
-    stamper = _Stamper.of(job, function)
+    stamper = Stamper.of(job, function)
     stamp = stamper.stamp
     if (finished := run.finished(stamper.read_result, stamp)) is not None:
         return {"file": str(output), **summary(finished)}
@@ -115,7 +115,7 @@ def compress_to_file(
     with run.advising("the state is"), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         try:
-            result = _stamped(_compress(job, function, state, run.checkpoint, listener), stamp)
+            result = stamped(_compress(job, function, state, run.checkpoint, listener), stamp)
         except Interrupted:
             with uninterrupted():
                 state.save(run.checkpoint)
@@ -145,7 +145,7 @@ def dense_to_file(
     listener.stage("reading the spectra")
     function = job.function()
     given = [np.asarray(axis, float) for axis in frequencies if axis is not None]
-    stamper = _Stamper.of(job, function, *given)
+    stamper = Stamper.of(job, function, *given)
     if finished:
         require_same_job(output, stamper.renewed(describe(output)), stamper.stamp)
     else:

@@ -9,6 +9,9 @@ if TYPE_CHECKING:
 class Listener:
     """Hears how a job is getting on. This one ignores it."""
 
+    def job(self, number: int, count: int) -> None:
+        """The following stages belong to this one of several jobs, counted from 1."""
+
     def stage(self, name: str) -> None:
         pass
 

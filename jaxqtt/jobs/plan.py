@@ -1,9 +1,10 @@
 """Pieces of work that each write one file, and may wait for the file of another; run on this machine or a cluster."""
 
 import hashlib
+import itertools
 import json
 from collections import defaultdict, deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
@@ -18,7 +19,7 @@ from jaxqtt.threads import usable_cores
 # It takes the file, whether to overwrite it, and a listener. It accepts a finished file and continues a checkpoint.
 Run = Callable[[Path, bool, Listener], Row]
 Outcomes = Generator[tuple[Path, Row], None, None]
-_USABLE = ("done", "skipped")
+USABLE = ("done", "skipped")
 # Up to so many cores, the threads of one work use them about as well as several processes would.
 _CORES_PER_WORK = 2
 
@@ -97,12 +98,17 @@ class Plan:
         """Side by side, as far as the cores and the memory of this machine allow."""
         unfinished = [work for output, work in self.works.items() if self.overwrite or not output.exists()]
         count = process_count(len(unfinished), _CORES_PER_WORK, max((work.memory for work in unfinished), default=0))
-        return self._in_turn(listener) if count == 1 else self._side_by_side(count, listener or Listener())
+        listener = listener or Listener()
+        return self._in_turn(listener, itertools.count(1)) if count == 1 else self._side_by_side(count, listener)
 
-    def _in_turn(self, listener: Listener | None, after: Path | None = None) -> Outcomes:
+    def _in_turn(self, listener: Listener, numbers: Iterator[int], after: Path | None = None) -> Outcomes:
         for output in self._waiting[after]:
+            listener.job(next(numbers), len(self.works))
             yield output, (row := row_of(self.works[output].run, output, self.overwrite, listener))
-            yield from self._in_turn(listener, output) if row["status"] in _USABLE else self._given_up(output, row)
+            if row["status"] in USABLE:
+                yield from self._in_turn(listener, numbers, output)
+            else:
+                yield from self._given_up(output, row)
 
     def _side_by_side(self, count: int, listener: Listener) -> Outcomes:
         ready, outputs = deque(self._waiting[None]), {}
@@ -118,7 +124,7 @@ class Plan:
                 error, output = future.exception(), outputs[future]
                 yield output, (row := future.result().received() if error is None else failure(error))
                 listener.advance((len(outputs) - workers.busy) / len(self.works))
-                if row["status"] in _USABLE:
+                if row["status"] in USABLE:
                     ready.extend(self._waiting[output])
                 else:
                     yield from self._given_up(output, row)
@@ -133,7 +139,7 @@ class Plan:
             submit_after(None)
             for output, outcome in cluster.outcomes():
                 yield output, (row := failure(outcome) if isinstance(outcome, Exception) else outcome)
-                if row["status"] in _USABLE:
+                if row["status"] in USABLE:
                     submit_after(output)
                 else:
                     yield from self._given_up(output, row)

@@ -1,13 +1,17 @@
 """Many jobs into one folder, here or on a Dask cluster, with one table of the results."""
 
+import dataclasses
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from functools import partial
 from pathlib import Path
 
+from jaxqtt.description import Facts
 from jaxqtt.errors import InputError
 from jaxqtt.files.tables import write_rows
+from jaxqtt.jobs.batches import accelerated_batches, compress_to_files
 from jaxqtt.jobs.cluster import Row
 from jaxqtt.jobs.execute import compress_to_file
 from jaxqtt.jobs.job import BENCHMARK, Job
@@ -15,7 +19,7 @@ from jaxqtt.jobs.lattice import planning
 from jaxqtt.jobs.lattice.choice import LATTICES
 from jaxqtt.jobs.listener import Listener
 from jaxqtt.jobs.model import MODEL_SETTINGS, Model, impurity_settings
-from jaxqtt.jobs.plan import Plan, Work, failure, name_digest, row_of
+from jaxqtt.jobs.plan import USABLE, Outcomes, Plan, Work, failure, name_digest, row_of
 from jaxqtt.jobs.resuming import checkpoint_of
 from jaxqtt.jobs.solving import solve_to_file, stamp_of
 from jaxqtt.solving.chain import MAX_SITES
@@ -28,6 +32,10 @@ _RESULTS = ("rank", "error", "evaluations", "seconds", "bytes", "dense_bytes")
 def _compression_row(job: Job, output: Path, overwrite: bool, listener: Listener) -> Row:
     with job.on_device():
         facts = compress_to_file(job, output, overwrite, resume=True, listener=listener)
+    return _row_of_facts(facts)
+
+
+def _row_of_facts(facts: Facts) -> Row:
     row = {name: facts[name] for name in _RESULTS}
     return row if facts["converged"] else row | {"status": "not converged", "message": facts["reason"]}
 
@@ -49,6 +57,8 @@ class _Planner:
         self.plan = plan
         self.compressions: dict[Path, Job] = {}
         self._files: dict[Model, Path] = {}
+        names = (path.name.removesuffix(".checkpoint") for path in plan.folder.glob("*_*.h5*"))
+        self._begun = {name.removesuffix(".h5").rpartition("_")[2]: name for name in names if name.endswith(".h5")}
 
     def _spectra_of(self, model: Model) -> Path:
         if model not in self._files:
@@ -62,8 +72,13 @@ class _Planner:
 
     def _compression(self, job: Job, source: str, needs: Path | None) -> Path:
         digest = name_digest([source, job.identity()])
-        words = (job.formalism, job.part, job.channel, job.spin, job.component, f"R{job.bits}", digest)
-        output = self.plan.add("_".join(filter(None, words)) + ".h5", Work(partial(_compression_row, job), needs))
+        # A model's own file has its U and β in its name, between its kind and its digest.
+        origin = needs.stem.split("_")[1:-1] if needs else [re.sub(r"\W", "-", Path(source).stem)[:40]]
+        changed = [f"{name}{value:g}" for name in ("u", "beta") if (value := getattr(job, name))]
+        function = job.formalism, job.part, job.channel, job.spin, job.component, f"R{job.bits}"
+        name = "_".join(filter(None, (*function, f"tol{job.tol:g}", *origin, *changed, digest))) + ".h5"
+        # The digest alone identifies a result, so one that is there is found under any name.
+        output = self.plan.add(self._begun.get(digest, name), Work(partial(_compression_row, job), needs))
         self.compressions[output] = job
         return output
 
@@ -82,6 +97,31 @@ class _Planner:
             return planning.plan_dmft(self.plan, dmft)
         data = planning.plan_spectra(self.plan, dmft, settings)
         return self._compression(Job(str(data), **vertex), data.name, data)
+
+
+def _on_this_machine(planner: _Planner, listener: Listener) -> Outcomes:
+    """New compressions that an accelerator can take together wait for all other work, and then go as batches."""
+    plan = planner.plan
+    new = {
+        output: job
+        for output, job in planner.compressions.items()
+        if (plan.overwrite or not output.exists()) and not checkpoint_of(output).exists()
+    }
+    batches = accelerated_batches(new)
+    batched = {output for batch in batches for output in batch}
+    others = dataclasses.replace(plan, works={file: work for file, work in plan.works.items() if file not in batched})
+    unusable: dict[Path | None, Row] = {}
+    with closing(others.here(listener)) as outcomes:
+        for output, row in outcomes:
+            if row["status"] not in USABLE:
+                unusable[output] = {name: row[name] for name in ("status", "message")}
+            yield output, row
+    for batch in batches:
+        yield from ((output, unusable[needs]) for output in batch if (needs := plan.works[output].needs) in unusable)
+        jobs = {output: job for output, job in batch.items() if plan.works[output].needs not in unusable}
+        for output, found in compress_to_files(jobs, plan.overwrite, listener):
+            done = {"status": "done", "file": output.name, "message": ""}
+            yield output, failure(found) if isinstance(found, Exception) else done | _row_of_facts(found)
 
 
 def _write_table(path: Path, settings: Sequence[Row], results: Sequence[Row], has_trains: bool) -> None:
@@ -121,7 +161,9 @@ def run_sweep(
     write_table = partial(_write_table, folder / TABLE, settings, results, bool(planner.compressions))
     write_table()
     # Closing stops the workers, also if this loop is interrupted.
-    with closing(plan.on_cluster(scheduler) if scheduler else plan.here(listener)) as outcomes:
+    with closing(
+        plan.on_cluster(scheduler) if scheduler else _on_this_machine(planner, listener or Listener())
+    ) as outcomes:
         for output, result in outcomes:
             for position in positions.get(output, ()):
                 results[position] = result

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Inexact, Integer, Num
 from numpy.typing import ArrayLike
 
-from jaxqtt.description import Facts
+from jaxqtt.description import STAMPS, Facts
 from jaxqtt.errors import InputError, require_choice, require_integer
 from jaxqtt.plots.figures import new_figure
 from jaxqtt.quantics.combined import CombinedTrain
@@ -21,7 +21,8 @@ from jaxqtt.tt.train import TensorTrain
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LETTERS_PER_INCH = 10
+Train = TensorTrain | QuanticsTrain | CombinedTrain
+_LETTERS_PER_INCH, _LONGEST_LEGEND = 10, 16
 _ERROR = "error / largest value"
 _VIEWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {"real": np.real, "imag": np.imag, "abs": np.abs}
 _VIEW_NAMES = {"real": "real part", "imag": "imaginary part", "abs": "magnitude"}
@@ -154,19 +155,58 @@ def plot_slice(
     return figure
 
 
-def plot_ranks(result: TensorTrain | QuanticsTrain | CombinedTrain) -> Figure:
-    """The rank of each bond, under the largest that it could be."""
-    train = result if isinstance(result, TensorTrain) else result.train
-    bonds, bits = np.arange(1, len(train.dims)), np.cumsum(np.log2(train.dims))
-    figure = new_figure(5.6)
-    plot = figure.subplots()
-    plot.semilogy(
-        bonds, 2 ** np.minimum(np.minimum(bits, bits[-1] - bits)[:-1], 60), ":", color="grey", label="uncompressed"
+def _distinguishing_labels(trains: Sequence[Train]) -> list[str]:
+    """For each train, the parameters in which it differs from others, or else its position."""
+    parameters = [getattr(train, "parameters", {}) for train in trains]
+    names = [name for name in dict.fromkeys(name for own in parameters for name in own) if name not in STAMPS]
+    differing = [name for name in names if len({str(own.get(name)) for own in parameters}) > 1]
+
+    def label(own: Mapping[str, object]) -> str:
+        values = {
+            name: f"{own[name]:.3g}" if isinstance(own[name], float) else own[name] for name in differing if name in own
+        }
+        return ", ".join(f"{name} {value}" for name, value in values.items())
+
+    return [label(own) or f"member {position}" for position, own in enumerate(parameters)]
+
+
+def _family_of(result: Train | Sequence[Train]) -> list[Train]:
+    """Single trains. The members of a batch that have failed are left out."""
+    if isinstance(result, list | tuple) and result:
+        return [train for own in result for train in _family_of(own)]
+    if not isinstance(result, TensorTrain | QuanticsTrain | CombinedTrain):
+        raise InputError(f"expected a train, a stack or a list of trains; got {result!r:.60}")
+    if isinstance(result, CombinedTrain) or not result.is_stack:
+        return [result]
+    if isinstance(result, TensorTrain):
+        return [member.without_padding() for member in result.members()]
+    reports = result.reports or [None] * len(result.train.cores[0])
+    return [result.member(position) for position, own in enumerate(reports) if not (own and own.has_failed)]
+
+
+def plot_ranks(result: Train | Sequence[Train]) -> Figure:
+    """The rank of each bond, under the largest that it could be. A stack or a list gets one curve for each member."""
+    family = _family_of(result)
+    trains = [own if isinstance(own, TensorTrain) else own.train for own in family]
+    has_legend = len(family) <= _LONGEST_LEGEND
+    figure, longest = (
+        new_figure(9 if 1 < len(family) <= _LONGEST_LEGEND else 5.6),
+        max(trains, key=lambda own: len(own.dims)),
     )
-    plot.semilogy(bonds, train.ranks[1:-1], "o-", markersize=4, label="train")
-    plot.set(xlabel="bond", ylabel="rank", ylim=(0.8, 4 * train.rank), title=f"largest rank {train.rank}")
+    plot, bits, rank = figure.subplots(), np.cumsum(np.log2(longest.dims)), max(train.rank for train in trains)
+    widest = 2 ** np.minimum(np.minimum(bits, bits[-1] - bits)[:-1], 60)
+    plot.semilogy(np.arange(1, len(bits)), widest, ":", color="grey", label="uncompressed")
+    for train, label in zip(trains, _distinguishing_labels(family) if len(family) > 1 else ["train"]):
+        plot.semilogy(
+            np.arange(1, len(train.dims)), train.ranks[1:-1], "o-", markersize=4, label=label if has_legend else None
+        )
+    plot.set(xlabel="bond", ylabel="rank", ylim=(0.8, 4 * rank), title=f"largest rank {rank}")
     plot.locator_params(axis="x", integer=True)
-    plot.legend()
+    legend = (
+        figure.legend(loc="outside right upper", fontsize="small") if len(family) > 1 and has_legend else plot.legend()
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
     return figure
 
 

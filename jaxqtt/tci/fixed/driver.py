@@ -32,7 +32,7 @@ from jaxqtt.tci.fixed.rebuilding import (
     traced_target,
     with_tested_derivative,
 )
-from jaxqtt.tci.padded.rounding import rounded_to_rank, unpadded
+from jaxqtt.tci.padded.rounding import rounded_to_rank, suspects_of, unpadded
 from jaxqtt.tci.padded.sweep import Blocks, Evaluate, PaddedPivots, starting_points, sweep
 from jaxqtt.tci.report import Pivots, Progress, Start
 from jaxqtt.tci.strategy import require_dims
@@ -127,13 +127,14 @@ def _interpolate(function: TracedFunction, points: _Points, plan: _Plan) -> tupl
     )
     pivots, peak = _pivots(without_slope, plan, points, sample_dtype(function))
     padded, entries = padded_from_pivots(evaluate, dims, ranks, pivots)
-    suspects = pivots.points[:, 0]
-    if plan.rank < slots:
-        padded, suspects = rounded_to_rank(padded, entries, pivots, dims, plan.rank)
-    cores = with_tested_derivative(unpadded(padded, dims), function, dims, ranks, pivots, chunk, plan.is_table)
+    rounded = rounded_to_rank(padded, entries, pivots.counts, plan.rank) if plan.rank < slots else padded
+    cores = with_tested_derivative(unpadded(rounded, dims), function, dims, ranks, pivots, chunk, plan.is_table)
     cores[-1] = jnp.where(jnp.isfinite(peak), cores[-1], jnp.nan)
     if points.checks is None:
         return cores, None
+    suspects = (
+        suspects_of(*jax.lax.stop_gradient((padded, rounded)), dims) if plan.rank < slots else pivots.points[:, 0]
+    )
     error = _searched_error(without_slope, jax.lax.stop_gradient(cores), pivots, suspects, points, plan.search)
     is_trusted = (peak != 0) | ((error == 0) & plan.zeros_suffice)
     return cores, jnp.where(is_trusted, error / jnp.where(peak > 0, peak, 1), jnp.inf)

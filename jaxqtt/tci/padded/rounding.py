@@ -15,7 +15,8 @@ from jaxtyping import Bool, Float, Inexact, Integer
 from jaxqtt.arrays import Array, RealScalar, TracedMatrix, adjoint, unbatched_on_cpu
 from jaxqtt.devices import full_precision
 from jaxqtt.tci.padded.directions import singular_directions
-from jaxqtt.tci.padded.sweep import PaddedPivots, Swept
+from jaxqtt.tci.padded.sweep import Swept
+from jaxqtt.tt.beam import PaddedTrain, largest_difference
 from jaxqtt.tt.factors import widest_ranks
 from jaxqtt.tt.shapes import AnyPoints, Core
 from jaxqtt.tt.skeleton import NARROW_SHARE
@@ -24,8 +25,9 @@ from jaxqtt.tt.subspace import moving_basis
 PaddedCores = Inexact[Array, "sites _slots digits _slots"]
 # A fixed rank keeps directions down to this share of the usual noise floor.
 _FINER_FLOOR = 0.01
-# So many points of each bond go to the search for the largest error.
-_SUSPECTS = 8
+_ROOK_LINES = 8
+# The search for suspects has twice as many points as there are slots, within the first two numbers.
+_NARROWEST_BEAM, _WIDEST_BEAM, _BEAM_PASSES = 32, 128, 4
 
 
 class _Bond(NamedTuple):
@@ -69,7 +71,7 @@ def _projected(
     return (jnp.concatenate([identity[None], backs]) @ bases).reshape(sites, rank, digits, rank)
 
 
-def _cut_errors(bond: _Bond) -> Float[jax.Array, " slots"]:
+def _cut_bounds(bond: _Bond) -> Float[jax.Array, " slots"]:
     """For each rank, a bound of the largest entry that a cut to it changes, by the Cauchy-Schwarz inequality."""
     singular = jnp.maximum(bond.singular, jnp.finfo(bond.singular.dtype).eps ** 2)
     beyond = np.tri(len(singular), dtype=singular.dtype)
@@ -78,57 +80,54 @@ def _cut_errors(bond: _Bond) -> Float[jax.Array, " slots"]:
     return jnp.sqrt(of_rows.max(axis=0)) * jnp.sqrt(of_columns.max(axis=0))
 
 
-def _worst_entries(bond: _Bond, rank: Integer[Array, ""] | int) -> Integer[jax.Array, "suspects 2"]:
-    """Rows and columns on which a cut to this rank changes much: one rook move from each of some long rows."""
+def _cut_error(bond: _Bond, rank: Integer[Array, ""]) -> Float[jax.Array, ""]:
+    """The largest entry that a cut to this rank changes, by one rook move from each of some long rows."""
     dropped = jnp.where(np.arange(len(bond.singular)) >= rank, bond.left, 0)
-    lengths = jnp.pad(jnp.abs(dropped * bond.singular).sum(axis=1), (0, -len(dropped) % _SUSPECTS))
-    rows = lengths.reshape(-1, _SUSPECTS).argmax(axis=0) * _SUSPECTS + np.arange(_SUSPECTS)
+    lengths = jnp.pad(jnp.abs(dropped * bond.singular).sum(axis=1), (0, -len(dropped) % _ROOK_LINES))
+    rows = lengths.reshape(-1, _ROOK_LINES).argmax(axis=0) * _ROOK_LINES + np.arange(_ROOK_LINES)
     columns = jnp.abs(dropped.at[rows].get(mode="clip") @ bond.right).argmax(axis=1)
-    return jnp.stack([jnp.abs(dropped @ bond.right[:, columns]).argmax(axis=0), columns], axis=1).astype(jnp.int32)
+    return jnp.abs(dropped @ bond.right[:, columns]).max()
 
 
-def _suspects(
-    pivots: PaddedPivots,
-    worst: Integer[jax.Array, "bonds suspects 2"],
-    backward: Bool[Array, ""],
-    dims: tuple[int, ...],
-) -> AnyPoints:
-    """The points of these entries of each bond."""
-    (bonds, slots, sites), digits = pivots.points.shape, max(dims)
-    points = jnp.pad(jnp.where(backward, pivots.points[::-1], pivots.points), [(1, 1), (0, 0), (0, 0)])
-    bond, (rows, columns) = np.arange(bonds).repeat(_SUSPECTS), worst.reshape(-1, 2).T
-    (row, digit), (next_digit, column) = jnp.divmod(rows, digits), jnp.divmod(columns, slots)
-    ahead = jnp.where(backward, np.arange(sites)[::-1], np.arange(sites)) - bond[:, None]
-    found = jnp.where(ahead < 0, points[bond, row], points[bond + 2, column])
-    found = jnp.where(ahead == 0, digit[:, None], jnp.where(ahead == 1, next_digit[:, None], found))
-    return jnp.minimum(found, np.array(dims, np.int32) - 1)
+def suspects_of(cores: PaddedCores, rounded: PaddedCores, dims: tuple[int, ...]) -> AnyPoints:
+    """Points that rounding has changed most. Both trains are in the order of the sites."""
+    beam = int(np.clip(2 * cores.shape[1], _NARROWEST_BEAM, _WIDEST_BEAM))
+    found = largest_difference(PaddedTrain(cores), PaddedTrain(rounded), max(dims), beam, _BEAM_PASSES)
+    return jnp.minimum(found.points, np.array(dims, np.int32) - 1)
 
 
 def rounded_to_threshold(
-    swept: Swept, threshold: Float[Array, ""], backward: Bool[Array, ""], dims: tuple[int, ...]
-) -> tuple[PaddedCores, Integer[jax.Array, " bonds"], AnyPoints]:
-    """Cores in which no single cut moves a sampled entry by more than `threshold` times the peak; their ranks; and
-    points that the cuts have changed most. The first two are in the order of the sweep. A threshold of 0 cuts nothing.
+    swept: Swept, threshold: Float[Array, ""], backward: Bool[Array, ""]
+) -> tuple[PaddedCores, Integer[jax.Array, " bonds"]]:
+    """Cores in which no single cut moves a sampled entry by more than `threshold` times the peak, and their ranks.
+
+    Both are in the order of the sweep. A threshold of 0 cuts nothing.
     """
     slots, counts = swept.cores.shape[1], jnp.where(backward, swept.pivots.counts[::-1], swept.pivots.counts)
     floor = jnp.where(threshold > 0, NARROW_SHARE * threshold, 1)
     bonds = jax.vmap(lambda *own: _decomposed(*own, floor, slots))(
         *_around_bonds(swept.cores, swept.entries, swept.peak)
     )
-    errors = jax.vmap(_cut_errors)(bonds)
-    needed, narrow = (
-        jnp.clip((errors >= share * threshold).sum(axis=1, dtype=jnp.int32), 1, counts) for share in (1, NARROW_SHARE)
-    )
-    ranks = jnp.minimum(narrow, needed.max())
+    bounds = jax.vmap(_cut_bounds)(bonds)
+
+    def ranks_by(errors: Float[jax.Array, "bonds slots"]) -> Integer[jax.Array, " bonds"]:
+        needed = jnp.minimum((errors >= threshold).sum(axis=1, dtype=jnp.int32), counts)
+        narrow = (errors >= NARROW_SHARE * threshold).sum(axis=1, dtype=jnp.int32)
+        return jnp.clip(jnp.minimum(narrow, needed.max()), 1, counts)
+
+    # A bound overstates by about the same factor at neighbouring ranks, so that is measured at a first guess.
+    guess = ranks_by(bounds)
+    errors, at_guess = jax.vmap(_cut_error)(bonds, guess), bounds[np.arange(len(guess)), jnp.minimum(guess, slots - 1)]
+    ranks = ranks_by(bounds * jnp.where((errors > 0) & (guess < counts), errors / at_guess, 1)[:, None])
     cores = _projected(swept.cores, bonds.left * (np.arange(slots) < ranks[:, None, None]), ranks < counts)
-    return cores, ranks, _suspects(swept.pivots, jax.vmap(_worst_entries)(bonds, ranks), backward, dims)
+    return cores, ranks
 
 
 @full_precision
 def rounded_to_rank(
-    cores: PaddedCores, entries: PaddedCores, pivots: PaddedPivots, dims: tuple[int, ...], rank: int
-) -> tuple[Inexact[jax.Array, "sites rank digits rank"], AnyPoints]:
-    """Of a forward sweep, and points that the cuts have changed most. Differentiable, to any order."""
+    cores: PaddedCores, entries: PaddedCores, counts: Integer[Array, " bonds"], rank: int
+) -> Inexact[jax.Array, "sites rank digits rank"]:
+    """Differentiable in the cores and the entries, to any order."""
     matrices, ahead = _around_bonds(cores, entries, jax.lax.stop_gradient(jnp.abs(entries).max()))
     # A symmetric function has equal singular values, between which a cut would have no derivative.
     ahead = ahead * (1 + 0.02 * np.random.default_rng(0).random(ahead.shape[2])).astype(ahead.real.dtype)
@@ -140,8 +139,7 @@ def rounded_to_rank(
         matrix, entries, bond = own
         return moving_basis(rank, matrix @ entries, bond.left, bond.singular, _FINER_FLOOR * bond.singular[0])
 
-    rounded = _projected(cores, jax.lax.map(basis, (matrices, ahead, bonds)), pivots.counts > rank)
-    return rounded, _suspects(pivots, jax.vmap(lambda bond: _worst_entries(bond, rank))(bonds), np.array(False), dims)
+    return _projected(cores, jax.lax.map(basis, (matrices, ahead, bonds)), counts > rank)
 
 
 def in_site_order(cores: PaddedCores, backward: Bool[Array, ""]) -> PaddedCores:

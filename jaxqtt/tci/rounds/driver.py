@@ -29,6 +29,8 @@ from jaxqtt.tt.search import is_small
 _LADDER = (8, 16, 32, 64, 128, 256, 384, 512, 768)
 # A member holds so many arrays of the size of its cores: those of a few sweeps, and the steps of rounding.
 _COPIES_OF_THE_CORES = 24
+# The host's search for suspects sees every entry on the pivots. In seeded trials it found up to about so much more.
+_SHORTFALL = 1.1
 # An accelerator samples so many points of each member at once. A CPU keeps to the target's own chunk.
 _CHUNK_ON_AN_ACCELERATOR = 2**16
 
@@ -146,6 +148,7 @@ class _Chunk:
         limits = self._column({member: own.give_up for member, own in requests.items()})
         found, searched = self._run(programs.finished, shared, self._known, swept, backward, thresholds, limits, active)
         self._known, errors = self._known._replace(searched=searched), np.asarray(found.error)
+        errors = errors if is_small(dims) else _SHORTFALL * errors
         self.evaluations += np.asarray(found.samples) * active
         return {
             member: (own.swept._replace(finished=found), relative(errors[member], self.scales[member]))

@@ -18,7 +18,7 @@ from jaxqtt.tci.check.search import Climbers, Search, trouble_spots
 from jaxqtt.tci.check.survey import Pool, survey
 from jaxqtt.tci.course import FAILURES_PER_SWEEP
 from jaxqtt.tci.devices import mapped
-from jaxqtt.tci.padded.rounding import PaddedCores, in_site_order, rounded_to_threshold, unpadded
+from jaxqtt.tci.padded.rounding import PaddedCores, in_site_order, rounded_to_threshold, suspects_of, unpadded
 from jaxqtt.tci.padded.sweep import Blocks, Evaluate, PaddedPivots, Swept, sweep
 from jaxqtt.tci.target import working_dtype
 from jaxqtt.tci.tracing import TracedFunction
@@ -131,13 +131,14 @@ def finished(
 ) -> tuple[Finished, AnyPoints]:
     """And the worst points of the search. `shared` holds its seed, its uniform points and its sizes."""
     (seed, uniform, search), dims = shared, plan.blocks.dims
-    cores, ranks, suspects = rounded_to_threshold(swept, threshold, backward, dims)
+    cores, ranks = rounded_to_threshold(swept, threshold, backward)
     cores, ranks = in_site_order(cores, backward), jnp.where(backward, ranks[::-1], ranks)
     train_at = _at_points(cores, dims, len(known.pool.points) + search.wide_stages * search.stage_size)
     found, samples = known.pool.worst(train_at, search.climbers), 0
     if not is_small(dims):
         slots = np.arange(swept.cores.shape[1]) % swept.pivots.counts[:, None]
         pivots = jnp.take_along_axis(swept.pivots.points, slots[:, :, None], axis=1).reshape(-1, len(dims))
+        suspects = suspects_of(in_site_order(swept.cores, backward), cores, dims)
         first = search.first_stage(jnp.concatenate([known.searched, suspects]), uniform)
         centres = trouble_spots(dims, known.anchors, pivots, suspects)
         limit = jnp.where(active, give_up * jnp.where(known.scale > 0, known.scale, 1), -1)

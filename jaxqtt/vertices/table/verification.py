@@ -11,7 +11,7 @@ from jaxtyping import Complex, Float
 from jaxqtt.arrays import Array, namespace
 from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.estimator import Estimator
-from jaxqtt.vertices.scattered import row_chunks
+from jaxqtt.vertices.scattered import row_chunks, tiles_of
 from jaxqtt.vertices.table.chart import Chart
 from jaxqtt.vertices.table.filling import exact_rows
 from jaxqtt.vertices.table.lookup import SplitTable
@@ -120,11 +120,12 @@ def peak_of(
         legs, total = region.legs @ points.T, np.full(len(points), constant, complex)
         for split in splits:
             (first, second), (third, _) = split
-            found = (
-                np.unique(own, return_inverse=True) for own in (legs[first] + legs[second], legs[first], -legs[third])
-            )
-            (b, x, y), places = zip(*found)
-            total += exact_rows(planes, split, b, np.tile(x, (len(b), 1)), np.tile(y, (len(b), 1)))[places]
+            b, x, y = legs[first] + legs[second], legs[first], -legs[third]
+            # Each row of equal b gets only the legs of its own points, which lie on the diagonal of its plane.
+            tiles = tiles_of(b)
+            diagonal, terms = np.arange(tiles.shape[1]), np.empty(len(points), complex)
+            terms[tiles] = exact_rows(planes, split, b[tiles[:, 0]], x[tiles], y[tiles])[:, diagonal, diagonal]
+            total += terms
         return float(np.abs(total).max()), points[np.abs(total).argmax()]
 
     best = best_of(probes(region, reach))[1]
