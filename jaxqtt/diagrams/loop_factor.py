@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 
-from jaxqtt.arrays import RealScalar
 from jaxqtt.diagrams.bubbles import LINES
 from jaxqtt.diagrams.channels import require_vertex
 from jaxqtt.diagrams.loops import Loop
@@ -15,7 +14,7 @@ from jaxqtt.quantics.train import QuanticsTrain, require_same_grid, shared_param
 _CHANNEL_FACTORS = {"t": 1.0, "a": -1.0, "p": 0.5}
 
 
-def loop_measure(bubble: QuanticsTrain) -> RealScalar:
+def loop_measure(bubble: QuanticsTrain) -> float:
     """h/2π, for the grid's step h. In Matsubara that is T."""
     about, measure = bubble.description, bubble.grid.steps[1] / (2 * math.pi)
     if not about.frequency_unit:
@@ -25,8 +24,8 @@ def loop_measure(bubble: QuanticsTrain) -> RealScalar:
     return measure / about.beta
 
 
-def loop_factor(vertices: Sequence[QuanticsTrain], bubble: QuanticsTrain) -> RealScalar:
-    """c times the measure."""
+def loop_factor(vertices: Sequence[QuanticsTrain], bubble: QuanticsTrain) -> float:
+    """c times the measure. Like `beta` in a description, it is traced if the temperature is."""
     about = require_single(bubble).description
     if bubble.grid.ndim != 2 or about.channel not in LINES:
         raise InputError(f"expected a bubble of two frequencies in the channel t, a or p; got {bubble!r}")

@@ -78,7 +78,9 @@ class _Composition:
         """Half of the points lie around the landmarks instead."""
         assert self.grid is not None
         landmarks = self.landmarks[rng.integers(len(self.landmarks), size=len(centres))]
-        return OnAllScales.of(self.grid)(rng, np.where(rng.random((len(centres), 1)) < 0.5, landmarks, centres))
+        return np.asarray(
+            OnAllScales.of(self.grid)(rng, np.where(rng.random((len(centres), 1)) < 0.5, landmarks, centres))
+        )
 
     def target(self, dims: tuple[int, ...]) -> Target:
         grid = self.grid

@@ -3,18 +3,18 @@
 Operations on variables work on one core per scale, with one axis per variable, and convert back at the end.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxqtt.description import Parameters
 from jaxqtt.devices import full_precision
 from jaxqtt.errors import InputError
 from jaxqtt.quantics.axis import Axis
 from jaxqtt.quantics.grid import MAX_FUSED_VARIABLES, QuanticsGrid
 from jaxqtt.quantics.known import indicator_cores
+from jaxqtt.quantics.parameters import AnyParameter
 from jaxqtt.quantics.stacks import for_each_member
 from jaxqtt.quantics.train import QuanticsTrain, require_same_grid
 from jaxqtt.tt.evaluation import join_all
@@ -76,7 +76,7 @@ def site_cores(cores: Cores, grid: QuanticsGrid) -> list[Core]:
     return [site for core in cores for site in split_bits(core)]
 
 
-def from_scale_cores(cores: Cores, grid: QuanticsGrid, parameters: Parameters) -> QuanticsTrain:
+def from_scale_cores(cores: Cores, grid: QuanticsGrid, parameters: Mapping[str, AnyParameter]) -> QuanticsTrain:
     return QuanticsTrain(TensorTrain(site_cores(cores, grid)), grid, parameters)
 
 

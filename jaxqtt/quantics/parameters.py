@@ -114,12 +114,12 @@ def _encoded(value: AnyParameter, options: tuple[Parameter, ...] | None) -> Floa
 
 
 def _is_close(first: Float[Array, "..."] | float, second: Float[Array, "..."] | float) -> Bool[Array, "..."] | bool:
-    return abs(first - second) <= 1e-12 * abs(first)
+    return namespace(first, second).isclose(first, second, rtol=1e-12, atol=0)
 
 
 def _is_same(first: AnyParameter, second: AnyParameter) -> bool:
     if isinstance(first, float) and isinstance(second, float):
-        return first == second or bool(_is_close(first, second))
+        return math.isclose(first, second, rel_tol=1e-12)
     return bool(first == second)
 
 

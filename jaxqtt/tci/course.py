@@ -10,7 +10,7 @@ for all members together. All errors and thresholds are relative to the function
 import math
 import warnings
 from collections.abc import Callable, Generator, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, SupportsFloat, TypeAlias
 
 from jaxqtt.errors import ConvergenceWarning
 from jaxqtt.tci.report import CONVERGED, Pivots, Progress, Report, Start
@@ -174,7 +174,7 @@ class Course:
         )
 
 
-def relative(error: float, scale: float) -> float:
+def relative(error: SupportsFloat, scale: SupportsFloat) -> float:
     return float(error) / (float(scale) or 1.0) if math.isfinite(error) else math.inf
 
 

@@ -111,4 +111,5 @@ def largest_difference(first: Sites, second: Sites, digits: int, beam: int, pass
     noise = rng.exponential(size=(1 + passes, sites, digits * beam)).astype(np.float32) ** _NOISE_POWER
     found, points = jax.lax.scan(one_pass, (jax.tree.map(jnp.asarray, [first, second]), ahead), noise)[1]
     points = jnp.where(np.arange(1 + passes)[:, None, None] % 2, points[:, :, ::-1], points)
-    return Found(*found[1:].max(axis=0), points[1:].reshape(-1, sites))
+    difference, peak = found[1:].max(axis=0)
+    return Found(difference, peak, points[1:].reshape(-1, sites))

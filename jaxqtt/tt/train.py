@@ -30,7 +30,8 @@ _ACCELERATED_POINTS = 2**16
 
 def stacked_cores(members: Sequence[Sequence[Core]]) -> list[Inexact[Array, "members ..."]]:
     """Site by site, padded with zeros to common ranks."""
-    stacks, is_any_traced = [], is_traced(members)
+    stacks: list[Inexact[Array, "members ..."]] = []
+    is_any_traced = is_traced(members)
     for cores in zip(*members):
         shape = np.max([core.shape for core in cores], axis=0)
         if is_any_traced:

@@ -51,6 +51,7 @@ ATOM = jq.anderson_psfs(U=1.0, level=-0.5, beta=4.0)
 VERTEX = jq.compress(jq.vertex(ATOM, jq.Matsubara(4), part="full", channel="t"), tol=1e-4, layout="fused")[0]
 VERTEX = VERTEX.with_parameters(spin=None)
 BUBBLE = jq.bubble(jq.correlator(ATOM, jq.Matsubara(4)), "t", layout="fused", tol=1e-10)
+ON_HOST = jq.Strategy(engine="host")
 POINTS = np.random.default_rng(0).integers(0, 4, (2**16, 12))
 
 
@@ -65,10 +66,12 @@ CASES = {
     "bse_product": ((VERTEX, BUBBLE), lambda vertex, bubble: jq.bse_product(vertex, bubble, vertex, tol=1e-4)),
     "solve_bse": ((0.1 * VERTEX, BUBBLE), lambda vertex, bubble: jq.solve_bse(vertex, bubble, tol=1e-4)[0]),
     "solve_parquet": ((), parquet),
-    "compress": ((), lambda: jq.compress(jq.vertex(PSFS, jq.Matsubara(6)), tol=1e-4)[0]),
+    "compress": ((), lambda: jq.compress(jq.vertex(PSFS, jq.Matsubara(6)), tol=1e-4, strategy=ON_HOST)[0]),
     "Keldysh": (
         (),
-        lambda: jq.compress(jq.vertex(PSFS, jq.Keldysh(6, 0.8), part="k2t", component="2121"), tol=1e-3)[0],
+        lambda: jq.compress(
+            jq.vertex(PSFS, jq.Keldysh(6, 0.8), part="k2t", component="2121"), tol=1e-3, strategy=ON_HOST
+        )[0],
     ),
     "rank": ((VERTEX,), lambda vertex: jq.multiply(vertex, vertex, rank=60)),
     "max_rank": ((VERTEX,), lambda vertex: jq.change_channel(vertex + vertex, "t", "p", max_rank=64)),
@@ -125,7 +128,36 @@ def arrays_put_on_the_accelerator():
     return counts
 
 
+def batches(formalism):
+    """Two families of other models, which differ in U, temperature, bins, spin and part."""
+    grid, tol = (jq.Matsubara(6), 1e-3) if formalism == "matsubara" else (jq.Keldysh(6, 0.8), 1e-2)
+    choices = [{"spin": "upup", "part": "core"}, {"spin": "updown", "part": "k2t"}]
+    if formalism == "keldysh":
+        choices = [{"part": "k2t", "component": "2121"}, {"part": "k2t", "component": "1222"}]
+    found = []
+    for factor in (1.0, 1.1):
+        models = [
+            jq.anderson_psfs(
+                U=U * factor, level=-0.06, beta=beta * factor, energies=[0.1], couplings=[0.1], bins=bins, sigma=0.7
+            )
+            for U, beta, bins in ((0.2, 20, (-3, 0, 2)), (0.3, 12, (-6, 0, 3)))
+        ]
+        functions = [jq.vertex(psfs, grid, **own) for psfs, own in zip(models, choices)]
+        with jax.default_device(SECOND), count_compilations() as compilations:
+            batch, _ = jq.compress(functions, tol=tol)
+        facts = {"compilations": compilations(), "is_on_device": batch.train.cores[0].devices() == {SECOND}}
+        # Other spectra have no kept tables, and this is the host's own.
+        fresh = [
+            jq.vertex(psfs.replace(), grid, **own).with_grid_table(tol / 100) for psfs, own in zip(models, choices)
+        ]
+        exact = [own.evaluate(np.stack(np.indices(own.shape), axis=-1)) for own in fresh]
+        found.append(facts | {"errors": [float(relative_error(*pair)) / tol for pair in zip(batch.dense(), exact)]})
+    return found
+
+
 if __name__ == "__main__":
+    if sys.argv[1:2] == ["batches"]:
+        sys.exit(print(json.dumps(batches(sys.argv[2]))))
     if sys.argv[1:] == ["host"]:
         sys.exit(print(json.dumps(arrays_put_on_the_accelerator())))
     if sys.argv[1:] == ["selftest"]:

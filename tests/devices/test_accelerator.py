@@ -69,6 +69,14 @@ def test_a_table_compiles_only_its_look_up(measured):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("formalism", ["matsubara", "keldysh"])
+def test_a_batch_takes_the_compiled_rounds_and_a_second_one_compiles_nothing(formalism):
+    first, second = worker("batches", formalism)
+    assert first["compilations"] >= 5 and second["compilations"] == 0
+    assert first["is_on_device"] and max(first["errors"] + second["errors"]) <= 1
+
+
+@pytest.mark.slow
 def test_host_work_puts_nothing_on_the_accelerator():
     assert worker("host") == {"solve_dmft": 0, "its results": 0, "nrg_psfs": 0, "check_identities": 0, "a vertex": 1}
 

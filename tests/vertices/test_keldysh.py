@@ -5,7 +5,7 @@ from dense import relative_error
 from models import CASE, EXPECTED, expected_entries, leg_frequencies, whole_grid
 
 import jaxqtt as jq
-from jaxqtt.compression.targets import structured_points
+from jaxqtt.compression.ridges import structured_points
 from jaxqtt.files import dense
 from jaxqtt.kernels.broadening import retarded_kernel
 

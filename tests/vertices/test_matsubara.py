@@ -4,7 +4,7 @@ from dense import relative_error
 from models import CASE, EXPECTED, atom_vertex, expected_entries, leg_frequencies, whole_grid
 
 import jaxqtt as jq
-from jaxqtt.compression.targets import structured_points
+from jaxqtt.compression.ridges import structured_points
 
 CHANNELS = ["t", "p", "a", "pNRG", "pQFT"]
 FOUR = ("F1", "F1dag", "F3", "F3dag")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxqtt as jq
-from jaxqtt.compression.targets import structured_points
+from jaxqtt.compression.ridges import structured_points
 from jaxqtt.vertices.symmetry import LEG_SYMMETRIES, obeys
 from jaxqtt.vertices.table import source
 from jaxqtt.vertices.table.kept import kept_tables_of

@@ -11,7 +11,7 @@ from dense import relative_error
 from models import whole_grid
 
 import jaxqtt as jq
-from jaxqtt.compression.targets import structured_points
+from jaxqtt.compression.ridges import structured_points
 from jaxqtt.kernels.lagrange import NodeAxis
 from jaxqtt.vertices.channels import CHANNELS
 from jaxqtt.vertices.table import preparation, tabulation

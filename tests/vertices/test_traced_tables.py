@@ -8,7 +8,7 @@ from dense import relative_error
 from models import whole_grid
 
 import jaxqtt as jq
-from jaxqtt.compression.targets import structured_points
+from jaxqtt.compression.ridges import structured_points
 
 pytestmark = pytest.mark.slow
 

@@ -46,9 +46,10 @@ class _Driver:
         self._tol, self._max_rank, self._search, self._threads = tol, max_rank, strategy.search, threads
         self._rng, dims = np.random.default_rng(seed), target.dims
         given, earlier = given_points(start, dims), earlier_run(start, tol)
-        self._pivots = earlier and require_pivots_for(earlier.pivots, dims)
         self.sampler = Sampler(target, strategy.mesh)
         self._checker = Checker(self.sampler, given, strategy.checks or target.checks, self._rng, tol, threads)
+        # Only now is a function with array values known, whose pivots have one more site.
+        self._pivots = require_pivots_for(earlier.pivots, dims) if earlier else None
         self.course = Course(tol, max_rank, strategy.max_sweeps, self._checker.exhaustive, earlier)
         random_count = 0 if earlier else max(0, max(4, _FIRST_COLUMNS // max(dims)) - len(given))
         # Groups of points that the next sweep has to reproduce. The last is replaced by each measurement.

@@ -11,8 +11,9 @@ from jaxqtt.tci.check.random import Random, namespace_of
 from jaxqtt.tt.search import random_points
 from jaxqtt.tt.shapes import AnyPoints, Points
 
-# For each point another that is near it, by a target's own idea of near. Compiled code compares explorers by value.
-Explorer: TypeAlias = Callable[[Random, AnyPoints], AnyPoints]
+# From `Random` numbers and points: for each point another that is near it, by a target's own idea of near.
+# Compiled code compares explorers by value.
+Explorer: TypeAlias = Callable[..., AnyPoints]
 _MOVES_PER_SITE = 15
 
 
@@ -87,7 +88,7 @@ class Proposals(NamedTuple):
         is_redrawn = (sites >= first) & ((sites <= last) | (rng.random(count) < 0.5))
 
         # New digits are random, or those of another centre.
-        points = centres.T.astype(digit_type, order="C") if xp is np else centres.T.astype(digit_type)
+        points = xp.array(centres.T.astype(digit_type).ravel()).reshape(length, count)
         partners = xp.roll(points, 1, axis=1)
         new = (rng.random((length, count), np.float32) * sizes.astype(np.float32)).astype(digit_type)
         new += (partners - new) * (rng.random(count) < 0.3)

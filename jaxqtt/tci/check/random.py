@@ -45,7 +45,7 @@ class HashedNumbers:
         """From 0 up to 1, with 24 bits."""
         positions = jax.lax.iota(jnp.uint32, math.prod(np.atleast_1d(size))).reshape(size)
         bits = _scrambled(positions * np.uint32(0x9E3779B9) + self._next_seed())
-        return (bits >> 8).astype(jnp.int32).astype(dtype) * 2.0**-24
+        return (bits >> 8).astype(jnp.int32).astype(np.dtype(dtype)) * 2.0**-24
 
     def integers(self, high: int, size: Shape) -> Integer[jax.Array, "..."]:
         return (self.random(size) * high).astype(jnp.int32)

@@ -18,7 +18,8 @@ from jaxqtt.tci.check.proposals import Proposals
 from jaxqtt.tci.check.random import Random, namespace_of, repeat_while
 from jaxqtt.tt.shapes import AnyPoints
 
-AnyScore: TypeAlias = Callable[[AnyPoints], Float[Array, " _points"]]
+# It takes points of the kind that the search is run with.
+AnyScore: TypeAlias = Callable[..., Float[Array, " _points"]]
 Count: TypeAlias = int | Integer[Array, ""]
 
 # A harder function has more places to hide an error. So a search draws one point for so many samples, up to a limit.
@@ -139,7 +140,8 @@ class Search:
             has_gained = (new.scores > _WORTHWHILE_GAIN * old.scores) & (new.scores >= contending * new.scores.max())
             return new, xp.where(has_gained.any(), xp.maximum(stage, last_gain), last_gain)
 
-        stages, (found, _) = repeat_while(rng, goes_on, step, (start, np.int32(self.wide_stages - 1)))
+        state: tuple[Climbers, Count] = start, np.array(self.wide_stages - 1, np.int32)
+        stages, (found, _) = repeat_while(rng, goes_on, step, state)
         return found, stages * self.stage_size
 
 

@@ -14,7 +14,8 @@ from jaxqtt.tci.check.search import Climbers, Count, Search
 from jaxqtt.tt.search import all_points, is_small
 from jaxqtt.tt.shapes import AnyPoints, Points
 
-Evaluate: TypeAlias = Callable[[AnyPoints], Inexact[Array, " _points"]]
+# It takes points of the kind that the pool holds.
+Evaluate: TypeAlias = Callable[..., Inexact[Array, " _points"]]
 
 # So many climbers start from regions of the box, and so many from points that a user has named.
 _REGIONS, _GIVEN_STARTS = 16, 4
@@ -33,7 +34,7 @@ class Pool(NamedTuple):
 
     def worst(self, train_at: Evaluate, count: int) -> Climbers:
         """The points with the largest errors of a train, the worst first."""
-        errors = abs(train_at(self.points) - self.values)
+        errors = namespace(self).abs(train_at(self.points) - self.values)
         # The best of many short runs are nearly the best of all, and a compiled sort is slow.
         points, errors = Climbers.among(self.points, errors, min(len(errors), 8 * count))
         order = _descending(errors)[np.arange(count) % len(errors)]
@@ -117,14 +118,14 @@ def survey(rng: Random, values_at: Evaluate, proposals: Proposals, first: AnyPoi
     xp, dims = namespace_of(rng), proposals.dims
     points = xp.concatenate([first, given])
     pool = Pool(points, values_at(points))
-    heights = abs(pool.values)
+    heights = xp.abs(pool.values)
     # With a start in each region, the far tail of a second peak can compete, however small it is.
     starts = [Climbers.among(first, heights[: len(first)], _REGIONS)]
     starts += [Climbers.among(given, heights[len(first) :], _GIVEN_STARTS)] if len(given) else []
     start = Climbers(*map(xp.concatenate, zip(*starts)))
     if is_small(dims):
         return Survey(pool, _distinct_peaks(start), len(points))
-    peaks, tried = Search.for_peaks(proposals, len(start.scores)).run(rng, lambda own: abs(values_at(own)), start)
+    peaks, tried = Search.for_peaks(proposals, len(start.scores)).run(rng, lambda own: xp.abs(values_at(own)), start)
     anchors, edges = _distinct_peaks(peaks), _edges(rng, values_at, dims, first.dtype)
     features = xp.concatenate([anchors, proposals.around(rng, anchors, len(first) // 4), edges])
     # The uniform points have found the peaks. A quarter of them is enough to steer the sweeps.

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Float, Integer
+from jaxtyping import Float, Integer, PyTree
 from numpy.typing import ArrayLike
 
 from jaxqtt.arrays import Array, IndicesLike
@@ -78,7 +78,7 @@ def _pivots(evaluate: Evaluate, plan: _Plan, points: _Points, dtype: np.dtype) -
     (bonds, slots, _), sweeps = points.starts.shape, len(points.seeds)
     rng, threshold = HashedNumbers(points.seed), _NOISE * float(jnp.finfo(dtype).eps)
 
-    def step(state: tuple[PaddedPivots, Float[Array, ""]], left: Integer[Array, ""]) -> tuple[object, None]:
+    def step(state: tuple[PaddedPivots, Float[Array, ""]], left: Integer[Array, ""]) -> tuple[PyTree, None]:
         pivots, peak = state
         # Spare slots go back to the starting points, so that later sweeps keep exploring.
         is_used = np.arange(slots) < pivots.counts[:, None]

@@ -5,6 +5,7 @@ so an accelerator takes them all at once.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Integer
 
-from jaxqtt.arrays import Array, RealScalar, TracedMatrix, adjoint, unbatched_on_cpu
+from jaxqtt.arrays import Array, Matrix, RealScalar, TracedMatrix, adjoint, unbatched_on_cpu
 from jaxqtt.devices import full_precision
 from jaxqtt.tci.padded.directions import singular_directions
 from jaxqtt.tci.padded.sweep import Swept
@@ -44,7 +45,7 @@ def _whitened(core: TracedMatrix, gram: TracedMatrix) -> tuple[TracedMatrix, Tra
     return jax.lax.linalg.triangular_solve(triangle, core), triangle
 
 
-def _decomposed(core: TracedMatrix, entries: TracedMatrix, floor: RealScalar, count: int) -> _Bond:
+def _decomposed(core: Matrix, entries: Matrix, floor: RealScalar, count: int) -> _Bond:
     gram = adjoint(core) @ core
     # Slots that are not in use are columns of zeros.
     orthonormal, triangle = unbatched_on_cpu(_whitened, core, gram + jnp.diag(jnp.diagonal(gram) == 0))
@@ -105,7 +106,7 @@ def rounded_to_threshold(
     """
     slots, counts = swept.cores.shape[1], jnp.where(backward, swept.pivots.counts[::-1], swept.pivots.counts)
     floor = jnp.where(threshold > 0, NARROW_SHARE * threshold, 1)
-    bonds = jax.vmap(lambda *own: _decomposed(*own, floor, slots))(
+    bonds = jax.vmap(partial(_decomposed, floor=floor, count=slots))(
         *_around_bonds(swept.cores, swept.entries, swept.peak)
     )
     bounds = jax.vmap(_cut_bounds)(bonds)
@@ -131,7 +132,7 @@ def rounded_to_rank(
     matrices, ahead = _around_bonds(cores, entries, jax.lax.stop_gradient(jnp.abs(entries).max()))
     # A symmetric function has equal singular values, between which a cut would have no derivative.
     ahead = ahead * (1 + 0.02 * np.random.default_rng(0).random(ahead.shape[2])).astype(ahead.real.dtype)
-    bonds = jax.vmap(lambda *own: _decomposed(*own, 0.0, rank + 1))(*jax.lax.stop_gradient((matrices, ahead)))
+    bonds = jax.vmap(partial(_decomposed, floor=0.0, count=rank + 1))(*jax.lax.stop_gradient((matrices, ahead)))
 
     # Only a derivative needs the entries of a bond. It computes them one bond at a time, and again on the way back.
     @jax.checkpoint

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Inexact, Integer
+from jaxtyping import Bool, Float, Inexact, Integer, PyTree
 from numpy.typing import ArrayLike
 
 from jaxqtt.arrays import Array, RealScalar, TracedMatrix, largest_of_batch, namespace, unbatched_on_cpu
@@ -61,25 +61,25 @@ class Swept(NamedTuple):
 
 
 class _Lines(NamedTuple):
-    """Rows or columns of a block, of which the first `count` are in use. A point is the sum of a row and a column."""
+    """Rows or columns of a block, of which the first `used` count. A point is the sum of a row and a column."""
 
     digits: Integer[jax.Array, "lines sites"]
-    count: Index
+    used: Index
 
     def after(self, *others: Integer[Array, "_lines sites"]) -> "_Lines":
-        return _Lines(jnp.concatenate([*others, self.digits]), self.count + sum(map(len, others)))
+        return _Lines(jnp.concatenate([*others, self.digits]), self.used + sum(map(len, others)))
 
     def on(self, sites: Bool[jax.Array, " sites"]) -> "_Lines":
-        return _Lines(jnp.where(sites, self.digits, 0), self.count)
+        return _Lines(jnp.where(sites, self.digits, 0), self.used)
 
     def extended(self, site: Index, dims: tuple[int, ...]) -> "_Lines":
         """Each with each digit of a site. Digits past its size repeat the last, and a copy is never a pivot too."""
         is_site = np.arange(len(dims)) == site
         digits = jnp.minimum(np.arange(max(dims), dtype=np.int32)[:, None], np.array(dims, np.int32) - 1) * is_site
-        return _Lines((self.digits[:, None] + digits).reshape(-1, len(dims)), self.count * max(dims))
+        return _Lines((self.digits[:, None] + digits).reshape(-1, len(dims)), self.used * max(dims))
 
     def some(self, rng: HashedNumbers, count: int) -> Integer[jax.Array, "count sites"]:
-        return self.digits[(rng.random(count) * self.count).astype(jnp.int32)]
+        return self.digits[(rng.random(count) * self.used).astype(jnp.int32)]
 
     def tie_breakers(self, dtype: np.dtype) -> Float[jax.Array, " lines"]:
         """A factor near 1 for each line, which changes no rank.
@@ -124,17 +124,17 @@ def _sampled(evaluate: Evaluate, rows: _Lines, columns: _Lines, chunk: int, dtyp
     size = min(chunk, max(_LEAST_PIECE, height * width // _PIECES), height * width)
 
     def sample(piece: Index, values: Inexact[jax.Array, "pieces size"]) -> Inexact[jax.Array, "pieces size"]:
-        places = jnp.minimum(piece * size + np.arange(size, dtype=np.int32), rows.count * columns.count - 1)
-        row, column = jax.lax.div(places, columns.count), jax.lax.rem(places, columns.count)
+        places = jnp.minimum(piece * size + np.arange(size, dtype=np.int32), rows.used * columns.used - 1)
+        row, column = jax.lax.div(places, columns.used), jax.lax.rem(places, columns.used)
         return jax.lax.dynamic_update_index_in_dim(
             values, evaluate(rows.digits[row] + columns.digits[column]), piece, 0
         )
 
-    pieces = largest_of_batch((rows.count * columns.count + size - 1) // size)
+    pieces = largest_of_batch((rows.used * columns.used + size - 1) // size)
     values = jax.lax.fori_loop(jnp.int32(0), pieces, sample, jnp.zeros((-(-height * width // size), size), dtype))
     row, column = jnp.arange(height, dtype=jnp.int32)[:, None], jnp.arange(width, dtype=jnp.int32)
-    block = values.ravel().at[row * columns.count + column].get(mode="clip", wrap_negative_indices=False)
-    return jnp.where((row < rows.count) & (column < columns.count), block, 0)
+    block = values.ravel().at[row * columns.used + column].get(mode="clip", wrap_negative_indices=False)
+    return jnp.where((row < rows.used) & (column < columns.used), block, 0)
 
 
 def _interpolation_matrix(lower: TracedMatrix, on_pivots: TracedMatrix) -> TracedMatrix:
@@ -167,7 +167,7 @@ def sweep(
         # Even a block that is negligible needs one pivot, on which the next bond builds.
         least = jnp.minimum(share * threshold * peak, largest / 2).astype(peak.dtype)
         found = update_bond(block * (weights[:, None] * columns.tie_breakers(dtype)), least, jnp.int32(max_rank), slots)
-        return _Decomposed(block, found, weights, peak, rows.count * columns.count)
+        return _Decomposed(block, found, weights, peak, rows.used * columns.used)
 
     def by_strips(
         rows: _Lines,
@@ -202,7 +202,7 @@ def sweep(
     points = jnp.pad(jnp.where(backward, old.points[::-1], old.points), [(0, 2), (0, 0), (0, 0)])
     counts = jnp.pad(jnp.where(backward, old.counts[::-1], old.counts), (0, 2))
 
-    def step(carry: tuple[_Lines, Float[jax.Array, ""]], number: Index) -> tuple[object, object]:
+    def step(carry: tuple[_Lines, Float[jax.Array, ""]], number: Index) -> tuple[PyTree, PyTree]:
         (pivot_rows, peak), passed = carry, jnp.where(backward, position[::-1], position)
         site, next_site = (jnp.where(backward, sites - 1 - own, own) for own in (number, number + 1))
         rows = pivot_rows.extended(site, dims)
@@ -218,7 +218,7 @@ def sweep(
         lower = jnp.where(is_used, found.lower.T * (own.weights[found.rows] / own.weights[:, None]), 0)
         core = unbatched_on_cpu(_interpolation_matrix, lower, lower[found.rows] * is_used[:, None])
         new_rows = _Lines(rows.digits[found.rows], jnp.maximum(found.rank, 1))
-        pivots = PaddedPivots(new_rows.digits + columns.digits[found.columns], new_rows.count)
+        pivots = PaddedPivots(new_rows.digits + columns.digits[found.columns], new_rows.used)
         return (new_rows, own.peak), (pivots, core, jnp.where(is_used, own.block[:, found.columns], 0), own.samples)
 
     start = _Lines(jnp.zeros((slots, sites), jnp.int32), jnp.int32(1)), jnp.abs(scale)

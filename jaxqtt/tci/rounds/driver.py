@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, PyTree, Shaped
 
+from jaxqtt.arrays import on_host
 from jaxqtt.devices import accelerator
 from jaxqtt.errors import require_memory
 from jaxqtt.tci.check.proposals import Proposals, uniform_points
@@ -96,7 +97,7 @@ class _Chunk:
         return programs.for_all(step, self._plan, self._function, shared, self._members, *states)
 
     def _column(self, values: Mapping[int, object], dtype: type = float) -> Shaped[np.ndarray, " members"]:
-        column = np.zeros(self._count, dtype)
+        column: np.ndarray = np.zeros(self._count, dtype)
         column[list(values)] = list(values.values())
         return column
 
@@ -126,9 +127,10 @@ class _Chunk:
         by_sweep: dict[int, dict[int, Swept]] = {}
         for member, request in requests.items():
             by_sweep.setdefault(id(request.swept.swept), {})[member] = request.swept.swept
-        swept, *others = (next(iter(group.values())) for group in by_sweep.values())
-        for other in others:
-            swept = programs.merged(self._flags(by_sweep[id(other)]), other, swept)
+        # Also a single sweep is merged, so that the first family compiles all that a later one needs.
+        swept = next(iter(requests.values())).swept.swept
+        for group in by_sweep.values():
+            swept = programs.merged(self._flags(group), next(iter(group.values())), swept)
         return swept, self._column({member: own.swept.backward for member, own in requests.items()}, bool)
 
     def measure(self, requests: Mapping[int, Measure]) -> dict[int, float]:
@@ -164,6 +166,7 @@ def _pivots_of(member: int, held: _Held, dims: tuple[int, ...]) -> Pivots:
 
 def _next_group(pending: Mapping[int, Request]) -> dict[int, Any]:
     """Rounding waits until no member wants another sweep, so that one call serves nearly all of them."""
+    group: dict[int, Any]
     for kind in (Measure, Sweep, Finish):
         if group := {member: request for member, request in pending.items() if isinstance(request, kind)}:
             break
@@ -216,6 +219,6 @@ def adapt_chunk(
         report = courses[member].report(max(ranks), evaluations, scale, seconds, pivots, target.analytic)
         # A copy lets the padded arrays go.
         cores = np.asarray(held.finished.cores)[member, :, : max(ranks), :, : max(ranks)].copy()
-        return Outcome(unpadded(cores, dims, ranks), report)
+        return Outcome(on_host(unpadded(cores, dims, ranks)), report)
 
     return [outcome(member) for member in range(len(tols))]

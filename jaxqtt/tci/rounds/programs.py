@@ -134,7 +134,8 @@ def finished(
     cores, ranks = rounded_to_threshold(swept, threshold, backward)
     cores, ranks = in_site_order(cores, backward), jnp.where(backward, ranks[::-1], ranks)
     train_at = _at_points(cores, dims, len(known.pool.points) + search.wide_stages * search.stage_size)
-    found, samples = known.pool.worst(train_at, search.climbers), 0
+    found = known.pool.worst(train_at, search.climbers)
+    samples: Count | int = 0
     if not is_small(dims):
         slots = np.arange(swept.cores.shape[1]) % swept.pivots.counts[:, None]
         pivots = jnp.take_along_axis(swept.pivots.points, slots[:, :, None], axis=1).reshape(-1, len(dims))
