@@ -9,12 +9,28 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import diagrams, engine, kernels, lattice, main_job, nrg, parquet, processes, products, retarded, traced
+from benchmarks import (
+    batches,
+    diagrams,
+    engine,
+    kernels,
+    lattice,
+    main_job,
+    nrg,
+    parquet,
+    processes,
+    products,
+    retarded,
+    traced,
+)
+from benchmarks.gpu.schedule import gpu
+from benchmarks.timing import line_of
 
 GROUPS = (
     *(main_job.solve, main_job.compress, main_job.components, main_job.second_vertex, main_job.seeds, main_job.points),
     *(processes.demo, processes.growth, processes.large, nrg.solver, nrg.convergence),
     *(engine.table, engine.functions, engine.batch, kernels.scattered),
+    *(batches.vertex_batch, batches.batch_errors, batches.small_functions, gpu),
     *(traced.gradient, traced.families, products.traced_products, products.product_gradient, products.tolerances),
     *(diagrams.ladder, products.parquet_steps, products.tight_parquet),
     *(parquet.reference_values, parquet.round_trip, parquet.low_temperature),
@@ -50,8 +66,7 @@ def main() -> None:
     for name in options.only:
         for result in groups[name](options.full):
             results.append(result)
-            verdict = f"{result['target']:>8}  {'met' if result['met'] else 'MISSED'}" if "target" in result else ""
-            print(f"{result['name']:<62} {result['ratio']:>9.3g} {verdict}", flush=True)
+            print(line_of(result), flush=True)
             options.output.write_text(
                 json.dumps({"machine": machine, "full": options.full, "results": results}, indent=1)
             )

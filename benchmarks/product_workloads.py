@@ -41,7 +41,7 @@ def _loop(folder: str, kind: str) -> list[jq.QuanticsTrain]:
     return [own.with_train(jq.TensorTrain(real_within(own.train.host_cores(), 1e-10).result)) for own in trains]
 
 
-def _error_on_all_scales(product: jq.QuanticsTrain, vertex: jq.QuanticsTrain, bubble: jq.QuanticsTrain) -> float:
+def error_on_all_scales(product: jq.QuanticsTrain, vertex: jq.QuanticsTrain, bubble: jq.QuanticsTrain) -> float:
     """Against the defining sum at 9600 points, of which some lie on the two diagonals."""
     rng, size, found, exact = np.random.default_rng(1), vertex.grid.shape[0], [], []
 
@@ -65,7 +65,7 @@ def traced_product(folder: str, kind: str, option: str) -> Facts:
     vertex, bubble = _loop(folder, kind)
     compiling, program = _compiled(lambda a, b: jq.bse_product(a, b, a, **{option: 100}), vertex, bubble)
     seconds, product = _timed(lambda: program(vertex, bubble), 3 if option == "rank" else 1)
-    return {"compiling": compiling, "seconds": seconds, "error": _error_on_all_scales(product, vertex, bubble)}
+    return {"compiling": compiling, "seconds": seconds, "error": error_on_all_scales(product, vertex, bubble)}
 
 
 def compilation(bits: str) -> Facts:

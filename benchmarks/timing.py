@@ -51,3 +51,9 @@ def row(name: str, ratio: float, at_least: float | None = None, at_most: float |
     if at_most is not None:
         details = {"target": f"<= {at_most}", "met": bool(ratio <= at_most), **details}
     return {"name": name, "ratio": float(ratio), **details}
+
+
+def line_of(result: Row) -> str:
+    verdict = f"{result['target']:>8}  {'met' if result['met'] else 'MISSED'}" if "target" in result else ""
+    failure = f"  FAILED: {result['failure']}" if "failure" in result else ""
+    return f"{result['name']:<62} {result['ratio']:>9.3g} {verdict}{failure}"

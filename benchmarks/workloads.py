@@ -14,6 +14,11 @@ import numpy as np
 import jaxqtt as jq
 
 TOL = {"matsubara": 1e-3, "keldysh": 1e-2}
+# U, the level and β of eight models in the paper's band. The first is the paper's own.
+FAMILY = [
+    *((0.05, -0.025, 2000.0), (0.05, -0.01, 2000.0), (0.1, -0.05, 2000.0), (0.1, -0.03, 1000.0)),
+    *((0.025, -0.0125, 1000.0), (0.075, -0.02, 500.0), (0.075, -0.0375, 200.0), (0.15, -0.06, 500.0)),
+]
 
 
 def core_vertex(psfs: jq.PSFs, formalism: str, bits: int, channel: str = "p") -> jq.FrequencyFunction:
@@ -56,6 +61,19 @@ def in_a_row(data: str, formalism: str, bits: str) -> dict[str, float]:
     return seconds
 
 
+def family(how: str, *data: str) -> dict[str, float]:
+    """The cores of these spectra at R = 10, in a "loop" or as a "list": first of one spin, and then of the other."""
+    seconds = {}
+    for clock, spin in (("cold", "updown"), ("warm", "upup")):
+        functions = [jq.vertex(jq.load_psfs(path), jq.Matsubara(10), spin=spin) for path in data]
+        start = time.perf_counter()
+        reports = jq.compress(functions)[1] if how == "list" else [jq.compress(own)[1] for own in functions]
+        seconds[clock] = time.perf_counter() - start
+        assert all(report.converged for report in reports)
+        del functions
+    return seconds
+
+
 def dense(data: str, formalism: str, output: str) -> dict[str, float]:
     """The whole grid at R = 8, to a hundredth of the tolerance."""
     np.save(output, on_whole_grid(core_vertex(jq.load_psfs(data), formalism, 8).with_grid_table(TOL[formalism] / 100)))
@@ -65,5 +83,5 @@ def dense(data: str, formalism: str, output: str) -> dict[str, float]:
 if __name__ == "__main__":
     from command import peak_gigabytes
 
-    facts = {task.__name__: task for task in (tables, in_a_row, dense)}[sys.argv[1]](*sys.argv[2:])
+    facts = {task.__name__: task for task in (tables, in_a_row, family, dense)}[sys.argv[1]](*sys.argv[2:])
     print(json.dumps(facts | {"gigabytes": peak_gigabytes()}))
