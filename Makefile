@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-quick test-full-size test-long test-floors test-newest lint docs notebooks bench check-gpu
+.PHONY: demo test test-quick test-full-size test-long test-floors test-newest lint docs notebooks bench bench-gpu check-gpu
 
 demo: $(VENV)/.installed-base
 	$(BIN)/jaxqtt demo --nrg
@@ -31,6 +31,10 @@ test-newest:
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+bench-gpu:
+	$(MAKE) .venv-gpu/.installed-cuda VENV=.venv-gpu
+	.venv-gpu/bin/python -m benchmarks.gpu $(ARGS)
 
 # Needs no GPU, but 6 GB of CUDA libraries, which get an environment of their own.
 check-gpu:

@@ -4,5 +4,6 @@ On each bond the tensor, read as a matrix A, is approximated through some of its
 
     A ≈ A[:, J] A[I, J]⁻¹ A[I, :]
 
-This is the paper's Sec. II E. `adaptive` chooses the ranks and checks its result; `fixed` is traceable.
+This is the paper's Sec. II E. `adaptive` chooses the ranks and checks its result, `rounds` does so for many functions
+in compiled code, and `fixed` is traceable.
 """

@@ -31,8 +31,8 @@ def errors_at_low_frequencies(result, psfs):
 @pytest.mark.long_after(1)
 def test_the_exact_irreducible_vertex_gives_the_exact_solution(model):
     psfs = jq.anderson_psfs(U=1.0, **model)
-    found = jq.irreducible_vertices(psfs, bits=5, tol=4e-4)
-    result = solved_with(psfs, found, 5, 4e-4)
+    found = jq.irreducible_vertices(psfs, bits=5, tol=3e-4)
+    result = solved_with(psfs, found, 5, 3e-4)
     assert found.converged and result.report.converged and not found.near_divergence
     assert max(errors_at_low_frequencies(result, psfs)) < 1e-3
     for spin, irreducible in found.channels.items():

@@ -148,3 +148,17 @@ def test_no_tracer_outlives_a_compiled_interpolation():
 
     with jax.checking_leaks():
         assert jax.jit(total)(1.0) == pytest.approx((1 / (1.0 + np.indices([5] * 3).sum(axis=0))).sum())
+
+
+@pytest.mark.slow
+def test_a_derivative_is_right_where_the_rank_reaches_down_to_rounding_errors():
+    """On the finest bonds the singular values fall to 1e-16 within the rank, and the derivative leaves their span."""
+    zone, k = jq.QuanticsGrid(10, (0, 0), (np.pi, np.pi), layout="fused"), np.arange(1024) * np.pi / 1024
+
+    def fermi(kx, ky, mu):
+        return jax.nn.sigmoid(2 * mu + 4 * jnp.cos(kx) + 4 * jnp.cos(ky))
+
+    slope = jax.jit(jax.grad(lambda mu: jq.interpolate_fixed(fermi, zone, rank=40, args=(mu,)).sum()))
+    for mu in (-1.25, 0.75, 1.75, 2.25):
+        occupation = np.asarray(fermi(k[:, None], k, mu))
+        assert np.isclose(slope(mu), (2 * occupation * (1 - occupation)).sum(), rtol=1e-6, atol=0)

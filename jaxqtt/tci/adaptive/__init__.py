@@ -1,7 +1,7 @@
 """Cross interpolation that chooses its ranks from values, on the host, and checks its result.
 
 `sampler` and `memory` call the function and remember its values, `sweep` finds pivots, `finishing` rounds a candidate,
-`check` and `features` search for its largest error, and `driver` is the loop over these.
+and `check` searches for its largest error. With these, `driver` answers the requests of the `Course`.
 
 - Pivots are found by rook moves, in groups with one matrix product each, until the true largest residual is small. Here
   that is done in LAPACK, which needs no compilation. A rook `search` samples only strips of a block.

@@ -11,6 +11,7 @@ from jaxtyping import Integer, PyTree, Shaped
 from numpy.typing import ArrayLike
 
 from jaxqtt.arrays import Array, is_traced
+from jaxqtt.devices import accelerator
 from jaxqtt.errors import InputError
 from jaxqtt.tci.devices import automatic, device_count, mapped, replicate
 from jaxqtt.tci.keys import Packing
@@ -57,7 +58,8 @@ class CompiledFunction:
         traced = TracedFunction(function, jax.ShapeDtypeStruct((len(packing.dims),), packing.dtype), args)
         require_untraced(traced.require_shape(shape))
         self.mesh = automatic(mesh)
-        self.chunks = _CHUNKS if traced.length < _LONG_PROGRAM else _CHUNKS[1:] * 2
+        # On an accelerator the time goes into each call and its transfer, so a small chunk saves nothing.
+        self.chunks = _CHUNKS if traced.length < _LONG_PROGRAM and accelerator() is None else _CHUNKS[1:] * 2
         self.leaves, structure = jax.tree.flatten(replicate(traced, self.mesh))
         self.program = _compiled(structure, packing, self.mesh)
 

@@ -63,10 +63,11 @@ def repeat_while(
     goes_on: Callable[[int | Integer[Array, ""], State], bool | Bool[Array, ""]],
     step: Callable[[int | Integer[Array, ""], Random, State], State],
     state: State,
+    first: int = 0,
 ) -> tuple[int | Integer[Array, ""], State]:
-    """`state = step(number, rng, state)` for as long as it `goes_on`. Returns the number of steps, and the state."""
+    """`state = step(number, rng, state)` from `first` on, while it `goes_on`. Returns the next number and the state."""
     if isinstance(rng, np.random.Generator):
-        number = 0
+        number = first
         while goes_on(number, state):
             number, state = number + 1, step(number, rng, state)
         return number, state
@@ -76,4 +77,4 @@ def repeat_while(
         return number + 1, step(number, rng.for_step(number), state)
 
     # Members that are done would have their own counts, and with those their own random numbers.
-    return jax.lax.while_loop(lambda carry: largest_of_batch(goes_on(*carry)), counted, (jnp.int32(0), state))
+    return jax.lax.while_loop(lambda carry: largest_of_batch(goes_on(*carry)), counted, (jnp.int32(first), state))

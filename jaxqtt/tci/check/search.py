@@ -90,12 +90,13 @@ class Search:
     def _tried(
         self, rng: Random, stage: Count, climbers: Climbers, first: AnyPoints | None, centres: AnyPoints | None
     ) -> Integer[Array, "tries climbers sites"]:
-        """The host makes only the points that this stage needs. Compiled code makes all kinds in one pass."""
+        """The host makes the points of all wide stages together. Compiled code makes all kinds in each stage."""
         xp, shape = namespace_of(rng), (self.tries, *climbers.points.shape)
         is_wide = stage < self.wide_stages
         if first is not None and xp is np and is_wide:
             assert centres is not None
-            return (first if stage == 0 else self.proposals.around(rng, centres, self.stage_size)).reshape(shape)
+            around = self.proposals.around(rng, centres, (self.wide_stages - 1) * self.stage_size)
+            return np.concatenate([first, around]).reshape(-1, *shape[1:])
         neighbours = self.proposals.neighbours(rng, climbers.points)
         jumps = self.tries if xp is not np and first is not None else self.tries - len(neighbours)
         origins = xp.tile(climbers.points, (jumps, 1))
@@ -132,7 +133,7 @@ class Search:
         def step(stage: Count, rng: Random, state: tuple[Climbers, Count]) -> tuple[Climbers, Count]:
             old, last_gain = state
             tried = self._tried(rng, stage, old, first, centres)
-            scores = score(tried.reshape(self.stage_size, -1)).reshape(self.tries, -1).astype(old.scores.dtype)
+            scores = score(tried.reshape(-1, tried.shape[2])).reshape(len(tried), -1).astype(old.scores.dtype)
             best = Climbers.best_of(tried, scores)
             # In a batch, a member whose search has ended stays where it is.
             moves = ~(best.scores <= old.scores) & goes_on(stage, state)
@@ -141,7 +142,9 @@ class Search:
             return new, xp.where(has_gained.any(), xp.maximum(stage, last_gain), last_gain)
 
         state: tuple[Climbers, Count] = start, np.array(self.wide_stages - 1, np.int32)
-        stages, (found, _) = repeat_while(rng, goes_on, step, state)
+        # The wide stages do not depend on each other, so the host takes them as one, and saves calls of the function.
+        first_stage = max(0, self.wide_stages - 1) if xp is np else 0
+        stages, (found, _) = repeat_while(rng, goes_on, step, state, first_stage)
         return found, stages * self.stage_size
 
 

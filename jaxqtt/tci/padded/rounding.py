@@ -21,11 +21,11 @@ from jaxqtt.tt.beam import PaddedTrain, largest_difference
 from jaxqtt.tt.factors import widest_ranks
 from jaxqtt.tt.shapes import AnyPoints, Core
 from jaxqtt.tt.skeleton import NARROW_SHARE
-from jaxqtt.tt.subspace import moving_basis
+from jaxqtt.tt.subspace import moving_basis, noise_of
 
 PaddedCores = Inexact[Array, "sites _slots digits _slots"]
-# A fixed rank keeps directions down to this share of the usual noise floor.
-_FINER_FLOOR = 0.01
+# A fixed rank keeps directions down to rounding errors. Those below this power of the precision do not follow a change.
+_FAINT_POWER = 0.6
 _ROOK_LINES = 8
 # The search for suspects has twice as many points as there are slots, within the first two numbers.
 _NARROWEST_BEAM, _WIDEST_BEAM, _BEAM_PASSES = 32, 128, 4
@@ -124,6 +124,19 @@ def rounded_to_threshold(
     return cores, ranks
 
 
+def _kept_basis(rank: int, matrix: TracedMatrix, bond: _Bond) -> TracedMatrix:
+    """The leading directions of a bond's entries, with their derivative.
+
+    The motion of a direction has a rounding error that grows as the inverse square of its singular value. So the faint
+    ones, which carry next to no weight, only stay orthogonal to the others.
+    """
+    eps, singular = float(jnp.finfo(matrix.dtype).eps), bond.singular[:rank]
+    scale = eps**_FAINT_POWER / noise_of(singular) * singular[0]
+    firm = moving_basis(rank, matrix, bond.left, bond.singular, scale)
+    faint = bond.left[:, :rank] * ((singular > eps * singular[0]) & (singular <= noise_of(singular) * scale))
+    return firm + faint - firm @ (adjoint(firm) @ faint)
+
+
 @full_precision
 def rounded_to_rank(
     cores: PaddedCores, entries: PaddedCores, counts: Integer[Array, " bonds"], rank: int
@@ -138,7 +151,7 @@ def rounded_to_rank(
     @jax.checkpoint
     def basis(own: tuple[TracedMatrix, TracedMatrix, _Bond]) -> TracedMatrix:
         matrix, entries, bond = own
-        return moving_basis(rank, matrix @ entries, bond.left, bond.singular, _FINER_FLOOR * bond.singular[0])
+        return _kept_basis(rank, matrix @ entries, bond)
 
     return _projected(cores, jax.lax.map(basis, (matrices, ahead, bonds)), counts > rank)
 
