@@ -25,13 +25,13 @@ from jaxqtt.compression.request import (
 )
 from jaxqtt.compression.targets import target_for_sweeps, target_of_tables
 from jaxqtt.description import Parameter
-from jaxqtt.devices import accelerator, free_memory
+from jaxqtt.devices import accelerator, free_memory, led_by_host
 from jaxqtt.errors import InputError, require_integer
 from jaxqtt.progress import activity
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.stacks import described_stack, grid_of_stack
 from jaxqtt.quantics.train import QuanticsTrain
-from jaxqtt.tci.adaptive.driver import adapt
+from jaxqtt.tci.adaptive.driver import adapt_on_host
 from jaxqtt.tci.family import chunk_size, in_rounds, require_one_success, stacked_outcomes
 from jaxqtt.tci.report import Outcome, Pivots, Progress, Report
 from jaxqtt.tci.rounds.driver import Settings, bytes_per_member, slots_for
@@ -69,7 +69,7 @@ class Member(NamedTuple):
         """Its fault is raised, if it has failed."""
         [(cores, report)] = require_one_success([self.outcome])
         assert cores is not None
-        return QuanticsTrain(as_complex(TensorTrain(cores)), self.grid, self.parameters, report)
+        return QuanticsTrain(TensorTrain([core.astype(complex) for core in cores]), self.grid, self.parameters, report)
 
 
 class _Ready(NamedTuple):
@@ -92,9 +92,14 @@ def require_one_family(functions: Sequence[FrequencyFunction], grids: Sequence[Q
     grid_of_stack(grids, [function.parameters for function in functions])
 
 
+@led_by_host
+def _complex_stack(outcomes: Sequence[Outcome], dims: Sequence[int]) -> TensorTrain:
+    return as_complex(stacked_outcomes(outcomes, dims))
+
+
 def joined_members(members: Sequence[Member]) -> QuanticsTrain:
     outcomes, grids, parameters = zip(*members)
-    train = as_complex(stacked_outcomes(require_one_success(list(outcomes)), grids[0].dims))
+    train = _complex_stack(require_one_success(list(outcomes)), grids[0].dims)
     return described_stack(train, grids, parameters, [outcome.report for outcome in outcomes])
 
 
@@ -123,8 +128,7 @@ def _on_host(ready: _Ready, options: Options, pivots: Start) -> Member:
     if function.measured is not None:
         return Member.of(*compress_measured(function, grid, tol, max_rank))
     target, start = target_for_sweeps(function, grid, tol), initial_pivots(pivots, function, grid)
-    found = adapt(target, tol - error, max_rank, start, options["seed"], options["strategy"])
-    return ready.member(Outcome.of(*found), tol)
+    return ready.member(adapt_on_host(target, tol - error, max_rank, start, options["seed"], options["strategy"]), tol)
 
 
 def _program_of(ready: _Ready) -> Hashable | None:

@@ -12,7 +12,7 @@ from jaxqtt.devices import accelerator, free_memory
 from jaxqtt.errors import InputError, MemoryShortage, require_integer, require_tolerance
 from jaxqtt.progress import activity
 from jaxqtt.tci.adaptive.compiled import require_untraced
-from jaxqtt.tci.adaptive.driver import adapt
+from jaxqtt.tci.adaptive.driver import adapt_on_host
 from jaxqtt.tci.devices import device_count
 from jaxqtt.tci.report import Outcome, Start
 from jaxqtt.tci.rounds.driver import Settings, adapt_chunk, bytes_per_member, slots_for
@@ -102,7 +102,7 @@ def adapt_over(
     def on_host(member: int) -> Outcome:
         own = dataclasses.replace(target, args=(*target.args, jax.tree.map(lambda leaf: leaf[member, ...], over)))
         try:
-            return Outcome.of(*adapt(own, tol, max_rank, start, seed, strategy))
+            return adapt_on_host(own, tol, max_rank, start, seed, strategy)
         except InputError as error:
             # One member's fault does not end the batch.
             return Outcome.failed(str(error), tol)

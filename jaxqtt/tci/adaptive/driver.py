@@ -21,7 +21,7 @@ from jaxqtt.tci.course import (
     earlier_run,
     next_request,
 )
-from jaxqtt.tci.report import Pivots, Report, Start
+from jaxqtt.tci.report import Outcome, Pivots, Report, Start
 from jaxqtt.tci.strategy import Strategy, given_points, require_max_rank, require_pivots_for
 from jaxqtt.tci.target import Target
 from jaxqtt.threads import blas, blas_threads, one_pool
@@ -88,9 +88,9 @@ class _Driver:
         return self._measure() if isinstance(request, Measure) else self._sweep(request.threshold)
 
 
-def adapt(
+def adapt_on_host(
     target: Target, tol: float, max_rank: int | None, start: Start, seed: int, strategy: Strategy | None
-) -> tuple[TensorTrain, Report]:
+) -> Outcome:
     """The host driver behind `cross`, `interpolate` and `compress`. It leaves the warning to them."""
     require_untraced(start, target.args)
     tol, max_rank, seed = require_tolerance("tol", tol), require_max_rank(max_rank), require_integer("seed", seed, 0)
@@ -109,5 +109,15 @@ def adapt(
         while (request := next_request(requests, answer)) is not None:
             answer = driver.answer(request)
     cores, pivots = course.result
-    train, seconds = TensorTrain(cores), time.perf_counter() - started
-    return train, course.report(train.rank, sampler.evaluations, sampler.scale, seconds, pivots, target.analytic)
+    rank, seconds = max(map(len, cores)), time.perf_counter() - started
+    report = course.report(rank, sampler.evaluations, sampler.scale, seconds, pivots, target.analytic)
+    return Outcome(list(cores), report)
+
+
+def adapt(
+    target: Target, tol: float, max_rank: int | None, start: Start, seed: int, strategy: Strategy | None
+) -> tuple[TensorTrain, Report]:
+    """`adapt_on_host`, with its train on the default device."""
+    cores, report = adapt_on_host(target, tol, max_rank, start, seed, strategy)
+    assert cores is not None
+    return TensorTrain(cores), report
