@@ -144,7 +144,8 @@ def batches(formalism):
         ]
         functions = [jq.vertex(psfs, grid, **own) for psfs, own in zip(models, choices)]
         with jax.default_device(SECOND), count_compilations() as compilations:
-            batch, _ = jq.compress(functions, tol=tol)
+            batch, reports = jq.compress(functions, tol=tol)
+        assert [member.report.rank for member in batch.members()] == [report.rank for report in reports]
         facts = {"compilations": compilations(), "is_on_device": batch.train.cores[0].devices() == {SECOND}}
         # Other spectra have no kept tables, and this is the host's own.
         fresh = [

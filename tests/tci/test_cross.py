@@ -6,6 +6,8 @@ from dense import relative_error
 
 import jaxqtt as jq
 from jaxqtt.tci.adaptive import memory
+from jaxqtt.tci.check.proposals import Proposals
+from jaxqtt.tci.check.survey import first_points, survey
 from jaxqtt.tt.elimination import update_host_bond
 from jaxqtt.tt.skeleton import interpolation_matrix
 
@@ -197,3 +199,19 @@ def test_spikes_of_error_that_a_first_sweep_leaves_do_not_pass():
     for seed in range(3):
         train, _ = jq.cross(lambda digits: chirp(jnp, digits @ places), [2] * 40, tol=1e-8, seed=seed)
         assert np.abs(train.evaluate(points) - chirp(np, points @ places)).max() <= 3e-8
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_survey_keeps_lower_peaks_beside_a_high_one(seed):
+    dims, centres, heights = (2,) * 20, np.array([0.19, 0.32, 0.55, 0.93]), np.array([1, 0.05, 0.03, 0.02])
+
+    def positions(points):
+        return points @ 0.5 ** np.arange(1, 21)
+
+    def values_at(points):
+        return np.exp(-(((positions(points)[:, None] - centres) / 0.015) ** 2)) @ heights
+
+    rng = np.random.default_rng(seed)
+    first = first_points(rng, dims, 4096)
+    anchors = survey(rng, values_at, Proposals(dims, None), first, first[:0]).anchors
+    assert np.abs(positions(anchors)[:, None] - centres).min(axis=0).max() < 1e-3

@@ -30,10 +30,14 @@ def uniform_points(rng: np.random.Generator, dims: tuple[int, ...], count: int) 
 
 
 class Proposals(NamedTuple):
-    """For a tensor of shape `dims`. If it has an `explore`, that proposes three quarters of the points."""
+    """For a tensor of shape `dims`. If it has an `explore`, that proposes three quarters of the points.
+
+    Of the others, the share `crossed` takes its new digits from another centre.
+    """
 
     dims: tuple[int, ...]
     explore: Explorer | None
+    crossed: float = 0.45
 
     @property
     def neighbour_count(self) -> int:
@@ -91,7 +95,7 @@ class Proposals(NamedTuple):
         points = xp.array(centres.T.astype(digit_type).ravel()).reshape(length, count)
         partners = xp.roll(points, 1, axis=1)
         new = (rng.random((length, count), np.float32) * sizes.astype(np.float32)).astype(digit_type)
-        new += (partners - new) * (rng.random(count) < 0.3)
+        new += (partners - new) * (rng.random(count) < self.crossed)
         points += (new - points) * is_redrawn
 
         # Like those of polynomials, the errors of a train tend to peak at the ends of a cell.

@@ -31,6 +31,8 @@ _FEWEST_JUMPS, _FEWEST_TRIES = 32, 64
 _PATIENCE, _MOST_CLIMBS = 2, 16
 # A climber has gained if its score rises by the first factor, to the second share of the highest or more.
 _WORTHWHILE_GAIN, _CONTENDING = 1.03, 0.7
+# On the way to a peak, only a climber below this share of the highest may jump. It may be stuck on a far tail.
+_FAINT = 1e-3
 
 
 class Climbers(NamedTuple):
@@ -73,7 +75,8 @@ class Search:
 
     @classmethod
     def for_peaks(cls, proposals: Proposals, climbers: int) -> "Search":
-        return cls(proposals, climbers, proposals.neighbour_count + _FEWEST_JUMPS, wide_stages=0)
+        """Each climber stays on its own hill, so that the lower peaks and ridges are found too."""
+        return cls(proposals._replace(crossed=0.0), climbers, proposals.neighbour_count + _FEWEST_JUMPS, wide_stages=0)
 
     @property
     def stage_size(self) -> int:
@@ -134,6 +137,9 @@ class Search:
             old, last_gain = state
             tried = self._tried(rng, stage, old, first, centres)
             scores = score(tried.reshape(-1, tried.shape[2])).reshape(len(tried), -1).astype(old.scores.dtype)
+            if not self.wide_stages:
+                is_jump = np.arange(self.tries)[:, None] >= self.proposals.neighbour_count
+                scores = xp.where(is_jump & (old.scores >= _FAINT * old.scores.max()), 0, scores)
             best = Climbers.best_of(tried, scores)
             # In a batch, a member whose search has ended stays where it is.
             moves = ~(best.scores <= old.scores) & goes_on(stage, state)
