@@ -40,7 +40,7 @@ from jaxqtt.tci.target import Target
 from jaxqtt.tci.tracing import TracedFunction
 from jaxqtt.tt.evaluation import Lookup
 from jaxqtt.tt.factors import widest_ranks
-from jaxqtt.tt.search import all_points
+from jaxqtt.tt.search import SEARCH_MARGIN, all_points
 from jaxqtt.tt.shapes import AnyPoints, Core
 from jaxqtt.tt.tolerance import MaybeWithError
 from jaxqtt.tt.train import TensorTrain
@@ -96,7 +96,7 @@ def _pivots(evaluate: Evaluate, plan: _Plan, points: _Points, dtype: np.dtype) -
 def _searched_error(
     evaluate: Evaluate, cores: list[Core], pivots: PaddedPivots, suspects: AnyPoints, points: _Points, search: Search
 ) -> Float[jax.Array, ""]:
-    """The largest absolute error. A tensor that has no more points than a stage of the search is checked at all."""
+    """The largest absolute error. A small tensor is checked whole; a search finds a lower bound, and adds a margin."""
     dims, checks = search.proposals.dims, jnp.asarray(points.checks)
     train_at = Lookup(cores, search.wide_stages * search.stage_size).traced
 
@@ -109,7 +109,7 @@ def _searched_error(
     anchors, hard = (pivots.points[:, 0], pivots.points.reshape(-1, len(dims))) if len(dims) > 1 else (checks, checks)
     start = Climbers(checks[: search.climbers], jnp.zeros(search.climbers, cores[0].real.dtype))
     first, centres = search.first_stage(suspects, checks), trouble_spots(dims, anchors, hard, suspects)
-    return search.run(HashedNumbers(points.seed + 1), error_at, start, first, centres)[0].scores.max()
+    return search.run(HashedNumbers(points.seed + 1), error_at, start, first, centres)[0].scores.max() / SEARCH_MARGIN
 
 
 def _is_checked_whole(search: Search) -> bool:
@@ -188,7 +188,7 @@ def cross_fixed(
     """Interpolate `f(index, *args)` at a fixed rank. Works under `jit`, `vmap` and `grad`.
 
     Derivatives hold the pivots fixed. Nothing is checked unless `return_error` is set: the result is then (train,
-    error), the largest error that a search finds, over the largest value. It is infinite if all samples were zero.
+    error): 1.25 times the largest error that a search finds, over the largest value, or infinity if all samples were 0.
     If `f` returned NaN or infinity, the train is NaN. `pivots` are points, or for a warm start the `report.pivots` of a
     neighbouring function.
 
