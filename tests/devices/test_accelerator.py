@@ -13,6 +13,7 @@ import pytest
 from dense import random_train, relative_error
 
 import jaxqtt as jq
+from benchmarks.gpu.schedule import ROWS, measured_rows
 from jaxqtt import devices
 from jaxqtt.alarms import alarm
 from jaxqtt.jobs import selftest
@@ -187,3 +188,12 @@ def test_a_doubt_is_a_warning_and_no_nan_on_any_device(monkeypatch):
         jax.effects_barrier()
     alarm.clear_cache()
     assert jnp.isfinite(slope)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_each_row_of_the_gpu_benchmark_passes_its_check_in_a_rehearsal():
+    names = [name for name in ROWS if name != "torchtt"]
+    rows = list(measured_rows(names, is_rehearsal=True, seconds=900))
+    assert {row["name"].split(":")[0] for row in rows} == set(names)
+    assert [row for row in rows if "failure" in row] == []

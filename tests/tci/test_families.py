@@ -145,7 +145,7 @@ def test_a_product_at_a_fixed_rank_reports_its_error(name):
 
 @pytest.mark.slow
 def test_a_fixed_rank_is_used_as_well_as_the_adaptive_engine_uses_it():
-    f, grid, _ = FAMILIES["ridges"]
+    f, grid, _ = FAMILIES["green"]
     own = parameters(1)[0]
     rank = jq.interpolate(f, grid, args=(own,), tol=1e-3)[0].rank
     fixed = jq.interpolate_fixed(f, grid, rank=int(1.1 * rank), args=(own,))
