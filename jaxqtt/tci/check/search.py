@@ -24,7 +24,7 @@ Count: TypeAlias = int | Integer[Array, ""]
 
 # A harder function has more places to hide an error. So a search draws one point for so many samples, up to a limit.
 _SAMPLES_PER_CHECK, _MAX_CHECKS = 16, 2**18
-_FEWEST_CLIMBERS, _CHECKS_PER_CLIMBER = 16, 500
+_FEWEST_CLIMBERS, _CHECKS_PER_CLIMBER = 32, 500
 # Beside its neighbours, a climber tries at least so many points at all distances, and so many in all.
 _FEWEST_JUMPS, _FEWEST_TRIES = 32, 64
 # The search ends after the first number of stages without a gain, or after the second number of climbs.
