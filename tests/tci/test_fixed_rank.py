@@ -36,7 +36,8 @@ def test_extreme_scales(scale):
 def test_the_error_estimate_tracks_the_true_error():
     for rank in (3, 6):
         qtt, error = jq.interpolate_fixed(lorentzian, GRID, rank=rank, args=(0.01,), return_error=True)
-        assert 0.5 < error / relative_error(qtt.dense(), lorentzian(X, 0.01)) < 1.1
+        # The search finds the largest error, and adds its margin.
+        assert 1.2 < error / relative_error(qtt.dense(), lorentzian(X, 0.01)) < 1.3
 
 
 def test_nan_from_the_function_poisons_the_train():
