@@ -112,19 +112,8 @@ def show(facts: Facts, as_json: bool) -> None:
 
 def show_outcome(facts: Facts, as_json: bool) -> None:
     """Show a compression's summary, and exit with a failure if it did not converge."""
-    brief: tuple[str, ...] = (
-        "file",
-        "picture",
-        "rank",
-        "error",
-        "tol",
-        "converged",
-        "evaluations",
-        "seconds",
-        "bytes",
-        "dense_bytes",
-    )
-    brief += ("members",)
+    of_the_run = "file", "picture", "rank", "error", "tol", "converged", "evaluations", "seconds"
+    brief = *of_the_run, "bytes", "dense_bytes", "members"
     show(facts if as_json else {name: facts[name] for name in brief if name in facts}, as_json)
     if not facts["converged"]:
         typer.echo(f"not converged: {facts['reason']}. The best train found is saved.", err=True)

@@ -82,11 +82,11 @@ def originals_at_once(
     """The components that follow from no earlier one, as one batch. Nothing, if one by one is as fast."""
     if not (function.ndim == 3 and batches_pay(options)):
         return
-    order = component_order(function)
+    order, of_the_grid = component_order(function), _symmetries_of(function)
     names = [
         name
         for position, name in enumerate(order)
-        if name not in known and not any(own.source(name) in order[:position] for own in _symmetries_of(function))
+        if name not in known and not any(own.source(name) in order[:position] for own in of_the_grid)
     ]
     for position, member in compress_each([partial(function.with_component, name) for name in names], options):
         warn_unless_converged(member.outcome.report)
