@@ -8,7 +8,9 @@ import jax
 import numpy as np
 
 import jaxqtt as jq
+from benchmarks.batches import RELEASE
 from benchmarks.processes import run_child
+from benchmarks.sides import both_sides
 from benchmarks.timing import Row, cold_and_warm, row
 from benchmarks.workloads import on_whole_grid
 from jaxqtt.solving.exact.benchmark import PAPER_U, paper_bath
@@ -20,6 +22,11 @@ def gradient(full: bool) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         jq.save_psfs(path := Path(folder) / "psfs.h5", jq.nrg_psfs(U=PAPER_U, beta=2000, bath=paper_bath(0.5)))
         run = run_child("traced", path)
+        with both_sides(RELEASE, "workloads.py") as sides:
+            compiling = sides("traced_compilation", path)
+    for name in ("vertex", "gradient"):
+        ratio = compiling["ours"][name] / compiling["released"][name]
+        yield row(f"compilation of the traced {name}, over the release's", ratio, at_most=0.5, **compiling)
     yield row("traced compression over the ordinary one", run["traced"] / run["ordinary"], at_most=3, **run)
     yield row("its gradient over the traced compression", run["gradient"] / run["traced"], at_most=4)
     yield row("its gigabytes", run["gigabytes"], at_most=8)

@@ -9,6 +9,7 @@ if __name__ == "__main__" and sys.argv[1] == "tables":
     # The libraries count their cores when they are imported.
     os.sched_setaffinity(0, {int(sys.argv.pop())})
 
+import jax
 import numpy as np
 
 import jaxqtt as jq
@@ -74,6 +75,20 @@ def family(how: str, *data: str) -> dict[str, float]:
     return seconds
 
 
+def traced_compilation(data: str) -> dict[str, float]:
+    """The seconds to trace and compile a core at R = 8 and rank 100, and the gradient of its norm in all spectra."""
+
+    def train(psfs: jq.PSFs) -> jq.QuanticsTrain:
+        return jq.compress_fixed(jq.vertex(psfs, jq.Matsubara(8)), rank=100)
+
+    psfs, seconds = jq.load_psfs(data), {}
+    for name, function in (("vertex", train), ("gradient", jax.grad(lambda own: train(own).norm()))):
+        start = time.perf_counter()
+        jax.jit(function).lower(psfs).compile()
+        seconds[name] = time.perf_counter() - start
+    return seconds
+
+
 def dense(data: str, formalism: str, output: str) -> dict[str, float]:
     """The whole grid at R = 8, to a hundredth of the tolerance."""
     np.save(output, on_whole_grid(core_vertex(jq.load_psfs(data), formalism, 8).with_grid_table(TOL[formalism] / 100)))
@@ -83,5 +98,7 @@ def dense(data: str, formalism: str, output: str) -> dict[str, float]:
 if __name__ == "__main__":
     from command import peak_gigabytes
 
-    facts = {task.__name__: task for task in (tables, in_a_row, family, dense)}[sys.argv[1]](*sys.argv[2:])
+    facts = {task.__name__: task for task in (tables, in_a_row, family, traced_compilation, dense)}[sys.argv[1]](
+        *sys.argv[2:]
+    )
     print(json.dumps(facts | {"gigabytes": peak_gigabytes()}))

@@ -25,7 +25,7 @@ or conjugation takes every term to another one, to rounding, a split, its negati
 another (`images`), with the same error. So the 16 components need 5 tables for upup, and 6 for updown.
 
 Tables are `kept` beside their estimator. All splits reach equally far, so a table serves every channel whose box holds
-the peak that it was verified against. One that fails is refined. Traced code cannot refine, so it warns; it also
+the peak that it was verified against. One that fails is refined. `traced` code cannot refine, so it warns; it also
 replaces the regrouped sum, which compiles slowly, by the measured error of the kernels times 1000. `costs` estimates
 when a table is cheaper than the sum, and the sums of earlier calls count toward that.
 """

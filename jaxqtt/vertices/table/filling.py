@@ -91,16 +91,19 @@ def _needed_nodes(chart: Chart, axes: Axes) -> Int[np.ndarray, " rows"]:
     return np.asarray(first_nodes) + axes.fermionic.order
 
 
+def rows_on_nodes(chart: Chart, axes: Axes) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, "rows legs"]]:
+    """The b of each row of a table, and its near legs."""
+    sizes = chart.frequency(np.asarray(axes.bosonic.nodes))
+    near = near_legs(chart, sizes, np.asarray(axes.fermionic.nodes))
+    return np.concatenate([sign * sizes for sign in chart.signs]), np.concatenate([sign * near for sign in chart.signs])
+
+
 def fill(
     planes: AnyPlanes, chart: Chart, split: Split, axes: Axes, dtype: DTypeLike, mirror: Image | None = None
 ) -> SplitTable:
-    """The table of one split, stored as the complex `dtype`. On the host, a `mirror` gives the negative b."""
-    sizes, count = chart.frequency(np.asarray(axes.bosonic.nodes)), len(axes.fermionic.nodes)
-    b = np.concatenate([sign * sizes for sign in chart.signs])
-    near = np.concatenate([sign * near_legs(chart, sizes, np.asarray(axes.fermionic.nodes)) for sign in chart.signs])
-    if namespace(planes) is not np:
-        values = exact_rows(planes, split, b, near, near).astype(np.dtype(dtype))
-        return SplitTable(jnp.stack([values.real, values.imag], axis=-1).reshape(len(b), 2 * count, -1), *axes, split)
+    """The table of one split on the host, stored as the complex `dtype`. A `mirror` gives the negative b."""
+    b, near = rows_on_nodes(chart, axes)
+    rows_per_sign, count = len(axes.bosonic.nodes), len(axes.fermionic.nodes)
     table = shareable_zeros((len(b), 2, count, 2, count), dtype)
     needed = np.tile(_needed_nodes(chart, axes), len(chart.signs))
 
@@ -109,11 +112,11 @@ def fill(
         legs = near[rows, : (used := needed[rows].max())]
         table[rows, :, :used, :, :used] = planes(split, b[rows], legs, legs, at_zero).reshape(-1, 2, used, 2, used)
 
-    groups = list(row_groups(planes.formalism, b[: len(sizes)] if mirror else b, _group_size(planes, 2 * count)))
+    groups = list(row_groups(planes.formalism, b[:rows_per_sign] if mirror else b, _group_size(planes, 2 * count)))
     with activity("filling") as shown:
         for done, _ in enumerate(in_threads(fill_group, groups), start=1):
             shown.advance(done / len(groups))
-    values = table.view(table.real.dtype).reshape(len(chart.signs), len(sizes), 2, count, 2, count, 2)
+    values = table.view(table.real.dtype).reshape(len(chart.signs), rows_per_sign, 2, count, 2, count, 2)
     if mirror:
         mirror.of_values(values[:1], split, has_both_signs=True, into=values[1:])
     return SplitTable(values.reshape(len(b), 2 * count, -1), *axes, split)

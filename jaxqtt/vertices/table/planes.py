@@ -16,12 +16,13 @@ from jaxqtt.arrays import Array, Frozen, Module, complex_product, namespace, tim
 from jaxqtt.kernels.formalism import Formalism, Kernel
 from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.estimator import Piece, pair_weights
-from jaxqtt.vertices.regrouped import Folds, factorised, features_of
-from jaxqtt.vertices.sums import Leg, defining_sum
+from jaxqtt.vertices.regrouped import Folds, Half, Product, factorised, features_of
+from jaxqtt.vertices.sums import Leg, defining_sum, outer
 from jaxqtt.vertices.table.curves import Curves
 
 Pair = tuple[int, int]
 Named = Mapping[Hashable, Complex[Array, "..."]]
+_ALL_KERNELS = Kernel("regular and anomalous")
 
 
 class _KnownLeg(Leg):
@@ -60,13 +61,11 @@ class PairFirstSpectra(Module):
         size = math.isqrt(self.spectra.shape[1])
         return times_real(kernel, self.spectra).reshape(-1, size, size)
 
-    def _joined(self, features: Sequence[Complex[Array, "..."] | None]) -> Complex[Array, "..."] | None:
-        """The features of a pair from those of its two orders."""
-        given = [own for own in features if own is not None]
-        if not given:
-            return None
-        xp = namespace(given)
-        first, second = (xp.zeros_like(given[0]) if own is None else own for own in features)
+    def _joined(self, features: Sequence[Complex[Array, "..."] | None]) -> Complex[Array, "..."]:
+        """The features of a pair from those of its two orders, of which one may vanish."""
+        given = next(own for own in features if own is not None)
+        xp = namespace(features)
+        first, second = (xp.zeros_like(given) if own is None else own for own in features)
         return first - second if self.like_fermions else xp.concatenate([first, second], axis=-1)
 
     def planes(
@@ -79,25 +78,61 @@ class PairFirstSpectra(Module):
             factorised(formalism.terms((False, True, False), [self.widths[leg] for leg in head + tail], self.alone))
             for head, tail in orders
         ]
+        # Each product for both orders, with its middle kernel. Most anomalous ones vanish.
+        middles = [legs[self.leading].kernel(own.middle._replace(conjugate=False), 1, None) for own in products[0]]
+        present = [(both, kernel[:, 0]) for both, kernel in zip(zip(*products), middles) if kernel is not None]
+        if formalism.anomalous_kernels and len(present) > 1:
+            return self._with_anomalous_terms(legs, orders, present, folds)
         total = None
-        for both in zip(*products):
+        for both, kernel in present:
             plain = both[0].middle._replace(conjugate=False)
-            if (kernel := legs[self.leading].kernel(plain, 1, None)) is None:
+            heads = [features_of(_legs_of(legs, head), own.heads, True, None) for (head, _), own in zip(orders, both)]
+            if all(own is None for own in heads):
                 continue
-            heads = self._joined(
-                [features_of(_legs_of(legs, head), own.heads, True, None) for (head, _), own in zip(orders, both)]
-            )
-            if heads is None:
+            tails = [features_of(_legs_of(legs, tail), own.tails, False, None) for (_, tail), own in zip(orders, both)]
+            if all(own is None for own in tails):
                 continue
-            tails = self._joined(
-                [features_of(_legs_of(legs, tail), own.tails, False, None) for (_, tail), own in zip(orders, both)]
-            )
-            if tails is None:
-                continue
-            matrix, is_conjugate = folds.of(id(self.spectra), 0 in self.head, plain, self._folded, kernel[:, 0])
-            term = _sandwich(heads, matrix, tails, is_conjugate != both[0].middle.conjugate)
+            matrix, is_conjugate = folds.of(id(self.spectra), 0 in self.head, plain, self._folded, kernel)
+            term = _sandwich(self._joined(heads), matrix, self._joined(tails), is_conjugate != both[0].middle.conjugate)
             total = term if total is None else total + term
         return total
+
+    def _with_anomalous_terms(
+        self,
+        legs: Mapping[tuple[int, ...], Leg],
+        orders: Sequence[tuple[Sequence[int], Sequence[int]]],
+        present: Sequence[tuple[Sequence[Product], Complex[Array, "rows bosonic"]]],
+        folds: Folds,
+    ) -> Complex[Array, "rows head tail"]:
+        """The Matsubara products differ in their kernels alone, so they pass as further rows of a single product.
+
+        That compiles several times faster than a product for each.
+        """
+        products, kernels = zip(*present)
+        heads, tails = [], []
+        for (head, tail), of_order in zip(orders, zip(*products)):
+            heads.append(_stacked_features(_legs_of(legs, head), [own.heads for own in of_order], is_head=True))
+            tails.append(_stacked_features(_legs_of(legs, tail), [own.tails for own in of_order], is_head=False))
+        middle = namespace(kernels).concatenate(kernels)
+        matrix, is_conjugate = folds.of(id(self.spectra), 0 in self.head, _ALL_KERNELS, self._folded, middle)
+        terms = _sandwich(self._joined(heads), matrix, self._joined(tails), is_conjugate)
+        return terms.reshape(len(present), -1, *terms.shape[1:]).sum(axis=0)
+
+
+def _stacked_features(
+    pair: Sequence[Leg], sums: Sequence[Sequence[Half]], is_head: bool
+) -> Complex[Array, "sums*rows x features"]:
+    """`features_of` for several sums of halves, in a formalism whose operators have a single role."""
+    leg, sign = (pair[0], 1) if is_head else (pair[1], -1)
+
+    def kernel_of(half: Half) -> Complex[Array, "rows x basis"]:
+        values = leg.kernel(half.kernel, sign, None)
+        assert values is not None, "only the middle kernel can vanish"
+        return half.coefficient * values
+
+    kernels = [sum(map(kernel_of, halves)) for halves in sums]
+    features = outer(outer(pair[0].weights_in(0), pair[1].weights_in(0)), namespace(kernels).stack(kernels))
+    return features.reshape(-1, *features.shape[2:])
 
 
 def _sandwich(

@@ -17,7 +17,8 @@ from jaxqtt.vertices.table.kept import kept_tables_of
 from jaxqtt.vertices.table.lookup import Table
 from jaxqtt.vertices.table.nodes import Axes, planned_axes
 from jaxqtt.vertices.table.region import Region, Request, region_of
-from jaxqtt.vertices.table.tabulation import tabulate, tabulate_on
+from jaxqtt.vertices.table.tabulation import tabulate
+from jaxqtt.vertices.table.traced import tabulate_on
 
 # Compiling a traced table takes long, so a sum that is done in this many seconds stays.
 _QUICK_TRACED_SUM = 5.0
@@ -65,7 +66,8 @@ class TableSource(NamedTuple):
 
     def built(self, request: Request, filled_on: jax.Device | None = None) -> Table | None:
         """None if no table of bounded size is good enough."""
-        region = self._region(request)
+        # Splits of equal reach have tables of one shape, so in traced code the compiler shares their kernels.
+        region = self._region(request)._replace(for_every_channel=True)
         if is_traced(self.four_point):
             if not region.resolvable:
                 return None
@@ -80,7 +82,7 @@ class TableSource(NamedTuple):
         with outside_any_trace():
             four_point = jax.tree.map(np.asarray, self.four_point)
             obeyed = partial(kept.obeys, four_point.estimator)
-            region = region._replace(for_every_channel=True, filled_on=filled_on)
+            region = region._replace(filled_on=filled_on)
             if (built := tabulate(four_point, region, request, obeyed)) is None:
                 self.cache.refused = request
                 return None

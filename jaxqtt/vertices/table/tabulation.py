@@ -5,39 +5,31 @@
 3. Fill in the values at the nodes. What an exact symmetry of the spectra gives is copied instead.
 4. Verify: the planes against the exact sum, and the table against the planes between its nodes.
 
-`tabulate` does this for a concrete function, and refines what fails. `tabulate_on` takes given nodes, and is traceable.
+`tabulate` does this for a concrete function, and refines what fails. `traced` takes given nodes instead.
 """
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxqtt.alarms import alarm
-from jaxqtt.arrays import Array, is_traced, namespace
-from jaxqtt.devices import full_precision
-from jaxqtt.errors import ConvergenceWarning
+from jaxqtt.arrays import Array, namespace
 from jaxqtt.progress import activity
-from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.table.filling import exact_rows, fill
 from jaxqtt.vertices.table.four_point import FourPointFunction, memory_budget
 from jaxqtt.vertices.table.images import Obeyed, Original, in_order, originals
-from jaxqtt.vertices.table.lookup import VERIFIED_SHARE, SplitTable, Table, look_up
-from jaxqtt.vertices.table.nodes import Axes, Scan
+from jaxqtt.vertices.table.lookup import VERIFIED_SHARE, SplitTable, Table
+from jaxqtt.vertices.table.nodes import Scan
 from jaxqtt.vertices.table.region import Region, Request
 from jaxqtt.vertices.table.tiles import AnyPlanes, TiledPlanes
-from jaxqtt.vertices.table.verification import interpolation_error, peak_of, planes_error, probes
+from jaxqtt.vertices.table.verification import interpolation_error, peak_of, planes_error
 
-# The terms of a vertex cancel, which magnifies the error of a kernel by a few hundred. Traced code assumes this.
-_CANCELLATION = 1e3
-# The share of the accuracy for a single kernel, which leaves room for that cancellation.
-_KERNEL_SHARE = 1e-4
+# The share of the accuracy for a single kernel. The terms of a vertex cancel, which magnifies its error.
+KERNEL_SHARE = 1e-4
 # The error of a basis mostly averages out in the sum over energies. Where that can be checked, this is tried first.
 _BASIS_SHARE = 0.1
 _SINGLE_PRECISION_FROM = 5e-5
@@ -53,10 +45,6 @@ _LEAST_GAIN = 0.8
 _SINGLE_ROUNDING, _DOUBLE_ROUNDING, _SINGLE_RANGE = 3e-7, 1e-15, (1e-25, 1e25)
 # The imaginary part is a little larger between the nodes than on them.
 _BETWEEN_NODES = 1.25
-_MISSED = (
-    "the table of this traced function misses its accuracy; table_error has the error reached. Ask for a finer "
-    "accuracy than you need, or take the nodes of a close concrete function with tabulated(like=...)"
-)
 
 
 class Built(NamedTuple):
@@ -82,11 +70,11 @@ def _verified_planes(
     # Anomalous terms cancel too many digits for single precision.
     tries_single = accuracy >= _SINGLE_PRECISION_FROM and not four_point.formalism.anomalous_kernels
     choices: list[tuple[float, type]] = [(_BASIS_SHARE, np.complex64)] if tries_single else []
-    choices += [(basis_share, np.complex128) for basis_share in (_BASIS_SHARE, _KERNEL_SHARE, 0.0)]
+    choices += [(basis_share, np.complex128) for basis_share in (_BASIS_SHARE, KERNEL_SHARE, 0.0)]
     for basis_share, dtype in choices:
         # Single precision may overflow in unusual units; the comparison below then fails.
         with np.errstate(all="ignore"):
-            found = four_point.planes(region, accuracy * min(basis_share, _KERNEL_SHARE), accuracy * basis_share, dtype)
+            found = four_point.planes(region, accuracy * min(basis_share, KERNEL_SHARE), accuracy * basis_share, dtype)
             if found is None:
                 return
             planes = found if region.filled_on is None else TiledPlanes(found, region.filled_on)
@@ -176,7 +164,7 @@ def _imaginary_part(table: SplitTable, region: Region) -> Float[Array, ""]:
     return (xp.abs(planes[..., 1]).max(axis=(1, 3)) * (is_needed[:, :, None] & is_needed[:, None])).max()
 
 
-def _table(
+def new_table(
     splits: tuple[SplitTable, ...],
     region: Region,
     constant: Float[Array, ""],
@@ -197,7 +185,7 @@ def _assembled(
         imaginary = _BETWEEN_NODES * sum(attempt.original.multiplicity * attempt.imaginary for attempt in attempts)
     error, peak = verified.error + _total_error(attempts), verified.peak
     error, imaginary = (size / peak if peak else 0.0 for size in (error, imaginary))
-    return _table(tables, region, np.array(constant), reach, error, peak, imaginary)
+    return new_table(tables, region, np.array(constant), reach, error, peak, imaginary)
 
 
 def _with_images(table: Table, splits: Sequence[Original]) -> Table:
@@ -210,7 +198,7 @@ def tabulate(four_point: FourPointFunction, region: Region, request: Request, ob
     """A table verified to the accuracy times the largest value, or None if no table of bounded size is that good."""
     (accuracy, reach, _), constant = request, float(four_point.constant())
     if not four_point.splits():
-        return Built(_table((), region, np.array(constant), reach), np.zeros(4))
+        return Built(new_table((), region, np.array(constant), reach), np.zeros(4))
     if not region.resolvable:
         return None
     usable: Obeyed = obeyed if four_point.is_one_component else lambda symmetry: False
@@ -223,30 +211,3 @@ def tabulate(four_point: FourPointFunction, region: Region, request: Request, ob
             is_real = verified.peak and table.error + table.imaginary <= allowed
             return Built(_with_images(table.real() if is_real else table, splits), verified.summit)
     return None
-
-
-@full_precision
-def tabulate_on(
-    four_point: FourPointFunction, region: Region, axes: Mapping[Split, Axes], reach: float, accuracy: float
-) -> Table | None:
-    """A table on given nodes, which works under `jit`, `vmap` and `grad`. It raises an alarm if it misses `accuracy`.
-
-    None if it would not fit in memory.
-    """
-    constant = jnp.asarray(four_point.constant(), float)
-    if not axes:
-        return _table((), region, constant, reach)
-    if 16 * sum(own.entries(region.chart) for own in axes.values()) > memory_budget():
-        return None
-    if (planes := four_point.planes(region, accuracy * _KERNEL_SHARE, accuracy * _KERNEL_SHARE, np.complex128)) is None:
-        return None
-    tables = tuple(fill(planes, region.chart, split, own, np.complex128) for split, own in axes.items())
-    unverified = _table(tables, region, constant, reach, error=math.inf, peak=0.0, imaginary=math.inf)
-
-    # The error is a diagnosis, and carries no derivative.
-    planes, fixed = jax.lax.stop_gradient((planes, unverified)) if is_traced(planes, constant) else (planes, unverified)
-    peak = jnp.abs(look_up(fixed, region.chart.unit * probes(region, reach) @ region.legs.T)).max()
-    total = sum(interpolation_error(planes, region, axes[table.split], table) for table in fixed.splits)
-    error = jnp.where(total == 0, 0, total / peak) + _CANCELLATION * planes.kernel_error
-    constant = constant * alarm(~(error <= VERIFIED_SHARE * accuracy), _MISSED, ConvergenceWarning)
-    return Table(tables, region.chart, constant, np.array(reach), error, peak, np.array(math.inf))

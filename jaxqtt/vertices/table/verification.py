@@ -31,7 +31,7 @@ class Sample(NamedTuple):
     second: Float[Array, "rows legs"]
 
 
-def between_nodes(region: Region, split: Split, axes: Axes) -> Sample:
+def between_nodes(region: Region, split: Split, axes: Axes, legs_per_row: int = _NEAR_LEGS) -> Sample:
     """Existing frequencies about midway between the nodes, where interpolation is worst."""
     chart, rng, b_reach = region.chart, np.random.default_rng(0), region.bosonic_reach(split)
     middle_b, middle_legs = ((np.asarray(axis.nodes)[1:] + np.asarray(axis.nodes)[:-1]) / 2 for axis in axes)
@@ -42,34 +42,45 @@ def between_nodes(region: Region, split: Split, axes: Axes) -> Sample:
     signs, near = np.resize(chart.signs, len(b)), near_legs(chart, b, middle_legs)
     usable = (near >= -region.leg_reach) & (near < b[:, None] / 2) & (np.abs(near) > 1e-3 * (chart.scale or 1))
     first, second = (
-        np.stack([np.resize(rng.permutation(row[mask]), _NEAR_LEGS) for row, mask in zip(near, usable)])
+        np.stack([np.resize(rng.permutation(row[mask]), legs_per_row) for row, mask in zip(near, usable)])
         for _ in range(2)
     )
     return Sample(signs * b, *(signs[:, None] * chart.snap(legs, fermionic=True) for legs in (first, second)))
 
 
-def _interpolated(table: SplitTable, chart: Chart, row: Sample) -> Complex[Array, "first second"]:
-    """The table on one row of a sample."""
-    count, sign = len(table.fermionic.nodes), namespace(row).where(row.b < 0, -1, 1)
-    plane = table.plane(chart, row.b).reshape(2, count, -1)
-    first, second = (
-        table.fermionic.dense_matrix(chart.position(chart.stretch(sign * legs, sign * row.b))) for legs in row[1:]
-    )
-    values = (second @ (first @ plane).reshape(-1, count, 2)).reshape(2 * len(first), -1, 2)
+def _interpolated(
+    plane: Float[Array, "2*nodes 4*nodes"], first: Float[Array, "x nodes"], second: Float[Array, "y nodes"]
+) -> Complex[Array, "2*x 2*y"]:
+    """A plane of a table at other legs, given by their weights on the nodes."""
+    count = first.shape[1]
+    values = (second @ (first @ plane.reshape(2, count, -1)).reshape(-1, count, 2)).reshape(2 * len(first), -1, 2)
     return values[..., 0] + 1j * values[..., 1]
+
+
+def error_on(
+    sample: Sample, exact: Complex[Array, "rows first second"], table: SplitTable, chart: Chart
+) -> Float[Array, ""]:
+    """The largest error of a table, against the `exact` planes of a sample."""
+    xp, sign = namespace(table.values, exact), np.where(sample.b < 0, -1, 1)[:, None]
+
+    def weights_of(legs: Float[Array, "rows legs"]) -> Float[Array, "rows legs nodes"]:
+        position = chart.position(chart.stretch(sign * legs, sign * sample.b[:, None]))
+        return table.fermionic.dense_matrix(position.ravel()).reshape(*legs.shape, -1)
+
+    def error_of(row: tuple[Array, ...]) -> Float[Array, ""]:
+        b, first, second, expected = row
+        return xp.abs(_interpolated(table.plane(chart, b), first, second) - expected).max()
+
+    rows = sample.b, weights_of(sample.first), weights_of(sample.second), exact
+    errors = np.array(list(map(error_of, zip(*rows)))) if xp is np else jax.lax.map(error_of, rows)
+    # The look-up also weights and sums in the table's precision.
+    return errors.max() + 4 * np.finfo(table.values.dtype).eps * xp.abs(exact).max()
 
 
 def interpolation_error(planes: AnyPlanes, region: Region, axes: Axes, table: SplitTable) -> Float[Array, ""]:
     """The largest error on a sample between the nodes."""
     sample = between_nodes(region, table.split, axes)
-    exact = exact_rows(planes, table.split, *map(np.asarray, sample))
-    if namespace(planes) is np:
-        found = np.stack([_interpolated(table, region.chart, Sample(*row)) for row in zip(*sample)])
-    else:
-        found = jax.lax.map(lambda row: _interpolated(table, region.chart, row), sample)
-    # The look-up also weights and sums in the table's precision.
-    xp = namespace(found, exact)
-    return xp.abs(found - exact).max() + 4 * np.finfo(table.values.dtype).eps * xp.abs(exact).max()
+    return error_on(sample, exact_rows(planes, table.split, *map(np.asarray, sample)), table, region.chart)
 
 
 def _at_all_scales(region: Region, split: Split) -> Sample:
