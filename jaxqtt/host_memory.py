@@ -1,7 +1,7 @@
 """How much memory this process may still take: the machine's, within the limits of its shell and its batch job."""
 
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -12,6 +12,7 @@ _CONTROL_GROUPS = {
     "": ("", "memory.max", "memory.current", "inactive_file"),
     "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 }
+_supervised_limits: list[int] = []
 
 
 def _left_in_shell() -> Iterator[int]:
@@ -39,5 +40,19 @@ def left_in_control_groups(root: Path = Path("/")) -> list[int]:
     return found
 
 
+@contextmanager
+def limited_to(limit: int | None) -> Iterator[None]:
+    """For a process that a supervisor stops if it grows beyond so many bytes, as Dask does."""
+    added = [limit] if limit else []
+    _supervised_limits.extend(added)
+    try:
+        yield
+    finally:
+        for own in added:
+            _supervised_limits.remove(own)
+
+
 def free_host_memory() -> int:
-    return max(0, min([int(psutil.virtual_memory().available), *_left_in_shell(), *left_in_control_groups()]))
+    supervised = [limit - psutil.Process().memory_info().rss for limit in _supervised_limits]
+    left = [int(psutil.virtual_memory().available), *_left_in_shell(), *left_in_control_groups(), *supervised]
+    return max(0, min(left))

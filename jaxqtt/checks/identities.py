@@ -99,8 +99,7 @@ def check_identities(
     worst_sum_rule = max((error for error in sum_rules if error is not None), default=None)
     density, magnetic = ward or (None, None)
     checks = Identities(max(ward) if ward else None, density, magnetic, schwinger_dyson, worst_sum_rule, skipped)
-    is_fitted = psfs.bath is not None and psfs.bath.fit_error is not None
-    if broadening is None and (psfs.sigma is None or psfs.unusable or is_fitted):
+    if broadening is None and (psfs.sigma is None or psfs.unusable or psfs.has_fitted_bath):
         return checks
     broadened = measured("real_frequencies", lambda: BroadenedSpectra(psfs, broadening or Keldysh(1, 1.0)))
     if broadened is None or (errors := measured("real_frequencies", broadened.errors)) is None:
@@ -119,5 +118,5 @@ def occupation(psfs: PSFs) -> float:
 def quasiparticle_weight(psfs: PSFs) -> float:
     """`Z = 1 / (1 - Im Σ(iπT) / πT)`, which is the true weight at temperatures far below the Kondo scale."""
     lowest = math.pi / float(psfs.beta)
-    sigma = complex(constructors.self_energy(psfs, Matsubara(1), estimator="symmetric")(lowest))
+    sigma = complex(constructors.self_energy(psfs, Matsubara(1))(lowest))
     return 1 / (1 - sigma.imag / lowest)

@@ -81,7 +81,7 @@ class BroadenedSpectra:
             self_energy(psfs, self.formalism, component="12"),
         )
         sigma = np.asarray(of_sigma(self.omega))
-        dynamic = self_energy(psfs, Matsubara(1), estimator="symmetric")(nu) - psfs.spectrum(MEAN).weights
+        dynamic = self_energy(psfs, Matsubara(1))(nu) - psfs.spectrum(MEAN).weights
         floor = 1e-12 * abs(float(psfs.U or 0))
         return RealFrequencyErrors(
             relative_error(sigma.imag, np.minimum(sigma.imag, 0), floor),

@@ -48,7 +48,7 @@ class VertexIdentities:
         self.unit = math.pi / psfs.beta
         self.far = _FAR * max(1.0, np.abs(psfs.spectrum(("F1", "F1dag")).energies[0]).max() / self.unit)
         self._green = correlator(psfs, self.formalism)
-        self._sigma = self_energy(psfs, self.formalism, estimator="symmetric")
+        self._sigma = self_energy(psfs, self.formalism)
         self._U = float(psfs.U or 0.0)
         self._noise = 1e-12 * abs(self._U)
 

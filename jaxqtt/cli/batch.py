@@ -153,7 +153,8 @@ def paper(
     from jaxqtt.jobs.paper import Reproduction, write_comparison
 
     started, folder = time.perf_counter(), how.output or Path("paper")
-    nrg = {"keep": keep} | ({} if per_decade is None else {"per_decade": per_decade})
+    # The paper's spectra have 8 bins per decade, and keep their bias. Coarser ones would not be like them with it.
+    nrg = {"keep": keep} | ({"sharpen": False} if per_decade is None else {"per_decade": per_decade})
     plan = Reproduction(formalism or FORMALISMS, vary or STUDIED_SETTINGS, max_bits, nrg)
     if not plan.settings:
         raise InputError("Matsubara vertices have no components to vary")

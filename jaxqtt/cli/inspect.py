@@ -34,11 +34,14 @@ def _loaded_summary(path: Path, group: str | None, green: str | None) -> Facts:
     from jaxqtt.files import dense
     from jaxqtt.files import psfs as spectra_files
     from jaxqtt.files.baths import holds_only_a_bath, load_impurity
+    from jaxqtt.files.lattice.wannier import is_wannier_file, load_lattice
     from jaxqtt.files.storage import format_of
     from jaxqtt.files.summary import summary
     from jaxqtt.files.triqs.archive import is_archive
     from jaxqtt.files.triqs.reading import load_triqs
 
+    if is_wannier_file(path):
+        return summary(load_lattice(path))
     if holds_only_a_bath(path, group):
         return summary(load_impurity(path, group=group))
     if is_archive(path):
@@ -51,7 +54,8 @@ def _loaded_summary(path: Path, group: str | None, green: str | None) -> Facts:
 
 def info(
     path: Annotated[
-        Path, Argument(help="A result, spectra in either format, a solver's archive, a bath or an ITensor file.")
+        Path,
+        Argument(help="A result, spectra in either format, a solver's archive, a bath, hoppings or an ITensor file."),
     ],
     group: opt.Group = None,
     green: opt.Green = None,

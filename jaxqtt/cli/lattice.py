@@ -1,8 +1,11 @@
 """Commands on a lattice: dmft and response."""
 
 import dataclasses
+import math
+import re
 import time
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -37,7 +40,7 @@ class LatticeOptions(OptionGroup):
     cubic: Annotated[float | None, _of_lattice(help="The cubic lattice with this t.")] = None
     triangular: Annotated[float | None, _of_lattice(help="The triangular lattice with this t.")] = None
     bethe: Annotated[float | None, _of_lattice(help="The Bethe lattice with this half width.")] = None
-    hoppings: Annotated[str | None, _of_lattice(help="A Wannier90 _hr.dat of one band.")] = None
+    hoppings: Annotated[str | None, _of_lattice(help="A Wannier90 _hr.dat or _tb.dat of one band.")] = None
 
     def choice(self, output: Path) -> "LatticeChoice":
         from jaxqtt.jobs.lattice.choice import LatticeChoice
@@ -60,7 +63,7 @@ def dmft(
     iterations: opt.Iterations = defaults.DMFT_ITERATIONS,
     memory: opt.Memory = defaults.DMFT_MEMORY,
     damping: opt.Damping = defaults.DMFT_DAMPING,
-    keep: opt.Keep = defaults.DMFT_KEEP,
+    keep: opt.Keep = None,
     ratio: opt.Ratio = defaults.DMFT_RATIO,
     shifts: opt.Shifts = defaults.DMFT_SHIFTS,
     resume: opt.Resume = False,
@@ -93,7 +96,7 @@ class SpectraOptions(OptionGroup):
     """But for `psfs`, they are named like the settings of the NRG."""
 
     psfs: Annotated[Path | None, _of_spectra(help="Keep them in this file, or take them from it.")] = None
-    keep: Annotated[int | None, _of_spectra(help=f"States kept per shell; {defaults.NRG_KEEP} by default.")] = None
+    keep: Annotated[int | None, _of_spectra(help="States kept per shell; by default enough for Σ to 1 %.")] = None
     ratio: Annotated[float | None, _of_spectra(help=f"Λ; {defaults.NRG_RATIO:g} by default.")] = None
     shifts: Annotated[int | None, _of_spectra(help=f"Discretisations; {defaults.NRG_SHIFTS} by default.")] = None
     per_decade: Annotated[int | None, _of_spectra(help="Energy bins; at most 8 by default.")] = None
@@ -108,6 +111,7 @@ class RealOptions(OptionGroup):
     """They are named like the settings of a `RealResponseJob` and of `retarded_susceptibility`."""
 
     momenta: Annotated[int | None, _of_real(help=f"On the path; {defaults.PATH_MOMENTA} by default.")] = None
+    path: Annotated[str | None, _of_real(help='Its corners in units of π, as "G=0,0 X=1,0 K=2/3,2/3".')] = None
     reach: Annotated[float | None, _of_real(help="The highest frequency; by default half the band's width.")] = None
     gamma: Annotated[float | None, _of_real(help="Linear broadening; T/2 by default.")] = None
     sigma: Annotated[float | None, _of_real(help="Logarithmic broadening; by default from the shifts.")] = None
@@ -124,7 +128,16 @@ class RealOptions(OptionGroup):
 
         given: Facts = {name: value for name, value in (vars(self) | more).items() if value is not None}
         of_path = {name: given.pop(name) for name in ("momenta", "frequencies", "reach") if name in given}
-        return RealResponseJob(lattice, channel, mesh, RealSettings(**given), **of_path)
+        corners = _corners(given.pop("path")) if "path" in given else None
+        return RealResponseJob(lattice, channel, mesh, RealSettings(**given), path=corners, **of_path)
+
+
+def _corners(text: str) -> tuple[tuple[str, tuple[float, ...]], ...]:
+    try:
+        named = [corner.split("=") for corner in re.sub(r"\s*([,=])\s*", r"\1", text).split()]
+        return tuple((name, tuple(math.pi * Fraction(part) for part in parts.split(","))) for name, parts in named)
+    except (ValueError, ZeroDivisionError):
+        raise InputError(f'--path lists corners in units of π, as "G=0,0 X=1,0 K=2/3,2/3"; got {text!r}') from None
 
 
 def _source(
@@ -150,8 +163,12 @@ def _source(
     passing = output.with_name(f"{output.name}.spectra")
     problem = solution.impurity_problem(**spectra.settings)
     if spectra.psfs is not None:
-        return solution.lattice, Spectra.solved(problem, spectra.psfs, False, "name another file with --psfs")
-    return solution.lattice, Spectra.solved(problem, passing, afresh)._replace(passing=passing)
+        source = Spectra.solved(problem, spectra.psfs, False, "name another file with --psfs")
+    else:
+        source = Spectra.solved(problem, passing, afresh)._replace(passing=passing)
+    return solution.lattice, source._replace(
+        dmft_residual=None if solution.report.converged else solution.report.residual
+    )
 
 
 def response(
@@ -172,6 +189,7 @@ def response(
         float | None, Option(help=f"Of the train on a fine mesh; {defaults.RESPONSE_TOL:g} by default.")
     ] = None,
     accuracy: opt.Accuracy = None,
+    foreign_bath: Annotated[bool, Option("--foreign-bath", help="Allow a bath that is not this lattice's.")] = False,
     device: opt.Device = None,
     resume: opt.Resume = False,
     overwrite: opt.Overwrite = False,
@@ -199,6 +217,9 @@ def response(
         else ResponseJob(band, kind, sizes, frequencies, box, tol, accuracy)
     )
     with on_device(device), progress_bars() as listener:
-        result = job.to_file(source, output, overwrite, resume, listener)
+        result = job.to_file(source._replace(foreign_bath=foreign_bath), output, overwrite, resume, listener)
     show({"file": str(output), **summary(result), "seconds": time.perf_counter() - started}, json)
     result.warn()
+    if source.dmft_residual is not None:
+        echo(f"not converged: this response rests on a DMFT residual of {source.dmft_residual:.2g}", err=True)
+        raise Exit(NOT_CONVERGED)

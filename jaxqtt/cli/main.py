@@ -1,6 +1,7 @@
 """The entry point: the list of commands, and the one place where errors become messages and exit codes."""
 
 import gc
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -91,6 +92,9 @@ def _prepare_for_work() -> None:
 
 
 def main() -> None:
+    # A pipe on Windows has no Greek letters.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     tune_process()
     share_the_gpu()
     once_jax_is_imported(_prepare_for_work)

@@ -55,7 +55,9 @@ ITERATION_PANEL, NRG_PANEL = "The iteration", "NRG"
 Iterations = Annotated[int, Option(help="At most this many.", rich_help_panel=ITERATION_PANEL)]
 Memory = Annotated[int, Option(help="Iterations that Anderson mixing combines.", rich_help_panel=ITERATION_PANEL)]
 Damping = Annotated[float, Option(help="The share of the old state that is kept.", rich_help_panel=ITERATION_PANEL)]
-Keep = Annotated[int, Option(help="States kept per shell.", rich_help_panel=NRG_PANEL)]
+Keep = Annotated[
+    int | None, Option(help="States kept per shell; by default enough for Σ to 1 %.", rich_help_panel=NRG_PANEL)
+]
 Ratio = Annotated[float, Option(help="Λ, the ratio between the cuts of the band.", rich_help_panel=NRG_PANEL)]
 Shifts = Annotated[int, Option(help="Discretisations to average over.", rich_help_panel=NRG_PANEL)]
 

@@ -9,7 +9,7 @@ from typer import Option
 
 from jaxqtt.cli import options as opt
 from jaxqtt.cli.display import progress_bars, show, show_notes
-from jaxqtt.defaults import NRG_KEEP, NRG_RATIO, NRG_SHIFTS
+from jaxqtt.defaults import NRG_RATIO, NRG_SHIFTS
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.jobs.listener import Listener
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from jaxqtt.spectra.psfs import PSFs
 
 _NRG = opt.NRG_PANEL
-_SHARPEN = "Remove the bias of binning; on by default below 8 bins per decade."
+_SHARPEN = "Remove the bias of binning; on by default."
 
 
 def _physics(psfs: "PSFs", listener: Listener, broadening: "Keldysh | None" = None) -> dict[str, object]:
@@ -41,7 +41,7 @@ def solve(
     output: opt.Output,
     impurity: opt.ImpurityOptions,
     bath: opt.BathOptions,
-    keep: opt.Keep = NRG_KEEP,
+    keep: opt.Keep = None,
     ratio: opt.Ratio = NRG_RATIO,
     shifts: opt.Shifts = NRG_SHIFTS,
     per_decade: Annotated[int | None, Option(help="Energy bins; at most 8 by default.", rich_help_panel=_NRG)] = None,

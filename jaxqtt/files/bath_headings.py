@@ -61,7 +61,9 @@ def _readings(table: Table) -> Iterator[list[str]]:
         joined = re.sub(r"(1/(pi|π))\s+", r"\1", joined)
         words = [word for word in re.split(r"[\s,;|]+", joined) if re.search(_ANY_NAME, word)]
         spaced = re.split(r"\s\s+|\t", text.strip())
-        for names in (table.fields_of(joined), joined.split(), re.split(r"[,;|]", joined), spaced, words):
+        # In "re im omega" no space lies within a name.
+        apart = re.split(r"[\s,;|]+", text.strip())
+        for names in (table.fields_of(joined), joined.split(), re.split(r"[,;|]", joined), spaced, words, apart):
             if len(names) == table.width:
                 yield [re.sub(r"[\s\"']", "", name) for name in names]
 

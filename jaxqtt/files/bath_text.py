@@ -19,13 +19,14 @@ from jaxqtt.spectra.impurity import (
     WEISS_FIELD,
     Impurity,
     Values,
+    looks_like_a_propagator,
     matsubara_impurity,
     mean_of_spins,
     real_axis_impurity,
-    warn_if_propagator,
 )
 
 _SAY_WHICH = 'say which with axis="real" or "matsubara" (--bath-axis on the command line)'
+_NAME_IT = "If it is Δ or G0, call the file or its columns so, as in Delta.dat or '# nu ReDelta ImDelta'"
 _PARAMETERS = {"beta": "(?i:beta|β)", "level": "(?i:level|eps_?d|epsilon_?d|e_d)", "U": "U"}
 
 Points = Float[np.ndarray, " points"]
@@ -143,12 +144,18 @@ def _read(table: Table, stem: str, axis: str | None, tol: float | None) -> Impur
     is_weiss_field = not is_hybridisation and (is_named or bool(re.fullmatch(f"(?i){WEISS_FIELD}", stem)))
     if is_weiss_field and samples.axis == "real" and not samples.spins[0].real.any():
         raise InputError("this is called like G0, of which a bath needs both the real and the imaginary part")
+    is_unnamed = not is_hybridisation and not is_weiss_field
+    mentions_other = heading is not None and heading.mentions(r"im(ag)?\W?(g\b|sigma|σ)")
+    if is_unnamed and (mentions_other or re.fullmatch(f"(?i){OTHER_FUNCTION}", stem)):
+        raise InputError(f"the table is called like G or Σ, and neither gives the bath. {_NAME_IT}")
     impurity = _impurity_of(samples, tol, is_weiss_field)
-    if not is_hybridisation and not is_weiss_field:
-        if re.fullmatch(f"(?i){OTHER_FUNCTION}", stem) or (heading and heading.mentions(r"im(ag)?\W?(g\b|sigma|σ)")):
-            warnings.warn("the table is called like G or Σ, and is taken for Δ as it stands", stacklevel=4)
-        elif samples.spins[0].real.any():
-            warn_if_propagator("the table", impurity)
+    # Two columns on the real axis are -Im Δ by convention.
+    if (
+        is_unnamed
+        and (impurity.bath.is_discrete or samples.spins[0].real.any())
+        and looks_like_a_propagator(impurity.bath)
+    ):
+        raise InputError(f"the table has the weight 1 of a propagator, and may be G, G0 or Δ. {_NAME_IT}")
     if heading and (others := [name for at, name in enumerate(heading.names) if name and at not in heading.used]):
         impurity = impurity.noting(f"the columns {', '.join(others)} are not used")
     return _with_comments(impurity, table)

@@ -33,7 +33,7 @@ def _read(path: Path, axis: str | None, tol: float | None, group: str | None, wh
                 return read_hybridisation(file, group, axis, tol, whole)
             if axis == "real":
                 raise InputError("w2dynamics has no hybridisation on the real axis")
-            return read_w2dynamics(file, group, tol)
+            return read_w2dynamics(file, group, tol, whole)
     if group is not None and path.is_file():
         raise InputError(f"{path}: group is for TRIQS archives, and this is no HDF5 file")
     return read_bath_text(path, axis, tol)

@@ -13,7 +13,7 @@ from jaxqtt.files import munrg
 from jaxqtt.files.bath_groups import read_bath, write_bath
 from jaxqtt.files.storage import PathLike, plain, read_array, read_hdf5, write_hdf5
 from jaxqtt.spectra.operators import SPINS, Key, conjugate_tuple
-from jaxqtt.spectra.psfs import PARAMETERS, LazySpectra, PSFs
+from jaxqtt.spectra.psfs import PARAMETERS, SOLVER_ERRORS, LazySpectra, PSFs
 from jaxqtt.spectra.spectrum import Spectrum, in_single_precision
 
 FORMAT = "jaxqtt-psfs"
@@ -63,9 +63,9 @@ def _read_file(path: Path, overrides: Facts) -> PSFs:
             psfs = psfs.replace(unusable=tuple((name, plain(why)) for name, why in file["unusable"].attrs.items()))
         if "bath" in file:
             psfs = psfs.replace(bath=read_bath(file["bath"]))
-        if "bath_error" in file.attrs:
-            psfs = psfs.replace(bath_error=require_positive("bath_error", file.attrs["bath_error"], or_zero=True))
-        elif psfs.bath is not None and psfs.bath.kind == "tabulated" and "flow" in file:
+        for name in (name for name in SOLVER_ERRORS if name in file.attrs):
+            psfs = psfs.replace(**{name: require_positive(name, file.attrs[name], or_zero=True)})
+        if psfs.bath_error is None and psfs.bath is not None and psfs.bath.kind == "tabulated" and "flow" in file:
             message = "these spectra are from chains that were not checked against their bath, and may be far off"
             warnings.warn(f"{path}: {message}; solve again", stacklevel=3)
         if "settings" in file:
@@ -150,8 +150,7 @@ def save_psfs(path: PathLike, psfs: PSFs, *, format: str = "hdf5", overwrite: bo
             file.create_group("unusable").attrs.update(psfs.unusable)
         if psfs.bath is not None:
             write_bath(file.create_group("bath"), psfs.bath)
-        if psfs.bath_error is not None:
-            file.attrs["bath_error"] = psfs.bath_error
+        file.attrs.update({name: getattr(psfs, name) for name in SOLVER_ERRORS if getattr(psfs, name) is not None})
         if psfs.settings is not None:
             file.create_group("settings").attrs.update(psfs.settings)
         if psfs.flow is not None:

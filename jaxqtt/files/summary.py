@@ -3,10 +3,14 @@
 import math
 from collections.abc import Mapping
 
+import numpy as np
+
 from jaxqtt.description import STAMPS, Facts
 from jaxqtt.files.members import describes_members
 from jaxqtt.files.results import LATTICE_FORMATS, LatticeResult, Result
 from jaxqtt.files.train_facts import REPORTED, components_summary, cores_summary
+from jaxqtt.lattice.geometry import Geometry
+from jaxqtt.lattice.hoppings import Lattice
 from jaxqtt.parquet.result import ParquetResult
 from jaxqtt.quantics.combined import CombinedTrain
 from jaxqtt.quantics.grid import QuanticsGrid
@@ -66,7 +70,22 @@ def _batch_summary(batch: QuanticsTrain) -> Facts:
     return facts | {"members": members}
 
 
-def summary(content: Result | Measurement | Impurity | PSFs) -> Facts:
+def _lattice_summary(lattice: Lattice) -> Facts:
+    hops = Geometry.of(lattice).hops
+    amplitudes = dict(zip(map(tuple, lattice.steps.tolist()), np.asarray(lattice.amplitudes).real.tolist()))
+    return {
+        "kind": "hoppings",
+        "lattice": str(lattice),
+        "mean_energy": float(lattice.mean_energy),
+        "band_edges": (lattice.band.energies[[0, -1]] + lattice.mean_energy).tolist(),
+        "nearest_hoppings": {str(hop): amplitudes[hop] for hop in map(tuple, hops.tolist())},
+        "cell": None if lattice.cell is None else lattice.cell.tolist(),
+    }
+
+
+def summary(content: Result | Measurement | Impurity | PSFs | Lattice) -> Facts:
+    if isinstance(content, Lattice):
+        return _lattice_summary(content)
     if isinstance(content, LatticeResult):
         return {"kind": LATTICE_FORMATS[type(content)].kind, **content.facts}
     if isinstance(content, Impurity):

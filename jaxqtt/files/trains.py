@@ -111,17 +111,16 @@ def write_result(group: h5py.Group, result: Trains) -> None:
         write_description(group, result)
         if result.report is not None:
             write_report(group.create_group("report"), result.report)
-    elif isinstance(result, Mapping) and all(
-        isinstance(name, str) and name.isidentifier() or str(name).isdigit() for name in result
-    ):
+    elif isinstance(result, Mapping):
+        for name in result:
+            if not (isinstance(name, str) and name.isidentifier() or str(name).isdigit()):
+                raise InputError(f"the key {name!r} cannot be saved; use only letters, digits and _, as in 'U0_2'")
         group.attrs["kind"] = "components"
         members = group.create_group("components")
         for name, member in result.items():
             write_result(members.create_group(str(name)), member)
     else:
-        raise InputError(
-            f"only trains, and dictionaries of them with plain names, can be saved; got {type(result).__name__}"
-        )
+        raise InputError(f"only trains, and dictionaries of them, can be saved; got {type(result).__name__}")
 
 
 def read_result(group: h5py.Group) -> Trains:

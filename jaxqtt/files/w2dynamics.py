@@ -11,6 +11,9 @@ from jaxqtt.files.triqs.hybridisation import OPTION
 from jaxqtt.spectra.causal_fit import OnMatsubara
 from jaxqtt.spectra.impurity import Impurity, matsubara_impurity, mean_of_spins
 
+# By the kind of Hamiltonian. The others read a matrix from a file of their own.
+_KEY_OF_U = {"density": "udd", "kanamori": "udd", "coulomb": "f0"}
+
 
 def is_w2dynamics(file: h5py.File) -> bool:
     return ".axes" in file and ".config" in file
@@ -31,7 +34,21 @@ def _impurity_group(file: h5py.File, group: str | None) -> h5py.Group:
     raise InputError(f"{group or 'the file'} holds no hybridisation fiw of w2dynamics")
 
 
-def read_w2dynamics(file: h5py.File, group: str | None, tol: float | None) -> Impurity:
+def _with_interaction(impurity: Impurity, settings: h5py.AttributeManager, atom: str) -> Impurity:
+    """`udd` is always written, also by runs that take U from elsewhere."""
+    for key in ("general.uw", "general.uw_mat", f"{atom}.phonon", f"{atom}.screening"):
+        if plain(settings.get(key, 0)):
+            raise InputError(f"{key} is set, so the interaction depends on frequency; only a static U is supported")
+    kind = str(plain(settings.get(f"{atom}.hamiltonian", "Density")))
+    if kind.lower() not in _KEY_OF_U:
+        return impurity.noting(f"U is not in the file, since its Hamiltonian is {kind}")
+    if (key := f"{atom}.{_KEY_OF_U[kind.lower()]}") not in settings:
+        return impurity
+    return impurity.with_stored("U", require_real(key, plain(settings[key])), f"{key} of .config")
+
+
+def read_w2dynamics(file: h5py.File, group: str | None, tol: float | None, whole: bool) -> Impurity:
+    """Only if it is to be `whole` does it look for U."""
     atom, settings = _impurity_group(file, group), member(file, ".config").attrs
     name, nu, stored = (
         atom.name.lstrip("/"),
@@ -48,8 +65,8 @@ def read_w2dynamics(file: h5py.File, group: str | None, tol: float | None) -> Im
     if "general.beta" in settings:
         impurity = impurity.with_stored("beta", require_positive("beta", plain(settings["general.beta"])), ".config")
     number = re.search(r"ineq-0*(\d+)", name)
-    if (key := f"atoms.{number[1] if number else 1}.udd") in settings:
-        impurity = impurity.with_stored("U", require_real(key, plain(settings[key])), ".config")
+    if whole:
+        impurity = _with_interaction(impurity, settings, f"atoms.{number[1] if number else 1}")
     if "muimp" not in atom:
         return impurity
     spins = np.unique(read_array(member(atom, "muimp/value")).real)

@@ -17,6 +17,7 @@ from jaxqtt.fixed_point.mixing import AndersonMixer, State
 from jaxqtt.progress import activity
 
 CONVERGED = "the residual is within tol"
+OUT_OF_ITERATIONS = "the limit of iterations was reached; raise it"
 # Far from the solution, operations need only this share of the residual; but no more than this multiple of their own.
 _EARLY_SHARE, _EARLY_LIMIT = 0.01, 16
 # After this many iterations without progress, operations are made stricter or the run is given up.
@@ -182,4 +183,4 @@ def fixed_point(
             if monitor is not None:
                 monitor(run.state, run.history)
     residual, state = run.best
-    return Outcome(state, residual, reason or "the limit of iterations was reached; raise it", tuple(run.history))
+    return Outcome(state, residual, reason or OUT_OF_ITERATIONS, tuple(run.history))

@@ -100,7 +100,7 @@ def compress_family_to_file(
         warnings.simplefilter("ignore", ConvergenceWarning)
         result: Trains = family.of_all_components() if jobs[0].component == "all" else family.of_one_component()
     with run.finishing():
-        save(output, stamped(result, stamp), overwrite=overwrite)
+        save(output, stamped(result, stamp), overwrite=run.replaces_output)
     return {"file": str(output), **summary(result)}
 
 

@@ -1,17 +1,21 @@
 """Work on the workers of a Dask cluster, which may leave at any time."""
 
 import os
+import time
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple, Self, TypeAlias
 
 from jaxqtt.description import Facts
 from jaxqtt.errors import InputError
+from jaxqtt.host_memory import limited_to
 from jaxqtt.jobs.resuming import checkpoint_of
+from jaxqtt.process_settings import tune_process
 from jaxqtt.processes import Finished, as_worker
 from jaxqtt.threads import usable_cores
 
-_CONNECT_SECONDS = 15
+_CONNECT_SECONDS, _PATIENCE_SECONDS, _POLL_SECONDS = 15, 10.0, 0.05
 # One line of a table of results.
 Row: TypeAlias = Facts
 
@@ -27,8 +31,12 @@ def _share_of_cores() -> int:
 
 
 def _on_worker(work: Callable[[], Row]) -> Finished[Row]:
-    """Dask starts its workers with one BLAS thread, whatever cores they have."""
-    return as_worker(work, _share_of_cores())
+    """Dask starts its workers with one BLAS thread, whatever cores they have, and has them give back freed memory."""
+    from distributed import get_worker
+
+    tune_process()
+    with limited_to(get_worker().memory_manager.memory_limit):
+        return as_worker(work, _share_of_cores())
 
 
 def _last_progress(output: Path) -> int | None:
@@ -68,9 +76,24 @@ class Cluster:
         self._submissions[future.key] = _Submission(output, work, progress)
         self._running.add(future)
 
+    def _wait_for_any(self) -> None:
+        """New workers may come at any time, as from a queue. So it goes on waiting without any, and says so once."""
+        looked, has_warned = time.monotonic(), False
+        while not self._running.has_ready():
+            time.sleep(_POLL_SECONDS)
+            if time.monotonic() - looked < _PATIENCE_SECONDS:
+                continue
+            looked, is_deserted = time.monotonic(), not self._client.nthreads()
+            if is_deserted and not has_warned:
+                message = f"the cluster has no workers, and {len(self._submissions)} jobs wait"
+                warnings.warn(f"{message}; start some, or stop with Ctrl-C and go on later with --resume", stacklevel=2)
+            has_warned = is_deserted
+
     def outcomes(self) -> Iterator[tuple[Path, Row | Exception]]:
         """As they finish, also of work that is submitted meanwhile."""
-        for future in self._running:
+        while not self._running.is_empty():
+            self._wait_for_any()
+            future = next(self._running)
             output, work, progress = self._submissions.pop(future.key)
             try:
                 finished = future.result()

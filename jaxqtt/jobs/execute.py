@@ -121,7 +121,7 @@ def compress_to_file(
                 state.save(run.checkpoint)
             raise
     with run.finishing():
-        save(output, result, overwrite=overwrite)
+        save(output, result, overwrite=run.replaces_output)
     return {"file": str(output), **summary(result)}
 
 

@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-from jaxqtt.defaults import NRG_KEEP, NRG_RATIO, NRG_SHIFTS
+from jaxqtt.defaults import NRG_RATIO, NRG_SHIFTS
 from jaxqtt.errors import InputError, require_real
 from jaxqtt.files.baths import load_impurity
 from jaxqtt.solving.nrg.problem import Problem
@@ -42,7 +42,7 @@ class Model:
     fit_tol: float | None = None
     energies: tuple[float, ...] | None = None
     couplings: tuple[float, ...] | None = None
-    keep: int = NRG_KEEP
+    keep: int | None = None
     ratio: float = NRG_RATIO
     shifts: int = NRG_SHIFTS
     per_decade: int | None = None

@@ -59,5 +59,5 @@ def parquet_to_file(
     with run.advising("the last iteration is"):
         result = solve(equations, bath, settings, state, earlier, keep)
     with run.finishing():
-        files.save_parquet(output, result, overwrite, stamp)
+        files.save_parquet(output, result, run.replaces_output, stamp)
     return result

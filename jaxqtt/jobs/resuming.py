@@ -69,9 +69,25 @@ class ResumableRun:
     def checkpoint(self) -> Path:
         return checkpoint_of(self.output)
 
+    @property
+    def _takes_up_result(self) -> bool:
+        """A checkpoint beside a result is that of a later run, which was told to overwrite it."""
+        return self.output.exists() and not (self.overwrite or self.checkpoint.exists())
+
+    @property
+    def replaces_output(self) -> bool:
+        """Whether this run may write over a result that is there."""
+        return self.overwrite or self.resume
+
+    def stamp_taken_up(self, read_result: Reader[object], read_checkpoint: Reader[object]) -> Mapping[str, object]:
+        """That of the file from which this run goes on. It is empty for a new run."""
+        if self._takes_up_result:
+            return read_result(self.output)[0]
+        return read_checkpoint(self.checkpoint)[0] if self.resume and self.checkpoint.exists() else {}
+
     def finished(self, read: Reader[Stored], stamp: Mapping[str, str]) -> Stored | None:
         """The result of an earlier run, if there is one to accept."""
-        return _stamped(self.output, read, stamp) if self.output.exists() and not self.overwrite else None
+        return _stamped(self.output, read, stamp) if self._takes_up_result else None
 
     def unfinished(self, read: Reader[Stored], stamp: Mapping[str, str]) -> Stored | None:
         """The checkpoint of an earlier run, if there is one to continue."""

@@ -1,6 +1,7 @@
 """Solving a model to a file, with a checkpoint per shift."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 from jaxqtt.files.psfs import load_psfs, save_psfs
@@ -10,6 +11,7 @@ from jaxqtt.jobs.resuming import ResumableRun, digest_of
 from jaxqtt.jobs.signals import uninterrupted
 from jaxqtt.solving.nrg.problem import Problem
 from jaxqtt.solving.nrg.solver import ShiftSum, solve
+from jaxqtt.solving.nrg.truncation import with_truncation
 from jaxqtt.spectra.psfs import PSFs
 
 
@@ -27,15 +29,27 @@ def _read_result(path: Path) -> tuple[dict[str, str], PSFs]:
     return stamp_of(psfs), psfs
 
 
+def _as_begun(problem: Problem, run: ResumableRun) -> Problem:
+    """Settings that are left to the solver are those of the result or the checkpoint that the run takes up."""
+    stamp = run.stamp_taken_up(_read_result, load_shifts)
+    stored = json.loads(str(stamp.get("settings", "{}")))
+    return replace(
+        problem, **{name: stored.get(name) for name in ("keep", "sharpen") if getattr(problem, name) is None}
+    )
+
+
 def solve_to_file(
     problem: Problem, output: Path, overwrite: bool = False, resume: bool = False, listener: Listener | None = None
 ) -> PSFs:
     """`resume` continues after the last finished shift, or accepts a finished result."""
-    listener, stamp = listener or Listener(), stamp_of(problem.without_spectra())
-    run = ResumableRun(output, overwrite, resume)
-    if (finished := run.finished(_read_result, stamp)) is not None:
+    listener, run = listener or Listener(), ResumableRun(output, overwrite, resume)
+    problem = _as_begun(problem, run)
+    if (finished := run.finished(_read_result, stamp_of(problem.without_spectra()))) is not None:
         return finished
-    done = run.unfinished(load_shifts, stamp) or ShiftSum()
+    done = run.unfinished(load_shifts, stamp_of(problem.without_spectra())) or ShiftSum()
+    listener.stage("choosing the truncation")
+    problem = with_truncation(problem)
+    stamp = stamp_of(problem.without_spectra())
 
     def keep(done: ShiftSum) -> None:
         with uninterrupted():
@@ -46,5 +60,5 @@ def solve_to_file(
         psfs = solve(problem, done, keep, listener.advance)
     listener.stage("writing")
     with run.finishing():
-        save_psfs(output, psfs, overwrite=overwrite)
+        save_psfs(output, psfs, overwrite=run.replaces_output)
     return psfs

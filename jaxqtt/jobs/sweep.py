@@ -50,6 +50,10 @@ def _model_row(problem: Problem, output: Path, overwrite: bool, listener: Listen
     return {}
 
 
+def _name_of_spectra(problem: Problem) -> str:
+    return f"psfs_U{problem.U:g}_beta{problem.beta:g}_{name_digest(stamp_of(problem.without_spectra()))}.h5"
+
+
 class _Planner:
     """Adds the work for each line of settings to a plan."""
 
@@ -65,7 +69,11 @@ class _Planner:
             problem = model.problem(impurity := model.impurity())
             if any(getattr(model, name) is None and value is not None for name, value in impurity_settings(impurity)):
                 warnings.warn(f"{model.bath}: {'; '.join(impurity.notes)}", stacklevel=2)
-            name = f"psfs_U{problem.U:g}_beta{problem.beta:g}_{name_digest(stamp_of(problem.without_spectra()))}.h5"
+            name = _name_of_spectra(problem)
+            # A folder that was begun when `sharpen` was off by default goes on with those spectra.
+            unsharpened = _name_of_spectra(dataclasses.replace(problem, sharpen=problem.sharpen or False))
+            if name not in self._begun.values() and unsharpened in self._begun.values():
+                name = unsharpened
             work = Work(partial(_model_row, problem), resumes_exactly=True, memory=problem.bytes_needed(MAX_SITES))
             self._files[model] = self.plan.add(name, work)
         return self._files[model]

@@ -47,6 +47,10 @@ def _hermitian(hoppings: Mapping[Vector, Scalar]) -> dict[Vector, Scalar]:
     vectors = sorted({*hoppings, *map(_opposite, hoppings)})
     sizes = [float(np.abs(value)) for vector, value in hoppings.items() if any(vector) and not is_traced(value)]
     for vector, value in hoppings.items():
+        if not any(vector) and not is_traced(value) and abs(complex(value).imag) > _HERMITIAN * max(sizes, default=0):
+            raise InputError(f"the on-site energy H{vector} must be real; got {value:.6g}")
+        if not any(vector):
+            continue
         partner = hoppings.get(_opposite(vector))
         if is_traced(value, partner):
             is_met = partner is not None
@@ -58,6 +62,16 @@ def _hermitian(hoppings: Mapping[Vector, Scalar]) -> dict[Vector, Scalar]:
                 f"the hoppings are not Hermitian: H(-R) must be the conjugate of H(R), but H{_opposite(vector)} {found}"
             )
     return {own: (hoppings.get(own, 0.0) + hoppings.get(_opposite(own), 0.0).conjugate()) / 2 for own in vectors}
+
+
+def _cell(given: ArrayLike | None, components: int) -> Frozen | None:
+    if given is None:
+        return None
+    cell = np.asarray(given)
+    is_matrix = cell.ndim == 2 and len(cell) == components and cell.dtype.kind in "iuf" and np.isfinite(cell).all()
+    if not is_matrix or np.linalg.matrix_rank(cell) < components:
+        raise InputError(f"the cell must be {components} independent primitive vectors, one in each row; got {given!r}")
+    return Frozen(cell.astype(float))
 
 
 def _shell(name: str, t: RealScalar, *vectors: Vector) -> dict[Vector, Scalar]:
@@ -79,10 +93,16 @@ class Lattice(Module):
     name: str = eqx.field(static=True)
     # Of the Bethe lattice, which has neither hoppings nor momenta.
     half_width: float | None = eqx.field(static=True, default=None)
+    _cell: Frozen | None = eqx.field(static=True, default=None)
 
     @classmethod
-    def from_hoppings(cls, hoppings: Mapping[Vector, Scalar], name: str = "hoppings") -> "Lattice":
-        """From H(R) for both R and -R, as in `{(1, 0): -1.0, (-1, 0): -1.0, ..}`. H(0) is the mean energy."""
+    def from_hoppings(
+        cls, hoppings: Mapping[Vector, Scalar], name: str = "hoppings", cell: ArrayLike | None = None
+    ) -> "Lattice":
+        """From H(R) for both R and -R, as in `{(1, 0): -1.0, (-1, 0): -1.0, ..}`. H(0) is the mean energy.
+
+        The rows of `cell` are the primitive vectors in space. Without it, the hoppings give the shape of the zone.
+        """
         if not isinstance(hoppings, Mapping) or not 0 < len(hoppings) <= MAX_HOPPINGS:
             raise InputError(f"hoppings must be a dictionary from 1 to {MAX_HOPPINGS} lattice vectors to their H(R)")
         given = {(vector := _vector(key)): _amplitude(vector, value) for key, value in hoppings.items()}
@@ -93,7 +113,8 @@ class Lattice(Module):
         hermitian = _hermitian(given)
         amplitudes = namespace(list(hermitian.values())).asarray(list(hermitian.values()))
         is_real = not is_traced(amplitudes) and not amplitudes.imag.any()
-        return cls(amplitudes.real if is_real else amplitudes, Frozen(list(hermitian)), name)
+        vectors = Frozen(list(hermitian))
+        return cls(amplitudes.real if is_real else amplitudes, vectors, name, None, _cell(cell, vectors.array.shape[1]))
 
     @classmethod
     def square(cls, t: RealScalar = 1.0, t_prime: RealScalar = 0.0, t_second: RealScalar = 0.0) -> "Lattice":
@@ -122,6 +143,11 @@ class Lattice(Module):
     def vectors(self) -> Int[np.ndarray, "hoppings components"]:
         """The R of the `amplitudes`."""
         return self._vectors.array
+
+    @property
+    def cell(self) -> Float[np.ndarray, "components space"] | None:
+        """The primitive vectors in space, if they were given."""
+        return None if self._cell is None else self._cell.array
 
     @property
     def directions(self) -> Int[np.ndarray, " dimension"]:
@@ -171,7 +197,9 @@ class Lattice(Module):
         array, components = namespace(k).asarray(k), self.vectors.shape[1]
         if array.dtype.kind not in "iuf" or not (is_traced(array) or np.isfinite(array).all()):
             raise InputError(f"momenta must be finite real numbers; got {k!r}")
-        if self.dimension == 1 and array.shape[-1:] not in ((1,), (components,)):
+        # On a chain, a plain list holds many momenta, also if it has three entries.
+        is_list = array.shape[-1:] != (1,) and (array.ndim == 1 or array.shape[-1:] != (components,))
+        if self.dimension == 1 and is_list:
             array = array[..., None]
         if array.shape[-1:] not in ((self.dimension,), (components,)):
             raise InputError(f"a momentum of this lattice has {self.dimension} components; got the shape {array.shape}")

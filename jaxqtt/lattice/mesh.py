@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxqtt.arrays import Array, RealsLike, is_traced, namespace
 from jaxqtt.errors import InputError, require_integer, require_memory
@@ -19,6 +19,8 @@ MAX_POINTS_PER_DIRECTION = 2**20
 _ON_THE_MESH = 1e-4
 # The energies, the symmetry's indices, and the arrays of one Fourier transform.
 _BYTES_PER_POINT = 160
+# A default mesh spans this many decay lengths of G.
+_DECAY_LENGTHS = 6.0
 
 Points = Int[np.ndarray, " points"]
 
@@ -34,7 +36,7 @@ class Mesh:
     def of(cls, lattice: Lattice, mesh: int | Sequence[int]) -> "Mesh":
         """From one number of points for all directions, or one for each."""
         lattice.require_momenta()
-        sizes = list(mesh) if isinstance(mesh, Sequence | np.ndarray) else [mesh] * lattice.dimension
+        sizes = np.asarray(mesh, object).tolist() if np.ndim(mesh) else [np.asarray(mesh).tolist()] * lattice.dimension
         if len(sizes) == lattice.vectors.shape[1]:
             sizes = [sizes[direction] for direction in lattice.directions]
         if len(sizes) != lattice.dimension:
@@ -73,19 +75,31 @@ class Mesh:
     def momenta(self, points: Int[np.ndarray, "*points"]) -> Float[np.ndarray, "*points dimension"]:
         return 2 * math.pi * np.asarray(self.indices(points)) / self.shape
 
-    def points_at(self, k: RealsLike) -> Int[np.ndarray, "*points"]:
-        """Of momenta that have to lie on the mesh."""
+    def nearest(self, k: RealsLike) -> tuple[Int[np.ndarray, "*points"], Bool[np.ndarray, "*points"]]:
+        """The points that are nearest to these momenta, and which of them lie on the mesh."""
         if is_traced(k):
             raise InputError("momenta choose points of the mesh, and cannot be traced; give many at once as an array")
         steps = np.asarray(self.lattice.momenta(k)) * self.shape / (2 * math.pi)
         nearest = np.rint(steps).astype(int)
-        for off in steps[(np.abs(steps - nearest) > _ON_THE_MESH).any(axis=-1)][:1]:
-            given, next_to_it = (named(2 * math.pi * own / self.shape) for own in (off, np.rint(off)))
+        return np.asarray(self.points(nearest)), (np.abs(steps - nearest) <= _ON_THE_MESH).all(axis=-1)
+
+    def points_at(self, k: RealsLike) -> Int[np.ndarray, "*points"]:
+        """Of momenta that have to lie on the mesh."""
+        points, is_on_mesh = self.nearest(k)
+        for off, point in zip(np.asarray(self.lattice.momenta(k))[~is_on_mesh], points[~is_on_mesh]):
             raise InputError(
-                f"the momentum {given} is off the mesh of {self} points, whose nearest is {next_to_it}; "
-                "take that, or a mesh that holds it"
+                f"the momentum {named(off)} is off the mesh of {self} points, whose nearest is "
+                f"{named(self.momenta(point))}; take that, or a mesh that holds it"
             )
-        return np.asarray(self.points(nearest))
+        return points
+
+    def scaled(self, factor: float) -> "Mesh":
+        """It keeps the halves of the zone, and on the triangular lattice the thirds, where χ often peaks."""
+        unit = 6 if self.lattice.name == "triangular" else 2
+        sizes = [max(unit * round(factor * size / unit), 1) for size in self.shape]
+        if factor < 1:
+            sizes = [new if new < old else math.ceil(old / 2) for new, old in zip(sizes, self.shape)]
+        return Mesh(self.lattice, tuple(sizes))
 
     def _symmetries(self) -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]]:
         """The exchanges and reflections of directions that keep both the band and the mesh. None is assumed."""
@@ -122,6 +136,17 @@ class Mesh:
         """The point itself in the middle, and all that lie a step away in any of the directions."""
         steps = np.array(list(itertools.product((-1, 0, 1), repeat=len(self.shape))))
         return np.asarray(self.points(self.indices(np.array(point)) + steps))
+
+
+def sizes_for_width(lattice: Lattice, width: float, coarsest: int) -> list[int]:
+    """Of a mesh for lines of this width. Powers of two; on the triangular lattice three halves of that, to hold the
+    point K.
+    """
+    velocities = lattice.velocities
+    lengths = _DECAY_LENGTHS * velocities / width
+    least = np.where(velocities > 0.2 * velocities.max(), coarsest, 4)
+    sizes = [2 ** math.ceil(math.log2(own)) for own in np.maximum(lengths, least)]
+    return [3 * size // 2 if lattice.name == "triangular" else size for size in sizes]
 
 
 def named(momentum: Float[np.ndarray, " dimension"] | Sequence[float]) -> str:

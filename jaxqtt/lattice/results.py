@@ -42,4 +42,7 @@ class ResultOnMesh(abc.ABC):
 def reported(report: object) -> Facts:
     """The fields of a report, with its momentum in units of π."""
     facts = dataclasses.asdict(report)  # type: ignore[call-overload]
-    return {"leading_q_over_pi": [component / math.pi for component in facts.pop("leading_q")], **facts}
+    return {
+        "leading_q_over_pi": [component / math.pi for component in facts.pop("leading_q")],
+        **{name: own for name, own in facts.items() if own is not None},
+    }

@@ -17,11 +17,12 @@ class Steps:
     done: dict[str, Step] = field(default_factory=dict)
     monitor: Callable[[str, float], None] = lambda name, share: None
 
-    def each(self, name: str, compute: Callable[[int], Step], numbers: Sequence[int]) -> list[Step]:
-        """One step for each of the frequencies that have these numbers."""
+    def each(self, name: str, compute: Callable[[int], Step], numbers: Sequence[int], variant: str = "") -> list[Step]:
+        """One step for each of the frequencies that have these numbers. A `variant` tells apart steps of one name."""
+        keys = {number: f"{name} {number}{variant}" for number in numbers}
         with activity(name) as shown:
             for position, number in enumerate(shown.counting(numbers), start=1):
-                if (key := f"{name} {number}") not in self.done:
-                    self.done[key] = compute(number)
+                if keys[number] not in self.done:
+                    self.done[keys[number]] = compute(number)
                     self.monitor(name, position / len(numbers))
-        return [self.done[f"{name} {number}"] for number in numbers]
+        return [self.done[keys[number]] for number in numbers]

@@ -61,7 +61,9 @@ def plot_spectra(psfs: PSFs, kind: str | None = None) -> Figure:
     """
     if not isinstance(psfs, PSFs):
         raise InputError(f"expected spectra; got {type(psfs).__name__}")
-    kinds = [require_choice("kind", kind, KINDS)] if kind else KINDS[: 2 if psfs.flow is None else 3]
+    # A bath that was fitted at Matsubara frequencies has no real ones.
+    present = KINDS[2 if psfs.has_fitted_bath else 0 : 2 if psfs.flow is None else 3]
+    kinds = [require_choice("kind", kind, KINDS)] if kind else present or KINDS
     figure, axis = new_figure(0.9 + 3.9 * len(kinds)), RealAxis(psfs)
     for name, plot in zip(kinds, figure.subplots(1, len(kinds), squeeze=False)[0]):
         if name == "spectral":

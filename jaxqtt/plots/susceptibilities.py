@@ -47,7 +47,7 @@ def _draw_zone(
     names = [letter + index for index in "₁₂₃"]
     if values.ndim == 3:
         cut = 2 - int(np.argmin(mesh.shape[::-1]))
-        values = values.take(mesh.indices(mesh.points_at(through))[cut], axis=cut)
+        values = values.take(mesh.indices(mesh.nearest(through)[0])[cut], axis=cut)
         plot.set_title(f"{plot.get_title()}, {names.pop(cut)} = {through[cut] / math.pi:.3g} π")
     values, axes = np.pad(values, (0, 1), mode="wrap"), [np.linspace(0, 2, size + 1) for size in values.shape]
     plot.set(xlabel=f"{names[0]} / π", xlim=(0, 2))

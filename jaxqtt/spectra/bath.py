@@ -180,6 +180,14 @@ class Bath:
     def is_discrete(self) -> bool:
         return self.kind == "levels"
 
+    @property
+    def coupling(self) -> float:
+        """The root of the sum of all V²."""
+        if self.is_discrete:
+            return float(np.linalg.norm(self.strengths))
+        far = 1e6j * np.abs(self.energies).max()
+        return math.sqrt(abs(far * self(far)))
+
     def __call__(self, z: ArrayLike) -> Complex[np.ndarray, "..."]:
         """Δ at complex frequencies. On the real axis it is the retarded one."""
         points = np.asarray(z)

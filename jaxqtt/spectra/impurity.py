@@ -21,6 +21,7 @@ OTHER_FUNCTION = r"(g(_?(imp|loc|latt))?|sigma|self_?energy)(?![a-z0-9]).*"
 # Re Δ may miss the transform of Im Δ by this share of the mean |Δ|.
 _WORRYING_MISFIT = 0.03
 _FEWEST_TRANSFORMED = 8
+_PEAK_OVER_FLOOR = 1.5
 
 Values = Complex[np.ndarray, " points"]
 
@@ -103,9 +104,32 @@ def matsubara_impurity(samples: OnMatsubara, tol: float | None, is_weiss_field: 
     return _with_constant(dataclasses.replace(bath, noise=max(noise, bath.noise or 0)), constant, is_weiss_field)
 
 
-def real_axis_impurity(omega: Float[np.ndarray, " points"], values: Values, is_weiss_field: bool) -> Impurity:
-    if is_weiss_field:
-        values = _from_weiss_field(omega + 0j, values)
+def _height_above_the_axis(omega: Float[np.ndarray, " points"], values: Values) -> float:
+    """The η of a G0 that was taken at ω + iη, from the Δ that it gives at ω.
+
+    η looks like a flat band without ends. A floor counts as η if it lies at both ends of the table, below a band.
+    """
+    floor = -float(values.imag.max())
+    if len(omega) < _FEWEST_TRANSFORMED or floor <= 0 or -values.imag[[0, -1]].min() > 1.1 * floor:
+        return 0.0
+    return floor if -values.imag.min() > _PEAK_OVER_FLOOR * floor else 0.0
+
+
+def real_axis_impurity(
+    omega: Float[np.ndarray, " points"], values: Values, is_weiss_field: bool, eta: float | None = None
+) -> Impurity:
+    """`eta` is the distance from the axis at which the values were taken, if the file says so."""
+    if not is_weiss_field:
+        return _from_hybridisation(omega, values, is_weiss_field)
+    values = _from_weiss_field(omega + 0j, values)
+    # A stored η may belong to another function. This one cannot have more than its least damping.
+    eta = _height_above_the_axis(omega, values) if eta is None or eta > -1.001 * values.imag.max() else eta
+    impurity = _from_hybridisation(omega, values + 1j * eta, is_weiss_field)
+    is_worth_a_note = eta > 1e-4 * np.abs(values.imag).max()
+    return impurity.noting(f"G0 is taken to stand at ω + {eta:.3g}i") if is_worth_a_note else impurity
+
+
+def _from_hybridisation(omega: Float[np.ndarray, " points"], values: Values, is_weiss_field: bool) -> Impurity:
     band = Bath.tabulated(omega, -values.imag)
     if len(omega) < _FEWEST_TRANSFORMED or not np.ptp(values.real):
         # Those who have no Re Δ write zeros, and in a very wide band it is constant.
@@ -132,12 +156,6 @@ def real_axis_impurity(omega: Float[np.ndarray, " points"], values: Values, is_w
     return _with_constant(with_levels_outside(band, outside), constant, is_weiss_field).noting(note)
 
 
-def warn_if_propagator(name: str, impurity: Impurity) -> None:
-    """For a function whose name does not say that it is Δ."""
-    z = 1e6j * (1 + np.abs(impurity.bath.energies).max())
-    if abs(z * impurity.bath(z) - 1) < 0.02:
-        warnings.warn(
-            f"{name} is taken for Δ, but has the weight 1 of a propagator. If it is G0, call it so; if it is Δ, "
-            "call it Delta",
-            stacklevel=2,
-        )
+def looks_like_a_propagator(bath: Bath) -> bool:
+    """Whether its weight is 1."""
+    return abs(bath.coupling**2 - 1) < 0.02

@@ -17,6 +17,7 @@ from jaxqtt.spectra.operators import SPINS, Key, has_spin_entries, is_fermionic,
 from jaxqtt.spectra.spectrum import Spectrum
 
 PARAMETERS = ("beta", "U", "level", "gamma", "sigma")
+SOLVER_ERRORS = ("bath_error", "truncation_error")
 
 
 class MissingSpectrum(InputError):
@@ -52,8 +53,9 @@ class PSFs:
     `gamma` and `sigma` are the default linear and logarithmic broadening, and `level` is the impurity level. As a
     pytree its leaves are the weights and the parameters, so `jax.grad` applies; that reads all spectra into memory.
 
-    A solver adds the `bath`, and NRG its `settings`, the energy `flow` and the `bath_error`: the largest relative
-    error of G that the Δ of any of its chains can cause. These are no part of the pytree.
+    A solver adds the `bath`, and NRG its `settings`, the energy `flow` and two relative errors: the `bath_error` is
+    the largest that the Δ of any of its chains can cause in G, and the `truncation_error` is that of Σ. These are no
+    part of the pytree.
     """
 
     spectra: Mapping[Key, Spectrum]
@@ -69,6 +71,7 @@ class PSFs:
     # Parameters whose stored value cannot be used, with the reason. Only a run that needs one fails.
     unusable: tuple[tuple[str, str], ...] = ()
     bath_error: float | None = None
+    truncation_error: float | None = None
     is_read_on_demand: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -95,6 +98,7 @@ class PSFs:
             settings=None,
             flow=None,
             bath_error=None,
+            truncation_error=None,
             unusable=unusable,
         )
         return result
@@ -112,8 +116,25 @@ class PSFs:
     def facts(self) -> dict[str, object]:
         """The parameters, the bath and the settings, as plain data."""
         settings = {name: list(v) if isinstance(v, tuple) else v for name, v in (self.settings or {}).items()}
-        bath = {"bath": self.bath and str(self.bath), "bath_error": self.bath_error}
-        return {**self.parameters, **{name: value for name, value in bath.items() if value is not None}, **settings}
+        solved = {"bath": self.bath and str(self.bath)} | {name: getattr(self, name) for name in SOLVER_ERRORS}
+        return {**self.parameters, **{name: value for name, value in solved.items() if value is not None}, **settings}
+
+    @property
+    def has_fitted_bath(self) -> bool:
+        """Whether the bath is one that was fitted at Matsubara frequencies, and so says nothing of real ones."""
+        return self.bath is not None and self.bath.fit_error is not None
+
+    @property
+    def interaction(self) -> RealScalar:
+        """U. If it is not stored, it follows from two sum rules: `{q, q†} = U² <n>` and `{q, d†} = U <n>`."""
+        if self.U is not None:
+            return self.U
+
+        def anticommutator(first: str, second: str) -> RealScalar:
+            return self.spectrum((first, second)).weights.sum() + self.spectrum((second, first)).weights.sum()
+
+        hartree = anticommutator("Q1", "F1dag")
+        return anticommutator("Q1", "Q1dag") / (hartree + (hartree == 0))
 
     def replace(self, **changes: object) -> "PSFs":
         """The same set with other parameters or spectra."""

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from jaxqtt.description import Description
 from jaxqtt.errors import InputError, require_choice, require_tolerance
 from jaxqtt.kernels.formalism import Component, Formalism, name_of
 from jaxqtt.kernels.shapes import Selectors
-from jaxqtt.spectra.operators import SPINS, is_fermionic, require_operators
+from jaxqtt.spectra.operators import MEAN, SPINS, is_fermionic, require_operators
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.spectra.spectrum import Spectrum
 from jaxqtt.vertices.channels import CHANNELS, require_channel
@@ -39,11 +38,10 @@ def _completed(formalism: Formalism, psfs: PSFs | None) -> Formalism:
         raise InputError("correlators cancel several digits and need JAX's 64-bit mode; unset JAX_ENABLE_X64")
     if psfs is None:
         return formalism.completed({})
-    if formalism.name == "keldysh" and psfs.bath is not None and psfs.bath.fit_error is not None:
-        warnings.warn(
-            "these spectra are of a bath that was fitted at Matsubara frequencies. Its few levels are not the band at "
-            "real ones, where results can be off by tens of percent; solve with a table of -Im Δ(ω)",
-            stacklevel=3,
+    if formalism.name == "keldysh" and psfs.has_fitted_bath:
+        raise InputError(
+            "these spectra are of a bath that was fitted at Matsubara frequencies, and its few levels are not the band "
+            "at real ones; solve with a table of -Im Δ(ω), or with Bath.levels if you mean those levels"
         )
     for name, reason in psfs.unusable:
         if name in formalism.parameters and formalism.parameters[name] is None and name not in psfs.parameters:
@@ -237,10 +235,15 @@ def partial_correlator(
 
 
 def self_energy(
-    psfs: PSFs, formalism: Formalism, *, estimator: str = "left", component: Component | None = None
+    psfs: PSFs, formalism: Formalism, *, estimator: str | None = None, component: Component | None = None
 ) -> FrequencyFunction:
-    """Σ(ν) from the "left", "right" or, in Matsubara, "symmetric" improved estimator."""
+    """Σ(ν) from the "left", "right" or, in Matsubara, "symmetric" improved estimator.
+
+    The default is the symmetric one, which errs least. In Keldysh, or if its spectra are missing, it is the left one.
+    """
     formalism = _completed(formalism, psfs)
+    is_complete = {(MEAN, "upup"), (("Q1", "Q1dag"), "upup"), (("F1", "Q1dag"), "upup")} <= psfs.spectra.keys()
+    estimator = estimator or ("symmetric" if formalism.name == "matsubara" and is_complete else "left")
     selectors, rule = _selectors(formalism, component, 2), SelfEnergy(psfs, formalism, estimator)
     about = Description("self-energy", component=name_of(component)).updated(estimator=rule.estimator)
     return _described(FrequencyFunction(rule, formalism, selectors, ((1,), (-1,)), (True,), about), psfs)

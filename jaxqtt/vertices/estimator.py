@@ -5,7 +5,6 @@ the *composite* operator q = [d, H_int] beside d. To *dress* a leg is to sum ove
 """
 
 import functools
-import warnings
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -16,7 +15,7 @@ from jaxqtt.arrays import Array, Module, RealScalar, namespace
 from jaxqtt.kernels.formalism import Formalism
 from jaxqtt.kernels.shapes import Frequencies, Selectors, Values
 from jaxqtt.progress import activity
-from jaxqtt.spectra.operators import LEGS, MEAN, pair_legs
+from jaxqtt.spectra.operators import LEGS, pair_legs
 from jaxqtt.spectra.psfs import PSFs, stored_keys
 from jaxqtt.vertices.channels import SPLITS, Split
 from jaxqtt.vertices.partials import Correlator
@@ -196,15 +195,6 @@ def _piece(psfs: PSFs, formalism: Formalism, part: str, spin: str) -> Piece:
     return Piece(correlator, (*pairs, *((leg,) for leg in singles)), sign)
 
 
-def _interaction(psfs: PSFs) -> RealScalar:
-    if psfs.U is not None:
-        return psfs.U
-    warnings.warn(
-        "U is unknown, so the bare vertex is taken as 2<Q12>, which holds at half filling only; give U", stacklevel=5
-    )
-    return 2 * psfs.spectrum(MEAN).weights
-
-
 def vertex_estimator(psfs: PSFs, formalism: Formalism, part: str, spin: str, self_energy: str) -> Estimator:
     """The symmetric improved estimator of one part of the vertex, as in the paper's Sec. II D.
 
@@ -219,7 +209,7 @@ def vertex_estimator(psfs: PSFs, formalism: Formalism, part: str, spin: str, sel
     """
     # The small files come first, so that a fault in them shows before the large ones are read.
     parts = [*ASYMPTOTIC, "core"] if part == "full" else [] if part == "bare" else [part]
-    bare = _interaction(psfs) if part in ("full", "bare") and spin == "updown" else None
+    bare = psfs.interaction if part in ("full", "bare") and spin == "updown" else None
     dressing = None
     if any(not name.startswith("k1") for name in parts):
         sides = ("symmetric",) * 2 if self_energy == "symmetric" else ("left", "right")

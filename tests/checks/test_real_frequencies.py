@@ -40,9 +40,9 @@ def test_the_continued_susceptibility_is_the_matsubara_one_if_no_weight_lies_at_
     assert jq.check_identities(singlet, broadening=jq.Keldysh(1, 1.0, gamma=0.002, sigma=0.05)).continued_k1 < 0.01
 
 
-def test_a_fitted_bath_warns_at_real_frequencies():
+def test_a_fitted_bath_is_refused_at_real_frequencies():
     nu = np.pi / 5 * np.arange(1, 200, 2)
     psfs = jq.nrg_psfs(U=1.0, beta=5.0, bath=jq.Bath.fit(nu, jq.Bath.semicircle(0.5)(1j * nu)), per_decade=2)
     for call in (lambda: jq.spectral_function(psfs, 0.0), lambda: jq.vertex(psfs, jq.Keldysh(3, 1.0), part="k1t")):
-        with pytest.warns(UserWarning, match="fitted at Matsubara frequencies"):
+        with pytest.raises(jq.InputError, match="fitted at Matsubara frequencies"):
             call()

@@ -21,7 +21,7 @@ from jaxqtt.lattice.response import impurity_vertex
 pytestmark = pytest.mark.filterwarnings("default::jaxqtt.ConvergenceWarning")
 
 DMFT = "dmft --hoppings chain_hr.dat -U 1 --beta 2 --filling 0.8 --keep 60 --ratio 8 --shifts 1 --tol 3e-3"
-RESPONSE = "response model.h5 --hoppings chain_hr.dat --mesh 16 --box 32 --accuracy 1e-3"
+RESPONSE = "response model.h5 --hoppings chain_hr.dat --mesh 16 --box 32 --accuracy 1e-3 --foreign-bath"
 SWEEP = """hoppings = "chain_hr.dat"\nU = 1\ntemperature = [0.5, 1.0]\ndmft_keep = 60\ndmft_ratio = 8\ndmft_shifts = 1
 dmft_tol = 3e-3\n[[job]]\n[[job]]
 response = "magnetic"\nkeep = 40\nratio = 8\nshifts = 1\nper_decade = 2\naccuracy = 1e-3

@@ -121,16 +121,35 @@ def test_what_the_lines_above_say_is_used(saved):
 
 
 def test_what_is_not_understood_is_named(saved):
-    weiss, delta = 1 / (1j * NU - LEVELS(1j * NU)), -band(OMEGA + 1e-9j).imag
+    delta = -band(OMEGA + 1e-9j).imag
     for path, message in (
         (lambda: saved(OMEGA, delta, header="omega dos"), "heading 'omega dos' is not understood"),
-        (lambda: saved(NU, weiss.real, weiss.imag), "weight 1 of a propagator"),
-        (lambda: saved(NU, weiss.real, weiss.imag, header="nu ReG ImG"), "called like G"),
         (lambda: saved(OMEGA, delta - 1e-3), "taken for noise"),
     ):
         with pytest.warns(UserWarning, match=message):
             jq.load_bath(path())
     assert "error are not used" in jq.load_impurity(saved(OMEGA, delta, delta, header="omega Delta error")).notes[0]
+
+
+def test_a_propagator_is_not_taken_for_the_bath(saved):
+    green = 1 / (1j * NU - LEVELS(1j * NU))
+    for real, header, cause in (
+        (green.real, "", "weight 1 of a propagator"),
+        (0 * NU, "", "weight 1 of a propagator"),
+        (green.real, "nu ReG ImG", "called like G"),
+    ):
+        with pytest.raises(jq.InputError, match=cause):
+            jq.load_bath(saved(NU, real, green.imag, header=header))
+    assert jq.load_bath(saved(NU, green.real, green.imag, header="nu ReDelta ImDelta")).coupling == pytest.approx(
+        1, 0.01
+    )
+
+
+@pytest.mark.parametrize("header", ["re im omega", "im nu re", "Im Re omega"])
+def test_the_frequency_may_follow_any_column(saved, header):
+    values = LEVELS(1j * NU)
+    columns = [{"re": values.real, "im": values.imag}.get(name, NU) for name in header.lower().split()]
+    assert jq.load_bath(saved(*columns, header=header))(LOWEST) == pytest.approx(LEVELS(LOWEST), abs=2e-3)
 
 
 def test_noise_below_zero_is_no_fault(saved):

@@ -77,7 +77,7 @@ def test_any_band_has_the_local_propagator_of_its_momenta(dimension):
     [
         ({(1, 0): -1.0}, r"not Hermitian.*H\(-1, 0\) is missing"),
         ({(1,): 1j, (-1,): 1j}, "not Hermitian"),
-        ({(1,): 1.0, (-1,): 1.0, (0,): 0.1j}, "not Hermitian"),
+        ({(1,): 1.0, (-1,): 1.0, (0,): 0.1j}, "on-site energy"),
         ({(1,): np.eye(2), (-1,): np.eye(2)}, "several bands"),
         ({(0, 0): 1.0}, "flat"),
         ({(1,): 1.0, (-1, 0): 1.0}, "same number of components"),

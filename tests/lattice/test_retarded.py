@@ -177,6 +177,6 @@ def test_bad_input_is_named(jaxqtt, atom):
         ({"resolution": 0}, "resolution"),
     ):
         with pytest.raises(jq.InputError, match=cause):
-            jq.retarded_susceptibility(atom, SQUARE, mesh=4, **options)
+            jq.retarded_susceptibility(atom, SQUARE, mesh=4, foreign_bath=True, **options)
     for options, cause in (("--gamma 0.1", "goes with --real"), ("--real --ladder", "takes none of")):
         assert cause in jaxqtt(f"response {DATA / 'dmft-v1.h5'} {options} -o r.h5")[2]

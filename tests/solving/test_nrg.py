@@ -207,7 +207,7 @@ def test_bad_settings_are_refused_before_the_work(options, cause, monkeypatch):
 @pytest.mark.slow
 def test_what_cannot_be_trusted_is_warned_of():
     even = jq.Bath.levels(np.linspace(-1, 1, 12), np.full(12, 0.1))
-    with pytest.warns(jq.ConvergenceWarning, match="truncation is not under control"):
+    with pytest.warns(jq.ConvergenceWarning, match="with keep = 30, truncation leaves an error of about"):
         jq.nrg_psfs(U=0.5, beta=50.0, bath=even, keep=30, per_decade=1)
-    with pytest.warns(UserWarning, match="fitted down to ν = 1"):
+    with pytest.raises(jq.InputError, match="fitted down to ν = 1"):
         jq.nrg_psfs(U=0.5, beta=50.0, bath=jq.Bath.fit([1, 3, 5], [-1j, -1j / 3, -0.2j]), per_decade=1)

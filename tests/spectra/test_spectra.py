@@ -128,9 +128,9 @@ def test_parameters_are_overridden_and_never_guessed(copy):
     (copy / "mpNRG.mat").unlink()
     with pytest.raises(jq.InputError, match="temperature is unknown.*mpNRG.mat"):
         jq.load_psfs(copy)
-    with pytest.warns(UserWarning, match="half filling"):
-        bare = jq.vertex(jq.load_psfs(copy, beta=CASE["beta"]), jq.Matsubara(2), part="bare", spin="updown")
-    assert bare.evaluate([0, 0, 0]) == pytest.approx(2 * 0.16857649)
+    # Two sum rules give U, also away from half filling.
+    bare = jq.vertex(jq.load_psfs(copy, beta=CASE["beta"]), jq.Matsubara(2), part="bare", spin="updown")
+    assert bare.evaluate([0, 0, 0]) == pytest.approx(CASE["U"])
     for name, width in (("ph", 1.0), ("pp", 2.0)):
         scipy.io.savemat(copy / f"mpNRG_{name}.mat", {"T": 0.1, "Lwidth": width})
     assert jq.load_psfs(copy, channel="p").gamma == 2

@@ -18,6 +18,7 @@ def write_lattice(group: h5py.Group, lattice: Lattice) -> None:
     group.attrs["name"] = lattice.name
     if lattice.half_width is None:
         group.update(vectors=lattice.vectors, amplitudes=np.asarray(lattice.amplitudes))
+        group.update({} if lattice.cell is None else {"cell": lattice.cell})
     else:
         group.attrs["half_width"] = lattice.half_width
 
@@ -27,7 +28,8 @@ def read_lattice(group: h5py.Group) -> Lattice:
         return Lattice.bethe(plain(group.attrs["half_width"]))
     vectors, amplitudes = read_array(group["vectors"]), read_array(group["amplitudes"])
     hoppings = dict(zip(map(tuple, vectors.tolist()), amplitudes.tolist(), strict=True))
-    return Lattice.from_hoppings(hoppings, str(plain(group.attrs["name"])))
+    cell = read_array(group["cell"]) if "cell" in group else None
+    return Lattice.from_hoppings(hoppings, str(plain(group.attrs["name"])), cell)
 
 
 def read_finite(dataset: h5py.Dataset, shape: tuple[int, ...]) -> Inexact[np.ndarray, "..."]:
@@ -38,13 +40,14 @@ def read_finite(dataset: h5py.Dataset, shape: tuple[int, ...]) -> Inexact[np.nda
 
 def write_fields(group: h5py.Group, report: object, *left_out: str) -> None:
     """As attributes, with 0 and 1 for false and true."""
-    fields = {name: value for name, value in vars(report).items() if name not in left_out}
+    fields = {name: value for name, value in vars(report).items() if name not in left_out and value is not None}
     group.attrs.update({name: int(value) if isinstance(value, bool) else value for name, value in fields.items()})
 
 
 def read_fields(group: h5py.Group, kind: type[Report], **given: object) -> Report:
     for field in dataclasses.fields(kind):  # type: ignore[arg-type]
-        if field.name not in given:
+        # A field with a default may be missing.
+        if field.name not in given and (field.name in group.attrs or field.default is dataclasses.MISSING):
             value = plain(group.attrs[field.name])
             is_vector = isinstance(value, np.ndarray)
             given[field.name] = tuple(value.tolist()) if is_vector else bool(value) if field.type is bool else value

@@ -18,13 +18,14 @@ from jaxqtt.lattice.response.crossing import SPIN_CHANNELS
 from jaxqtt.lattice.response.diagnosis import SusceptibilityReport
 from jaxqtt.lattice.response.panels import Panels
 from jaxqtt.lattice.response.result import LatticeSusceptibility
-from jaxqtt.lattice.response.scan import OnMesh
+from jaxqtt.lattice.response.scan import OnMesh, absorbing
 from jaxqtt.lattice.steps import Step
 from jaxqtt.quantics.layout import require_single
 from jaxqtt.quantics.train import QuanticsTrain
 
 SUSCEPTIBILITY, LADDER, CHECKPOINT = "jaxqtt-susceptibility", "jaxqtt-ladder", "jaxqtt-response-checkpoint"
-VERSION = 1
+# In version 1 of a result, χ stands at -q. That matters only without inversion symmetry.
+VERSION, CHECKPOINT_VERSION = 2, 1
 
 
 def _write_values(group: h5py.Group, name: str, values: OnMesh) -> None:
@@ -57,9 +58,19 @@ def new_result(
 def common_fields(file: h5py.File, report: type) -> Facts:
     """Those that `new_result` wrote."""
     parameters = {name: require_real(name, plain(file.attrs[name])) for name in ("U", "beta", "level", "filling")}
+    parameters |= {name: float(file.attrs[name]) for name in ("dmft_residual",) if name in file.attrs}
     require_positive("beta", parameters["beta"])
     momenta = Mesh.of(read_lattice(file["lattice"]), file.attrs["mesh"].tolist())
     return {"momenta": momenta, "parameters": parameters, "report": read_fields(file["report"], report)}
+
+
+def is_mirrored(file: h5py.File) -> bool:
+    return int(file.attrs["format_version"]) == 1
+
+
+def _read_susceptibility(stored: h5py.Group | h5py.Dataset, mesh: Mesh) -> OnMesh:
+    values = _read_on_mesh(stored, mesh)
+    return absorbing(values) if is_mirrored(stored.file) else values
 
 
 def save_susceptibility(
@@ -81,7 +92,7 @@ def read_susceptibility(path: PathLike) -> tuple[Stamp, LatticeSusceptibility]:
         count = require_integer("the number of frequencies", len(file["omega"]), 1)
         return stamp_of_file(file), LatticeSusceptibility(
             channel=require_choice("channel", plain(file.attrs["channel"]), SPIN_CHANNELS),
-            stored=tuple(_read_on_mesh(file["values"][str(boson)], common["momenta"]) for boson in range(count)),
+            stored=tuple(_read_susceptibility(file["values"][str(boson)], common["momenta"]) for boson in range(count)),
             local=tuple(read_finite(file["local"], (count,)).tolist()),
             **common,
         )
@@ -90,7 +101,7 @@ def read_susceptibility(path: PathLike) -> tuple[Stamp, LatticeSusceptibility]:
 def save_ladder(path: PathLike, ladder: LadderDGA, overwrite: bool, stamp: Stamp | None = None) -> None:
     unit = math.pi / ladder.parameters["beta"]
     with new_result(path, overwrite, LADDER, ladder.momenta, ladder.parameters, ladder.report) as file:
-        file.attrs.update(stamp or {}, lambda_magnetic=ladder.lambda_magnetic)
+        file.attrs.update(stamp or {}, lambda_magnetic=ladder.lambda_magnetic, mu=ladder.mu)
         file.update(ladder.susceptibilities, self_energy=ladder.self_energies)
         for name, panels, offset in (("nu", ladder.fermions, 1), ("omega", ladder.bosons, 0)):
             file[name] = unit * (2 * panels.nodes + offset)
@@ -110,18 +121,19 @@ def read_ladder(path: PathLike) -> tuple[Stamp, LadderDGA]:
         common = common_fields(file, LadderReport)
         unit, shape = math.pi / common["parameters"]["beta"], common["momenta"].shape
         fermions, bosons = _read_panels(file["nu"], unit, 1), _read_panels(file["omega"], unit, 0)
+        stored = {name: read_finite(file[name], (len(bosons.nodes), *shape)) for name in SPIN_CHANNELS}
         return stamp_of_file(file), LadderDGA(
             lambda_magnetic=float(file.attrs["lambda_magnetic"]),
             fermions=fermions,
             bosons=bosons,
             self_energies=read_finite(file["self_energy"], (len(fermions.nodes), *shape)),
-            susceptibilities={name: read_finite(file[name], (len(bosons.nodes), *shape)) for name in SPIN_CHANNELS},
+            susceptibilities={name: own.conj() for name, own in stored.items()} if is_mirrored(file) else stored,
             **common,
         )
 
 
 def save_steps(path: PathLike, stamp: Stamp, done: Mapping[str, Step]) -> None:
-    with write_hdf5(path, True, CHECKPOINT, VERSION) as file:
+    with write_hdf5(path, True, CHECKPOINT, CHECKPOINT_VERSION) as file:
         file.attrs.update(stamp)
         for key, step in done.items():
             group = file.create_group(key)
@@ -130,7 +142,7 @@ def save_steps(path: PathLike, stamp: Stamp, done: Mapping[str, Step]) -> None:
 
 
 def read_steps(path: PathLike) -> tuple[Stamp, dict[str, Step]]:
-    with read_hdf5(path, CHECKPOINT, VERSION) as file:
+    with read_hdf5(path, CHECKPOINT, CHECKPOINT_VERSION) as file:
         return stamp_of_file(file), {
             key: {
                 name: read_array(own) if isinstance(own, h5py.Dataset) else read_result(own)

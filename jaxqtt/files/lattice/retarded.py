@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.files.lattice.groups import read_fields, read_finite, write_fields
-from jaxqtt.files.lattice.responses import VERSION, common_fields, new_result
+from jaxqtt.files.lattice.responses import VERSION, common_fields, is_mirrored, new_result
 from jaxqtt.files.storage import PathLike, Stamp, plain, read_array, read_hdf5, require_writable, stamp_of_file
 from jaxqtt.lattice.paths import Path
 from jaxqtt.lattice.response.crossing import SPIN_CHANNELS
@@ -33,13 +33,14 @@ def read_retarded(path: PathLike) -> tuple[Stamp, RetardedSusceptibility]:
     with read_hdf5(path, FORMAT, VERSION) as file:
         common, shape = common_fields(file, RetardedReport), (len(file["omega"]), len(file["q"]))
         names = [str(plain(name)) for name in file["path"].attrs["names"]]
-        route = Path(names, read_array(file["path/corners"]), read_finite(file["path/distances"], (len(names),)))
+        sign = -1 if is_mirrored(file) and not common["momenta"].lattice.is_real else 1
+        route = Path(names, sign * read_array(file["path/corners"]), read_finite(file["path/distances"], (len(names),)))
         if (np.diff(omega := read_finite(file["omega"], shape[:1])) <= 0).any():
             raise InputError("omega must ascend")
         samples = Samples(
             route,
             read_finite(file["distances"], shape[1:]),
-            common["momenta"].points_at(read_array(file["q"])),
+            common["momenta"].points_at(sign * read_array(file["q"])),
             omega,
             *(read_finite(file[name], shape) for name in ("susceptibility", "bubble")),
         )

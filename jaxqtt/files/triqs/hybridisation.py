@@ -14,9 +14,9 @@ from jaxqtt.spectra.impurity import (
     OTHER_FUNCTION,
     WEISS_FIELD,
     Impurity,
+    looks_like_a_propagator,
     matsubara_impurity,
     real_axis_impurity,
-    warn_if_propagator,
 )
 
 OPTION = "group= (--bath-group on the command line)"
@@ -36,9 +36,11 @@ def _chosen(file: h5py.File, group: str | None, axis: str | None) -> StoredFunct
     if not any(ranked):
         raise InputError(f"no function is called Delta or G0; the file has {listed(present)}. Name one with {OPTION}")
     for candidates in ranked:
-        usable = on_best_meshes([own for own in latest(candidates) if axis_of(own) and axis in (None, axis_of(own))])
-        if len(usable) > 1 or (usable and (_is_filled(usable[0]) or not any(ranked[ranked.index(candidates) + 1 :]))):
-            return only_one(usable, "the hybridisation", OPTION)
+        usable = [own for own in latest(candidates) if axis_of(own) and axis in (None, axis_of(own))]
+        # Functions that hold only zeros are no rivals. If all do, the error about them comes last.
+        is_last = not any(ranked[ranked.index(candidates) + 1 :])
+        if chosen := list(filter(_is_filled, usable)) or (usable if is_last else []):
+            return only_one(on_best_meshes(chosen), "the hybridisation", OPTION)
     first = next(filter(None, ranked))[0]
     wanted = "real or fermionic Matsubara" if axis is None else axis
     raise InputError(
@@ -50,7 +52,8 @@ def _impurity_of(function: StoredFunction, tol: float | None) -> Impurity:
     is_weiss_field = _is_weiss_field(function) and not _is_hybridisation(function)
     if axis_of(function) == "real":
         values = spin_mean(function, tol, "raise tol")
-        return real_axis_impurity(real_frequencies(function.meshes[0]), values, is_weiss_field)
+        eta = stored_number(function, "eta", "DMFT_input/general_params/eta")[0]
+        return real_axis_impurity(real_frequencies(function.meshes[0]), values, is_weiss_field, eta)
     samples = at_matsubara_frequencies(function, tol, "raise tol", is_weiss_field)
     return matsubara_impurity(samples, tol, is_weiss_field).with_stored("beta", function.meshes[0].beta, "its mesh")
 
@@ -61,9 +64,9 @@ def _with_level(impurity: Impurity, function: StoredFunction) -> Impurity:
     if _is_weiss_field(function):
         return impurity
     beside = [own for own in functions_in(function.group.file[function.place[0] or "/"]) if own.place == function.place]
-    for weiss_field in on_best_meshes([own for own in beside if _is_weiss_field(own) and axis_of(own)])[:1]:
+    for weiss_field in (own for own in beside if _is_weiss_field(own) and axis_of(own)):
         try:
-            if _is_filled(weiss_field):
+            if weiss_field in on_best_meshes([own for own in beside if _is_weiss_field(own) and _is_filled(own)]):
                 return impurity.with_stored("level", _impurity_of(weiss_field, None).level, weiss_field.name)
         except InputError as error:
             warnings.warn(f"{weiss_field.name} gives no level: {error}", stacklevel=2)
@@ -79,7 +82,8 @@ def read_hybridisation(
     if not _is_hybridisation(function) and not _is_weiss_field(function):
         if named_like(OTHER_FUNCTION)(function):
             warnings.warn(f"{function.name} is called like G or Σ, and is taken for Δ as it stands", stacklevel=2)
-        else:
-            warn_if_propagator(function.name, impurity)
+        elif looks_like_a_propagator(impurity.bath):
+            message = f"{function.name} is taken for Δ, but has the weight 1 of a propagator"
+            warnings.warn(f"{message}. If it is G0, call it so; if it is Δ, call it Delta", stacklevel=2)
     impurity = impurity.noting(f"the bath from {function.name}")
     return _with_level(impurity, function).with_stored("U", *stored_interaction(function)) if whole else impurity

@@ -33,7 +33,7 @@ _WEAKEST = 1e-6
 
 def _write_one_particle(file: h5py.File, psfs: PSFs, count: int) -> None:
     beta = float(psfs.beta)
-    sigma = self_energy(psfs, Matsubara(1), estimator="symmetric")(mesh(count) * math.pi / beta)
+    sigma = self_energy(psfs, Matsubara(1))(mesh(count) * math.pi / beta)
     for name, values in (("Sigma_w", np.asarray(sigma)), ("G_w", best_propagator(psfs, count))):
         fill(new_function(file, name, beta, [count], 2), values)
     file.update({name: float(value) for name, value in psfs.parameters.items() if name in ("U", "level", "beta")})

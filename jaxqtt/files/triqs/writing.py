@@ -28,7 +28,7 @@ def best_propagator(psfs: PSFs, count: int) -> Complex[np.ndarray, " {count}"]:
     nu, formalism = mesh(count) * math.pi / psfs.beta, Matsubara(1)
     if psfs.settings is None or psfs.bath is None or psfs.level is None:
         return np.asarray(correlator(psfs, formalism)(nu))
-    sigma = np.asarray(self_energy(psfs, formalism, estimator="symmetric")(nu))
+    sigma = np.asarray(self_energy(psfs, formalism)(nu))
     return np.asarray(dyson(1j * nu, psfs.level, psfs.bath(1j * nu), sigma))
 
 

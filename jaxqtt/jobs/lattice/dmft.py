@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxqtt.files.lattice import dmft as files
-from jaxqtt.fixed_point.iteration import Iteration, Settings
+from jaxqtt.fixed_point.iteration import OUT_OF_ITERATIONS, Iteration, Settings
 from jaxqtt.jobs.lattice.choice import lattice_digest
 from jaxqtt.jobs.listener import Listener
 from jaxqtt.jobs.resuming import ResumableRun, digest_of
@@ -51,6 +51,7 @@ class DMFTJob:
 
         with run.advising("the last iteration is"):
             solution = solve(self.model, self.settings, first, earlier, keep)
-        with run.finishing():
-            files.save_dmft(output, solution, overwrite or finished is not None, stamp)
+        # The result holds the best state so far. The one to go on from is in the checkpoint, so that stays.
+        with uninterrupted() if solution.report.reason == OUT_OF_ITERATIONS else run.finishing():
+            files.save_dmft(output, solution, run.replaces_output, stamp)
         return solution

@@ -33,7 +33,15 @@ SPECTRA_SETTINGS = ("keep", "ratio", "shifts", "per_decade", "sharpen")
 # Of a result's facts, those that the table shows.
 COLUMNS = (
     *("mu", "filling", "double_occupancy", "quasiparticle_weight", "self_consistency", "stable", "leading_q_over_pi"),
-    *("leading_value", "lambda_magnetic", "correlation_length", "box_error", "mesh_error", "uniform_dynamic"),
+    *(
+        "leading_value",
+        "lambda_magnetic",
+        "correlation_length",
+        "correlation_length_error",
+        "box_error",
+        "mesh_error",
+        "uniform_dynamic",
+    ),
 )
 
 
@@ -62,7 +70,7 @@ def _response_row(
         result = job.to_file(Spectra.given(load_psfs(spectra)), output, overwrite, True, listener)
     result.warn()
     mu = float(job.lattice.mean_energy) - result.parameters["level"]
-    row = _among(result.facts | {"mu": mu}, COLUMNS)
+    row = _among({"mu": mu} | result.facts, COLUMNS)
     return row | {"leading_q_over_pi": " ".join(f"{component:.6g}" for component in row["leading_q_over_pi"])}
 
 
@@ -83,7 +91,7 @@ def plan_dmft(plan: Plan, job: DMFTJob) -> Path:
 def plan_spectra(plan: Plan, job: DMFTJob, settings: Row) -> Path:
     nrg, model = _among(settings, SPECTRA_SETTINGS), job.model
     # This checks the settings, before DMFT gives the bath.
-    model.vertex_problem(Bath.flat(1.0), 0.0, **nrg)
+    model.vertex_problem(Bath.flat(model.half_width, model.half_width), 0.0, **nrg)
     name = f"psfs_U{model.U:g}_beta{model.beta:g}_{name_digest([job.stamp, sorted(nrg.items())])}.h5"
     return plan.add(name, Work(partial(_spectra_row, dmft := plan_dmft(plan, job), nrg), dmft, resumes_exactly=True))
 

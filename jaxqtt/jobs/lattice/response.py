@@ -25,12 +25,22 @@ from jaxqtt.jobs.resuming import START_AFRESH, ResumableRun, digest_of
 from jaxqtt.jobs.signals import Interrupted, uninterrupted
 from jaxqtt.jobs.solving import solve_to_file, stamp_of
 from jaxqtt.kernels.matsubara import Matsubara
+from jaxqtt.lattice.consistency import require_own_bath
 from jaxqtt.lattice.hoppings import Lattice
 from jaxqtt.lattice.ladder import solver as ladder
 from jaxqtt.lattice.ladder.result import LadderDGA
+from jaxqtt.lattice.ladder.summation import require_room
+from jaxqtt.lattice.mesh import Mesh
+from jaxqtt.lattice.paths import Path as ZonePath
 from jaxqtt.lattice.response import solver as susceptibility
 from jaxqtt.lattice.response.crossing import SPIN_CHANNELS
-from jaxqtt.lattice.response.impurity_vertex import MAX_BOX, ImpurityVertex, require_impurity
+from jaxqtt.lattice.response.impurity_vertex import (
+    MAX_BOX,
+    ImpurityVertex,
+    Resolution,
+    default_half_box,
+    require_impurity,
+)
 from jaxqtt.lattice.response.result import LatticeSusceptibility
 from jaxqtt.lattice.retarded import solver as retarded
 from jaxqtt.lattice.retarded.result import MAX_PATH_POINTS, RetardedSusceptibility
@@ -48,20 +58,26 @@ Response: TypeAlias = LatticeSusceptibility | LadderDGA | RetardedSusceptibility
 
 
 class Spectra(NamedTuple):
-    """Those of an impurity: a hash of them, its `U`, and the way to `obtain` them, which may take long."""
+    """Those of an impurity: a hash of them, its `U` and `beta`, and the way to `obtain` them, which may take long.
+
+    `dmft_residual` is that of their solution, if it has not converged.
+    """
 
     digest: str
     U: float
+    beta: float
     obtain: Callable[[Listener], PSFs]
     # A file that holds them only until the result is written.
     passing: Path | None = None
+    foreign_bath: bool = False
+    dmft_residual: float | None = None
 
     @classmethod
     def given(cls, psfs: PSFs) -> "Spectra":
         assert require_impurity(psfs).bath is not None and psfs.bath is not None
         full = vertex(psfs, Matsubara(1), part="full", channel="t", spin="updown")
         digest = digest_of(data_digest(full), repr(psfs.level), psfs.bath.energies, psfs.bath.strengths)
-        return cls(digest, float(psfs.U or 0), lambda _: psfs)
+        return cls(digest, float(psfs.U or 0), float(psfs.beta), lambda _: psfs)
 
     @classmethod
     def solved(cls, problem: Problem, file: Path, afresh: bool, remedy: str = START_AFRESH) -> "Spectra":
@@ -74,13 +90,14 @@ class Spectra(NamedTuple):
                 raise type(error)(str(error).replace(START_AFRESH, remedy)) from None
             return load_psfs(file)
 
-        return cls(digest_of(json.dumps(stamp_of(problem.without_spectra()))), problem.U, obtain)
+        return cls(digest_of(json.dumps(stamp_of(problem.without_spectra()))), problem.U, problem.beta, obtain)
 
 
 class LatticeJob(abc.ABC):
     """Any response of a `lattice`, whose result has the class `kind`."""
 
     lattice: Lattice
+    mesh: int | tuple[int, ...] | None
 
     @property
     @abc.abstractmethod
@@ -93,12 +110,12 @@ class LatticeJob(abc.ABC):
     @abc.abstractmethod
     def _solved(self, psfs: PSFs, steps: Steps) -> Response: ...
 
-    def require_interaction(self, U: float) -> None:  # noqa: B027
+    def require_feasible(self, U: float, beta: float) -> None:  # noqa: B027
         """Before the spectra are computed."""
 
     def to_file(self, spectra: Spectra, output: Path, overwrite: bool, resume: bool, listener: Listener) -> Response:
         """It does not warn. `resume` goes on from the checkpoint, or accepts a finished result."""
-        self.require_interaction(spectra.U)
+        self.require_feasible(spectra.U, spectra.beta)
         run = ResumableRun(output, overwrite, resume)
         format = LATTICE_FORMATS[self.kind]
         digest = digest_of(spectra.digest, lattice_digest(self.lattice))
@@ -123,13 +140,19 @@ class LatticeJob(abc.ABC):
         with run.advising("the finished steps are"):
             try:
                 psfs = spectra.obtain(listener)
+                if not spectra.foreign_bath:
+                    require_own_bath(psfs, self.lattice, susceptibility.given_mesh(self.lattice, self.mesh))
                 listener.stage("the vertex and the first frequency")
                 result = self._solved(psfs, Steps(done, after_step))
             except Interrupted:
                 keep()
                 raise
+        if spectra.dmft_residual is not None:
+            result = dataclasses.replace(
+                result, parameters={**result.parameters, "dmft_residual": spectra.dmft_residual}
+            )
         with run.finishing():
-            format.save(output, result, overwrite, stamp)
+            format.save(output, result, run.replaces_output, stamp)
             if spectra.passing is not None:
                 spectra.passing.unlink(missing_ok=True)
         return result
@@ -168,15 +191,20 @@ class ResponseJob(LatticeJob):
         impurity = ImpurityVertex(psfs, self.box, self.accuracy)
         mesh = susceptibility.given_mesh(self.lattice, self.mesh)
         if self.response == "ladder":
-            return ladder.solve(impurity, mesh or ladder.ladder_mesh(self.lattice, impurity), steps)
-        mesh = mesh or susceptibility.default_mesh(self.lattice, impurity)
-        return susceptibility.solve(
-            impurity, self.response, mesh, self.frequencies or 1, self.tol or RESPONSE_TOL, steps
-        )
+            return ladder.solve(impurity, mesh or ladder.ladder_mesh(self.lattice, impurity), steps, mesh is None)
+        first, tol = mesh or susceptibility.default_mesh(self.lattice, impurity), self.tol or RESPONSE_TOL
+        return susceptibility.solve(impurity, self.response, first, self.frequencies or 1, tol, steps, mesh is None)
 
-    def require_interaction(self, U: float) -> None:
+    def require_feasible(self, U: float, beta: float) -> None:
+        mesh = susceptibility.given_mesh(self.lattice, self.mesh)
         if self.response == "ladder":
             ladder.require_repulsion(U)
+        if mesh is not None and self.response == "ladder":
+            # The impurity's energies are at least U, and the root of the second moment of the band.
+            least = math.hypot(U, 2 * float(np.std(np.asarray(Mesh.of(self.lattice, 8).energies()))))
+            require_room(mesh, Resolution(self.box // 2 if self.box else max(default_half_box(least, beta), 8)))
+        elif mesh is not None:
+            susceptibility.require_room(mesh, self.frequencies or 1)
 
     @property
     def kind(self) -> type:
@@ -185,7 +213,7 @@ class ResponseJob(LatticeJob):
 
 @dataclass(frozen=True)
 class RealResponseJob(LatticeJob):
-    """The retarded χ at so many `momenta` of the usual path, and so many `frequencies` from 0 to `reach`."""
+    """The retarded χ at so many `momenta` of a `path` or the usual one, and so many `frequencies` up to `reach`."""
 
     lattice: Lattice
     response: str
@@ -194,9 +222,11 @@ class RealResponseJob(LatticeJob):
     momenta: int = PATH_MOMENTA
     frequencies: int = PATH_FREQUENCIES
     reach: float | None = None
+    path: tuple[tuple[str, tuple[float, ...]], ...] | None = None
 
     def __post_init__(self) -> None:
         susceptibility.given_mesh(self.lattice, self.mesh)
+        ZonePath.of(self.lattice, self.path)
         require_integer("momenta", self.momenta, 2, MAX_PATH_POINTS)
         require_integer("frequencies", self.frequencies, 2, MAX_PATH_POINTS)
         if self.reach is not None and require_positive("reach", self.reach) > (self.options.omega_max or math.inf):
@@ -204,8 +234,8 @@ class RealResponseJob(LatticeJob):
 
     @property
     def settings(self) -> Facts:
-        own = {name: value for name, value in vars(self).items() if name not in ("lattice", "options")}
-        return own | self.options.facts
+        own = {name: value for name, value in vars(self).items() if name not in ("lattice", "options", "path")}
+        return own | ({"path": self.path} if self.path else {}) | self.options.facts
 
     @property
     def kind(self) -> type:
@@ -214,7 +244,9 @@ class RealResponseJob(LatticeJob):
     def _solved(self, psfs: PSFs, steps: Steps) -> Response:
         mesh = susceptibility.given_mesh(self.lattice, self.mesh)
         chi = retarded.solve(psfs, self.lattice, self.response, mesh, self.options, steps, self.reach or 0.0)
-        return chi.sampled(np.linspace(0, self.reach or chi.default_reach, self.frequencies), None, self.momenta, steps)
+        return chi.sampled(
+            np.linspace(0, self.reach or chi.default_reach, self.frequencies), self.path, self.momenta, steps
+        )
 
 
 RESPONSE_SETTINGS = tuple(field.name for field in dataclasses.fields(ResponseJob)[1:])

@@ -23,6 +23,7 @@ _LOGARITHMIC_STEP, _LINEAR_STEP = 0.06, 0.005
 _BROADENING = 1 / 3
 # Nearer to an empty or full band, the errors of the filling would be as large as its distance.
 _LEAST_FILLING = 1e-3
+VERTEX_SETTINGS = ("keep", "ratio", "shifts", "per_decade", "sharpen", "bins", "gamma", "sigma")
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class HubbardModel:
     beta: float
     mu: float | None = None
     filling: float | None = None
-    keep: int = DMFT_KEEP
+    keep: int | None = None
     ratio: float = DMFT_RATIO
     shifts: int = DMFT_SHIFTS
 
@@ -53,26 +54,29 @@ class HubbardModel:
                     f"be from {_LEAST_FILLING:g} to {2 - _LEAST_FILLING:g}"
                 )
             object.__setattr__(self, "filling", filling)
-        require_positive("beta", self.beta)
-        checked = self.impurity(Bath.flat(1.0), 0.0)
-        for name in ("U", "beta", "keep", "ratio", "shifts"):
+        temperature = 1 / require_positive("beta", self.beta)
+        checked = self.impurity(Bath.flat(temperature, temperature), 0.0)
+        for name in ("U", "beta", "ratio", "shifts", *(() if self.keep is None else ("keep",))):
             object.__setattr__(self, name, getattr(checked, name))
 
     def impurity(self, bath: Bath, level: float) -> Problem:
-        return Problem(
-            self.U, level, self.beta, bath, self.keep, self.ratio, self.shifts, gamma=_BROADENING / self.beta
-        )
+        keep = DMFT_KEEP if self.keep is None else self.keep
+        return Problem(self.U, level, self.beta, bath, keep, self.ratio, self.shifts, gamma=_BROADENING / self.beta)
 
     def vertex_problem(self, bath: Bath, level: float, **settings: object) -> Problem:
         """For all spectra, with other `settings` of `nrg_psfs` than the loop's."""
+        if unknown := sorted(set(settings) - set(VERTEX_SETTINGS)):
+            raise InputError(f"{unknown[0]} is no setting of these spectra; they take {', '.join(VERTEX_SETTINGS)}")
         given: Facts = {"sharpen": True, **settings}
         return Problem(self.U, level, self.beta, bath, **given)
 
     @property
     def settings(self) -> Facts:
-        """All but the lattice."""
-        names = [field.name for field in fields(self)[1:]]
-        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        """All but the lattice. An open `keep` counts as the first that is tried."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)[1:]} | {
+            "keep": self.keep or DMFT_KEEP
+        }
+        return {name: value for name, value in values.items() if value is not None}
 
     @property
     def half_width(self) -> float:

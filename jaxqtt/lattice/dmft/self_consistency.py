@@ -15,6 +15,7 @@ from jaxqtt.fixed_point.iteration import Image
 from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.lattice.dmft.anchoring import anchored
 from jaxqtt.lattice.dmft.model import HubbardModel
+from jaxqtt.lattice.response.panels import Panels
 from jaxqtt.solving.chain import BathOnMatsubara
 from jaxqtt.solving.nrg.propagators import Propagators, solve_propagators
 from jaxqtt.spectra.bath import Bath
@@ -29,6 +30,8 @@ _REAL_AXIS_WEIGHT = 0.05
 _LONGEST_STEP = 0.25
 # Mixing extrapolates, and may take a bath no further down than to this share of its latest image.
 _LEAST_SHARE = 0.05
+# Of a filling that is summed over Matsubara frequencies.
+_QUADRATURE_ERROR = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +84,8 @@ class SelfConsistency:
     def __post_init__(self) -> None:
         self._reference = BathOnMatsubara.of(Bath.flat(1.0, self.model.omega[-1]), self.model.beta)
         self._latest: MeanField | None = None
+        # The difference of two G with the same Σ falls as 1/ν⁴.
+        self._fermions = Panels.from_zero(math.ceil(10 * self.model.beta * self.model.omega[-1]), order=8)
 
     def _next_level(self, state: MeanField, impurity: Propagators) -> float:
         """A step of Newton's method for the filling."""
@@ -88,6 +93,19 @@ class SelfConsistency:
             return state.level
         excess, longest = impurity.filling - self.model.filling, _LONGEST_STEP * self.model.half_width
         return state.level + excess / math.hypot(max(impurity.compressibility, 1e-3 / longest), excess / longest)
+
+    def _on_the_lattice(self, state: MeanField, impurity: Propagators) -> Propagators:
+        """With the filling of the lattice. The chains meet its Δ only to some 1e-3, and so does their own filling.
+
+        At the same Σ, the difference of the two G gives what is missing. Without interaction that is exact.
+        """
+        if self.model.is_symmetric:
+            return impurity
+        z = 1j * math.pi / self.model.beta * (2 * self._fermions.nodes + 1)
+        lines = z - state.level - np.asarray(self_energy(impurity.spectra, Matsubara(1))(z.imag))
+        of_chains = np.mean([1 / (lines - chain.hybridisation(z)) for chain in impurity.chains], axis=0)
+        missing = 4 / self.model.beta * self._fermions.weights @ (self.model.lattice.band(lines) - of_chains).real
+        return impurity._replace(filling=impurity.filling + float(missing) * (abs(missing) > _QUADRATURE_ERROR))
 
     def _real_axis_change(self, old: Bath, new: Bath) -> float:
         """Relative, with each octave above the temperature counted alike."""
@@ -100,7 +118,8 @@ class SelfConsistency:
         with warnings.catch_warnings(record=True) as cautions:
             warnings.simplefilter("always")
             impurity = solve_propagators(model.impurity(state.bath, state.level))
-        imaginary = np.asarray(self_energy(impurity.spectra, Matsubara(1), estimator="symmetric")(nu))
+        impurity = self._on_the_lattice(state, impurity)
+        imaginary = np.asarray(self_energy(impurity.spectra, Matsubara(1))(nu))
         target = BathOnMatsubara(nu, model.hybridisation(1j * nu, state.level, imaginary))
         real = causal_self_energy(impurity.spectra, model.omega)
         broadened = bath_of(model, -model.hybridisation(model.omega + 0j, state.level, real).imag)

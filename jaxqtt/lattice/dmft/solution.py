@@ -34,7 +34,7 @@ class DMFTReport:
     `self_consistency` compares the bath with the Δ that the lattice and Σ give at Matsubara frequencies, where nothing
     is broadened. It is the largest relative difference that this can cause between the impurity's G and the lattice's.
     `broadening_error` is the same for the Δ of the broadened Σ^R, and so says what real frequencies are good to on
-    average.
+    average. `truncation_error` is the NRG's relative error of Σ in this bath; a file may lack it.
     """
 
     converged: bool
@@ -44,6 +44,7 @@ class DMFTReport:
     self_consistency: float
     broadening_error: float
     history: tuple[Iteration, ...]
+    truncation_error: float | None = None
 
     @property
     def iterations(self) -> int:
@@ -99,7 +100,7 @@ class DMFTSolution:
     @on_the_host
     def self_energy(self, nu: RealsLike) -> Complex[np.ndarray, "..."]:
         """Σ at fermionic Matsubara frequencies, with its Hartree term."""
-        return np.asarray(self_energy(self.spectra, Matsubara(1), estimator="symmetric")(nu))[()]
+        return np.asarray(self_energy(self.spectra, Matsubara(1))(nu))[()]
 
     def propagator(self, nu: RealsLike) -> Complex[np.ndarray, "..."]:
         """The local G of the lattice at fermionic Matsubara frequencies."""
@@ -120,7 +121,7 @@ class DMFTSolution:
         return self.model.vertex_problem(self.bath, self.level, **settings)
 
     def psfs(self, *, monitor: Callable[[float], None] | None = None, **settings: object) -> PSFs:
-        """All spectra of the impurity, for its vertex. It takes the settings of `nrg_psfs`; `sharpen` is on."""
+        """All spectra of the impurity, for its vertex. It takes the settings of `nrg_psfs`."""
         if fixed := sorted({"U", "beta", "level", "bath"} & set(settings)):
             raise InputError(f"the solution fixes {fixed[0]}; for another impurity call nrg_psfs")
         self.warn()
@@ -139,12 +140,12 @@ class DMFTSolution:
     @property
     def facts(self) -> dict[str, object]:
         names = ("U", "beta", "mu", "filling", "double_occupancy", "quasiparticle_weight")
-        reported = ("converged", "reason", "residual", "tol", "self_consistency", "broadening_error", "iterations")
+        reported = ("converged", "reason", "residual", "tol", "self_consistency", "broadening_error")
         return {
             "lattice": str(self.lattice),
             **{name: getattr(self, name) for name in names},
             **{name: getattr(self.model, name) for name in ("keep", "ratio", "shifts")},
-            **{name: getattr(self.report, name) for name in (*reported, "seconds")},
+            **{name: getattr(self.report, name) for name in (*reported, "truncation_error", "iterations", "seconds")},
         }
 
     def _repr_html_(self) -> str:

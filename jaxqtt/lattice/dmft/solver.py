@@ -1,5 +1,6 @@
 """Iterating DMFT from a first guess to a solution."""
 
+import dataclasses
 import warnings
 from collections.abc import Sequence
 
@@ -13,6 +14,7 @@ from jaxqtt.lattice.dmft.model import HubbardModel
 from jaxqtt.lattice.dmft.self_consistency import MeanField, SelfConsistency, bath_of, regridded
 from jaxqtt.lattice.dmft.solution import DMFTReport, DMFTSolution
 from jaxqtt.lattice.hoppings import Lattice
+from jaxqtt.solving.nrg.truncation import report_poor_truncation, rising_keeps, settled
 
 GUESSES = ("metal", "insulator")
 
@@ -49,11 +51,23 @@ def solve(
     earlier: Sequence[Iteration] = (),
     monitor: Monitor[MeanField] | None = None,
 ) -> DMFTSolution:
-    """Converged or not. `earlier` are the iterations that led to `start`."""
-    loop = SelfConsistency(model)
-    state, residual, reason, history = fixed_point("DMFT", loop, settings, start, earlier, monitor)
-    if state not in loop.turns:
-        raise InputError(reason)
+    """Converged or not. `earlier` are the iterations that led to `start`.
+
+    The truncation error depends on the bath. So an open `keep` is judged in the solution, and raised until that holds.
+    """
+    keeps = rising_keeps(DMFT_KEEP) if model.keep is None else [model.keep]
+    keep_was_given, state, history = model.keep is not None, start, earlier
+    while True:
+        model = dataclasses.replace(model, keep=keeps[0])
+        loop = SelfConsistency(model)
+        state, residual, reason, history = fixed_point("DMFT", loop, settings, state, history, monitor)
+        if state not in loop.turns:
+            raise InputError(reason)
+        chosen = settled(model.impurity(state.bath, state.level), keeps if reason == CONVERGED else keeps[:1])
+        if chosen.kept == model.keep:
+            break
+        keeps = keeps[keeps.index(chosen.kept) :]
+    report_poor_truncation(chosen, keep_was_given or reason != CONVERGED)
     impurity, self_consistency, broadening_error, cautions = loop.turns[state]
     # The shifts warn of the same things, with other figures.
     for caution in {(own.filename, str(own.message)[:20]): own for own in cautions}.values():
@@ -66,6 +80,7 @@ def solve(
         self_consistency=self_consistency,
         broadening_error=broadening_error,
         history=history,
+        truncation_error=chosen.truncation_error,
     )
     return DMFTSolution(
         model=model,
@@ -88,7 +103,7 @@ def solve_dmft(
     iterations: int = DMFT_ITERATIONS,
     memory: int = DMFT_MEMORY,
     damping: float = DMFT_DAMPING,
-    keep: int = DMFT_KEEP,
+    keep: int | None = None,
     ratio: float = DMFT_RATIO,
     shifts: int = DMFT_SHIFTS,
 ) -> DMFTSolution:
@@ -97,7 +112,7 @@ def solve_dmft(
     `start` is an earlier solution, "metal" or "insulator"; where both phases exist, it chooses between them. The loop
     ends when the bath and the filling stand still to `tol`, and warns if they do not within `iterations`. Anderson
     mixing combines the last `memory` turns, and keeps the share `damping` of the old bath. `keep`, `ratio` and
-    `shifts` are those of `nrg_psfs`.
+    `shifts` are those of `nrg_psfs`; `keep` starts from 600.
 
         solution = solve_dmft(Lattice.square(), U=4.0, beta=5.0, filling=0.9)
     """

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Complex, Inexact
 
-from jaxqtt.lattice.ladder.correction import corrected, sum_rule_shift
+from jaxqtt.lattice.ladder.correction import corrected, sum_rule_gap
+from jaxqtt.lattice.ladder.peak import StaticPeak
 from jaxqtt.lattice.mesh import Mesh
 from jaxqtt.lattice.response.crossing import SPIN_CHANNELS
 from jaxqtt.lattice.response.equation import bubbles, ladders
@@ -19,7 +20,8 @@ from jaxqtt.threads import in_threads
 
 class Sums(NamedTuple):
     """Σ(k, x) at the nodes of the `fermions`, and χ by channel at those of the `bosons`; the magnetic one corrected by
-    λ = `shift`. `has_crossed` says by channel whether the ladder of DMFT is unstable.
+    λ = `shift`. `has_crossed` says by channel whether the ladder of DMFT is unstable. The static χ has its `peak`
+    with the height 1 / `gap`.
     """
 
     fermions: Panels
@@ -28,22 +30,34 @@ class Sums(NamedTuple):
     susceptibilities: dict[str, Inexact[np.ndarray, "bosons *mesh"]]
     shift: float
     has_crossed: dict[str, bool]
+    peak: StaticPeak
+    gap: float
+
+
+def _frequencies(resolution: Resolution) -> tuple[Panels, Panels]:
+    """The fermions x of Σ, and the bosons. Σ at x draws on ω around x, so those reach twice as far."""
+    fermions = Panels.from_zero(max(resolution.half_box // 4, resolution.order), resolution.order)
+    return fermions, Panels.from_zero(2 * int(fermions.edges[-1]), resolution.order)
+
+
+def require_room(mesh: Mesh, resolution: Resolution) -> None:
+    panels = _frequencies(resolution)
+    fermions, bosons = 2 * len(panels[0].nodes), len(panels[1].nodes)
+    most_nodes = len(Panels.of_loop(int(panels[1].edges[-1]), *resolution).nodes)
+    kept, at_once = 2 * bosons * fermions + 6 * most_nodes, 10 * bosons + 2 * fermions
+    # Finding the distinct momenta takes time, so the least that they can need comes first.
+    mesh.require_memory(16 * at_once * mesh.size)
+    mesh.require_memory(16 * (kept * len(mesh.distinct) + at_once * mesh.size))
 
 
 class Summation:
     """The terms at -ω are the conjugates of those at ω and -x, so only ω >= 0 is solved, for x of both signs."""
 
-    def __init__(self, impurity: ImpurityVertex, mesh: Mesh, resolution: Resolution) -> None:
-        self._impurity, self._mesh, self._resolution = impurity, mesh, resolution
-        half_box, order = resolution
-        # Σ at x draws on ω around x, so the bosons reach twice as far.
-        self._fermions = Panels.from_zero(max(half_box // 4, order), order)
-        self._bosons = Panels.from_zero(2 * int(self._fermions.edges[-1]), order)
+    def __init__(self, impurity: ImpurityVertex, mesh: Mesh, resolution: Resolution, finite: bool) -> None:
+        self._impurity, self._mesh, self._resolution, self._finite = impurity, mesh, resolution, finite
+        self._fermions, self._bosons = _frequencies(resolution)
         self._x = np.concatenate([self._fermions.nodes, -self._fermions.nodes - 1])
-        bosons, fermions = len(self._bosons.nodes), len(self._x)
-        most_nodes = len(Panels.of_loop(int(self._bosons.edges[-1]), half_box, order).nodes)
-        kept, at_once = 2 * bosons * fermions + 6 * most_nodes, 10 * bosons + 2 * fermions
-        mesh.require_memory(16 * (kept * len(mesh.distinct) + at_once * mesh.size))
+        require_room(mesh, resolution)
         self._energies = np.asarray(mesh.energies())
 
     def _ladders(self, boson: int) -> Step:
@@ -74,20 +88,23 @@ class Summation:
         in_space = scipy.fft.fftn(self._on_mesh(lines), axes=axes) * scipy.fft.ifftn(self._on_mesh(brackets), axes=axes)
         return scipy.fft.ifftn(in_space.sum(axis=0))
 
-    def __call__(self, name: str, steps: Steps) -> Sums:
+    def __call__(self, name: str, steps: Steps, variant: str = "") -> Sums:
         impurity, bosons = self._impurity, self._bosons
-        found = steps.each(name, self._ladders, bosons.nodes.tolist())
+        found = steps.each(name, self._ladders, bosons.nodes.tolist(), variant)
         chi = {channel: np.stack([own[channel] for own in found]) for channel in SPIN_CHANNELS}
         local = np.array([sum(own[f"{channel}_local"] for channel in SPIN_CHANNELS) for own in found])
         shares = np.bincount(self._mesh.class_of) / self._mesh.size
         weights = np.where(bosons.nodes, 2 * bosons.weights, 1)
         # Any difference between the kinetic energies of lattice and impurity leaves a tail in 1/ω².
         weights[-1] += 2 * bosons.nodes[-1] ** 2 / (bosons.edges[-1] - 0.5)
-        shift = sum_rule_shift(
-            chi["magnetic"], np.outer(weights, shares), weights @ (local - chi["density"].real @ shares)
-        )
-        bare, chi["magnetic"] = chi["magnetic"], corrected(chi["magnetic"], shift)
-        factor = (1 + impurity.U * chi["magnetic"]) / (1 + impurity.U * bare)
+        bare, total = chi["magnetic"], weights @ (local - chi["density"].real @ shares)
+        inverse = 1 / bare[0].real
+        peak = StaticPeak(self._mesh, self._on_mesh(inverse[None])[0], self._finite)
+        gap = sum_rule_gap(peak, bare[1:], np.outer(weights[1:], shares), total)
+        shift = gap - peak.least
+        dynamic = corrected(bare[1:], shift)
+        chi["magnetic"] = np.vstack([1 / (inverse - peak.least + gap), dynamic])
+        factor = (1 + impurity.U * np.vstack([peak.smoothed(gap), dynamic])) / (1 + impurity.U * bare)
 
         def at_x(position: int) -> Complex[np.ndarray, "*mesh"]:
             legs, rest = (np.stack([own[part][:, position] for own in found]) for part in ("magnetic_legs", "rest"))
@@ -100,7 +117,12 @@ class Summation:
             self._fermions,
             bosons,
             local_part + impurity.U / impurity.beta * (positive + negative.conj()),
-            {channel: self._on_mesh(own.real if self._mesh.lattice.is_real else own) for channel, own in chi.items()},
+            {
+                channel: self._on_mesh(own.real if self._mesh.lattice.is_real else own.conj())
+                for channel, own in chi.items()
+            },
             shift,
             {channel: bool(found[0][f"{channel}_crossed"]) for channel in SPIN_CHANNELS},
+            peak,
+            gap,
         )

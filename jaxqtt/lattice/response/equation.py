@@ -3,6 +3,7 @@ the band.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jaxtyping import Bool, Complex, Float, Inexact, Int
 from jaxqtt.arrays import Array, is_traced, unbatched_on_cpu
 from jaxqtt.devices import accelerator, free_memory, full_precision
 from jaxqtt.errors import require_memory
+from jaxqtt.lattice.mesh import Mesh
 from jaxqtt.threads import in_threads
 
 # Momenta that are solved together. A CPU keeps its matrices in the cache, and an accelerator wants many.
@@ -71,6 +73,26 @@ def bubbles(
     few = _AT_ONCE_ON_CPU * _GROUPS_PER_CALL
     found = _bubbles(rung, energies, np.pad(points, (0, max(0, few - len(points)))))
     return (found if is_traced(found) or accelerator() else np.asarray(found))[: len(points)]
+
+
+def bubbles_between(
+    rung: Rung, mesh: Mesh, momenta: Float[np.ndarray, "points dimension"], shift: Sequence[float] | None = None
+) -> Complex[np.ndarray, "points nodes"]:
+    """Π_q / T at any momenta, each by its own sum over the mesh. `shift` is that of `Mesh.energies`."""
+    assert rung.lines is not None and rung.local_bubble is not None
+    lines, origin = np.asarray(rung.lines), np.zeros(len(mesh.shape)) if shift is None else np.array(shift)
+    energies = np.ravel(mesh.energies(origin.tolist()))
+
+    def half(momentum: Float[np.ndarray, " dimension"]) -> Complex[np.ndarray, " half"]:
+        moved = np.ravel(mesh.energies((origin + momentum * mesh.shape / (2 * np.pi)).tolist()))
+        return np.array([np.mean(1 / ((first - energies) * (second - moved))) for first, second in lines])
+
+    def whole(momentum: Float[np.ndarray, " dimension"]) -> Complex[np.ndarray, " nodes"]:
+        forward = half(momentum) - rung.local_bubble
+        backward = forward if mesh.lattice.is_real else half(-momentum) - rung.local_bubble
+        return np.concatenate([forward, backward.conj()])
+
+    return np.stack(list(in_threads(whole, list(momenta))))
 
 
 def bubbles_at(

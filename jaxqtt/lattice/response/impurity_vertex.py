@@ -45,6 +45,10 @@ class Resolution(NamedTuple):
         return Resolution(2 * self.half_box, self.order + 2)
 
 
+def default_half_box(energy: float, beta: float) -> int:
+    return math.ceil(_BOX_OVER_ENERGY * energy * beta / (2 * math.pi))
+
+
 def require_impurity(psfs: PSFs) -> PSFs:
     if not isinstance(psfs, PSFs):
         advice = "; take its spectra with solution.psfs()" if hasattr(psfs, "psfs") else ""
@@ -61,23 +65,30 @@ class ImpurityVertex:
     """`box` is the number of fermionic frequencies at ω = 0, and `accuracy` that of `vertex`."""
 
     def __init__(self, psfs: PSFs, box: int | None, accuracy: float | None) -> None:
+        self._psfs, self._accuracy, self.has_default_box = psfs, accuracy, box is None
         assert psfs.bath is not None and psfs.U is not None and psfs.level is not None
         self.U, self.level, self.beta, self._bath = float(psfs.U), float(psfs.level), float(psfs.beta), psfs.bath
         self._unit, self.hartree = math.pi / self.beta, float(psfs.spectrum(MEAN).weights)
-        box = 2 * self._default_half_box() if box is None else require_integer("box", box, 4, MAX_BOX)
+        box = 2 * default_half_box(self.energy, self.beta) if box is None else require_integer("box", box, 4, MAX_BOX)
         self.resolution = Resolution(box // 2)
         # Crossing turns differences of two fermions into bosons, so the table reaches several boxes far.
         self._formalism = Matsubara(box.bit_length() + 2, beta=self.beta)
         with outside_any_trace():
-            self._sigma = self_energy(psfs, self._formalism, estimator="symmetric")
+            self._sigma = self_energy(psfs, self._formalism)
             options = {"part": "full", "channel": "t", "spin": "updown"}
             self._full = vertex(psfs, self._formalism, **options, accuracy=accuracy or _DEFAULT_ACCURACY)
+
+    def finer(self) -> "ImpurityVertex":
+        """With twice the box, more nodes, and by default a finer table. Near an instability all of these matter."""
+        resolution = self.resolution.finer()
+        finer = ImpurityVertex(self._psfs, 2 * resolution.half_box, self._accuracy or _DEFAULT_ACCURACY / 10)
+        finer.resolution = resolution
+        return finer
 
     @property
     def energy(self) -> float:
         """Beyond this, all functions of the impurity take their asymptotic form."""
-        far = 1e6j * (1 + np.abs(self._bath.energies).max(initial=0))
-        return math.hypot(self.U, 2 * math.sqrt(abs(far * self._bath(far))), self.level + self.hartree, self._unit)
+        return math.hypot(self.U, 2 * self._bath.coupling, self.level + self.hartree, self._unit)
 
     @property
     def is_free(self) -> bool:
@@ -91,9 +102,6 @@ class ImpurityVertex:
         else:
             per_spin = self.hartree / self.U
         return {"U": self.U, "beta": self.beta, "level": self.level, "filling": 2 * per_spin}
-
-    def _default_half_box(self) -> int:
-        return math.ceil(_BOX_OVER_ENERGY * self.energy / (2 * self._unit))
 
     def _self_energy(self, multiples: Float[np.ndarray, " points"]) -> Complex[np.ndarray, " points"]:
         return np.asarray(self._sigma.at_leg_frequencies([multiples, -multiples]))

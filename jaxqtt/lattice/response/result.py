@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Inexact, Int
+from jaxtyping import Float, Inexact, Int
 
 from jaxqtt.alarms import alarm
 from jaxqtt.arrays import Array, RealsLike, is_traced, namespace
@@ -14,10 +14,11 @@ from jaxqtt.errors import InputError, InstabilityWarning, require_real
 from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.lattice.mesh import Points
 from jaxqtt.lattice.response.diagnosis import SusceptibilityReport, instability, warn_of_box_and_mesh, warn_of_physics
-from jaxqtt.lattice.response.equation import bubbles, ladders
+from jaxqtt.lattice.response.equation import Rung, bubbles, bubbles_between, ladders
 from jaxqtt.lattice.response.impurity_vertex import ImpurityVertex
 from jaxqtt.lattice.response.scan import OnMesh, dense, quantics_grid
 from jaxqtt.lattice.results import ResultOnMesh, reported
+from jaxqtt.lattice.series import between_points
 from jaxqtt.quantics.train import QuanticsTrain
 
 # At q = 0 a dynamic χ is zero up to errors of either sign. Below this share of the local static one it is negative.
@@ -54,42 +55,63 @@ class LatticeSusceptibility(ResultOnMesh):
     # For all other frequencies. A file does not hold it.
     impurity: ImpurityVertex | None = None
 
-    def _solved(self, boson: int, points: Points) -> Inexact[Array, " points"]:
+    def _rung(self, boson: int) -> Rung:
         if self.impurity is None:
             raise InputError(
                 f"this χ was stored with {len(self.stored)} bosonic frequencies, and lacks the index {boson}; "
                 "compute it with more frequencies"
             )
-        (rung, _), (distinct, back) = self.impurity.rung(self.channel, boson), np.unique(points, return_inverse=True)
+        return self.impurity.rung(self.channel, boson)[0]
+
+    def _solved(self, boson: int, points: Points) -> Inexact[Array, " points"]:
+        rung, (distinct, back) = self._rung(boson), np.unique(points, return_inverse=True)
         self.momenta.require_memory(2 * 16 * len(distinct) * len(rung.right))
         values, _, has_crossed = ladders(rung, bubbles(rung, self.momenta.energies(), distinct))
         if is_traced(values) and not boson:
             values *= alarm(jnp.any(has_crossed | (values.real < 0)), _TRACED_INSTABILITY, InstabilityWarning)
-        return values[back].real if self.lattice.is_real else values[back]
+        return values[back].real if self.lattice.is_real else values[back].conj()
+
+    def _between_points(
+        self, boson: int, momenta: Float[np.ndarray, "points dimension"]
+    ) -> Inexact[np.ndarray, " points"]:
+        """Solved there, or for a χ from a file by the Fourier series of its values."""
+        if self.impurity is None and boson < len(self.stored):
+            return between_points(dense(self.stored[boson]), momenta, is_peaked=not boson)
+        rung = self._rung(boson)
+        values = np.asarray(ladders(rung, bubbles_between(rung, self.momenta, momenta)).susceptibility)
+        return values.real if self.lattice.is_real or not boson else values.conj()
 
     def _at(self, boson: int, points: Points) -> Inexact[Array, " points"]:
         if boson >= len(self.stored):
-            values = self._solved(boson, points)
-        elif isinstance(stored := self.stored[boson], QuanticsTrain):
-            values = np.asarray(stored.evaluate(self.momenta.indices(points)))
-        else:
-            values = stored.ravel()[points]
+            return self._solved(boson, points)
+        if isinstance(stored := self.stored[boson], QuanticsTrain):
+            return np.asarray(stored.evaluate(self.momenta.indices(points)))
+        return stored.ravel()[points]
+
+    def _warn_if_negative(self, boson: int, values: Inexact[Array, " points"]) -> None:
         if self.report is not None and values.real.min() < -_NEGLIGIBLE * abs(self.local[0]) * (boson > 0):
             cause = "the spectra or the bath are off" if self.report.stable else instability(self.channel, self.report)
             warnings.warn(f"χ is negative: {cause}", InstabilityWarning, stacklevel=3)
-        return values
 
     def __call__(self, q: RealsLike, omega: RealsLike = 0.0) -> Inexact[jax.Array, "*points"]:
-        """χ at momenta of the mesh. A frequency that is not stored is solved for now."""
-        points, bosons = self.momenta.points_at(q), matsubara_indices(omega, self.parameters["beta"], fermionic=False)
+        """χ at any momenta, or with traced hoppings at those of the mesh. What is not stored is solved for now."""
+        points, is_on_mesh = self.momenta.nearest(q)
+        if is_traced(self.lattice):
+            self.momenta.points_at(q)
+        bosons = matsubara_indices(omega, self.parameters["beta"], fermionic=False)
         shape = np.broadcast_shapes(points.shape, bosons.shape)
-        points, bosons = (np.broadcast_to(own, shape).ravel() for own in (points, bosons))
-        sizes = np.abs(bosons)
+        momenta = np.broadcast_to(self.lattice.momenta(q), (*shape, len(self.mesh))).reshape(-1, len(self.mesh))
+        points, is_on_mesh, bosons = (np.broadcast_to(own, shape).ravel() for own in (points, is_on_mesh, bosons))
+        # One group for each frequency on the mesh, and one off it.
+        groups = 2 * np.abs(bosons) + is_on_mesh
         parts: list[Array] = [np.zeros(0)]
-        for size in np.unique(sizes).tolist():
-            parts.append(self._at(size, points[sizes == size]))
+        for group in np.unique(groups).tolist():
+            boson, chosen = group // 2, groups == group
+            values = self._at(boson, points[chosen]) if group % 2 else self._between_points(boson, momenta[chosen])
+            self._warn_if_negative(boson, values)
+            parts.append(values)
         xp = namespace(parts)
-        values = xp.concatenate(parts)[np.argsort(np.argsort(sizes, kind="stable"))]
+        values = xp.concatenate(parts)[np.argsort(np.argsort(groups, kind="stable"))]
         return jax.device_put(xp.where(bosons < 0, values.conj(), values).reshape(shape))
 
     def on_mesh(self, omega: float = 0.0) -> Inexact[jax.Array, "*mesh"]:

@@ -35,6 +35,14 @@ def dense(values: OnMesh) -> Inexact[np.ndarray, "*mesh"]:
     return np.asarray(values.dense()) if isinstance(values, QuanticsTrain) else values
 
 
+def absorbing(values: OnMesh) -> OnMesh:
+    """χ for a lattice that takes up q with ω, from that of the equation, which gives q off. It is the conjugate.
+
+    They differ only without inversion symmetry.
+    """
+    return values.conj()
+
+
 class _Solutions:
     """Solves each distinct momentum when it is first asked for."""
 

@@ -70,8 +70,8 @@ def fine_edges(lines: Lines, hats: Hats, reach: float) -> Float[np.ndarray, " ed
 def joint_weights(
     hats: Hats, mesh: Mesh, places: Float[np.ndarray, "*mesh"], point: int
 ) -> Float[np.ndarray, "hats hats"]:
-    """Of ε(k) and ε(k + q)."""
-    moved = np.roll(places, -np.asarray(mesh.indices(np.array(point))), tuple(range(places.ndim)))
+    """Of ε(k) and ε(k - q). The second line has the lower frequency, so the lattice takes up q with ω."""
+    moved = np.roll(places, np.asarray(mesh.indices(np.array(point))), tuple(range(places.ndim)))
     return hats.joint_weights(places.ravel(), moved.ravel())
 
 

@@ -70,7 +70,7 @@ def _probes(mesh: Mesh, leading_q: tuple[float, ...]) -> Float[np.ndarray, "prob
     """One of each that symmetry makes equal, and not q = 0, where the static limits differ."""
     corners = mesh.points(np.array(list(np.ndindex((2,) * len(mesh.shape)))) * mesh.shape // 2)
     near_centre = mesh.points(np.eye(1, len(mesh.shape), dtype=int) * math.ceil(mesh.shape[0] / _NEAR_CENTRE))
-    points = np.unique(mesh.distinct[mesh.class_of[[*corners, *near_centre, mesh.points_at(leading_q)]]])
+    points = np.unique(mesh.distinct[mesh.class_of[[*corners, *near_centre, mesh.nearest(leading_q)[0]]]])
     return mesh.momenta(points[points > 0] if points.any() else points)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import zlib
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -148,7 +149,7 @@ class RetardedSusceptibility(ResultOnMesh):
         def at(position: int) -> Step:
             return equation.solved(float(frequencies[position]), weights)._asdict()
 
-        found = steps.each("path", at, range(len(frequencies)))
+        found = steps.each("path", at, range(len(frequencies)), f" at {zlib.crc32(points.tobytes())}")
         values, bubble = (np.stack([own[name] for own in found]) for name in ("susceptibility", "bubble"))
         return dataclasses.replace(self, samples=Samples(route, distances, points, frequencies, values, bubble))
 

@@ -5,11 +5,12 @@ import math
 
 from jaxqtt.arrays import is_traced
 from jaxqtt.errors import InputError, require_choice
+from jaxqtt.lattice.consistency import require_own_bath
 from jaxqtt.lattice.hoppings import Lattice
-from jaxqtt.lattice.mesh import Mesh
+from jaxqtt.lattice.mesh import Mesh, sizes_for_width
 from jaxqtt.lattice.response.crossing import SPIN_CHANNELS
 from jaxqtt.lattice.response.impurity_vertex import ImpurityVertex, require_impurity
-from jaxqtt.lattice.response.solver import MeshSizes, given_mesh, sizes_for_width
+from jaxqtt.lattice.response.solver import MeshSizes, given_mesh
 from jaxqtt.lattice.retarded.check import checked
 from jaxqtt.lattice.retarded.equation import FINEST_HAT, RealEquation, line_width, lines_of
 from jaxqtt.lattice.retarded.result import RetardedSusceptibility
@@ -65,6 +66,7 @@ def retarded_susceptibility(
     order: int = ORDER,
     accuracy: float = ACCURACY,
     conserving: bool = True,
+    foreign_bath: bool = False,
 ) -> RetardedSusceptibility:
     """The "magnetic" or "density" χ(q, ω) at real frequencies, from the Keldysh vertex, with no analytic continuation.
 
@@ -72,7 +74,7 @@ def retarded_susceptibility(
     follows from the model: the `mesh` from the width of the lines, `gamma` as T/2, `sigma` from the NRG's shifts, the
     box `omega_max` as four times the impurity's energies, and the `resolution` of the band at the Fermi level from T. A
     panel of frequencies has `order` nodes, and `accuracy` is that of `vertex`. `conserving` enforces the Ward identity
-    at q = 0.
+    at q = 0. `foreign_bath` allows spectra whose bath is not that of this lattice.
 
         chi = retarded_susceptibility(solution.psfs(), Lattice.square(), "magnetic", mesh=160)
         chi((np.pi, 0), [0.0, 0.6]), chi.report.error
@@ -81,6 +83,9 @@ def retarded_susceptibility(
         raise InputError("the real-frequency χ has no derivative; call it outside jit, vmap and grad")
     channel, momenta = require_choice("channel", channel, SPIN_CHANNELS), given_mesh(lattice, mesh)
     settings = RealSettings(gamma, sigma, line_shape, omega_max, resolution, order, accuracy, conserving)
-    result = solve(require_impurity(psfs), lattice, channel, momenta, settings, Steps())
+    require_impurity(psfs)
+    if not foreign_bath:
+        require_own_bath(psfs, lattice, momenta)
+    result = solve(psfs, lattice, channel, momenta, settings, Steps())
     result.warn()
     return result

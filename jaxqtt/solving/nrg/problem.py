@@ -30,13 +30,16 @@ _THERMAL_RANGE = 30.0
 
 @dataclass(frozen=True)
 class Problem:
-    """The arguments of `nrg_psfs`."""
+    """The arguments of `nrg_psfs`. Those that are None are left to the solver.
+
+    `truncation.py` settles the last two: fewer levels that are the `stand_in` for a fitted bath, and the error of Σ.
+    """
 
     U: float
     level: float
     beta: float
     bath: Bath
-    keep: int = NRG_KEEP
+    keep: int | None = None
     ratio: float = NRG_RATIO
     shifts: int = NRG_SHIFTS
     per_decade: int | None = None
@@ -44,6 +47,8 @@ class Problem:
     bins: Sequence[int] | None = None
     gamma: float | None = None
     sigma: float | None = None
+    stand_in: Bath | None = None
+    truncation_error: float | None = None
 
     def __post_init__(self) -> None:
         if is_traced(self.U, self.level, self.beta, self.ratio):
@@ -61,7 +66,7 @@ class Problem:
             "U": require_real("U", self.U),
             "level": require_real("level", self.level),
             "beta": require_positive("beta", self.beta),
-            "keep": require_integer("keep", self.keep, FEWEST_KEPT, 10**9),
+            "keep": None if self.keep is None else require_integer("keep", self.keep, FEWEST_KEPT, 10**9),
             "ratio": float(self.ratio),
             "shifts": 1 if self.bath.is_discrete else shifts,
         }.items():
@@ -70,18 +75,29 @@ class Problem:
             raise InputError(
                 f"beta = {self.beta:g} is too large: T must be {1 / MAX_DYNAMIC_RANGE:g} of the largest energy or more"
             )
+        if math.pi / self.beta < 0.9 * (self.bath.fitted_from or 0):
+            raise InputError(
+                f"the bath was fitted down to ν = {self.bath.fitted_from:.3g}, and is unknown at πT = "
+                f"{math.pi / self.beta:.3g}; fit it at this temperature, or use Bath.levels if you mean its levels"
+            )
         if not isinstance(self.sharpen, bool | None):
             raise InputError(f"sharpen must be true or false; got {self.sharpen!r}")
-        if self.sharpen is None:
-            object.__setattr__(self, "sharpen", self.bins is None and self._grid()[2] < _FINEST_PER_DECADE)
         # This checks the bins and the broadening.
         self.without_spectra()
 
+    @property
+    def kept(self) -> int:
+        """`keep`, or where that is open, the first that is tried."""
+        return self.keep or NRG_KEEP
+
+    @property
+    def is_sharpened(self) -> bool:
+        """Given `bins` ask for spectra like those of another solver on that grid."""
+        return self.bins is None if self.sharpen is None else self.sharpen
+
     def _largest_energy(self) -> float:
         """Transfers above this have no weight to speak of."""
-        # Far from the band, z Δ(z) is the sum of all V².
-        band, z = float(np.abs(self.bath.energies).max()), 1e6j * (np.abs(self.bath.energies).max() + 1)
-        coupling = math.sqrt(abs(z * self.bath(z)))
+        band, coupling = float(np.abs(self.bath.energies).max()), self.bath.coupling
         return 2 * max(band, coupling, abs(self.level), abs(self.level + self.U)) + abs(self.U) + 2 * coupling
 
     def _grid(self) -> tuple[int, int, int]:
@@ -123,25 +139,29 @@ class Problem:
     def without_spectra(self) -> PSFs:
         """All that the result remembers. The default `sigma` is the logarithmic spacing of the levels of all shifts."""
         spacing = math.log(2) if self.bath.is_discrete else math.log(self.ratio) / self.shifts
-        settings: dict[str, float | tuple[int, ...]] = {"keep": self.keep, "bins": self._grid()}
-        settings["sharpen"] = bool(self.sharpen)
+        settings: dict[str, float | tuple[int, ...]] = {"keep": self.kept, "bins": self._grid()}
+        settings["sharpen"] = self.is_sharpened
         if not self.bath.is_discrete:
             settings |= {"ratio": self.ratio, "shifts": self.shifts}
         gamma = 1 / self.beta if self.gamma is None else self.gamma
         sigma = min(max(spacing, 0.4), 2.0) if self.sigma is None else self.sigma
-        return PSFs({}, self.beta, self.U, self.level, gamma, sigma, "NRG", self.bath, settings)
+        model = self.beta, self.U, self.level, gamma, sigma
+        return PSFs({}, *model, "NRG", self.bath, settings, truncation_error=self.truncation_error)
 
-    def chains(self) -> list[Chain]:
-        """One for each shift, if the machine can solve them."""
-        chains = [wilson_chain(self.bath, self.beta, self.ratio, (k + 1) / self.shifts) for k in range(self.shifts)]
+    def chains(self, for_vertex: bool = True) -> list[Chain]:
+        """One for each shift, if the machine can solve them: for all spectra, or else for G and Σ."""
+        bath = self.stand_in or self.bath
+        chains = [wilson_chain(bath, self.beta, self.ratio, (k + 1) / self.shifts) for k in range(self.shifts)]
         sites = max(map(len, chains))
         if sites > MAX_SITES:
             advice = "fit fewer levels with Bath.fit" if self.bath.is_discrete else "raise ratio"
             raise InputError(f"the chain has more than {MAX_SITES} sites; {advice}")
-        require_memory(f"keep = {self.keep}", self.bytes_needed(sites), "lower keep")
+        kept = min(HIGHEST_CUT * self.kept, 4**sites)
+        size = self.bytes_needed(sites) if for_vertex else 25.0 * sites * kept**2 * thread_count()
+        require_memory(f"keep = {self.kept}", size, "lower keep")
         return chains
 
     def bytes_needed(self, sites: int) -> float:
         """An upper estimate from measured runs: the sums over all bins, and the operators of the shells."""
-        bins, kept = len(self.grids().vertex.energies), min(HIGHEST_CUT * self.keep, 4**sites)
+        bins, kept = len(self.grids().vertex.energies), min(HIGHEST_CUT * self.kept, 4**sites)
         return 6500.0 * bins**3 + kept**2 * (25.0 * sites + 10.0 * bins * (2 + thread_count()))

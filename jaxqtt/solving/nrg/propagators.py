@@ -13,7 +13,7 @@ from jaxqtt.solving.nrg.problem import Problem
 from jaxqtt.solving.nrg.resolution import stages_of
 from jaxqtt.solving.nrg.shells import diagonalise
 from jaxqtt.solving.nrg.site import FERMIONS
-from jaxqtt.solving.nrg.solver import checked_bath_error, warn_of_poor_separation
+from jaxqtt.solving.nrg.solver import checked_bath_error
 from jaxqtt.solving.nrg.tensors import Sector
 from jaxqtt.solving.operators import operators_of
 from jaxqtt.spectra.binning import BinnedWeights
@@ -28,17 +28,20 @@ _KEYS: list[Key] = [(pair[::step], "upup") for pair in itertools.product(*LEGS[:
 
 
 class Propagators(NamedTuple):
-    """The `spectra` of two fermions, <n↑ + n↓>, <n↑ n↓>, and the `compressibility` -∂<n↑ + n↓>/∂level."""
+    """The `spectra` of two fermions, <n↑ + n↓>, <n↑ n↓>, and the `compressibility` -∂<n↑ + n↓>/∂level.
+
+    They are the means over the `chains`.
+    """
 
     spectra: PSFs
     filling: float
     double_occupancy: float
     compressibility: float
+    chains: list[Chain]
 
 
 def _of_chain(problem: Problem, chain: Chain) -> tuple[dict[Key, BinnedWeights], tuple[float, float, float]]:
-    shells, bins, beta = diagonalise(problem.U, problem.level, chain, problem.keep), problem.finest_bins(), problem.beta
-    warn_of_poor_separation(problem, chain, shells)
+    shells, bins, beta = diagonalise(problem.U, problem.level, chain, problem.kept), problem.finest_bins(), problem.beta
     densities, occupations = density_matrices(shells, beta)
     stages = list(stages_of(shells, densities, bins, beta, only=(*FERMIONS, _DENSITY)))
     halves = Halves({own: two_point_half(*two_point_peaks(stages, own), bins) for own in FERMIONS}, {}, {}, {})
@@ -51,7 +54,7 @@ def _of_chain(problem: Problem, chain: Chain) -> tuple[dict[Key, BinnedWeights],
 
 def solve_propagators(problem: Problem) -> Propagators:
     """The mean over all shifts."""
-    chains = problem.chains()
+    chains = problem.chains(for_vertex=False)
     bath_error = checked_bath_error(problem, chains)
     weights, observables = zip(*in_threads(lambda chain: _of_chain(problem, chain), chains))
     filling, double_occupancy, compressibility = np.mean(observables, axis=0).tolist()
@@ -59,4 +62,4 @@ def solve_propagators(problem: Problem) -> Propagators:
     spectra = {key: Spectrum(energies, np.mean([own[key] for own in weights], axis=0)) for key in _KEYS}
     spectra[MEAN, "upup"] = Spectrum([], problem.U * filling / 2)
     psfs = problem.without_spectra().replace(spectra=spectra, bath_error=bath_error, settings=None)
-    return Propagators(psfs, filling, double_occupancy, compressibility)
+    return Propagators(psfs, filling, double_occupancy, compressibility, chains)

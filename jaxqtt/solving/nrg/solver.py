@@ -1,6 +1,5 @@
 """From a model to its spectra: one chain per shift of the discretisation, and their mean."""
 
-import math
 import warnings
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
@@ -10,7 +9,7 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float
 
-from jaxqtt.defaults import NRG_KEEP, NRG_RATIO, NRG_SHIFTS
+from jaxqtt.defaults import NRG_RATIO, NRG_SHIFTS
 from jaxqtt.errors import ConvergenceWarning, require_real
 from jaxqtt.processes import in_processes, process_count
 from jaxqtt.progress import activity
@@ -19,6 +18,7 @@ from jaxqtt.solving.disconnected import subtract_disconnected
 from jaxqtt.solving.nrg.problem import Problem
 from jaxqtt.solving.nrg.shells import Shell, diagonalise
 from jaxqtt.solving.nrg.sweep import chain_spectra
+from jaxqtt.solving.nrg.truncation import with_truncation
 from jaxqtt.spectra.bath import Bath
 from jaxqtt.spectra.binning import BinnedWeights
 from jaxqtt.spectra.operators import Key, conjugate_tuple, has_spin_entries
@@ -27,8 +27,6 @@ from jaxqtt.spectra.spectrum import Spectrum, in_single_precision
 from jaxqtt.threads import blas
 
 _FLOW_LEVELS = 40
-# A discarded state should lie this many times above the hopping that is still to be added.
-_SAFE_SEPARATION = 2.5
 _WORRYING_BATH_ERROR = 0.01
 # The threads of one chain keep about so many cores busy. A chain of fewer bytes is done before a process has started.
 _CORES_PER_CHAIN, _LEAST_BYTES_FOR_A_PROCESS = 4, 5e8
@@ -44,14 +42,11 @@ class ShiftSum:
 
 
 def checked_bath_error(problem: Problem, chains: Sequence[Chain]) -> float:
-    target, lowest = BathOnMatsubara.of(problem.bath, problem.beta), math.pi / problem.beta
+    target = BathOnMatsubara.of(problem.bath, problem.beta)
     error = max(target.error_of(chain.hybridisation(1j * target.nu)) for chain in chains)
     if not error <= _WORRYING_BATH_ERROR:
         message = f"the chains miss the bath at Matsubara frequencies, which can change G by {error:.2g}"
-        warnings.warn(f"{message}; lower ratio, and raise keep with it", ConvergenceWarning, stacklevel=4)
-    if lowest < 0.9 * (problem.bath.fitted_from or 0):
-        message = f"the bath was fitted down to ν = {problem.bath.fitted_from:.3g} and is unknown at πT = {lowest:.3g}"
-        warnings.warn(message, stacklevel=4)
+        warnings.warn(f"{message}; lower ratio", ConvergenceWarning, stacklevel=4)
     return error
 
 
@@ -61,24 +56,6 @@ def _usable(done: ShiftSum, problem: Problem) -> ShiftSum:
         warnings.warn("the finished shifts are from chains that were not checked, and are done again", stacklevel=4)
         return ShiftSum()
     return done
-
-
-def warn_of_poor_separation(problem: Problem, chain: Chain, shells: Sequence[Shell]) -> None:
-    for shell, hopping in zip(shells, chain.hoppings[1:]):
-        lowest = min(levels[shell.kept[sector] :].min(initial=np.inf) for sector, levels in shell.energies.items())
-        if lowest < _SAFE_SEPARATION * hopping:
-            remedy = (
-                "raise keep, or describe the bath by fewer levels"
-                if problem.bath.is_discrete
-                else "raise keep or ratio"
-            )
-            warnings.warn(
-                f"states are discarded at only {lowest / hopping:.2g} times the next hopping, so the truncation is not "
-                f"under control; {remedy}, and see check_identities",
-                ConvergenceWarning,
-                stacklevel=5,
-            )
-            return
 
 
 def _flow(chain: Chain, shells: Sequence[Shell]) -> Float[np.ndarray, "shells levels"]:
@@ -95,8 +72,7 @@ def _connected_spectra(
 ) -> dict[Key, BinnedWeights]:
     """Of one chain. With one BLAS thread throughout, they are the same on any number of cores."""
     with blas().limit(limits=1):
-        shells, grids = diagonalise(problem.U, problem.level, chain, problem.keep), problem.grids()
-        warn_of_poor_separation(problem, chain, shells)
+        shells, grids = diagonalise(problem.U, problem.level, chain, problem.kept), problem.grids()
         weights, disconnected = chain_spectra(shells, problem.U, problem.beta, grids, advance)
         subtract_disconnected(weights, [disconnected], grids)
     return weights
@@ -118,7 +94,7 @@ def _mean_spectra(problem: Problem, done: ShiftSum) -> dict[Key, Spectrum]:
     grids, spectra = problem.grids(), {}
     for (operators, spin), total in sorted(done.weights.items()):
         weights, energies = total / done.shifts, [grids.of((operators, spin)).energies] * total.ndim
-        if problem.sharpen and has_spin_entries(operators):
+        if problem.is_sharpened and has_spin_entries(operators):
             weights = grids.vertex.sharpened(weights)
         if len(operators) == 4:
             # Seven digits are far more than binning leaves, and halve the file.
@@ -136,6 +112,7 @@ def solve(
     monitor: Callable[[float], None] = lambda _: None,
 ) -> PSFs:
     """Go on from the shifts that are `done`."""
+    problem = with_truncation(problem)
     chains = problem.chains()
     summed = replace(_usable(done or ShiftSum(), problem), bath_error=checked_bath_error(problem, chains))
     with activity("NRG") as shown:
@@ -152,7 +129,7 @@ def solve(
                 summed = replace(summed, shifts=summed.shifts + 1, weights=weights)
                 after_shift(summed)
                 advance(0.0)
-    flow = _flow(chains[-1], diagonalise(problem.U, problem.level, chains[-1], problem.keep))
+    flow = _flow(chains[-1], diagonalise(problem.U, problem.level, chains[-1], problem.kept))
     monitor(1.0)
     return problem.without_spectra().replace(
         spectra=_mean_spectra(problem, summed), flow=flow, bath_error=summed.bath_error
@@ -165,7 +142,7 @@ def nrg_psfs(
     beta: float,
     bath: Bath,
     level: float | None = None,
-    keep: int = NRG_KEEP,
+    keep: int | None = None,
     ratio: float = NRG_RATIO,
     shifts: int = NRG_SHIFTS,
     per_decade: int | None = None,
@@ -179,11 +156,13 @@ def nrg_psfs(
 
     The impurity has `level (n↑ + n↓) + U n↑ n↓`, by default with `level = -U/2`. A band is cut at powers of `ratio`
     (Λ), in `shifts` ways that are averaged; discrete levels need neither. Each shell keeps `keep` states, or up to a
-    fifth more. `per_decade` sets the density of the energy bins, at most 8 by default. `sharpen` removes the
-    bias of binning, and is on by default for fewer than 8. With `bins`, as in `anderson_psfs`, all spectra lie on that
-    grid. `gamma` and `sigma` are stored as the default Keldysh broadening. `monitor` is called with the share of the
-    work that is done. The result's `bath_error` says how well the chains meet the bath, and `check_identities` measures
-    its other errors.
+    fifth more; by default 400, or as many more as hold the error of Σ to 1 %. `per_decade` sets the density of the
+    energy bins, at most 8 by default. `sharpen` removes the bias of binning. It is on unless `bins` are given, as in
+    `anderson_psfs`, which put all spectra on that grid. `gamma` and `sigma` are stored as the default Keldysh
+    broadening. `monitor` is called with the share of the work that is done.
+
+    The result's `truncation_error` is that of Σ, and its `bath_error` says how well the chains meet the bath.
+    `check_identities` measures its other errors.
 
         psfs = nrg_psfs(U=0.05, level=-0.025, beta=2000, bath=Bath.flat(0.0318, 1.0))
     """
