@@ -111,7 +111,9 @@ def test_fourier_transforms_against_closed_forms_and_their_inverses(seed, bits, 
 def test_a_map_whose_last_sites_need_few_directions(atom):
     gamma = jq.vertex(atom, jq.Matsubara(3), part="full", channel="t", spin="updown")
     qtt = jq.compress(gamma, tol=1e-6, layout="fused")[0]
-    found, exact = (jq.change_channel(qtt, "t", "p", **options) for options in ({"tol": 1e-6}, {"max_rank": 64}))
+    found, exact = (
+        jq.change_channel(qtt, "t", "p", outside="zero", **options) for options in ({"tol": 1e-6}, {"max_rank": 64})
+    )
     assert relative_error(found.dense(), exact.dense()) <= 1e-6
 
 
@@ -224,7 +226,7 @@ def test_a_change_of_channel_on_a_large_grid(atom, seed, bits, precision):
     # The t variables (ω, ν, ν') are (ω + ν + ν', ν, ν') in p.
     source = points + np.outer(points[:, 1] + points[:, 2] + 1 - 2 * half, [1, 0, 0])
     inside = (source[:, 0] >= 0) & (source[:, 0] < 2 * half)
-    found = jq.change_channel(waves.train, "p", "t", tol=tol).evaluate(points)
+    found = jq.change_channel(waves.train, "p", "t", tol=tol, outside="zero").evaluate(points)
     assert np.abs(found - inside * waves(source)).max() <= tol * 2
 
 

@@ -49,7 +49,8 @@ def compress(
     """A vertex, asymptotic class, correlator or self-energy as a quantics tensor train.
 
     The layout is interleaved in Matsubara and fused in Keldysh unless given. `pivots` are grid indices to add to
-    the central ones, or the `report.pivots` of a similar run. `report.error` includes the evaluator's error.
+    the central ones, or the `report.pivots` of a similar run. `report.error` includes the evaluator's error. The
+    train is real if the function is, as a Matsubara vertex at half filling.
 
     A list of functions gives a stack and a list of reports, and `member(i)` of that stack is what a single call gives.
     They need the same formalism, bits and box, and may differ in all else, the temperature too. A member that cannot be

@@ -16,11 +16,11 @@ from jaxqtt.arrays import IndicesLike
 from jaxqtt.compression.measured import compress_measured
 from jaxqtt.compression.request import (
     Options,
-    as_complex,
     checked_grid,
     finished,
     initial_pivots,
     prepared,
+    real_if_possible,
     require_one_component,
 )
 from jaxqtt.compression.targets import target_for_sweeps, target_of_tables
@@ -69,7 +69,7 @@ class Member(NamedTuple):
         """Its fault is raised, if it has failed."""
         [(cores, report)] = require_one_success([self.outcome])
         assert cores is not None
-        return QuanticsTrain(TensorTrain([core.astype(complex) for core in cores]), self.grid, self.parameters, report)
+        return QuanticsTrain(TensorTrain(cores), self.grid, self.parameters, report)
 
 
 class _Ready(NamedTuple):
@@ -81,9 +81,11 @@ class _Ready(NamedTuple):
     seconds: float
 
     def member(self, outcome: Outcome, tol: float) -> Member:
-        """With the evaluator in the report."""
-        report = finished(outcome.report, tol, self.error, self.seconds)
-        return Member(outcome._replace(report=report), self.grid, self.function.parameters)
+        """With the evaluator in the report. A table has said whether the function is real; else the train does."""
+        outcome = outcome._replace(report=finished(outcome.report, tol, self.error, self.seconds))
+        return Member(
+            outcome if self.function.table else real_if_possible(outcome), self.grid, self.function.parameters
+        )
 
 
 def require_one_family(functions: Sequence[FrequencyFunction], grids: Sequence[QuanticsGrid]) -> None:
@@ -92,14 +94,9 @@ def require_one_family(functions: Sequence[FrequencyFunction], grids: Sequence[Q
     grid_of_stack(grids, [function.parameters for function in functions])
 
 
-@led_by_host
-def _complex_stack(outcomes: Sequence[Outcome], dims: Sequence[int]) -> TensorTrain:
-    return as_complex(stacked_outcomes(outcomes, dims))
-
-
 def joined_members(members: Sequence[Member]) -> QuanticsTrain:
     outcomes, grids, parameters = zip(*members)
-    train = _complex_stack(require_one_success(list(outcomes)), grids[0].dims)
+    train = led_by_host(stacked_outcomes)(require_one_success(list(outcomes)), grids[0].dims)
     return described_stack(train, grids, parameters, [outcome.report for outcome in outcomes])
 
 

@@ -11,8 +11,9 @@ from jaxqtt.compression.targets import central_digits, grid_of
 from jaxqtt.errors import InputError, require_memory, require_tolerance
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.tci.adaptive.compiled import require_untraced
-from jaxqtt.tci.report import Pivots, Progress, Report
+from jaxqtt.tci.report import Outcome, Pivots, Progress, Report
 from jaxqtt.tci.strategy import Strategy, require_max_rank
+from jaxqtt.tt.real import real_within
 from jaxqtt.tt.shapes import Points
 from jaxqtt.tt.train import TensorTrain
 from jaxqtt.vertices.function import FrequencyFunction
@@ -87,6 +88,15 @@ def finished(report: Report, tol: float, evaluator_error: float, seconds: float)
     return dataclasses.replace(report, tol=tol, error=report.error + evaluator_error, seconds=report.seconds + seconds)
 
 
+def real_if_possible(outcome: Outcome) -> Outcome:
+    """With real cores, if the imaginary part is negligible beside the tolerance. It then counts as an error."""
+    cores, report = outcome
+    if cores is None or not (room := min(_IMAGINARY_SHARE * report.tol, report.tol - report.error)) > 0:
+        return outcome
+    real = real_within(cores, room)
+    return Outcome(list(real.result), dataclasses.replace(report, error=report.error + real.relative_error))
+
+
 def as_complex(train: TensorTrain) -> TensorTrain:
-    """Frequency functions have complex trains, also where they were computed in real arithmetic."""
+    """A traceable compression has one type, whatever the values."""
     return TensorTrain([core.astype(complex) for core in train.working_cores()])

@@ -1,7 +1,6 @@
 """The full vertex from its parts, and the spin combinations."""
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -10,7 +9,8 @@ from jaxtyping import Int
 from jaxqtt.arrays import Scalar
 from jaxqtt.description import Description
 from jaxqtt.devices import led_by_host
-from jaxqtt.diagrams.channels import FERMIONIC, OneOrAll, in_vertex_frequencies, require_vertex
+from jaxqtt.diagrams.channels import FERMIONIC, OneOrAll, index_map, mapped_with_zeros, require_vertex
+from jaxqtt.diagrams.outside import IndexMap, known_part
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.quantics.layout import require_single
 from jaxqtt.quantics.parameters import BINDING_PARAMETERS
@@ -88,20 +88,19 @@ def _require_fits(part: str, qtt: QuanticsTrain, core: QuanticsTrain) -> None:
         raise InputError(
             f"{part} needs its own frequencies, with the core's step and at least its bits: {qtt.grid} and {core.grid}"
         )
-    needed = np.ceil(np.log2(np.abs(_to_own_frequencies(part, core)) @ core.grid.shape)).astype(int)
-    if (qtt.grid.variable_bits < needed).any():
-        warnings.warn(
-            f"{part} has {qtt.grid.bits} bits and needs {needed.max()} to cover the box; it is zero outside",
-            stacklevel=3,
-        )
+
+
+def _index_map(part: str, qtt: QuanticsTrain, core: QuanticsTrain) -> IndexMap:
+    if qtt.grid.ndim == 3:
+        return IndexMap(np.eye(3, dtype=int), np.zeros(3, int), qtt.grid)
+    return index_map(_to_own_frequencies(part, core), FERMIONIC[list(own_variables(part))], qtt.grid, core.grid)
 
 
 def _embedded(part: str, qtt: QuanticsTrain, core: QuanticsTrain, truncation: Truncation) -> Measured[QuanticsTrain]:
     """An asymptotic class as a function of the core's three frequencies."""
     if qtt.grid.ndim == 3:
         return Measured(qtt)
-    fermionic = FERMIONIC[list(own_variables(part))]
-    return in_vertex_frequencies([qtt], _to_own_frequencies(part, core), fermionic, core.grid, truncation)[0]
+    return mapped_with_zeros([qtt], _index_map(part, qtt, core), core.grid, truncation)[0]
 
 
 @for_each_member
@@ -122,7 +121,8 @@ def assemble_vertex(
     This is the asymptotic decomposition of the paper's Sec. II D, where r runs over the channels a, p and t.
 
     The classes come from `asymptotic`, with the core's frequency step. Those of another channel reach up to three
-    times as far as the core's box, so give them two more bits. `bare` follows from the core's parameters by default.
+    times as far as the core's box, so give them two more bits. With fewer, the result is known only on the central box
+    that they cover, `grid.known`. `bare` follows from the core's parameters by default.
     """
     if not isinstance(asymptotics, Mapping):
         asymptotics = {require_single(qtt).description.part or "unnamed": qtt for qtt in asymptotics}
@@ -134,6 +134,8 @@ def assemble_vertex(
         )
     for part, qtt in asymptotics.items():
         _require_fits(part, qtt, core)
+    known = known_part(core.grid, [_index_map(part, qtt, core) for part, qtt in asymptotics.items()])
+    core = QuanticsTrain(core.train, known, core.parameters)
     start = constant(_bare_value(core.description) if bare is None else bare, core)
 
     def attempt(strictness: float) -> Measured[QuanticsTrain]:

@@ -11,7 +11,7 @@ from jaxqtt.arrays import Module
 from jaxqtt.compression.adaptive import compress
 from jaxqtt.compression.fixed import compress_fixed
 from jaxqtt.compression.request import require_function
-from jaxqtt.errors import InputError, require_choice
+from jaxqtt.errors import InputError, require_choice, require_tolerance
 from jaxqtt.kernels.formalism import Formalism
 from jaxqtt.kernels.shapes import Frequencies, Selectors, Values
 from jaxqtt.quantics.layout import require_single
@@ -22,6 +22,8 @@ from jaxqtt.vertices.function import FrequencyFunction, Rule
 
 # The frequency of each line, in terms of ω and the loop's ν.
 LINES = {"t": ((0, -1), (-1, -1)), "a": ((0, -1), (-1, -1)), "p": ((0, -1), (-1, 1))}
+# Below the second number a cross interpolation would fit rounding errors.
+_DEFAULT_TOL, _FINEST_TOL = 1e-8, 1e-12
 
 
 class _Lines(Module):
@@ -77,9 +79,11 @@ def bubble(
 ) -> QuanticsTrain | dict[str, QuanticsTrain]:
     """`Π(ω, ν) = G(-ν) G(-ν - ω)` in the channels t and a, or `G(-ν) G(ν - ω)` in p, for `green = correlator(..)`.
 
-    In Keldysh the result is a dictionary of the nine non-zero components `G[k1 k2] G[k3 k4]`. A bubble is summed
-    over, which adds up its errors, and its rank is low: take `tol` far below that of the vertices. A list of
-    propagators gives a stack.
+    In Keldysh the result is a dictionary of the nine non-zero components `G[k1 k2] G[k3 k4]`. A list of propagators
+    gives a stack.
+
+    A bubble is summed over, which adds up its errors. So `tol` is that of such sums, by default 1e-8, and the train
+    itself is finer. With `max_rank` it is that of the train; and `max_rank` alone is traceable.
     """
     if isinstance(green, Sequence):
         if not green:
@@ -87,6 +91,9 @@ def bubble(
         return joined_results([bubble(own, channel, layout=layout, tol=tol, max_rank=max_rank) for own in green])
     channel = require_choice("channel", channel, LINES)
     function = line_product(green, LINES[channel], quantity="bubble", channel=channel)
+    if max_rank is None:
+        of_sums = _DEFAULT_TOL if tol is None else require_tolerance("tol", tol)
+        tol = max(of_sums / function.shape[1], min(of_sums, _FINEST_TOL))
     if function.selectors is not None:
         return compressed(function, layout, tol, max_rank)
     names = [name for name in function.components if not vanishes_by_causality(name)]

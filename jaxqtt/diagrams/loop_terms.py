@@ -3,8 +3,11 @@
 Each function takes pairs of such trains, and gives the sum of their products, still to be truncated.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from jaxqtt.quantics.products import Wiring
 from jaxqtt.tt.factors import Terms
@@ -21,6 +24,12 @@ def _terms(wiring: Wiring, pairs: Pairs, growth: float) -> Terms:
 def dressed(pairs: Pairs) -> Terms:
     """`a(ω, x) b(ω, x, ν′)`: a bubble or a line times a vertex."""
     return _terms(Wiring("wx", "wxb", "wxb"), pairs, 0.7)
+
+
+def with_bubble(vertex: Cores, bubble: Cores) -> list[Core]:
+    """`vertex(ω, ν, x) bubble(ω, x)`, exactly."""
+    products = (np.einsum("awnxb,cwxd->acwnxbd", *pair) for pair in zip(vertex, bubble))
+    return [own.reshape(math.prod(own.shape[:2]), *own.shape[2:5], -1) for own in products]
 
 
 def joined(pairs: Pairs) -> Terms:

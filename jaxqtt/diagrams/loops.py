@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxqtt.arrays import is_traced, namespace
 from jaxqtt.diagrams.loop_check import OnSample, Sample, Triple, exact_sums, values_on
-from jaxqtt.diagrams.loop_terms import dressed, joined, shaped_like
+from jaxqtt.diagrams.loop_terms import dressed, joined, shaped_like, with_bubble
 from jaxqtt.progress import activity
 from jaxqtt.quantics.axis import Axis
 from jaxqtt.quantics.grid import QuanticsGrid
@@ -42,6 +42,7 @@ _SAMPLE_AT_A_FIXED_RANK = 16, 32
 _IMAGINARY_SHARE = 0.01
 # Without a tolerance, only an imaginary part of so many rounding errors is.
 _IMAGINARY_NOISE = 1000
+_PLAIN_RANK = 2
 
 Sums = dict[str, Measured[QuanticsTrain]]
 
@@ -94,10 +95,25 @@ class _Diagram:
             {left: tuple(loop[1:] for loop in own if loop[0] == left) for left, _, _ in own}
             for own in self.loops.values()
         ]
-        distinct = list(dict.fromkeys(pairs for own in rights for pairs in own.values()))
-        found = sums_of([dressed([(trains[a], trains[b]) for a, b in pairs]) for pairs in distinct], dressing)
+
+        def takes_the_bubble(left: int, pairs: Sequence[tuple[int, ...]]) -> bool:
+            """A vertex that is all but constant does so exactly, and no error of that step is summed."""
+            return dressing.tol is not None and len(pairs) == 1 and max(map(len, trains[left])) <= _PLAIN_RANK
+
+        distinct = list(
+            dict.fromkeys(pairs for own in rights for left, pairs in own.items() if not takes_the_bubble(left, pairs))
+        )
+        dressings = [dressed([(trains[a], trains[b]) for a, b in pairs]) for pairs in distinct]
+        found = sums_of(dressings, dressing) if dressings else []
         halves = {pairs: shaped_like(own.result, trains[pairs[0][1]]) for pairs, own in zip(distinct, found)}
-        sums = [joined([(trains[left], halves[pairs]) for left, pairs in own.items()]) for own in rights]
+
+        def factors(left: int, pairs: tuple[tuple[int, int], ...]) -> tuple[Cores, Cores]:
+            if takes_the_bubble(left, pairs):
+                [(bubble, right)] = pairs
+                return with_bubble(trains[left], trains[bubble]), trains[right]
+            return trains[left], halves[pairs]
+
+        sums = [joined([factors(left, pairs) for left, pairs in own.items()]) for own in rights]
         return dict(zip(self.loops, sums_of(sums, joining, lambda cores: site_cores(cores, self.grid), starts)))
 
     def compared(

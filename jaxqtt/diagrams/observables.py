@@ -3,8 +3,13 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cache, partial
+from typing import NamedTuple
 
+import numpy as np
+from jaxtyping import Int
+
+from jaxqtt.arrays import RealScalar
 from jaxqtt.devices import led_by_host
 from jaxqtt.diagrams.bubbles import LINES, compressed, line_product
 from jaxqtt.diagrams.channels import OneOrAll, require_vertex
@@ -12,6 +17,7 @@ from jaxqtt.diagrams.keldysh_ladder import closed_pairs
 from jaxqtt.diagrams.keldysh_product import INNER, WIRINGS, Components, bubble_components, vertex_components
 from jaxqtt.diagrams.loop_factor import loop_factor, loop_measure
 from jaxqtt.diagrams.loop_terms import Sunrise, schwinger_dyson_sum
+from jaxqtt.diagrams.tails import SMALLER_BOX, extrapolating, reach_of, with_tails
 from jaxqtt.errors import ConvergenceWarning, InputError
 from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.quantics.layout import from_scale_cores, limited_to, require_single, scale_cores
@@ -23,6 +29,7 @@ from jaxqtt.spectra.operators import MEAN
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.threads import one_pool
 from jaxqtt.tt.products.truncation import Tolerance, Truncation, truncation_of
+from jaxqtt.tt.tolerance import MaybeWithError, Measured
 from jaxqtt.vertices.constructors import correlator
 from jaxqtt.vertices.measurement import Measurement
 
@@ -32,6 +39,7 @@ _INNER_SHARE, _REFINEMENT, _FINAL_SHARE = 1 / 30, 1 / 30, 0.5
 _CHANGE_SHARE = 0.9 * (1 - _FINAL_SHARE)
 # The smallest tolerance that cross interpolation meets in double precision.
 _FINEST_INNER = 1e-13
+_PROBES = 64
 
 
 def _first_inner(share: float, tol: float) -> float:
@@ -41,18 +49,15 @@ def _first_inner(share: float, tol: float) -> float:
 
 @one_pool()
 def _converged(
-    what: str,
-    compute: Callable[[Truncation], QuanticsTrain],
-    truncation: Truncation,
-    share: float = _INNER_SHARE,
-) -> QuanticsTrain:
+    compute: Callable[[Truncation], QuanticsTrain], truncation: Truncation, share: float
+) -> Measured[QuanticsTrain]:
     """`compute(truncation of the inner steps)`, rounded.
 
     Sums add up the errors of the inner steps, by a factor that nothing bounds well. These have low ranks and cost
     little, so they are repeated ever more finely until the result stands still. The last change is its error.
     """
     if (tol := truncation.tol) is None:
-        return compute(truncation).measured_round(truncation).result
+        return compute(truncation).measured_round(truncation)
     inner = _first_inner(share, tol)
     result = compute(Tolerance(inner))
     while True:
@@ -60,8 +65,55 @@ def _converged(
         coarser, result = result, compute(Tolerance(inner))
         change = (result - coarser).train.max_abs()
         if change <= _CHANGE_SHARE * tol * result.train.max_abs() or inner == _FINEST_INNER:
-            rounded = result.measured_round(truncation.with_share(_FINAL_SHARE)).after(change)
-            return rounded.promised(what, tol, truncation.max_rank)
+            return result.measured_round(truncation.with_share(_FINAL_SHARE)).after(change)
+
+
+def _central(qtt: QuanticsTrain, reach: int) -> QuanticsTrain:
+    """Known only so many frequencies a side, as far as it was known."""
+    [axis] = qtt.grid.axes
+    margin = max(0, axis.size // 2 - reach)
+    return QuanticsTrain(
+        qtt.train, qtt.grid.with_axes([axis.known_to_both(axis._replace(margins=(margin, margin)))]), qtt.parameters
+    )
+
+
+class _Sum(NamedTuple):
+    """`compute(tails, truncation of the inner steps)`, where `tails` is "best", "rough" or None.
+
+    Those tails hold for a result up to `trusted` frequencies a side. `share` is that of the tolerance for inner steps.
+    """
+
+    what: str
+    compute: Callable[[str | None, Truncation], QuanticsTrain]
+    trusted: Callable[[], int]
+    share: float = _INNER_SHARE
+
+    def delivered(self, tails: bool, truncation: Truncation) -> MaybeWithError[QuanticsTrain]:
+        """Further out, the result is known only if the rough tails show that it meets the tolerance there too."""
+        found = _converged(partial(self.compute, "best" if tails else None), truncation, self.share)
+        result = found.promised(self.what, truncation.tol, truncation.max_rank, stacklevel=5)
+        box_error: RealScalar = 0.0
+        if tails and truncation.is_measuring:
+            difference = result - _converged(partial(self.compute, "rough"), truncation, self.share).result
+            if truncation.tol is None or (box_error := difference.train.max_abs()) > truncation.tol * found.peak:
+                result = _central(result, self.trusted())
+                box_error = abs(difference.evaluate(_probes(result))).max()
+        elif tails:
+            result = _central(result, self.trusted())
+        error = truncation.relative_error(found.after(box_error))
+        if truncation.with_error:
+            return result, error
+        if truncation.tol is not None and box_error > truncation.tol * found.peak:
+            message = f"the box of frequencies leaves {self.what} an error of about {error:.2g}, above tol"
+            warnings.warn(f"{message}; each further bit divides that by four or more", ConvergenceWarning, stacklevel=5)
+        return result
+
+
+def _probes(qtt: QuanticsTrain) -> Int[np.ndarray, "points 1"]:
+    """Known indices on all scales, from the centre to both ends."""
+    [axis], distances = qtt.grid.axes, np.geomspace(1, qtt.grid.shape[0], _PROBES).astype(int)
+    indices = axis.size // 2 + np.concatenate([-distances, distances - 1])
+    return np.clip(indices, axis.known[0], axis.known[-1])[:, None]
 
 
 def _matsubara_loops(
@@ -106,37 +158,48 @@ def susceptibility(
     tol: float | None = None,
     max_rank: int | None = None,
     rank: int | None = None,
-) -> QuanticsTrain:
+    tails: bool = True,
+    return_error: bool = False,
+) -> MaybeWithError[QuanticsTrain]:
     """`χ(ω) = ±(T Σ Π + c T² Σ Π Γ Π)` from the full vertex, with the `c` of `bse_product`; + in the channel p.
 
     In the channel t this is the connected `<n n>` for the vertex's spins; `updown` has no first term. In a, `updown`
-    gives the transverse spin susceptibility, and in p, `singlet` that of pairs. Cutting the sums off at the box
-    leaves an error proportional to 2**-bits.
+    gives the transverse spin susceptibility, and in p, `singlet` that of pairs.
+
+    The sums get their `tails` beyond the box. What those still miss is estimated from a smaller box, and counts in the
+    error, which warns if it is above `tol` and not returned. χ is then known only on the central half of its grid.
 
     In Keldysh, vertex and bubble are dictionaries of components, and the result is the retarded χ.
     """
-    truncation = truncation_of(tol, max_rank, rank, vertex, bubble)
+    truncation = truncation_of(tol, max_rank, rank, vertex, bubble, return_error=return_error)
+    vertices: Components | None = None
     if isinstance(bubble, Mapping):
         vertices, bubbles = vertex_components("vertex", vertex), bubble_components(bubble)
-        vertex, bubble, loops = vertices["1111"], bubbles["2222"], partial(_keldysh_loops, vertices, bubbles)
+        vertex, bubble = vertices["1111"], bubbles["2222"]
     else:
         bubble.description.require(
             "a susceptibility of single trains, not dictionaries of components,", formalism="matsubara"
         )
-        vertex = require_single(vertex)
-        loops = partial(_matsubara_loops, vertex, bubble)
+        vertex, bubbles = require_single(vertex), {"": bubble}
     factor, channel, spin = loop_factor([vertex], bubble), bubble.description.channel, vertex.description.spin
     measure = (1 if channel == "p" else -1) * loop_measure(bubble)
     if channel == "p":
         vertex.description.require("the pair susceptibility", spin="singlet")
         factor = -abs(factor)
 
-    def compute(inner: Truncation) -> QuanticsTrain:
-        plain, with_vertex = loops(inner)
-        return (factor * with_vertex if (channel, spin) == ("t", "updown") else factor * with_vertex + plain) * measure
+    def reach(kind: str | None = "best") -> int:
+        whole = min(reach_of(bubble.grid, 1), reach_of(vertex.grid, 1), reach_of(vertex.grid, 2))
+        return whole if kind == "best" else int(SMALLER_BOX * whole)
 
-    chi = _converged("the susceptibility", compute, truncation)
-    return chi.with_parameters(quantity="susceptibility", spin=spin)
+    def compute(kind: str | None, inner: Truncation) -> QuanticsTrain:
+        lines = {name: own if kind is None else with_tails(own, reach(kind)) for name, own in bubbles.items()}
+        plain, with_vertex = (
+            _keldysh_loops(vertices, lines, inner) if vertices else _matsubara_loops(vertex, lines[""], inner)
+        )
+        chi = (factor * with_vertex if (channel, spin) == ("t", "updown") else factor * with_vertex + plain) * measure
+        return chi.with_parameters(quantity="susceptibility", spin=spin)
+
+    return _Sum("the susceptibility", compute, lambda: reach() // 2).delivered(tails, truncation)
 
 
 @for_each_member
@@ -148,13 +211,18 @@ def schwinger_dyson(
     tol: float | None = None,
     max_rank: int | None = None,
     rank: int | None = None,
-) -> QuanticsTrain:
+    tails: bool = True,
+    return_error: bool = False,
+) -> MaybeWithError[QuanticsTrain]:
     """The self-energy Σ(ν) from the full `updown` vertex in the channel t, and the propagator of `psfs`.
 
-    `Σ(-ν) = U <n> - U T² Σ G(-ν-ω) Γ(ω, ν, ν') G(-ω-ν') G(-ν')`. The sums are cut off at the box, so the result is
-    best at low frequencies, and improves with the number of bits. For a stack, `psfs` is a list or a stack of spectra.
+    `Σ(-ν) = U <n> - U T² Σ G(-ν-ω) Γ(ω, ν, ν') G(-ω-ν') G(-ν')`. The sums get their `tails` as in `susceptibility`,
+    and if the box is too small for `tol`, Σ is known only on the central quarter of its grid. For a stack, `psfs` is a
+    list or a stack of spectra.
     """
-    truncation = truncation_of(tol, max_rank, rank, vertex, psfs.beta)
+    if not isinstance(psfs, PSFs | Measurement):
+        raise InputError(f"G comes from spectra or a measurement, and psfs is a {type(psfs).__name__}")
+    truncation = truncation_of(tol, max_rank, rank, vertex, psfs.beta, return_error=return_error)
     about = require_vertex(vertex).description
     about.require("the Schwinger-Dyson equation", formalism="matsubara", channel="t", spin="updown", part="full")
     if (U := psfs.U) is None:
@@ -169,21 +237,28 @@ def schwinger_dyson(
     share = min(_INNER_SHARE, 2.0**-grid.scales)
     coarser = 1.0 if tol is None else max(1.0, _INNER_SHARE * tol / _first_inner(share, tol))
 
-    def compute(inner: Truncation) -> QuanticsTrain:
+    @cache
+    def propagators(tol: float | None, max_rank: int | None) -> list[QuanticsTrain]:
         # How far a miss of the propagators matters shows in the result.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
-            pair, single = (
-                compressed(line_product(green, lines), grid.layout, inner.tol, inner.max_rank)
-                for lines in (LINES["t"], LINES["t"][1:])
-            )
+            both = LINES["t"], LINES["t"][1:]
+            return [compressed(line_product(green, lines), grid.layout, tol, max_rank) for lines in both]
+
+    def compute(kind: str | None, inner: Truncation) -> QuanticsTrain:
+        pair, single = propagators(inner.tol, inner.max_rank)
+        parameters = shared_parameters(vertex, pair, single)
         omega, _, x = (own.known_to_both(pair.grid.axes[min(n, 1)]) for n, own in enumerate(grid.axes))
         pair = limited_to(pair, [omega.known_to_both(single.grid.axes[0]), x], [0, 1])
+        pair = pair if kind is None else extrapolating(pair, boxes=3 if kind == "best" else 2)
         diagram = Sunrise([scale_cores(vertex)], scale_cores(pair), scale_cores(single))
         line = grid.with_axes([grid.axes[1].known_to_both(single.grid.axes[1])])
         cores = schwinger_dyson_sum([diagram], inner.with_share(coarser))
-        loops = from_scale_cores(cores, line, shared_parameters(vertex, pair, single))
-        return constant(hartree, loops) - loops * (U / psfs.beta**2)
+        loops = from_scale_cores(cores, line, parameters)
+        sigma = constant(hartree, loops) - loops * (U / psfs.beta**2)
+        return sigma.with_parameters(quantity="self-energy", channel=None)
 
-    sigma = _converged("the self-energy", compute, truncation, share)
-    return sigma.with_parameters(quantity="self-energy", channel=None)
+    def trusted() -> int:
+        return min(reach_of(grid, variable) for variable in range(3)) // 4
+
+    return _Sum("the self-energy", compute, trusted, share).delivered(tails, truncation)

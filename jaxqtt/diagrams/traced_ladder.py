@@ -127,6 +127,11 @@ def _with_newton_step(equation: Equation, truncation: CrossFit) -> TensorTrain:
     fixed = equation._replace(bubble=jax.lax.stop_gradient(equation.bubble))
     screening = fixed.ladder(bare + ladder, truncation, left=solution)
     total = _total([bare, ladder, screening, -jax.lax.stop_gradient(screening)], truncation)
+    # A vertex that is zero has no pivots to follow its change, which is that of I.
+    is_zero = jax.lax.stop_gradient(jnp.array([~jnp.any(core) for core in bare.cores])).any()
+    within_rank = bare if bare.rank <= truncation.max_rank else bare.round(max_rank=truncation.max_rank)
+    cores = zip(within_rank.padded(truncation.max_rank).cores, total.cores)
+    total = TensorTrain([jnp.where(is_zero, *pair) for pair in cores])
     return with_doubts(total, [jnp.array([False, True])])
 
 

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Inexact, Int
 
-from jaxqtt.compression.request import as_complex
 from jaxqtt.errors import ConvergenceWarning, require_choice
 from jaxqtt.parquet.arithmetic import Arithmetic, gathered
 from jaxqtt.parquet.box import Box, resized
@@ -64,4 +63,4 @@ def published(train: TensorTrain, box: Box, layout: str, tol: float, **parameter
     vertex = box.doubled(-1).on_grid(
         resized(train, box.bits - 1), require_choice("layout", layout, LAYOUTS), parameters
     )
-    return vertex.with_train(as_complex(vertex.round(tol=_ROUNDING_SHARE * tol).train))
+    return vertex.round(tol=_ROUNDING_SHARE * tol)

@@ -93,7 +93,7 @@ class QuanticsGrid:
     upper: tuple[float, ...]
     layout: str
     include_upper: bool | tuple[bool, ...] = False
-    # For measured data: see `Axis.margins`.
+    # See `Axis.margins`.
     margins: tuple[tuple[int, int], ...] = ()
 
     def __init__(
@@ -149,7 +149,7 @@ class QuanticsGrid:
 
     @property
     def known(self) -> tuple[range, ...]:
-        """For each variable, the indices at which values are known. Only measured data leaves any out."""
+        """For each variable, the indices with known values. Measured data and a change of channel leave some out."""
         return tuple(axis.known for axis in self.axes)
 
     @property
@@ -176,7 +176,7 @@ class QuanticsGrid:
     def require_all_known(self, what: str) -> None:
         if self.margins:
             raise InputError(
-                f"{what} needs all points of the grid, and this train is unknown outside its measured box; "
+                f"{what} needs all points of the grid, and this train is unknown outside a central box; "
                 "compress it with so few bits that the grid lies inside"
             )
 

@@ -73,7 +73,13 @@ def interpolate(
         batch, reports = interpolate(lambda x, k: jnp.sin(k * x), QuanticsGrid(bits=30), over=np.arange(1.0, 9))
     """
     target = Target(
-        on_digits(f, grid), grid.dims, args, batched, OnAllScales.of(grid), describe=partial(describe_point, grid)
+        on_digits(f, grid),
+        grid.dims,
+        args,
+        batched,
+        OnAllScales.of(grid),
+        describe=partial(describe_point, grid),
+        grid=grid,
     )
     options = tol, max_rank, pivot_digits(pivots, grid), seed, strategy
     if over is not None:

@@ -95,7 +95,7 @@ def fix_variable(
     axis, is_fixed = grid.axes[variable], np.arange(grid.ndim) == variable
     index = grid.coordinate_to_index(xp.where(is_fixed, xp.asarray(value).reshape(1), np.array(grid.lower)))[variable]
     if xp is np and int(index) not in axis.known:
-        raise InputError(f"the train is unknown at {value}, which lies outside its measured box")
+        raise InputError(f"the train is unknown at {value}, which lies outside its known box")
     is_known = (index >= axis.known.start) & (index < axis.known.stop)
     weights = xp.where(is_known, (index >> np.arange(axis.bits)[::-1, None]) & 1 == np.arange(2), np.nan)
     return rounded_if_asked(_reduce(qtt, {variable: weights}), tol, max_rank)

@@ -11,8 +11,10 @@ from jaxtyping import PyTree
 from jaxqtt.devices import accelerator, free_memory
 from jaxqtt.errors import InputError, MemoryShortage, require_integer, require_tolerance
 from jaxqtt.progress import activity
+from jaxqtt.tci.adaptive.check import Checker
 from jaxqtt.tci.adaptive.compiled import require_untraced
 from jaxqtt.tci.adaptive.driver import adapt_on_host
+from jaxqtt.tci.adaptive.sampler import Sampler
 from jaxqtt.tci.devices import device_count
 from jaxqtt.tci.report import Outcome, Start
 from jaxqtt.tci.rounds.driver import Settings, adapt_chunk, bytes_per_member, slots_for
@@ -99,10 +101,17 @@ def adapt_over(
     over = jax.tree.map(np.asarray, over)
     given_points(start, target.dims)
 
+    def target_of(member: int) -> Target:
+        return dataclasses.replace(target, args=(*target.args, jax.tree.map(lambda leaf: leaf[member, ...], over)))
+
+    def has_edges() -> bool:
+        """Only the host's check follows them."""
+        nowhere, rng = given_points(None, target.dims), np.random.default_rng(seed)
+        return first.cores is not None and Checker(Sampler(target_of(0)), nowhere, target.checks, rng, tol).has_edges
+
     def on_host(member: int) -> Outcome:
-        own = dataclasses.replace(target, args=(*target.args, jax.tree.map(lambda leaf: leaf[member, ...], over)))
         try:
-            return adapt_on_host(own, tol, max_rank, start, seed, strategy)
+            return adapt_on_host(target_of(member), tol, max_rank, start, seed, strategy)
         except InputError as error:
             # One member's fault does not end the batch.
             return Outcome.failed(str(error), tol)
@@ -110,7 +119,7 @@ def adapt_over(
     with activity("member") as shown:
         first = on_host(0)
         rank = max((rank for rank, _ in first.report.history), default=1)
-        if not _is_compiled(target, count, rank, strategy):
+        if not _is_compiled(target, count, rank, strategy) or (strategy.engine == "auto" and has_edges()):
             return require_one_success([first, *map(on_host, shown.counting(range(1, count)))])
         settings = Settings(max_rank, start, seed, strategy, rank + rank // 4 + 1)
         dtype = working_dtype(first.cores[0].dtype if first.cores else np.dtype(complex))

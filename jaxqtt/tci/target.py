@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Integer, Shaped
 from numpy.typing import ArrayLike
 
-from jaxqtt.arrays import is_traced
+from jaxqtt.arrays import Indices, is_traced
 from jaxqtt.errors import InputError
 from jaxqtt.tci.check.proposals import Explorer
 from jaxqtt.tci.tracing import ArrayValued
@@ -25,6 +26,18 @@ def working_dtype(dtype: np.dtype) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(float if dtype.kind in "biu" else jnp.promote_types(dtype, np.float32))
 
 
+@runtime_checkable
+class Grid(Protocol):
+    """The variables whose digits are the sites."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def digits_to_index(self, digits: Indices) -> Indices: ...
+
+    def index_to_digits(self, indices: Indices) -> Indices: ...
+
+
 @dataclass(frozen=True)
 class Target:
     """A tensor to interpolate.
@@ -33,7 +46,8 @@ class Target:
     may propose points where features are likely, and `describe` words a point for error messages.
     `checks` is its default for `Strategy.checks`. Traced code evaluates at most `chunk` points at once.
     An `analytic` function that vanishes at all samples vanishes everywhere. One that `is_table` reads its values from
-    `args`, so a random change of those is noise, and says nothing of its derivative.
+    `args`, so a random change of those is noise, and says nothing of its derivative. On a `grid`, the check follows
+    the jumps of the function.
     """
 
     function: Callable[..., ArrayLike]
@@ -46,6 +60,7 @@ class Target:
     describe: Callable[[Integer[np.ndarray, " sites"]], str] = lambda point: f"index {point.tolist()}"
     analytic: bool = False
     is_table: bool = False
+    grid: Grid | None = None
 
     def at_batch(
         self, points: Integer[np.ndarray, "count sites"], shape: tuple[int, ...] = ()

@@ -36,7 +36,7 @@ def bubbles(atoms):
 
 def assert_same(member, single, limit=1e-12):
     assert member.grid == single.grid and member.parameters == single.parameters
-    assert relative_error(member.dense(), single.dense()) <= limit
+    assert relative_error(np.nan_to_num(member.dense()), np.nan_to_num(single.dense())) <= limit
 
 
 def test_each_member_is_what_a_single_call_gives_also_from_a_file(atoms, tmp_path):
@@ -98,8 +98,8 @@ def test_a_mapped_member_has_its_own_temperature_and_interaction():
 DIAGRAMS = {
     "product": lambda vertex, bubble, psfs: jq.bse_product(vertex, bubble, vertex, tol=1e-8),
     "channel": lambda vertex, bubble, psfs: jq.change_channel(vertex, "t", "a", tol=1e-8),
-    "susceptibility": lambda vertex, bubble, psfs: jq.susceptibility(vertex, bubble, tol=1e-8),
-    "self-energy": lambda vertex, bubble, psfs: jq.schwinger_dyson(vertex, psfs, tol=1e-8),
+    "susceptibility": lambda vertex, bubble, psfs: jq.susceptibility(vertex, bubble, tol=1e-8, tails=False),
+    "self-energy": lambda vertex, bubble, psfs: jq.schwinger_dyson(vertex, psfs, tol=1e-8, tails=False),
     "ladder": lambda vertex, bubble, psfs: jq.solve_bse(0.01 * vertex.with_parameters(spin=None), bubble, tol=1e-8)[0],
 }
 
@@ -129,7 +129,7 @@ def test_batches_that_do_not_belong_together(vertices, bubbles):
         jq.bse_product(vertices, jq.stack(bubbles.members()[:2]), vertices, tol=1e-3)
     spins = jq.stack([vertices.member(0).with_parameters(spin=spin) for spin in ("upup", "updown")])
     with pytest.raises(jq.InputError, match="which of upup, updown"):
-        jax.vmap(lambda vertex: jq.susceptibility(vertex, bubbles.member(0), rank=4))(spins)
+        jax.vmap(lambda vertex: jq.susceptibility(vertex, bubbles.member(0), rank=4, tails=False))(spins)
 
 
 def test_a_rounded_sum_has_the_shapes_of_a_padded_train():

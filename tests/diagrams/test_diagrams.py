@@ -43,9 +43,12 @@ def test_change_channel_matches_the_vertex_in_the_target_channel(three_site, sou
         inside = np.reshape(
             [legs in known for legs in zip(*(leg.ravel() for leg in leg_frequencies(target, *variables)))], (8, 8, 8)
         )
-        changed = jq.change_channel(qtt, source, target, tol=1e-10)
-        assert changed.parameters["channel"] == target
-        assert relative_error(changed.dense(), inside * gammas[target].evaluate(grid)) < 1e-9
+        exact, changed = gammas[target].evaluate(grid), jq.change_channel(qtt, source, target, tol=1e-10)
+        is_known = np.isfinite(values := changed.dense())
+        assert changed.parameters["channel"] == target and is_known.sum() >= 12
+        assert relative_error(values[is_known], exact[is_known]) < 1e-9
+        zeros = jq.change_channel(qtt, source, target, tol=1e-10, outside="zero")
+        assert relative_error(zeros.dense(), inside * exact) < 1e-9
 
 
 @pytest.mark.parametrize(
@@ -60,10 +63,9 @@ def test_assembling_the_full_vertex(three_site, formalism, component):
     exact = jq.vertex(three_site, formalism(3), part="full", **options).evaluate(whole_grid((8, 8, 8)))
     for truncation in ({"tol": 1e-8}, {"max_rank": 64}):
         assert relative_error(jq.assemble_vertex(core, classes, **truncation).dense(), exact) < 1e-8
-    with pytest.warns(UserWarning, match="k1t has 3 bits and needs 5|k1t has 3 bits and needs 4"):
-        jq.assemble_vertex(
-            core, [exact_train(jq.asymptotic(three_site, formalism(3), part="k1t", **options)), *classes[1:]], tol=0.1
-        )
+    short = exact_train(jq.asymptotic(three_site, formalism(3), part="k1t", **options))
+    is_known = np.isfinite(values := jq.assemble_vertex(core, [short, *classes[1:]], tol=1e-8).dense())
+    assert 12 <= is_known.sum() < 512 and relative_error(values[is_known], exact[is_known]) < 1e-8
     with pytest.raises(jq.InputError, match="k2a_prime"):
         jq.assemble_vertex(core, classes[:-1], tol=0.1)
 
@@ -167,23 +169,16 @@ def test_solving_matches_matrix_inversion_also_under_jit(one_level):
 @pytest.mark.slow
 @pytest.mark.long_after(2)
 def test_susceptibilities_match_the_bosonic_correlators(one_level, channel, spin, operators, signs):
-    errors = []
-    for bits in (4, 5):
-        formalism = jq.Matsubara(bits)
-        spins = {
-            s: exact_train(jq.vertex(one_level, formalism, part="full", channel=channel, spin=s), "fused")
-            for s in ("upup", "updown")
-        }
-        vertex = spins.get(spin) or jq.spin_combination(*spins.values(), spin, tol=1e-8)
-        chi = jq.susceptibility(
-            vertex, jq.bubble(jq.correlator(one_level, formalism), channel, layout="fused", tol=1e-10), tol=1e-6
-        )
-        exact = (
-            sum(sign * jq.correlator(one_level, formalism, operators, spin=s)(0.0) for sign, s in zip(signs, spins))
-            / 0.9**2
-        )
-        errors.append(complex(chi(0.0) / exact - 1))
-    assert abs(errors[1]) < 0.6 * abs(errors[0]) and abs(2 * errors[1] - errors[0]) < 0.01
+    formalism, omega = jq.Matsubara(4), np.pi / 3 * np.arange(-4, 4)
+    spins = {
+        s: exact_train(jq.vertex(one_level, formalism, part="full", channel=channel, spin=s), "fused")
+        for s in ("upup", "updown")
+    }
+    vertex = spins.get(spin) or jq.spin_combination(*spins.values(), spin, tol=1e-8)
+    bubble = jq.bubble(jq.correlator(one_level, formalism), channel, layout="fused")
+    chi, error = jq.susceptibility(vertex, bubble, tol=1e-6, return_error=True)
+    exact = sum(sign * jq.correlator(one_level, formalism, operators, spin=s)(0.0) for sign, s in zip(signs, spins))
+    assert abs(chi(0.0) * 0.9**2 / exact - 1) < error < 0.02 and np.isfinite(chi(omega)).all()
 
 
 @pytest.mark.parametrize("model", ["atom", "one_level"])
@@ -194,9 +189,10 @@ def test_schwinger_dyson_returns_the_exact_self_energy(request, model):
     nu = np.pi / psfs.beta * np.array([-3, -1, 1, 3])
     for bits in (4, 7, 10):
         gamma = jq.vertex(psfs, jq.Matsubara(bits), part="full", channel="t", spin="updown")
-        sigma = jq.schwinger_dyson(jq.compress(gamma, tol=1e-4)[0], psfs, tol=1e-5)
+        sigma, estimate = jq.schwinger_dyson(jq.compress(gamma, tol=1e-4)[0], psfs, tol=1e-5, return_error=True)
         errors.append(relative_error(sigma(nu), jq.self_energy(psfs, jq.Matsubara(bits))(nu)))
-    assert errors[0] > errors[1] > errors[2] and errors[2] < 1e-4, errors
+        assert errors[-1] < estimate + 1e-4
+    assert errors[0] < 5e-3 and max(errors[1:]) < 1e-4, errors
 
 
 @pytest.mark.slow

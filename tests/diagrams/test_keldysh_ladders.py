@@ -91,7 +91,7 @@ def test_the_susceptibility_is_the_dense_one(atom, channel):
         optimize=True,
     )
     exact = sign * (plain + (-factor if channel == "p" else factor) * loops)
-    assert relative_error(jq.susceptibility(vertex, bubble, tol=1e-8).dense(), exact) < 1e-8
+    assert relative_error(jq.susceptibility(vertex, bubble, tol=1e-8, tails=False).dense(), exact) < 1e-8
 
 
 @pytest.mark.slow

@@ -107,8 +107,10 @@ def test_a_vertex_is_unknown_outside_its_box(written, one_level):
     assert relative_error(in_p, full_vertex(one_level, "updown", "p").evaluate(whole_grid((2, 2, 2)) + 7)) < 1e-8
     with pytest.raises(jq.InputError, match="form no box"):
         jq.compress(measured.vertex("updown", channel="p"))
-    with pytest.raises(jq.InputError, match="unknown outside"):
-        jq.change_channel(qtt, "t", "p", tol=1e-3)
+    changed = jq.change_channel(qtt, "t", "p", tol=1e-8)
+    is_known = np.isfinite(values := changed.dense())
+    exact = full_vertex(one_level, qtt.parameters["spin"], "p").evaluate(whole_grid(values.shape) + [4, 0, 0])
+    assert is_known.any() and relative_error(values[is_known], exact[is_known]) < 1e-7
 
 
 @pytest.mark.slow

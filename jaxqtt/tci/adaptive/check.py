@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxqtt.tci.adaptive.edges import along_edges
 from jaxqtt.tci.adaptive.sampler import Sampler
 from jaxqtt.tci.check.proposals import uniform_points
 from jaxqtt.tci.check.search import Search, checks_after, trouble_spots
@@ -17,6 +18,7 @@ from jaxqtt.tt.skeleton import single_precision
 
 # From this rank and this tolerance on, rounding and checking work in single precision.
 LARGE_RANK, SINGLE_TOL = 48, 5e-4
+_EDGE_STARTS = 64
 
 
 class Checker:
@@ -34,6 +36,13 @@ class Checker:
         first = first_points(rng, sampler.dims, count)
         self._pool, anchors, _ = survey(rng, sampler.at_points, sampler.proposals, first, given)
         self.anchors = np.asarray(anchors)[np.sort(first_copies(sampler.packing.pack(np.asarray(anchors))))]
+        # `survey` puts both sides of the steepest steps at the end of the pool.
+        edges = np.asarray(self._pool.points[-_EDGE_STARTS:])
+        is_followed = sampler.grid is not None and not self.exhaustive
+        edges = along_edges(sampler, edges, tol * self.scale, rng) if is_followed else edges[:0]
+        self.has_edges = len(edges) > 0
+        if self.has_edges:
+            self._pool = self._pool.joined(Pool(edges, sampler.at_points(edges)))
 
     @property
     def scale(self) -> float:

@@ -42,7 +42,7 @@ class Sampler:
 
     def __init__(self, target: Target, mesh: Mesh | None = None) -> None:
         self.dims, self.packing = target.dims, Packing.for_dims(target.dims)
-        self.proposals = Proposals(target.dims, target.explore)
+        self.proposals, self.grid = Proposals(target.dims, target.explore), target.grid
         self._function = _CheckedFunction(target, self.packing, mesh)
         memory = SampleMemory if target.batched else SampleCache
         self._memory = memory(self._function, self.packing.words, self.packing.dtype)
