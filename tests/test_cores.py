@@ -76,7 +76,7 @@ def test_threads_keep_the_device_and_the_precision_of_their_caller(monkeypatch):
 @pytest.mark.slow
 def test_shifts_side_by_side_give_the_same_spectra_and_warnings(large_machine, monkeypatch):
     def solved():
-        with pytest.warns(jq.ConvergenceWarning, match="states are discarded"):
+        with pytest.warns(jq.ConvergenceWarning, match="truncation leaves an error"):
             return jq.nrg_psfs(U=0.4, beta=10, bath=jq.Bath.flat(0.1), keep=30, ratio=2, per_decade=2, shifts=3).spectra
 
     def watched(work, chains, count):

@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -116,3 +117,12 @@ def test_keldysh_components(jaxqtt):
     assert json.loads(jaxqtt(f"{line} --component 2222 -o zero.h5")[1])["max_abs"] == 0
     assert len(json.loads(jaxqtt(f"{line} --part k1t --native -o all.h5")[1])["components"]) == 16
     assert "2121" in jaxqtt("info all.h5")[1]
+
+
+@pytest.mark.parametrize(
+    "line", ["--help", "dmft --help", f"info {Path(__file__).parents[1] / 'data' / 'ladder-v1.h5'}"]
+)
+@pytest.mark.slow
+def test_output_without_greek_letters(line):
+    command, environment = [sys.executable, "-m", "jaxqtt", *line.split()], os.environ | {"PYTHONIOENCODING": "cp1252"}
+    assert subprocess.run(command, env=environment, capture_output=True, check=True).stdout

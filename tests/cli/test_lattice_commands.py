@@ -28,6 +28,8 @@ response = "magnetic"\nkeep = 40\nratio = 8\nshifts = 1\nper_decade = 2\naccurac
 box = 24
 [[job]]\nfilling = 0.7\niterations = 1\nresponse = "ladder"\n"""
 # What the stored files gave when they were written.
+# The Lindhard function of the chain with a flux, at q = π/2: at 2πT i, and at the real frequency 2.
+FLUX = (0.066262 - 0.018125j, 0.20263 + 0.10747j)
 STORED = {
     "dmft": [0.3134033, 0.3740604 - 0.08753688j, 0.3165622, -0.07191209 - 0.3754481j],
     "susceptibility": [0.6288726, 0.06095201],
@@ -76,6 +78,35 @@ def test_dmft_is_stopped_resumed_described_and_drawn(jaxqtt, monkeypatch):
     assert json.loads(jaxqtt(f"{DMFT} --start d.h5 -o e.h5 --json")[1])["iterations"] == 1
     assert jq.load_impurity("d.h5").level == solution.level
     assert jaxqtt("plot d.h5")[0] == 0 and Path("d-overview.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_following_the_messages_loses_no_checkpoint(jaxqtt, monkeypatch):
+    shutil.copy(DATA / "dmft-v1.h5", "old.h5")
+    turns = stop_at(monkeypatch, self_consistency, "solve_propagators", 2)
+    assert "--resume continues" in jaxqtt(f"{DMFT} -U 2 -o old.h5 --overwrite")[2]
+    facts = json.loads(jaxqtt(f"{DMFT} -U 2 -o old.h5 --resume --json")[1])
+    assert facts["converged"] and facts["U"] == 2 and facts["iterations"] == len(turns) - 1
+
+
+@pytest.mark.slow
+def test_single_iterations_advance_and_a_response_says_if_they_have_not_converged(jaxqtt):
+    line = f"{DMFT} --iterations 1 -o d.h5 --resume"
+    assert jaxqtt(line)[0] == 3
+    nrg = "--keep 40 --ratio 8 --shifts 1 --per-decade 2 --accuracy 1e-3 --foreign-bath"
+    code, _, err = jaxqtt(f"response d.h5 {nrg} -o r.h5")
+    assert code == 3 and "rests on a DMFT residual" in err
+    assert jq.load("r.h5").parameters["dmft_residual"] == jq.load("d.h5").report.residual
+    assert 0 in [jaxqtt(line)[0] for _ in range(8)] and not Path("d.h5.checkpoint").exists()
+
+
+def test_version_2_takes_up_q_and_version_1_is_mirrored_to_that():
+    """The files are of one model without inversion symmetry, and the Lindhard function says which sign is right."""
+    for version in (1, 2):
+        chi, ladder, real = (jq.load(DATA / f"flux-{name}-v{version}.h5") for name in ("chi", "ladder", "retarded"))
+        assert chi(np.pi / 2, np.pi) == pytest.approx(FLUX[0], rel=0.01)
+        assert ladder.susceptibility("density", np.pi / 2, np.pi) == pytest.approx(FLUX[0], rel=0.01)
+        assert real(np.pi / 2, 2.0) == pytest.approx(FLUX[1], rel=0.05)
 
 
 @pytest.mark.parametrize("option", ["--frequencies 3", pytest.param("--ladder", marks=pytest.mark.long)])
@@ -158,6 +189,8 @@ def test_a_sweep_over_a_lattice_here_and_on_a_cluster(jaxqtt):
         ("dmft --square 1 -U 1", "beta or the temperature"),
         ("dmft --square 1 -U 1 --beta 2 --filling 2.5", "impossible"),
         (f"response {DATA / 'dmft-v1.h5'} --mesh 1000000000", "mesh must be an integer from 1"),
+        (f"response {DATA / 'dmft-v1.h5'} --ladder --mesh 1000000 --box 100000000", "needs"),
+        (f"response {DATA / 'dmft-v1.h5'} --real --path G=0,X", "lists corners in units of π"),
         (f"response {DATA / 'dmft-v1.h5'} --square 1", "has its own lattice"),
         (f"response {DATA / 'dmft-v1.h5'} --ladder --frequencies 3", "for a susceptibility"),
         (f"response {DATA / 'psfs-v1.h5'} --square 1", "do not record their bath"),

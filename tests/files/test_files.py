@@ -164,3 +164,8 @@ def test_version_1_dense_files_open():
 def test_no_source_file_can_unpickle():
     sources = Path(jq.__file__).parent.rglob("*.py")
     assert not [path for path in sources if re.search(r"pickle|np\.load\(|\beval\(", path.read_text())]
+
+
+def test_a_bad_key_is_named(result, tmp_path):
+    with pytest.raises(jq.InputError, match="the key 'U0.2'"):
+        jq.save(tmp_path / "trains.h5", {"U0.2": result})

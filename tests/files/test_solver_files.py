@@ -167,3 +167,43 @@ def test_a_folder_has_what_tci4keldysh_asks_for(tmp_path):
     for channel in ("pp", "ph", "pht"):
         variables = scipy.io.loadmat(tmp_path / "folder" / f"mpNRG_{channel}.mat")
         assert 0 < variables["emin"] < variables["T"] == variables["Lwidth"] and variables["emax"] > 10 * own.max()
+
+
+def test_the_level_of_a_real_frequency_run_of_solid_dmft(shared_data):
+    found = jq.load_impurity(shared_data / "solvers" / "solid_dmft_La2CuO4_ftps.h5")
+    assert found.level == pytest.approx(-1.8566, abs=1e-4) and found.U == 3.6
+
+
+def test_a_weiss_field_above_the_real_axis_gives_its_level(tmp_path):
+    omega, band = np.linspace(-8, 8, 801), jq.Bath.semicircle(0.7, 1.5)
+    weiss = 1 / (omega + 0.2j + 1.3 - band(omega + 0.2j))
+    np.savetxt(tmp_path / "G0.dat", np.stack([omega, weiss.real, weiss.imag], axis=1))
+    assert jq.load_impurity(tmp_path / "G0.dat").level == pytest.approx(-1.3, abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [
+        ({"atoms.1.hamiltonian": "Coulomb", "atoms.1.f0": 3.5, "atoms.1.udd": 0.0}, 3.5),
+        ({"atoms.1.hamiltonian": "ReadUmatrix", "atoms.1.udd": 0.0}, None),
+        ({"general.uw": 1}, "general.uw is set"),
+        ({"atoms.1.phonon": 1}, "phonon is set"),
+    ],
+)
+def test_w2dynamics_gives_the_interaction_that_it_used(tmp_path, settings, expected):
+    with h5py.File(path := shutil.copy(FOLDER / "w2dynamics_mock.hdf5", tmp_path), "a") as file:
+        file[".config"].attrs.update(settings)
+    if isinstance(expected, str):
+        with pytest.raises(jq.InputError, match=expected):
+            jq.load_impurity(path)
+    else:
+        assert_is_the_model(jq.load_impurity(path), U=expected)
+
+
+def test_a_function_of_zeros_is_no_rival(rearranged):
+    path = rearranged(G0_freq_0="S/G0_iw", G0_Refreq_0="S/G0_iw")
+    with h5py.File(path, "a") as file:
+        for block in ("up", "down", "dn"):
+            if block in file["G0_Refreq_0"]:
+                file[f"G0_Refreq_0/{block}/data"][...] = 0
+    assert_is_the_model(jq.load_impurity(path), U=None)

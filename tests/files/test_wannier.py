@@ -1,9 +1,12 @@
 """Wannier90 files, as people save and cut them."""
 
+import json
+
 import numpy as np
 import pytest
 
 import jaxqtt as jq
+from jaxqtt.lattice.paths import Path
 
 TITLE, COUNTS, DEGENERACIES = [" written on 22Sep2022 at 15:52:56"], ["  1", "  7"], ["  2  1  1  1  1  1  2"]
 ROWS = [
@@ -79,3 +82,25 @@ def test_real_files(shared_data):
     k = 2 * np.pi * np.array([(0, 0, 0), (0.5, 0, 0), (0.1, 0.2, 0.3)])
     assert nickelate.dispersion(k) == pytest.approx([-0.465786, 0.988872, 1.071106], abs=1e-6)
     assert cut.dispersion(K) == pytest.approx(jq.Lattice.square(0.389093, -0.097869, 0.046592).dispersion(K))
+
+
+@pytest.mark.parametrize("title", ["7 7 7 k-mesh", "1 2 3 4 5 6 7", "0.5 0.5", "2022"])
+def test_the_first_line_is_free_text(tmp_path, title):
+    assert loaded(tmp_path, [title, *WHOLE[1:]]).dispersion(K) == pytest.approx(BAND)
+
+
+def test_the_last_printed_digit_may_be_off(tmp_path):
+    rows = ["-1 0 0 1 1 -0.005001 0", "0 0 0 1 1 0.100000 0.000001", "1 0 0 1 1 -0.005000 0"]
+    assert loaded(tmp_path, rows).dispersion(0.0) == pytest.approx(0.09, abs=2e-6)
+
+
+def test_a_tb_file_gives_the_band_and_its_cell(tmp_path, jaxqtt):
+    cell = ["3.8 0.0 0.0", "0.0 7.6 0.0", "0.0 0.0 13.2"]
+    blocks = [line for row in ROWS for line in ("", row[:15], row[15:])]
+    positions = [line for row in ROWS for line in ("", row[:15], "1 1 0.1 0 0.2 0 0.3 0")]
+    (tmp_path / "w_tb.dat").write_text("\n".join(TITLE + cell + COUNTS + DEGENERACIES + blocks + positions))
+    lattice = jq.load_lattice(tmp_path / "w_tb.dat")
+    assert lattice.dispersion(K) == pytest.approx(BAND) and np.diag(lattice.cell).tolist() == [3.8, 7.6, 13.2]
+    assert Path.of(lattice).distances[:3] == pytest.approx([0, np.pi / 3.8, np.pi / 3.8 + np.pi / 7.6])
+    facts = json.loads(jaxqtt("info w_tb.dat --json")[1])
+    assert facts["nearest_hoppings"] == {"(1, 0)": -0.5, "(0, 1)": -0.25} and facts["mean_energy"] == 3

@@ -25,6 +25,7 @@ from threadpoolctl import threadpool_info
 import jaxqtt as jq
 from jaxqtt.cli.main import run
 from jaxqtt.files.checkpoints import Checkpoint
+from jaxqtt.host_memory import free_host_memory
 from jaxqtt.jobs import sweep
 from jaxqtt.jobs.cluster import Cluster
 from jaxqtt.jobs.execute import compress_to_file
@@ -273,6 +274,22 @@ def test_a_cluster_forwards_warnings_shares_its_cores_and_outlasts_its_workers()
         assert not local.scheduler.tasks
         cluster.submit(Path("out.h5"), functools.partial(dies_twice, CHECKPOINT.absolute()))
         assert list(cluster.outcomes()) == [(Path("out.h5"), {"lives": 3})]
+
+
+def free_gigabytes():
+    return {"free": free_host_memory() / 1e9}
+
+
+@pytest.mark.slow
+def test_a_cluster_says_that_it_has_no_workers_and_knows_their_memory(monkeypatch):
+    monkeypatch.setattr("jaxqtt.jobs.cluster._PATIENCE_SECONDS", 0.1)
+    options = dict(threads_per_worker=1, host="127.0.0.1", scheduler_port=0, dashboard_address="127.0.0.1:0")
+    with LocalCluster(n_workers=0, memory_limit="2GB", **options) as local, Cluster(local.scheduler_address) as cluster:
+        cluster.submit(Path("first"), free_gigabytes)
+        threading.Timer(1.0, local.scale, [1]).start()
+        with pytest.warns(UserWarning, match="the cluster has no workers, and 1 jobs wait"):
+            [(_, row)] = cluster.outcomes()
+    assert 0.5 < row["free"] < 2
 
 
 def test_a_study_varies_one_parameter_at_a_time():

@@ -5,21 +5,19 @@ import pytest
 
 import jaxqtt as jq
 from jaxqtt.cli.main import run
-from jaxqtt.defaults import STUDIED_SETTINGS
 from jaxqtt.jobs.job import FORMALISMS
-from jaxqtt.jobs.paper import Reproduction
-
-
-def test_the_plan_has_the_papers_models_and_meets_each_of_its_numbers():
-    plan = Reproduction(FORMALISMS, STUDIED_SETTINGS, 12, {})
-    models = {(round(0.05 / 3.14159 / own["flat"], 2), own["beta"]) for own in plan.settings}
-    assert models == {(0.5, 20), (0.5, 200), *((u, 2000) for u in (0.5, 1, 1.5, 3, 5))}
-    stated = {row["paper"] for row in plan.compared([{}] * len(plan.settings))}
-    assert stated == {None, 107, 106, 96, 184, 187, 198, 154, 450, 130, 136, 159, 126, 95, 344}
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:states are discarded")
+def test_the_ranks_are_within_a_tenth_of_the_papers(tmp_path):
+    assert run(f"paper -o {tmp_path} --formalism matsubara --vary spin --max-bits 8".split()) == 0
+    rows = [row for row in csv.DictReader((tmp_path / "paper.csv").read_text("utf-8").splitlines()) if row["paper"]]
+    assert rows and all(0.8 < int(row["rank"]) / int(row["paper"]) <= 1.1 for row in rows)
+    assert not jq.load_psfs(next(tmp_path.glob("psfs_*.h5"))).settings["sharpen"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:with keep = 30")
 def test_a_light_run_writes_table_and_figures_and_resumes(tmp_path, capsys):
     line = f"paper -o {tmp_path} --keep 30 --per-decade 2 --max-bits 2 --vary spin --json".split()
     assert run(line) == 0

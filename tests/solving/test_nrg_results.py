@@ -9,6 +9,7 @@ from dense import relative_error
 from models import whole_grid
 
 import jaxqtt as jq
+from benchmarks.workloads import on_whole_grid
 from jaxqtt.checks.identities import quasiparticle_weight
 from jaxqtt.cli.main import run
 
@@ -21,7 +22,7 @@ def flat_band(u):
 
 @pytest.mark.long
 def test_the_papers_model(tmp_path):
-    jq.save_psfs(tmp_path / "psfs.h5", jq.nrg_psfs(U=0.05, level=-0.025, beta=2000, bath=flat_band(0.5)))
+    jq.save_psfs(tmp_path / "psfs.h5", jq.nrg_psfs(U=0.05, level=-0.025, beta=2000, bath=flat_band(0.5), sharpen=False))
     psfs = jq.load_psfs(tmp_path / "psfs.h5")
     checks = jq.check_identities(psfs)
     assert checks.ward < 0.04 and checks.schwinger_dyson < 0.01 and checks.sum_rules < 1e-4
@@ -33,12 +34,22 @@ def test_the_papers_model(tmp_path):
     assert (tmp_path / "psfs.h5").stat().st_size < 150e6
 
 
+def test_the_papers_core_meets_its_tolerance_on_the_whole_grid():
+    """At full size. The reference is a table a hundred times finer, which the defining sum confirms at the worst point."""
+    core = jq.vertex(jq.nrg_psfs(U=0.05, beta=2000, bath=flat_band(0.5), shifts=1), jq.Matsubara(8))
+    qtt, exact = jq.compress(core, tol=1e-3)[0], on_whole_grid(core.tabulated(1e-5))
+    errors = np.abs(qtt.dense() - exact) / np.abs(exact).max()
+    worst = np.array(np.unravel_index(errors.argmax(), errors.shape))
+    assert errors.max() < 1e-3 and qtt.rank <= 107
+    assert abs(qtt.evaluate(worst) - core.reference(worst)) < 1e-3 * np.abs(exact).max()
+
+
 def test_the_kondo_regime_meets_the_bethe_ansatz(tmp_path):
-    psfs, lowest = jq.nrg_psfs(U=0.05, beta=1e5, bath=flat_band(2.0), keep=250), np.pi / 1e5
+    psfs, lowest = jq.nrg_psfs(U=0.05, beta=1e5, bath=flat_band(2.0)), np.pi / 1e5
     full = jq.vertex(psfs, jq.Matsubara(2), part="full", channel="t", spin="updown")(0.0, lowest, [-lowest, lowest])
-    assert quasiparticle_weight(psfs) == pytest.approx(0.2392, rel=0.05)
+    assert quasiparticle_weight(psfs) == pytest.approx(0.2392, rel=0.01)
     # The terms linear in the frequencies cancel between ν′ = ±πT, which leaves the value at 0.
-    assert float(full.real.mean()) / 0.025 == pytest.approx(4.022, rel=0.05)
+    assert float(full.real.mean()) / 0.025 == pytest.approx(4.022, rel=0.01)
     jq.save_psfs(tmp_path / "psfs.h5", psfs)
     assert (tmp_path / "psfs.h5").stat().st_size < 150e6
 
@@ -56,7 +67,7 @@ def test_the_demo_runs_on_nrg_spectra(tmp_path, monkeypatch, capsys):
     assert run(["demo", "--nrg", "--json"]) == 0
     facts = json.loads(capsys.readouterr().out)
     assert facts["converged"] and facts["rank"] <= 120 and (tmp_path / facts["picture"]).stat().st_size > 10_000
-    assert facts["max_abs"] == pytest.approx(1.84e-3, rel=0.05)
+    assert facts["max_abs"] == pytest.approx(1.78e-3, rel=0.02)
 
 
 def test_a_dmft_impurity(shared_data):

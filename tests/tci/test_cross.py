@@ -215,3 +215,19 @@ def test_the_survey_keeps_lower_peaks_beside_a_high_one(seed):
     first = first_points(rng, dims, 4096)
     anchors = survey(rng, values_at, Proposals(dims, None), first, first[:0]).anchors
     assert np.abs(positions(anchors)[:, None] - centres).min(axis=0).max() < 1e-3
+
+
+FERMI_SEAS = {
+    "one pocket": lambda x, y: -2 * (jnp.cos(x) + jnp.cos(y)) + 2.5,
+    "many pockets": lambda x, y: jnp.cos(2 * x + 0.3) * jnp.cos(3 * y) + 0.1 * jnp.sin(x) + 0.8,
+    "triangular": lambda x, y: -2 * (jnp.cos(x) + jnp.cos(y) + jnp.cos(x + y)) - 1.7,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", ["fused", "interleaved"])
+@pytest.mark.parametrize("name", FERMI_SEAS)
+def test_no_point_of_a_fermi_surface_is_lost(name, layout):
+    grid, k = jq.QuanticsGrid(11, (0.0, 0.0), (2 * np.pi, 2 * np.pi), layout), 2 * np.pi * np.arange(2048) / 2048
+    qtt, report = jq.interpolate(lambda x, y: 1.0 * (FERMI_SEAS[name](x, y) < 0), grid)
+    assert report.converged and np.abs(qtt.dense() - (FERMI_SEAS[name](k[:, None], k) < 0)).max() < 1e-8
