@@ -46,17 +46,19 @@ def _measured(u: float, beta: float, **settings: float) -> tuple[Row, np.ndarray
 
 
 def convergence(full: bool) -> Iterator[Row]:
-    """Each setting varied alone around the defaults."""
+    """Each setting varied alone around the defaults without `sharpen`, whose effect is the largest."""
     if not full:
         return
-    varied = {"keep": (100, 200, 700), "ratio": (3, 6), "shifts": (1, 4), "per_decade": (6,), "sharpen": (True,)}
+    alone = {"keep": (100, 200, 700), "ratio": (3, 6), "shifts": (1, 4)}
+    varied = [{name: value, "sharpen": False} for name, values in alone.items() for value in values]
     for u, beta in ((0.5, 2000.0), (2.0, 1e5)):
-        default, default_cores = _measured(u, beta)
+        default = _measured(u, beta)[0]
         for name, exact in zip(("Z", "vertex"), BETHE_ANSATZ[u]):
-            target = {"at_most": 0.05} if u == 2 else {}
-            yield row(f"u = {u}: {name} against the Bethe ansatz", abs(default[name] / exact - 1), **target)
+            yield row(f"u = {u}: {name} against the Bethe ansatz", abs(default[name] / exact - 1), at_most=0.01)
         yield row(f"u = {u}: Ward error", default["ward"], **({"at_most": 0.04} if u == 0.5 else {}), facts=default)
-        for name, value in ((name, value) for name, values in varied.items() for value in values if u == 0.5):
-            facts, cores = _measured(u, beta, **{name: value})
-            change = np.abs(cores - default_cores).max() / np.abs(default_cores).max()
-            yield row(f"u = {u}: change of the cores at {name} = {value}", change, facts=facts)
+    plain, plain_cores = _measured(0.5, 2000.0, sharpen=False)
+    yield row("u = 0.5: Ward error without sharpen", plain["ward"], facts=plain)
+    for settings in [*varied, {}, {"per_decade": 6}]:
+        facts, cores = _measured(0.5, 2000.0, **settings)
+        change = np.abs(cores - plain_cores).max() / np.abs(plain_cores).max()
+        yield row(f"u = 0.5: change of the cores with {settings or 'the defaults'}", change, facts=facts)

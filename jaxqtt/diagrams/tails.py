@@ -1,6 +1,5 @@
 """What a sum over a box of frequencies leaves out. Two propagators fall only as 1/ν², so that is about 1 / its size."""
 
-import math
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -14,7 +13,7 @@ from jaxqtt.errors import InputError
 from jaxqtt.quantics.grid import QuanticsGrid
 from jaxqtt.quantics.interpolate import interpolate
 from jaxqtt.quantics.known import indicator_cores
-from jaxqtt.quantics.layout import require_single
+from jaxqtt.quantics.layout import require_single, weighted
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.quantics.variables import add_variable
 from jaxqtt.tt.train import TensorTrain
@@ -47,10 +46,7 @@ def _indicator(grid: QuanticsGrid, ranges: Sequence[tuple[int, int] | None]) -> 
 
 
 def _times(qtt: QuanticsTrain, weights: QuanticsTrain) -> QuanticsTrain:
-    """Point by point, exactly."""
-    xp, cores = qtt.train.operands()
-    products = (xp.einsum("adb,cde->acdbe", *pair) for pair in zip(cores, weights.train.host_cores()))
-    return qtt.with_train(TensorTrain([own.reshape(math.prod(own.shape[:2]), own.shape[2], -1) for own in products]))
+    return weighted(qtt, weights.train.host_cores())
 
 
 @lru_cache(maxsize=32)

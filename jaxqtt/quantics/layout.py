@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from jaxqtt.devices import full_precision
 from jaxqtt.errors import InputError
@@ -87,16 +87,21 @@ def start_cores(start: object, grid: QuanticsGrid, scales: int = 0) -> list[Core
 
 
 @full_precision
+def weighted(qtt: QuanticsTrain, weights: Sequence[Float[np.ndarray, "left digits right"]]) -> QuanticsTrain:
+    """Times the train of these cores, point by point and exactly, so the ranks multiply."""
+    xp, cores = qtt.train.operands()
+    products = [
+        xp.einsum("adb,cde->acdbe", core, own.astype(core.dtype)).reshape(len(core) * len(own), core.shape[1], -1)
+        for core, own in zip(cores, weights)
+    ]
+    return qtt.with_train(TensorTrain(products))
+
+
 def zero_where_unknown(qtt: QuanticsTrain, variables: Sequence[int]) -> QuanticsTrain:
     """For a sum over these variables. Exact, so each one with unknown points can triple the rank."""
     if not any(any(qtt.grid.axes[variable].margins) for variable in variables):
         return qtt
-    xp, cores = qtt.train.operands()
-    cores = [
-        xp.einsum("adb,cde->acdbe", core, mask.astype(core.dtype)).reshape(len(core) * len(mask), core.shape[1], -1)
-        for core, mask in zip(cores, indicator_cores(qtt.grid, variables))
-    ]
-    return qtt.with_train(TensorTrain(cores))
+    return weighted(qtt, indicator_cores(qtt.grid, variables))
 
 
 def limited_to(qtt: QuanticsTrain, axes: Sequence[Axis], summed: Sequence[int]) -> QuanticsTrain:

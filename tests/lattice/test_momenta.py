@@ -91,7 +91,7 @@ def test_a_correlation_length_far_beyond_the_mesh_is_converged():
 
 @pytest.mark.slow
 def test_a_bath_of_four_levels_gives_the_same_dga_through_the_tail_of_its_sum_rule():
-    """The bath is that of DGApy's tests. It lacks a sixth of the kinetic energy, which the lattice's χ has as a tail."""
+    """The bath of DGApy's tests lacks a sixth of the kinetic energy, which the lattice's χ has as a tail."""
     energies, couplings = np.array([0.26063406, 1.6459424]), [0.5283298, 1.17708657]
     psfs = jq.nrg_psfs(
         U=2.0, beta=15.0, bath=jq.Bath.levels(np.append(energies, -energies), 2 * couplings), per_decade=5

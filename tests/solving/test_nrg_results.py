@@ -35,7 +35,7 @@ def test_the_papers_model(tmp_path):
 
 
 def test_the_papers_core_meets_its_tolerance_on_the_whole_grid():
-    """At full size. The reference is a table a hundred times finer, which the defining sum confirms at the worst point."""
+    """The reference is a table a hundred times finer, which the defining sum confirms at the worst point."""
     core = jq.vertex(jq.nrg_psfs(U=0.05, beta=2000, bath=flat_band(0.5), shifts=1), jq.Matsubara(8))
     qtt, exact = jq.compress(core, tol=1e-3)[0], on_whole_grid(core.tabulated(1e-5))
     errors = np.abs(qtt.dense() - exact) / np.abs(exact).max()
