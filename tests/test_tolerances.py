@@ -256,7 +256,7 @@ def test_loop_sums_on_a_large_grid(atom, seed, bits, precision):
     omega, closed = points[:, :1], geometric_sum(left.rates[:, 1:] + across, bits).prod(axis=1)
     chi = T**2 * np.exp(omega * (left.rates[:, 0] + 2 * along)) @ closed
     chi += T * np.exp(along * omega[:, 0]) * geometric_sum(across, bits)
-    assert relative_error(jq.susceptibility(left.train, bubble, tol=tol).evaluate(omega), -chi) <= tol
+    assert relative_error(jq.susceptibility(left.train, bubble, tol=tol, tails=False).evaluate(omega), -chi) <= tol
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxqtt.compression.adaptive import compress
 from jaxqtt.compression.family import batches_pay, compress_each
-from jaxqtt.compression.request import Options, checked_grid, finished, prepared, require_function
+from jaxqtt.compression.request import Options, checked_grid, finished, in_double_precision, prepared, require_function
 from jaxqtt.compression.ridges import structured_points
 from jaxqtt.compression.symmetry import INDEPENDENT, Symmetry, symmetries
 from jaxqtt.compression.targets import central_digits, target_for_sweeps
@@ -157,4 +157,4 @@ def compress_combined(
     report = finished(report, tol, max(errors), preparing)
     warn_unless_converged(report)
     parameters = function.description.updated(component=None).parameters
-    return CombinedTrain(train, INDEPENDENT, scales, grid, parameters, report), report
+    return CombinedTrain(in_double_precision(train), INDEPENDENT, scales, grid, parameters, report), report

@@ -18,6 +18,7 @@ from jaxqtt.compression.request import (
     Options,
     checked_grid,
     finished,
+    in_double_precision,
     initial_pivots,
     prepared,
     real_if_possible,
@@ -69,7 +70,7 @@ class Member(NamedTuple):
         """Its fault is raised, if it has failed."""
         [(cores, report)] = require_one_success([self.outcome])
         assert cores is not None
-        return QuanticsTrain(TensorTrain(cores), self.grid, self.parameters, report)
+        return QuanticsTrain(in_double_precision(TensorTrain(cores)), self.grid, self.parameters, report)
 
 
 class _Ready(NamedTuple):
@@ -94,9 +95,14 @@ def require_one_family(functions: Sequence[FrequencyFunction], grids: Sequence[Q
     grid_of_stack(grids, [function.parameters for function in functions])
 
 
+@led_by_host
+def _stacked(outcomes: Sequence[Outcome], dims: Sequence[int]) -> TensorTrain:
+    return in_double_precision(stacked_outcomes(outcomes, dims))
+
+
 def joined_members(members: Sequence[Member]) -> QuanticsTrain:
     outcomes, grids, parameters = zip(*members)
-    train = led_by_host(stacked_outcomes)(require_one_success(list(outcomes)), grids[0].dims)
+    train = _stacked(require_one_success(list(outcomes)), grids[0].dims)
     return described_stack(train, grids, parameters, [outcome.report for outcome in outcomes])
 
 

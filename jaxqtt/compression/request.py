@@ -97,6 +97,11 @@ def real_if_possible(outcome: Outcome) -> Outcome:
     return Outcome(list(real.result), dataclasses.replace(report, error=report.error + real.relative_error))
 
 
+def in_double_precision(train: TensorTrain) -> TensorTrain:
+    """A table may work in single precision, which the diagrams of its train should not inherit."""
+    return train.astype(np.result_type(train.dtype, float))
+
+
 def as_complex(train: TensorTrain) -> TensorTrain:
     """A traceable compression has one type, whatever the values."""
     return TensorTrain([core.astype(complex) for core in train.working_cores()])

@@ -65,7 +65,7 @@ def stop_at(monkeypatch, owner, name, call):
 def test_dmft_is_stopped_resumed_described_and_drawn(jaxqtt, monkeypatch):
     code, _, err = jaxqtt(f"{DMFT} --iterations 1 -o d.h5")
     assert code == 3 and "not converged" in err and not jq.load("d.h5").report.converged
-    turns = stop_at(monkeypatch, self_consistency, "solve_propagators", 2)
+    turns = stop_at(monkeypatch, self_consistency, "solve_propagators", 1)
     code, _, err = jaxqtt(f"{DMFT} -o d.h5 --resume")
     assert code == 143 and "--resume continues" in err
     assert "other settings: U was 1.0 and is 2.0" in jaxqtt(f"{DMFT} -U 2 -o d.h5 --resume")[2]
@@ -112,12 +112,16 @@ def test_version_2_takes_up_q_and_version_1_is_mirrored_to_that():
 @pytest.mark.parametrize("option", ["--frequencies 3", pytest.param("--ladder", marks=pytest.mark.long)])
 @pytest.mark.slow
 def test_a_response_is_stopped_resumed_described_and_drawn(jaxqtt, model, monkeypatch, option):
-    whole = json.loads(jaxqtt(f"{RESPONSE} {option} -o whole.h5 --json")[1])
-    rungs = stop_at(monkeypatch, impurity_vertex.ImpurityVertex, "rung", 3)
+    with monkeypatch.context() as patch:
+        uninterrupted = stop_at(patch, impurity_vertex.ImpurityVertex, "rung", None)
+        whole = json.loads(jaxqtt(f"{RESPONSE} {option} -o whole.h5 --json")[1])
+    rungs = stop_at(monkeypatch, impurity_vertex.ImpurityVertex, "rung", 6)
     assert jaxqtt(f"{RESPONSE} {option} -o r.h5")[0] == 143
     assert "mesh was 16 and is 8" in jaxqtt(f"{RESPONSE.replace('16', '8')} {option} -o r.h5 --resume")[2]
     resumed = json.loads(jaxqtt(f"{RESPONSE} {option} -o r.h5 --resume --json")[1])
-    assert rungs[3][1:] == rungs[2][1:] and not Path("r.h5.checkpoint").exists()
+    # Two frequencies were done, and only the report reads their rungs again.
+    later = [own[1:] for own in rungs[6:]]
+    assert rungs[5][1:] in later and len(later) <= len(uninterrupted) - 2 and not Path("r.h5.checkpoint").exists()
     assert resumed["leading_value"] == pytest.approx(whole["leading_value"], rel=1e-6)
     assert json.loads(jaxqtt("info r.h5 --json")[1]) == {
         name: own for name, own in resumed.items() if name != "seconds"

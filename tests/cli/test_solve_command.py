@@ -18,7 +18,7 @@ from jaxqtt.jobs import solving
 from jaxqtt.solving.nrg import solver
 from jaxqtt.solving.nrg.problem import Problem
 
-SOLVE = "solve -U 0.5 --level -0.15 -T 0.1 --flat 0.1 --keep 40 --per-decade 2"
+SOLVE = "solve -U 0.5 --level -0.15 -T 0.1 --flat 0.1 --keep 80 --per-decade 2"
 SWEEP = 'U = [0.3, 0.5]\nbeta = 10\nbath = "Delta.dat"\nkeep = 40\nper_decade = 2\n'
 SWEEP += 'part = "k1t"\nnative = true\nbits = [3, 4]'
 
@@ -41,7 +41,7 @@ def test_solve_then_check_info_plot_and_compress(jaxqtt):
     assert (
         json.loads(jaxqtt("check psfs.h5 --flat 0.3 --json")[1])["identities"]["ward"] > 2 * facts["identities"]["ward"]
     )
-    assert json.loads(jaxqtt("info psfs.h5 --json")[1])["keep"] == 40
+    assert json.loads(jaxqtt("info psfs.h5 --json")[1])["keep"] == 80
     assert jaxqtt("plot psfs.h5")[0] == jaxqtt("plot psfs.h5 --kind flow")[0] == 0
     assert min(os.path.getsize(name) for name in ("psfs-spectra.png", "psfs-flow.png")) > 10_000
     assert jaxqtt("compress psfs.h5 --formalism keldysh --omega-max 1 --component 2121 --bits 2 -o core.h5")[0] == 0
@@ -71,7 +71,7 @@ def test_a_stopped_run_resumes_after_its_last_shift(jaxqtt, monkeypatch, solved_
         assert (
             jaxqtt(f"{SOLVE} -o psfs.h5 --resume")[0] == 0 and len(solved_chains) == 2 and os.listdir() == ["psfs.h5"]
         )
-    undisturbed = jq.nrg_psfs(U=0.5, level=-0.15, beta=10, bath=jq.Bath.flat(0.1), keep=40, per_decade=2)
+    undisturbed = jq.nrg_psfs(U=0.5, level=-0.15, beta=10, bath=jq.Bath.flat(0.1), keep=80, per_decade=2)
     resumed = jq.load_psfs("psfs.h5")
     assert all(np.array_equal(s.weights, resumed.spectra[key].weights) for key, s in undisturbed.spectra.items())
 

@@ -74,8 +74,11 @@ CASES = {
         )[0],
     ),
     "rank": ((VERTEX,), lambda vertex: jq.multiply(vertex, vertex, rank=60)),
-    "max_rank": ((VERTEX,), lambda vertex: jq.change_channel(vertex + vertex, "t", "p", max_rank=64)),
-    "lattice": ((), lambda: jq.lattice_susceptibility(ATOM, jq.Lattice.square(0.1), mesh=16, box=24).on_mesh()),
+    "max_rank": ((VERTEX,), lambda vertex: jq.change_channel(vertex + vertex, "t", "p", max_rank=64, outside="zero")),
+    "lattice": (
+        (),
+        lambda: jq.lattice_susceptibility(ATOM, jq.Lattice.square(0.1), mesh=16, box=24, foreign_bath=True).on_mesh(),
+    ),
     "evaluate": ((random_train(0, [4] * 12, 5),), lambda train: train.evaluate(POINTS)),
 }
 

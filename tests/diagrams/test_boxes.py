@@ -80,4 +80,4 @@ def test_a_ladder_has_its_derivative_at_zero_coupling(atom):
     vertex, bubble = compressed(atom, 3, "a"), bubble_of(atom, 3, "a")
     slope = jax.grad(lambda s: jq.solve_bse(s * vertex, bubble, rank=40, iterations=3)[0].sum())(0.0)
     exact = jq.vertex(atom, jq.Matsubara(3), part="full", channel="a", spin="updown").evaluate(whole_grid((8, 8, 8)))
-    assert slope == pytest.approx(exact.sum().real, rel=1e-6)
+    assert float(slope) == pytest.approx(float(exact.sum().real), rel=1e-6)

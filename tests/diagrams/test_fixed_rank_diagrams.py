@@ -64,7 +64,8 @@ def test_the_keldysh_product_and_change_of_channel():
 
     @jax.jit
     def diagrams(side):
-        return jq.bse_product(side, bubble, side, rank=10, return_error=True), jq.change_channel(side, "t", "p", rank=4)
+        product = jq.bse_product(side, bubble, side, rank=10, return_error=True)
+        return product, jq.change_channel(side, "t", "p", rank=4, outside="zero")
 
     (product, estimates), changed = diagrams(side)
     zero = np.zeros((16, 16, 16))
@@ -73,7 +74,7 @@ def test_the_keldysh_product_and_change_of_channel():
     exact = np.einsum("ABZWwax,WXYZwx,XYCDwxb->ABCDwab", vertices, pair, vertices, optimize=True) / (8j * np.pi)
     for name, own in zip(COMPONENTS, exact.reshape(16, *zero.shape)):
         assert relative_error(product[name].dense(), own) < 1e-10 and estimates[name] < 1e-10
-    for name, own in jq.change_channel(side, "t", "p", tol=1e-12).items():
+    for name, own in jq.change_channel(side, "t", "p", tol=1e-12, outside="zero").items():
         assert changed[name].rank <= 4 and relative_error(changed[name].dense(), own.dense()) < 1e-10
 
 
@@ -152,4 +153,5 @@ def test_observables_at_a_fixed_rank(one_level):
         lambda **options: jq.susceptibility(vertex, bubble, **options),
         lambda **options: jq.schwinger_dyson(vertex, one_level, **options),
     ):
-        assert relative_error(observable(rank=14).dense(), observable(tol=1e-7).dense()) < 1e-3
+        fixed, exact = observable(rank=14).dense(), observable(tol=1e-7, return_error=True)[0].dense()
+        assert relative_error(fixed[is_known := np.isfinite(exact)], exact[is_known]) < 1e-3

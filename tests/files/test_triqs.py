@@ -126,10 +126,10 @@ def test_the_diagrammatics_sum_over_the_measured_box(written, one_level):
     irreducible, report = jq.solve_bse(magnetic, -bubble, tol=1e-5)
     assert relative_error(irreducible(*points), np.linalg.solve(np.eye(12) + full * pairs[:, None], full)) < 1e-3
     closed = np.einsum("wa,wab,wb->wa", pairs, updown(*points), pairs)
-    assert relative_error(jq.susceptibility(updown, bubble, tol=1e-6)(OMEGA), -closed.sum(axis=1)) < 1e-6
+    assert relative_error(jq.susceptibility(updown, bubble, tol=1e-6, tails=False)(OMEGA), -closed.sum(axis=1)) < 1e-6
     mean = one_level.spectrum(("Q12",)).weights
     sigma = mean - 0.9 * (closed / green(-NU)).sum(axis=0)[::-1]
-    assert relative_error(jq.schwinger_dyson(updown, measured, tol=1e-6)(NU), sigma) < 2e-6
+    assert relative_error(jq.schwinger_dyson(updown, measured, tol=1e-6, tails=False)(NU), sigma) < 2e-6
 
 
 def add_noise(path, size):

@@ -56,7 +56,7 @@ def test_an_instability_between_the_points_of_the_mesh_is_found():
 def test_an_incommensurate_peak_has_its_height_on_any_mesh(doped, tmp_path):
     lattice = jq.Lattice.square(1, -0.25)
     coarse, fine = (jq.lattice_susceptibility(doped, lattice, mesh=mesh, **LIGHT) for mesh in (18, 200))
-    assert coarse.report.leading_value == pytest.approx(fine.on_mesh().max(), rel=1e-3)
+    assert coarse.report.leading_value == pytest.approx(float(fine.on_mesh().max()), rel=1e-3)
     assert coarse.on_mesh().max() < 0.995 * coarse.report.leading_value
     jq.save(tmp_path / "chi.h5", coarse)
     q = 2 * np.pi / 200 * np.array([[87, 100], [3, 41]])
@@ -96,7 +96,9 @@ def test_a_bath_of_four_levels_gives_the_same_dga_through_the_tail_of_its_sum_ru
     psfs = jq.nrg_psfs(
         U=2.0, beta=15.0, bath=jq.Bath.levels(np.append(energies, -energies), 2 * couplings), per_decade=5
     )
-    ladder = jq.ladder_dga(psfs, SQUARE, foreign_bath=True, accuracy=1e-4)
+    # That tail also slows the convergence with the box.
+    with pytest.warns(jq.ConvergenceWarning, match="box of frequencies"):
+        ladder = jq.ladder_dga(psfs, SQUARE, foreign_bath=True, accuracy=1e-4)
     found = ladder.self_energy([(np.pi, 0), (np.pi / 2, np.pi / 2)], np.pi / 15).imag
     assert found == pytest.approx([-0.0997, -0.0562], abs=1e-3)
 

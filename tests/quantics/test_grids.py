@@ -201,7 +201,7 @@ def test_a_vertex_with_another_bosonic_box(one_level, bits):
     green = jq.correlator(one_level, jq.Matsubara(bits))
     bubble, pairs = jq.bubble(green, "t", tol=1e-11), green(-nu) * green(-nu - omega[:, None])
     assert relative_error(jq.bse_product(qtt, bubble, qtt, tol=1e-6).dense(), exact * pairs[:, None] @ exact / 6) < 2e-5
-    in_a, (w, v, u) = jq.change_channel(qtt, "t", "a", tol=1e-6).dense(), np.ix_(omega, nu, nu)
+    in_a, (w, v, u) = jq.change_channel(qtt, "t", "a", tol=1e-6, outside="zero").dense(), np.ix_(omega, nu, nu)
     is_inside = (np.abs(u - v - omega.mean()) < np.ptp(omega) / 2 + 0.1) & (np.abs(w + v) < nu[-1] + 0.1)
     assert relative_error(in_a, gamma(u - v, v, w + v) * is_inside) < 1e-5
 

@@ -27,7 +27,7 @@ def on_grid(psfs, part, spin, bits=4):
 
 
 def sigma(psfs):
-    return jq.self_energy(psfs, jq.Matsubara(4)).evaluate(whole_grid((16,)))
+    return jq.self_energy(psfs, jq.Matsubara(4), estimator="left").evaluate(whole_grid((16,)))
 
 
 @pytest.mark.parametrize(("first", "second"), [(1, 1), (2, 1), (5, 2), (9, 4)])

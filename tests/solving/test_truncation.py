@@ -23,7 +23,7 @@ def lowest_sigma(psfs):
 
 @pytest.mark.slow
 def test_a_tight_fit_gives_the_self_energy_of_its_band():
-    psfs = jq.nrg_psfs(U=2.0, beta=50.0, bath=fitted(1e-6), per_decade=3)
+    psfs = jq.nrg_psfs(U=2.0, beta=50.0, bath=fitted(1e-6))
     assert lowest_sigma(psfs) == pytest.approx(EXACT, rel=0.01)
     assert psfs.truncation_error < 0.01 and psfs.bath_error < 5e-3 and len(psfs.bath.energies) > len(psfs.flow)
 
@@ -77,5 +77,5 @@ def test_the_default_bins_and_estimator_have_no_bias():
         jq.nrg_psfs(**model, bath=jq.Bath.levels([0.2], [0.4])),
     )
     found, expected = (jq.vertex(own, jq.Matsubara(2), spin="updown").evaluate([2, 2, 2]) for own in (psfs, exact))
-    assert found == pytest.approx(expected, rel=8e-3) and psfs.truncation_error == 0
+    assert complex(found) == pytest.approx(complex(expected), rel=8e-3) and psfs.truncation_error == 0
     assert jq.self_energy(psfs, jq.Matsubara(1)).parameters["estimator"] == "symmetric"

@@ -85,14 +85,15 @@ def test_weights_are_negligible_only_beside_those_of_the_same_operators(unit):
 
 
 @pytest.mark.slow
-def test_a_real_vertex_gets_a_real_table_and_complex_results():
+def test_a_real_vertex_gets_a_real_table_and_train_and_complex_values():
     psfs = jq.anderson_psfs(U=1.0, level=-0.5, beta=10.0, energies=[0.0], couplings=[0.3])
     gamma = jq.vertex(psfs, jq.Matsubara(6), spin="updown")
     fast, points = gamma.tabulated(1e-5), whole_grid(gamma.shape)[::8, ::7, ::7]
     assert {split.parts for split in fast.table.splits} == {1} and error_of(fast, gamma) <= 1e-5
     trains = jq.compress(fast, tol=1e-3)[0], jq.compress_fixed(fast, rank=4)
     results = fast.evaluate(points), fast(0.0, np.pi / 10, np.pi / 10), jax.jit(fast.evaluate)(points[0, 0])
-    assert {result.dtype for result in (*results, *(qtt.train for qtt in trains))} == {np.dtype(complex)}
+    assert {result.dtype for result in (*results, trains[1].train)} == {np.dtype(complex)}
+    assert trains[0].train.dtype == jq.compress([fast, fast], tol=1e-3)[0].train.dtype == float
     assert np.abs(trains[0].evaluate(points) - gamma.reference(points)).max() < 1e-3 * fast.table.peak
 
 

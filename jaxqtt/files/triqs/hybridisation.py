@@ -1,5 +1,6 @@
 """An impurity from the hybridisation function in an archive, or from its G0."""
 
+import contextlib
 import warnings
 
 import h5py
@@ -24,8 +25,10 @@ _is_hybridisation, _is_weiss_field = named_like(".*(delta|hyb).*"), named_like(W
 
 
 def _is_filled(function: StoredFunction) -> bool:
-    """A solver that has not run yet holds zeros."""
-    return any(function.values(spin.block, [spin.orbital] * 2).any() for spin in spins_of(function))
+    """A solver that has not run yet holds zeros. A function that cannot be used is refused once it is chosen."""
+    with contextlib.suppress(InputError):
+        return any(function.values(spin.block, [spin.orbital] * 2).any() for spin in spins_of(function))
+    return True
 
 
 def _chosen(file: h5py.File, group: str | None, axis: str | None) -> StoredFunction:

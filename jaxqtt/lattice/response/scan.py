@@ -40,6 +40,8 @@ def absorbing(values: OnMesh) -> OnMesh:
 
     They differ only without inversion symmetry.
     """
+    if isinstance(values, QuanticsTrain):
+        return QuanticsTrain(values.train.conj(), values.grid, values.parameters, values.report)
     return values.conj()
 
 
