@@ -174,11 +174,12 @@ def test_the_level_of_a_real_frequency_run_of_solid_dmft(shared_data):
     assert found.level == pytest.approx(-1.8566, abs=1e-4) and found.U == 3.6
 
 
-def test_a_weiss_field_above_the_real_axis_gives_its_level(tmp_path):
+def test_a_weiss_field_above_the_real_axis_gives_its_level_and_band(tmp_path):
     omega, band = np.linspace(-8, 8, 801), jq.Bath.semicircle(0.7, 1.5)
     weiss = 1 / (omega + 0.2j + 1.3 - band(omega + 0.2j))
     np.savetxt(tmp_path / "G0.dat", np.stack([omega, weiss.real, weiss.imag], axis=1))
-    assert jq.load_impurity(tmp_path / "G0.dat").level == pytest.approx(-1.3, abs=2e-3)
+    found = jq.load_impurity(tmp_path / "G0.dat")
+    assert found.level == pytest.approx(-1.3, abs=2e-3) and found.bath(1j) == pytest.approx(band(1.2j), rel=0.03)
 
 
 @pytest.mark.parametrize(
