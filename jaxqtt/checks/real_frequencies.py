@@ -12,7 +12,7 @@ from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.spectra.operators import MEAN
 from jaxqtt.spectra.psfs import PSFs
-from jaxqtt.vertices.constructors import asymptotic, correlator, self_energy
+from jaxqtt.vertices.constructors import asymptotic, completed_by, correlator, self_energy
 from jaxqtt.vertices.function import FrequencyFunction
 
 # So many of the lowest Matsubara frequencies are compared.
@@ -42,7 +42,7 @@ class BroadenedSpectra:
     """On frequencies that are logarithmic above the width of the lines, and leave out 0."""
 
     def __init__(self, psfs: PSFs, formalism: Keldysh) -> None:
-        self.psfs, self.formalism, self.beta = psfs, formalism.completed(psfs.parameters), float(psfs.beta)
+        self.psfs, self.formalism, self.beta = psfs, completed_by(psfs, formalism), float(psfs.beta)
         gamma, sigma = (float(width or 0) for width in (self.formalism.gamma, self.formalism.sigma))
         largest = max(float(np.abs(psfs.spectrum(("F1", "F1dag")).energies[0]).max()), gamma)
         unit, step = min(gamma, 1 / self.beta), min(max(sigma, gamma / largest), 0.4) / _POINTS_PER_WIDTH

@@ -113,7 +113,8 @@ class RealOptions(OptionGroup):
     momenta: Annotated[int | None, _of_real(help=f"On the path; {defaults.PATH_MOMENTA} by default.")] = None
     path: Annotated[str | None, _of_real(help='Its corners in units of π, as "G=0,0 X=1,0 K=2/3,2/3".')] = None
     reach: Annotated[float | None, _of_real(help="The highest frequency; by default half the band's width.")] = None
-    gamma: Annotated[float | None, _of_real(help="Linear broadening; T/2 by default.")] = None
+    gamma: Annotated[float | None, _of_real(help="Linear broadening; by default from the spectra.")] = None
+    line_shape: Annotated[str | None, _of_real(help="thermal; with --gamma, fermi by default.")] = None
     sigma: Annotated[float | None, _of_real(help="Logarithmic broadening; by default from the shifts.")] = None
     omega_max: Annotated[float | None, _of_real(help="Half the width of the frequency box.")] = None
     resolution: Annotated[float | None, _of_real(help="Of the band at the Fermi level.")] = None

@@ -45,7 +45,7 @@ Accuracy = Annotated[float | None, Option(help="Of the evaluator, relative to th
 OmegaMax = Annotated[float | None, _of_keldysh(help="Half the width of the frequency box.")]
 Gamma = Annotated[float | None, _of_keldysh(help="Linear broadening; from the data by default.")]
 Sigma = Annotated[float | None, _of_keldysh(help="Logarithmic broadening; from the data by default.")]
-LineShape = Annotated[str | None, _of_keldysh(help="fermi (the default), lorentzian or gaussian.")]
+LineShape = Annotated[str | None, _of_keldysh(help="fermi (the default), lorentzian, gaussian or thermal.")]
 BenchmarkCoupling = Annotated[float | None, _of_data("--u", help="U/(πΔ) of the benchmark model.")]
 Group = Annotated[str | None, _of_triqs(help="That of G2, if there are several.")]
 Green = Annotated[str | None, _of_triqs(help="That of G, if it is not G_iw.")]

@@ -15,6 +15,7 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Shaped
 
+from jaxqtt.description import Facts
 from jaxqtt.errors import InputError
 from jaxqtt.files.storage import require_writable
 from jaxqtt.jobs.signals import Interrupted, uninterrupted
@@ -79,11 +80,13 @@ class ResumableRun:
         """Whether this run may write over a result that is there."""
         return self.overwrite or self.resume
 
-    def stamp_taken_up(self, read_result: Reader[object], read_checkpoint: Reader[object]) -> Mapping[str, object]:
-        """That of the file from which this run goes on. It is empty for a new run."""
+    def settings_taken_up(self, read_result: Reader[object], read_checkpoint: Reader[object]) -> Facts:
+        """Those of the file from which this run goes on. A new run has none."""
         if self._takes_up_result:
-            return read_result(self.output)[0]
-        return read_checkpoint(self.checkpoint)[0] if self.resume and self.checkpoint.exists() else {}
+            stamp = read_result(self.output)[0]
+        else:
+            stamp = read_checkpoint(self.checkpoint)[0] if self.resume and self.checkpoint.exists() else {}
+        return json.loads(str(stamp.get("settings", "{}")))
 
     def finished(self, read: Reader[Stored], stamp: Mapping[str, str]) -> Stored | None:
         """The result of an earlier run, if there is one to accept."""

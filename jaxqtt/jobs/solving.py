@@ -31,8 +31,7 @@ def _read_result(path: Path) -> tuple[dict[str, str], PSFs]:
 
 def _as_begun(problem: Problem, run: ResumableRun) -> Problem:
     """Settings that are left to the solver are those of the result or the checkpoint that the run takes up."""
-    stamp = run.stamp_taken_up(_read_result, load_shifts)
-    stored = json.loads(str(stamp.get("settings", "{}")))
+    stored = run.settings_taken_up(_read_result, load_shifts)
     return replace(
         problem, **{name: stored.get(name) for name in ("keep", "sharpen") if getattr(problem, name) is None}
     )

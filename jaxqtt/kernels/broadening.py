@@ -18,6 +18,7 @@ from jaxtyping import Complex, Float, Inexact, Real
 from jaxqtt.arrays import Array, RealScalar, is_traced, namespace
 from jaxqtt.kernels.lagrange import NodeAxis
 from jaxqtt.kernels.shapes import Values
+from jaxqtt.kernels.thermal import Thermal
 
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 _TRIGAMMA_SHIFT = 7
@@ -59,6 +60,7 @@ def retarded_kernel(
     gamma: RealScalar,
     sigma: RealScalar,
     line_shape: str,
+    thermal: Thermal | None = None,
 ) -> Complex[Array, "*points energies"]:
     """The broadened retarded kernel of the paper's Sec. II C and App. A, for peaks at these `energies` ε:
 
@@ -66,8 +68,11 @@ def retarded_kernel(
 
     The broadened peak δ_b is a log-Gaussian of width `sigma`, folded with the `line_shape` of width `gamma`. The
     integral over ω' is done in closed form. Differentiable in `omega`, `gamma` and `sigma`.
+
+    If `thermal` is given, it is the line shape, and the log-Gaussian fades out at low energies.
     """
-    xp, transform = namespace(omega, gamma, sigma), LINE_SHAPES[line_shape]
+    xp = namespace(omega, gamma, sigma, thermal)
+    transform = LINE_SHAPES[line_shape] if thermal is None else functools.partial(thermal.transform, gamma)
     if not is_traced(sigma) and sigma == 0:
         return transform((omega[..., None] - energies) / gamma) / gamma
     # In units of σ: the distance from the real axis, and a step that makes the error there about exp(-28).
@@ -76,25 +81,28 @@ def retarded_kernel(
     nodes, step = np.linspace(-_QUADRATURE_RANGE, _QUADRATURE_RANGE, count, retstep=True)
     contour = nodes - 1j * offset * xp.where(energies < 0, -1, 1)[:, None]
     weights = xp.exp(-contour * contour) * (step / math.sqrt(math.pi))
-    peaks = energies[:, None] * xp.exp(sigma * contour + sigma**2 / 4)
+    sigmas = sigma if thermal is None else sigma * thermal.fading(energies)[:, None]
+    peaks = energies[:, None] * xp.exp(sigmas * contour + sigmas**2 / 4)
     return (transform((omega[..., None, None] - peaks) / gamma) * weights).sum(axis=-1) / gamma
 
 
 class KernelTable:
     """The kernel on nodes even in `asinh(ω/γ)` up to `span`, interpolated to about 1e-11. Filled energy by energy."""
 
-    def __init__(self, gamma: float, sigma: float, line_shape: str, span: int) -> None:
-        self.settings = gamma, sigma, line_shape
-        half = math.ceil(span / self.spacing(sigma)) + 8
-        self.axis = NodeAxis([np.arange(-half, half + 1) * self.spacing(sigma)], 14)
+    def __init__(self, gamma: float, sigma: float, line_shape: str, thermal: Thermal | None, span: int) -> None:
+        self.settings, self.is_even = (gamma, sigma, line_shape, thermal), thermal is None
+        spacing = self.spacing(gamma, sigma, thermal, span)
+        half = math.ceil(span / spacing) + 8
+        self.axis = NodeAxis([np.arange(-half, half + 1) * spacing], 14)
         self.columns: dict[float, np.ndarray] = {}
 
     @staticmethod
-    def spacing(sigma: float) -> float:
-        return min(sigma / 11, 0.05)
+    def spacing(gamma: float, sigma: float, thermal: Thermal | None, span: int) -> float:
+        width = sigma if thermal is None else thermal.least_width(gamma, sigma, gamma, gamma * math.sinh(span))
+        return min(width / 11, 0.05)
 
     def _column(self, energy: float) -> Complex[np.ndarray, " nodes"]:
-        if energy < 0:
+        if energy < 0 and self.is_even:
             return -self._column(-energy)[::-1].conj()
         if energy not in self.columns:
             omega = self.settings[0] * np.sinh(self.axis.nodes)
@@ -113,13 +121,18 @@ _table = functools.lru_cache(maxsize=24)(KernelTable)
 
 
 def host_kernel(
-    omega: Real[np.ndarray, "*points"], energies: Float[Array, " energies"], gamma: float, sigma: float, line_shape: str
+    omega: Real[np.ndarray, "*points"],
+    energies: Float[Array, " energies"],
+    gamma: float,
+    sigma: float,
+    line_shape: str,
+    thermal: Thermal | None = None,
 ) -> Complex[np.ndarray, "*points energies"]:
     """`retarded_kernel` for concrete arrays, through a cached table where the broadening allows one."""
     span = 12 * (1 + int(math.asinh(np.abs(omega).max() / gamma) / 12))
     # The span comes in steps, so that few tables serve all calls.
-    if sigma > 0 and 2 * span / KernelTable.spacing(sigma) < _MAX_TABLE_NODES:
-        return _table(gamma, sigma, line_shape, span)(omega, energies)
+    if sigma > 0 and 2 * span / KernelTable.spacing(gamma, sigma, thermal, span) < _MAX_TABLE_NODES:
+        return _table(gamma, sigma, line_shape, thermal, span)(omega, energies)
     pieces = np.array_split(omega.ravel(), 1 + (sigma > 0) * omega.size * len(energies) // 2**12)
-    values = [retarded_kernel(piece, energies, gamma, sigma, line_shape) for piece in pieces]
+    values = [retarded_kernel(piece, energies, gamma, sigma, line_shape, thermal) for piece in pieces]
     return np.concatenate(values).reshape(*omega.shape, len(energies))

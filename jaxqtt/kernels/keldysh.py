@@ -16,12 +16,13 @@ from jaxqtt.errors import InputError, require_choice, require_integer, require_p
 from jaxqtt.kernels.broadening import LINE_SHAPES, host_kernel, retarded_kernel
 from jaxqtt.kernels.formalism import Component, Formalism, Kernel, Smoothness, Term, name_of, require_bits
 from jaxqtt.kernels.shapes import Frequencies, KernelValues, Selectors
+from jaxqtt.kernels.thermal import Thermal
 
 MAX_SIGMA = 2.0
 # Up to this size, traced code computes the kernel once for every frequency of the grid.
 _GRIDDED_BITS = 9
 # Nodes for a traced `sigma` are planned for this one, a little below the paper's smallest.
-_ASSUMED_SIGMA = 0.35
+ASSUMED_SIGMA = 0.35
 _BEFORE, _SLOT, _AFTER = range(3)
 # One trace serves the many uses of the kernel in a vertex.
 _traced_kernel = jax.jit(retarded_kernel, static_argnames="line_shape")
@@ -37,13 +38,20 @@ class Keldysh(Formalism):
     "lorentzian" or "gaussian") with a multiple of the width `gamma`. Both default to the data's; without one there,
     `gamma` is the temperature. `k1_widths` are those multiples for the two operators of K1.
 
+    Those line shapes are the paper's. `line_shape="thermal"` keeps detailed balance instead, with the width `gamma` on
+    all axes. Its `correction`, from 0 to 1, removes bias at the price of a negative lobe, and is 0 beside a given
+    `gamma`. Without either, both are chosen from the spectra. `beta` comes from the data.
+
         Keldysh(bits=10, omega_max=0.65, sigma=0.4)
+        Keldysh(bits=10, omega_max=0.65, line_shape="thermal")
     """
 
     bits: int | tuple[int, int] = eqx.field(static=True)
     omega_max: float = eqx.field(static=True)
     gamma: RealScalar | None
     sigma: RealScalar | None
+    correction: RealScalar | None
+    beta: RealScalar | None
     line_shape: str = eqx.field(static=True)
     k1_widths: tuple[int, int] = eqx.field(static=True)
     _on_grid: bool = eqx.field(static=True, repr=False)
@@ -63,6 +71,8 @@ class Keldysh(Formalism):
         sigma: RealScalar | None = None,
         line_shape: str = "fermi",
         k1_widths: Sequence[int] = (1, 1),
+        correction: RealScalar | None = None,
+        beta: RealScalar | None = None,
     ) -> None:
         if is_traced(omega_max):
             raise InputError("omega_max sets the grid, and cannot be traced")
@@ -73,7 +83,15 @@ class Keldysh(Formalism):
         self.sigma = None if sigma is None else require_positive("sigma", sigma, or_zero=True)
         if isinstance(self.sigma, float) and self.sigma > MAX_SIGMA:
             raise InputError(f"sigma must be at most {MAX_SIGMA}; got {sigma}")
-        self.line_shape = require_choice("line_shape", line_shape, LINE_SHAPES)
+        self.line_shape = require_choice("line_shape", line_shape, (*LINE_SHAPES, "thermal"))
+        if self.line_shape != "thermal" and not (correction is None and beta is None):
+            raise InputError(f"correction and beta belong to the thermal line shape, and this one is {line_shape}")
+        if correction is not None and gamma is None:
+            raise InputError("a correction needs its gamma; leave out both to have them chosen")
+        self.correction = None if correction is None else require_positive("correction", correction, or_zero=True)
+        if isinstance(self.correction, float) and self.correction > 1:
+            raise InputError(f"correction must be at most 1; got {correction}")
+        self.beta = None if beta is None else require_positive("beta", beta)
         if np.shape(k1_widths) != (2,):
             raise InputError(f"k1_widths must be two integers, such as (1, 1) or (2, 2); got {k1_widths!r}")
         self.k1_widths = require_integer("k1_widths", k1_widths[0], 1), require_integer("k1_widths", k1_widths[1], 1)
@@ -85,29 +103,48 @@ class Keldysh(Formalism):
         return gridded
 
     @property
-    def _widths(self) -> tuple[RealScalar, RealScalar]:
+    def widths(self) -> tuple[RealScalar, RealScalar]:
         assert self.gamma is not None and self.sigma is not None, "the formalism has to be completed first"
         return self.gamma, self.sigma
+
+    @property
+    def thermal(self) -> Thermal | None:
+        """None for the paper's line shapes."""
+        if self.line_shape != "thermal":
+            return None
+        assert self.beta is not None and self.correction is not None, "the formalism has to be completed first"
+        return Thermal(self.beta, self.correction)
 
     def widths_of_k1(self) -> tuple[int, int]:
         return self.k1_widths
 
+    def replace(self, **changes: object) -> "Keldysh":
+        """The same with other arguments."""
+        names = ("bits", "omega_max", "gamma", "sigma", "line_shape", "k1_widths", "correction", "beta")
+        return Keldysh(**{name: getattr(self, name) for name in names} | changes)  # type: ignore[arg-type]
+
     def completed(self, parameters: Mapping[str, RealScalar]) -> "Keldysh":
-        thermal = 1 / parameters["beta"] if "beta" in parameters else None
-        gamma = parameters.get("gamma", thermal) if self.gamma is None else self.gamma
+        temperature = 1 / parameters["beta"] if "beta" in parameters else None
+        gamma = parameters.get("gamma", temperature) if self.gamma is None else self.gamma
         sigma = parameters.get("sigma") if self.sigma is None else self.sigma
         if gamma is None:
             raise InputError("the linear broadening is unknown: give gamma")
         if sigma is None:
             raise InputError("the logarithmic broadening is unknown: the data has no Hwidth; give sigma (0 for none)")
-        return Keldysh(
-            self.bits, self.omega_max, gamma=gamma, sigma=sigma, line_shape=self.line_shape, k1_widths=self.k1_widths
+        if self.line_shape != "thermal":
+            return self.replace(gamma=gamma, sigma=sigma)
+        if (beta := parameters.get("beta") if self.beta is None else self.beta) is None:
+            raise InputError("the thermal line shape needs the temperature: give beta")
+        return self.replace(
+            gamma=gamma, sigma=sigma, beta=beta, correction=0.0 if self.correction is None else self.correction
         )
 
     @property
     def parameters(self) -> dict[str, RealScalar | str | None]:
-        names = ("omega_max", "gamma", "sigma", "line_shape")
-        return {name: getattr(self, name) for name in names} | {"k1_widths": ",".join(map(str, self.k1_widths))}
+        shared = {name: getattr(self, name) for name in ("omega_max", "gamma", "sigma", "line_shape")}
+        if self.line_shape == "thermal":
+            return shared | {"correction": self.correction, "beta": self.beta}
+        return shared | {"k1_widths": ",".join(map(str, self.k1_widths))}
 
     @property
     def step(self) -> float:
@@ -138,32 +175,38 @@ class Keldysh(Formalism):
 
         Each slot λ gives one term, and `roles` holds the bracket and the sign. On the axes j from λ on, k_j is the
         retarded kernel with the sum of the widths after j. Before, it is the advanced one with the sum of those up to
-        j. These are the varying widths of App. A.
+        j. These are the varying widths of App. A. The thermal line shape has the same width on all axes.
         """
+
+        def width(of_operators: Sequence[int]) -> int:
+            return 1 if self.line_shape == "thermal" else sum(of_operators)
+
         count, terms = len(widths), []
         for slot in range(count):
             roles = (_BEFORE,) * slot + (_SLOT,) + (_AFTER,) * (count - slot - 1)
-            advanced = [Kernel("retarded", sum(widths[: axis + 1]), conjugate=True) for axis in range(slot)]
-            retarded = [Kernel("retarded", sum(widths[axis + 1 :])) for axis in range(slot, count - 1)]
+            advanced = [Kernel("retarded", width(widths[: axis + 1]), conjugate=True) for axis in range(slot)]
+            retarded = [Kernel("retarded", width(widths[axis + 1 :])) for axis in range(slot, count - 1)]
             terms.append(Term(2 ** (1 - count / 2), roles, (*advanced, *retarded)))
         return terms
 
     def kernel(self, kernel: Kernel, frequency: Frequencies, energies: Frozen) -> KernelValues:
-        gamma, sigma = kernel.width * self._widths[0], self._widths[1]
+        gamma, sigma, thermal = kernel.width * self.widths[0], self.widths[1], self.thermal
         if namespace(frequency, self) is np:
-            return host_kernel(np.asarray(frequency), energies.array, float(gamma), float(sigma), self.line_shape)
+            widths, thermal = (float(gamma), float(sigma)), jax.tree.map(float, thermal)
+            return host_kernel(np.asarray(frequency), energies.array, *widths, self.line_shape, thermal)
         evaluate = retarded_kernel if not is_traced(sigma) and sigma == 0 else _traced_kernel
         if not self._on_grid:
-            return evaluate(frequency, energies.array, gamma, sigma, self.line_shape)
+            return evaluate(frequency, energies.array, gamma, sigma, self.line_shape, thermal)
         reach = 3 * 2**self.most_bits
-        table = evaluate(
-            self.from_half_steps(np.arange(-reach, reach + 1)), energies.array, gamma, sigma, self.line_shape
-        )
+        grid = self.from_half_steps(np.arange(-reach, reach + 1))
+        table = evaluate(grid, energies.array, gamma, sigma, self.line_shape, thermal)
         return jnp.asarray(table)[jnp.round(frequency / (self.step / 2)).astype(int) + reach]
 
     def smoothness(self, reach: float) -> Smoothness:
-        gamma, sigma = self._widths
+        gamma, sigma = self.widths
         if is_traced(self):
-            return Smoothness(0.0, _ASSUMED_SIGMA if is_traced(sigma) else float(sigma))
+            return Smoothness(0.0, ASSUMED_SIGMA if is_traced(sigma) else float(sigma))
         scale = float(gamma) * (3.0 if self.line_shape == "fermi" else 1.5)
+        if (thermal := self.thermal) is not None:
+            return Smoothness(scale, thermal.least_width(float(gamma), float(sigma), scale, reach))
         return Smoothness(scale, max(float(sigma), scale / max(reach, scale)))

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxqtt.arrays import is_traced
 from jaxqtt.description import Description
 from jaxqtt.errors import InputError, require_choice, require_tolerance
 from jaxqtt.kernels.formalism import Component, Formalism, name_of
+from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.kernels.shapes import Selectors
 from jaxqtt.spectra.operators import MEAN, SPINS, is_fermionic, require_operators
 from jaxqtt.spectra.psfs import PSFs
@@ -21,10 +22,21 @@ from jaxqtt.vertices.channels import CHANNELS, require_channel
 from jaxqtt.vertices.estimator import ASYMPTOTIC, PARTS, SELF_ENERGIES, plain_estimator, vertex_estimator
 from jaxqtt.vertices.function import FrequencyFunction
 from jaxqtt.vertices.latest import shared_estimator
+from jaxqtt.vertices.level_shift import level_shift_of, with_level_shift
+from jaxqtt.vertices.line_shape import with_chosen_kernel
 from jaxqtt.vertices.partials import Correlator
 from jaxqtt.vertices.self_energy import SelfEnergy
 
 _VERTEX_VARIABLES = (False, True, True)
+AnyFormalism = TypeVar("AnyFormalism", bound=Formalism)
+
+
+def completed_by(psfs: PSFs, formalism: AnyFormalism) -> AnyFormalism:
+    """With all that was left open taken from the data."""
+    completed = formalism.completed(psfs.parameters)
+    if isinstance(completed, Keldysh) and completed.thermal is not None and formalism.parameters["gamma"] is None:
+        return cast(AnyFormalism, with_chosen_kernel(psfs, completed))
+    return completed
 
 
 def _completed(formalism: Formalism, psfs: PSFs | None) -> Formalism:
@@ -46,7 +58,7 @@ def _completed(formalism: Formalism, psfs: PSFs | None) -> Formalism:
     for name, reason in psfs.unusable:
         if name in formalism.parameters and formalism.parameters[name] is None and name not in psfs.parameters:
             raise InputError(f"{reason}; give {name}")
-    return formalism.completed(psfs.parameters)
+    return completed_by(psfs, formalism)
 
 
 def _described(function: FrequencyFunction, psfs: PSFs | None) -> FrequencyFunction:
@@ -97,6 +109,7 @@ def vertex(
         require_choice("self_energy", self_energy, SELF_ENERGIES),
         formalism.name,
         formalism.widths_of_k1(),
+        level_shift_of(formalism),
     )
     rule = shared_estimator(
         psfs, settings, functools.partial(vertex_estimator, psfs, formalism, part, spin, self_energy)
@@ -154,7 +167,9 @@ class _Operators(NamedTuple):
     fermionic: Sequence[bool]
     spectrum_of: Callable[[tuple[str, ...]], Spectrum]
 
-    def gathered(self, permutation: Sequence[int] | None, widths: Sequence[int] | None) -> Correlator:
+    def gathered(
+        self, formalism: Formalism, permutation: Sequence[int] | None, widths: Sequence[int] | None
+    ) -> Correlator:
         count = len(self.names)
         if permutation is not None and sorted(permutation) != list(range(count)):
             raise InputError(f"permutation must order the positions 0 to {count - 1}; got {permutation}")
@@ -163,7 +178,8 @@ class _Operators(NamedTuple):
         if np.shape(widths) != (count,) or any(int(width) != width or width < 1 for width in widths):
             raise InputError(f"widths must hold one positive integer per operator; got {widths}")
         orders = None if permutation is None else [tuple(map(int, permutation))]
-        return Correlator.gather(self.spectrum_of, [[name] for name in self.names], self.fermionic, widths, orders)
+        spectrum_of = with_level_shift(formalism, self.spectrum_of)
+        return Correlator.gather(spectrum_of, [[name] for name in self.names], self.fermionic, widths, orders)
 
 
 def _plain(
@@ -181,7 +197,7 @@ def _plain(
     channel, formalism, accuracy = require_channel(channel), _completed(formalism, psfs), _accuracy(accuracy)
     legs, variables = _parametrisation(operators.fermionic, channel)
     selectors = _selectors(formalism, component, len(legs))
-    rule = plain_estimator(operators.gathered(permutation, widths))
+    rule = plain_estimator(operators.gathered(formalism, permutation, widths))
     about = about._replace(
         quantity="correlator", channel=channel if len(legs) == 4 else None, component=name_of(component)
     )

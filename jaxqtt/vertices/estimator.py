@@ -18,6 +18,7 @@ from jaxqtt.progress import activity
 from jaxqtt.spectra.operators import LEGS, pair_legs
 from jaxqtt.spectra.psfs import PSFs, stored_keys
 from jaxqtt.vertices.channels import SPLITS, Split
+from jaxqtt.vertices.level_shift import with_level_shift
 from jaxqtt.vertices.partials import Correlator
 from jaxqtt.vertices.regrouped import split_sum
 from jaxqtt.vertices.self_energy import SelfEnergy
@@ -186,7 +187,7 @@ def _piece(psfs: PSFs, formalism: Formalism, part: str, spin: str) -> Piece:
     pairs = [pair_legs(name) for name in names.split()]
     singles = [leg for leg in range(4) if not any(leg in pair for pair in pairs)]
     correlator = Correlator.gather(
-        functools.partial(psfs.spectrum, spin=spin),
+        with_level_shift(formalism, functools.partial(psfs.spectrum, spin=spin)),
         [[name] for name in names.split()] + [LEGS[leg] for leg in singles],
         [False] * len(pairs) + [True] * len(singles),
         [2] * len(pairs) + [1] * len(singles) if singles else formalism.widths_of_k1(),

@@ -14,6 +14,7 @@ from jaxqtt.kernels.formalism import Formalism
 from jaxqtt.kernels.shapes import Frequencies, Selectors, Values
 from jaxqtt.spectra.operators import LEGS, MEAN
 from jaxqtt.spectra.psfs import PSFs
+from jaxqtt.vertices.level_shift import with_level_shift
 from jaxqtt.vertices.partials import Correlator
 from jaxqtt.vertices.sums import Leg, defining_sum
 
@@ -58,7 +59,7 @@ class SelfEnergy(Module):
             raise InputError("the symmetric self-energy estimator is for Matsubara frequencies only")
         choices = (LEGS[0][: 1 if self.estimator == "right" else 2], LEGS[1][: 1 if self.estimator == "left" else 2])
         widths = (3, 1) if self.estimator == "right" else (1, 3)
-        self.correlator = Correlator.gather(psfs.spectrum, choices, (True, True), widths)
+        self.correlator = Correlator.gather(with_level_shift(formalism, psfs.spectrum), choices, (True, True), widths)
         mean = psfs.spectrum(MEAN).weights if self.estimator == "symmetric" else None
         self.hartree = None if mean is None else namespace(mean).array(mean)
 

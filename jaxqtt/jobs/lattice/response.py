@@ -113,13 +113,18 @@ class LatticeJob(abc.ABC):
     def require_feasible(self, U: float, beta: float) -> None:  # noqa: B027
         """Before the spectra are computed."""
 
+    def as_begun(self, settings: Facts) -> "LatticeJob":
+        """This job, with what it leaves open taken from the `settings` of the run that it resumes."""
+        return self
+
     def to_file(self, spectra: Spectra, output: Path, overwrite: bool, resume: bool, listener: Listener) -> Response:
         """It does not warn. `resume` goes on from the checkpoint, or accepts a finished result."""
         self.require_feasible(spectra.U, spectra.beta)
         run = ResumableRun(output, overwrite, resume)
         format = LATTICE_FORMATS[self.kind]
         digest = digest_of(spectra.digest, lattice_digest(self.lattice))
-        stamp = {"settings": json.dumps(self.settings, sort_keys=True), "data_digest": digest}
+        job = self.as_begun(run.settings_taken_up(format.read, read_steps))
+        stamp = {"settings": json.dumps(job.settings, sort_keys=True), "data_digest": digest}
         if isinstance(finished := run.finished(format.read, stamp), Response):
             return finished
         done, stage, written = run.unfinished(read_steps, stamp) or {}, "", time.monotonic()
@@ -143,7 +148,7 @@ class LatticeJob(abc.ABC):
                 if not spectra.foreign_bath:
                     require_own_bath(psfs, self.lattice, susceptibility.given_mesh(self.lattice, self.mesh))
                 listener.stage("the vertex and the first frequency")
-                result = self._solved(psfs, Steps(done, after_step))
+                result = job._solved(psfs, Steps(done, after_step))
             except Interrupted:
                 keep()
                 raise
@@ -240,6 +245,10 @@ class RealResponseJob(LatticeJob):
     @property
     def kind(self) -> type:
         return RetardedSusceptibility
+
+    def as_begun(self, settings: Facts) -> "RealResponseJob":
+        stored = {name: settings[name] for name in ("line_shape", "order") if name in settings}
+        return dataclasses.replace(self, options=self.options.filled(**stored))
 
     def _solved(self, psfs: PSFs, steps: Steps) -> Response:
         mesh = susceptibility.given_mesh(self.lattice, self.mesh)

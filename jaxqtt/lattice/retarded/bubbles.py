@@ -21,7 +21,7 @@ from jaxqtt.lattice.retarded.keldysh_vertex import OF_PROPAGATOR, OF_SELF_ENERGY
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.vertices.retarded import broadened_self_energy
 
-_FINE_ORDER, _SAMPLES = 4, 2001
+_LEAST_FINE_ORDER, _SAMPLES = 4, 2001
 # A fine panel is this many times as wide as the structure of a line there.
 _FINE_WIDTH = 1.5
 
@@ -99,7 +99,9 @@ class BubblesAt:
         self, lines: Lines, hats: Hats, edges: Float[np.ndarray, " edges"], omega: float, panels: RealPanels
     ) -> None:
         inner = np.clip(np.concatenate([-edges, -edges - omega]), *panels.edges[[0, -1]])
-        fine = dataclasses.replace(panels, edges=np.union1d(panels.edges, inner), order=_FINE_ORDER)
+        # Near the Fermi level a fine panel is nearly a whole one, and has to integrate the polynomials of that.
+        order = max(_LEAST_FINE_ORDER, panels.order - 1)
+        fine = dataclasses.replace(panels, edges=np.union1d(panels.edges, inner), order=order)
         x = np.stack([-fine.nodes, -fine.nodes - omega])
         shifted = lines.shifted(x.ravel())
         self._first, self._second = np.split(hats.propagators(shifted), 2)

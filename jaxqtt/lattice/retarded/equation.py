@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxqtt.errors import InputError, require_memory
-from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.lattice.mesh import Mesh, Points
 from jaxqtt.lattice.response.equation import Rung, ladders
 from jaxqtt.lattice.response.panels import RealPanels
@@ -42,7 +41,7 @@ class Responses(NamedTuple):
 
 
 def lines_of(psfs: PSFs, settings: RealSettings) -> Lines:
-    return Lines(psfs, Keldysh(1, 1.0, gamma=settings.gamma, sigma=settings.sigma, line_shape=settings.line_shape))
+    return Lines(psfs, settings.formalism.replace(k1_widths=(1, 1)))
 
 
 def line_width(lines: Lines) -> float:
@@ -103,6 +102,7 @@ class RealEquation:
         return list(in_threads(functools.partial(joint_weights, self._hats, self.mesh, places), points.tolist()))
 
     def panels(self, omega: float) -> RealPanels:
+        assert self.settings.order is not None
         return RealPanels.of_real_loop(omega, self._distances, self.settings.order)
 
     def _rung(self, omega: float, panels: RealPanels) -> Rung:

@@ -11,22 +11,34 @@ from jaxqtt.description import Facts
 from jaxqtt.errors import InputError, require_integer, require_positive, require_tolerance
 from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.spectra.psfs import PSFs
+from jaxqtt.vertices.constructors import completed_by, correlator
 
-# γ over T. Narrower lines show the last levels of the chain.
+# γ over T, for the paper's line shapes. Narrower lines show the last levels of the chain.
 _GAMMA = 0.5
 # σ over the logarithmic spacing of the NRG's levels, at which these leave ripples of 1 %; and the least σ, from which
 # on the tables of the vertex grow as 1/σ³.
 _SIGMA, _LEAST_SIGMA, _SIGMA_OF_LEVELS = 0.72, 0.4, 0.5
 # The box over the energies of the impurity.
 _BOX = 4.0
-ORDER, ACCURACY, _MOST_PANELS = 6, 1e-3, 40
+_ORDER, ACCURACY, _MOST_PANELS = 8, 1e-3, 40
 # The first panel ends at this many γ, or at this many T.
-_FIRST_PANEL = {"fermi": 6.0, "lorentzian": 2.0, "gaussian": 3.0}
+_FIRST_PANEL = {"fermi": 6.0, "lorentzian": 2.0, "gaussian": 3.0, "thermal": 3.0}
 _THERMAL_PANEL = 3.0
-# A panel is at most this many σ long in the logarithm, and ends at most so much further out than it begins.
-_PANEL_OVER_SIGMA, _GROWTH = 2.4, 3.0
+# A panel is at most this many σ long in the logarithm, which resolves the peaks of Σ beside the Hubbard bands. Beyond
+# the spectra too, it ends at most so much further out than it begins.
+_PANEL_OVER_SIGMA, _GROWTH = 1.4, 3.0
 # What is left of the box joins the last panel, if it is shorter than this share of that.
 _SLIVER = 0.01
+# The narrowest peak of Σ that panels and tables resolve, over T or half its frequency.
+_LEAST_PEAK_WIDTH = 0.3
+
+
+def _has_smooth_self_energy(psfs: PSFs, formalism: Keldysh) -> bool:
+    """Σ peaks where G nearly vanishes, with the width |G / G′|. In a Mott gap, thermal lines leave it a bare pole."""
+    T = 1 / float(psfs.beta)
+    nu = T * np.sinh(np.linspace(-1, 1, 2001) * math.asinh(formalism.omega_max / T))
+    green = np.asarray(correlator(psfs, formalism, component="21")(nu))
+    return bool((np.abs(green) > _LEAST_PEAK_WIDTH * np.hypot(T, nu / 2) * np.abs(np.gradient(green, nu))).all())
 
 
 @dataclass(frozen=True)
@@ -35,25 +47,27 @@ class RealSettings:
 
     gamma: float | None = None
     sigma: float | None = None
-    line_shape: str = "fermi"
+    line_shape: str | None = None
     omega_max: float | None = None
     resolution: float | None = None
-    order: int = ORDER
+    order: int | None = None
     accuracy: float = ACCURACY
     conserving: bool = True
+    correction: float | None = None
 
     def __post_init__(self) -> None:
         checked = Keldysh(1, 1.0 if self.omega_max is None else self.omega_max, **self._broadening)
-        object.__setattr__(self, "line_shape", checked.line_shape)
+        object.__setattr__(self, "line_shape", self.line_shape and checked.line_shape)
         require_positive("resolution", 1.0 if self.resolution is None else self.resolution)
-        require_integer("order", self.order, 2, 16)
+        require_integer("order", _ORDER if self.order is None else self.order, 2, 16)
         require_tolerance("accuracy", self.accuracy)
         if not isinstance(self.conserving, bool):
             raise InputError(f"conserving must be true or false; got {self.conserving!r}")
 
     @property
     def _broadening(self) -> Facts:
-        return {"gamma": self.gamma, "sigma": self.sigma, "line_shape": self.line_shape}
+        given = {name: getattr(self, name) for name in ("gamma", "sigma", "line_shape", "correction")}
+        return {name: value for name, value in given.items() if value is not None}
 
     @property
     def facts(self) -> Facts:
@@ -63,8 +77,19 @@ class RealSettings:
         """But for the resolution, which follows from the lines. `energy` is that of the impurity."""
         is_band = psfs.bath is not None and not psfs.bath.is_discrete and psfs.sigma is not None
         sigma = max(_LEAST_SIGMA, round(_SIGMA * float(psfs.sigma or 0), 2)) if is_band else _SIGMA_OF_LEVELS
-        chosen: Facts = {"gamma": _GAMMA / float(psfs.beta), "sigma": sigma, "omega_max": max(_BOX * energy, reach)}
-        return dataclasses.replace(self, **{name: own for name, own in chosen.items() if getattr(self, name) is None})
+        own = self.filled(sigma=sigma, omega_max=max(_BOX * energy, reach), order=_ORDER)
+        # The poles of a discrete bath take γ as their width, which would not be in balance.
+        if self.line_shape == "thermal" or (self.line_shape is None and self.gamma is None and is_band):
+            thermal = own.filled(line_shape="thermal")
+            chosen = completed_by(psfs, thermal.formalism)
+            if self.line_shape == "thermal" or _has_smooth_self_energy(psfs, chosen):
+                return thermal.filled(gamma=chosen.gamma, correction=chosen.correction)
+        return own.filled(line_shape="fermi", gamma=_GAMMA / float(psfs.beta))
+
+    def filled(self, **chosen: object) -> "RealSettings":
+        """With these in place of None."""
+        wanted: Facts = {name: own for name, own in chosen.items() if getattr(self, name) is None}
+        return dataclasses.replace(self, **wanted)
 
     @property
     def formalism(self) -> Keldysh:
@@ -74,7 +99,7 @@ class RealSettings:
 
     def distances(self, beta: float, energy: float) -> Float[np.ndarray, " edges"]:
         """From a centre to the edges of its panels. Beyond the spectra, all functions are smooth."""
-        assert self.gamma is not None and self.sigma is not None and self.omega_max is not None
+        assert self.gamma and self.line_shape and self.sigma is not None and self.omega_max is not None
         width = _FIRST_PANEL[self.line_shape] * self.gamma
         growth = min(math.exp(_PANEL_OVER_SIGMA * self.sigma), _GROWTH)
         edges = [0.0, min(width, _THERMAL_PANEL / beta, self.omega_max / 2)]

@@ -14,7 +14,7 @@ from jaxqtt.lattice.response.solver import MeshSizes, given_mesh
 from jaxqtt.lattice.retarded.check import checked
 from jaxqtt.lattice.retarded.equation import FINEST_HAT, RealEquation, line_width, lines_of
 from jaxqtt.lattice.retarded.result import RetardedSusceptibility
-from jaxqtt.lattice.retarded.settings import ACCURACY, ORDER, RealSettings
+from jaxqtt.lattice.retarded.settings import ACCURACY, RealSettings
 from jaxqtt.lattice.steps import Steps
 from jaxqtt.spectra.psfs import PSFs
 
@@ -60,18 +60,22 @@ def retarded_susceptibility(
     mesh: MeshSizes = None,
     gamma: float | None = None,
     sigma: float | None = None,
-    line_shape: str = "fermi",
+    line_shape: str | None = None,
+    correction: float | None = None,
     omega_max: float | None = None,
     resolution: float | None = None,
-    order: int = ORDER,
+    order: int | None = None,
     accuracy: float = ACCURACY,
     conserving: bool = True,
     foreign_bath: bool = False,
 ) -> RetardedSusceptibility:
     """The "magnetic" or "density" χ(q, ω) at real frequencies, from the Keldysh vertex, with no analytic continuation.
 
-    It is checked against `lattice_susceptibility`, and warns if they differ by more than 10 %. What is not given
-    follows from the model: the `mesh` from the width of the lines, `gamma` as T/2, `sigma` from the NRG's shifts, the
+    It is checked against `lattice_susceptibility`, and warns if they differ by more than 10 %. The broadening is that
+    of `Keldysh`, and its `line_shape` is "thermal". It is "fermi" beside a given `gamma`, and with `gamma` = T/2 in a
+    Mott insulator or for a bath of a few levels.
+
+    What is not given follows from the model: the `mesh` from the width of the lines, `sigma` from the NRG's shifts, the
     box `omega_max` as four times the impurity's energies, and the `resolution` of the band at the Fermi level from T. A
     panel of frequencies has `order` nodes, and `accuracy` is that of `vertex`. `conserving` enforces the Ward identity
     at q = 0. `foreign_bath` allows spectra whose bath is not that of this lattice.
@@ -82,7 +86,7 @@ def retarded_susceptibility(
     if is_traced(lattice):
         raise InputError("the real-frequency χ has no derivative; call it outside jit, vmap and grad")
     channel, momenta = require_choice("channel", channel, SPIN_CHANNELS), given_mesh(lattice, mesh)
-    settings = RealSettings(gamma, sigma, line_shape, omega_max, resolution, order, accuracy, conserving)
+    settings = RealSettings(gamma, sigma, line_shape, omega_max, resolution, order, accuracy, conserving, correction)
     require_impurity(psfs)
     if not foreign_bath:
         require_own_bath(psfs, lattice, momenta)
