@@ -85,10 +85,11 @@ def _on_grid(
     xp, total = namespace(weights, shifts), 0.0
     for shift, chance in enumerate(chances):
         moved = weights
-        # Each product takes the first axis away, and appends its nodes as the last.
+        # Each product takes the first axis away, and appends its nodes as the last. So nothing is transposed.
         for axis, own in enumerate(shares):
-            moved = xp.tensordot(moved, own[shift] if axis else chance * own[shift], (0, 0))
-        total = total + moved
+            moved = moved.reshape(own.shape[1], -1).T @ (own[shift] if axis else chance * own[shift])
+        total += moved
+    total = xp.reshape(total, tuple(map(len, nodes)))
     if is_traced(gamma := formalism.widths[0]):
         least, *_, most = _planned(formalism)
         total = xp.where((gamma > 0.99 * least) & (gamma < 1.01 * most), total, np.nan)
