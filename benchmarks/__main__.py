@@ -45,8 +45,8 @@ GROUPS = (
         retarded.retarded_rpa,
         retarded.retarded_dense,
         retarded.retarded_convergence,
+        retarded.retarded_random,
         retarded.retarded_line_shapes,
-        retarded.retarded_limits,
         retarded.retarded_runs,
     ),
 )

@@ -4,6 +4,7 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
+from jaxqtt.description import Facts
 from jaxqtt.files.psfs import load_psfs, save_psfs
 from jaxqtt.files.shift_checkpoints import load_shifts, save_shifts
 from jaxqtt.jobs.listener import Listener
@@ -32,9 +33,8 @@ def _read_result(path: Path) -> tuple[dict[str, str], PSFs]:
 def _as_begun(problem: Problem, run: ResumableRun) -> Problem:
     """Settings that are left to the solver are those of the result or the checkpoint that the run takes up."""
     stored = run.settings_taken_up(_read_result, load_shifts)
-    return replace(
-        problem, **{name: stored.get(name) for name in ("keep", "sharpen") if getattr(problem, name) is None}
-    )
+    wanted: Facts = {name: stored.get(name) for name in ("keep", "sharpen") if getattr(problem, name) is None}
+    return replace(problem, **wanted)
 
 
 def solve_to_file(

@@ -8,7 +8,8 @@ line off the real `t` axis, where the integrand is smooth however large |ε|/γ 
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from typing import cast
 
 import jax.scipy.special
 import numpy as np
@@ -132,7 +133,7 @@ def host_kernel(
     span = 12 * (1 + int(math.asinh(np.abs(omega).max() / gamma) / 12))
     # The span comes in steps, so that few tables serve all calls.
     if sigma > 0 and 2 * span / KernelTable.spacing(gamma, sigma, thermal, span) < _MAX_TABLE_NODES:
-        return _table(gamma, sigma, line_shape, thermal, span)(omega, energies)
+        return _table(gamma, sigma, line_shape, cast(Hashable, thermal), span)(omega, energies)
     pieces = np.array_split(omega.ravel(), 1 + (sigma > 0) * omega.size * len(energies) // 2**12)
     values = [retarded_kernel(piece, energies, gamma, sigma, line_shape, thermal) for piece in pieces]
     return np.concatenate(values).reshape(*omega.shape, len(energies))

@@ -82,7 +82,8 @@ def _on_grid(
     copies = 192 if len(nodes) == 3 else 16
     require_memory("the thermal line shape", 8.0 * copies * math.prod(map(len, nodes)), "raise sigma or gamma")
     (weights,) = alignment.dense()
-    xp, total = namespace(weights, shifts), 0.0
+    xp = namespace(weights, shifts)
+    total = xp.zeros((math.prod(map(len, nodes[:-1])), len(nodes[-1])))
     for shift, chance in enumerate(chances):
         moved = weights
         # Each product takes the first axis away, and appends its nodes as the last. So nothing is transposed.
