@@ -30,6 +30,7 @@ nav:
   - An impurity:
       - From an impurity to its vertex: vertices.md
       - Baths and the NRG: nrg.md
+      - Broadening: broadening.md
       - Diagrammatics: diagrammatics.md
       - Parquet equations: parquet.md
   - A lattice:

@@ -20,6 +20,8 @@ from jaxqtt.lattice.response.panels import RealPanels
 from jaxqtt.lattice.retarded.band_pairs import Hats
 from jaxqtt.lattice.retarded.continuation import CheckedAxis
 from jaxqtt.lattice.retarded.settings import RealSettings
+from jaxqtt.solving.nrg.problem import Problem
+from jaxqtt.solving.nrg.propagators import solve_propagators
 
 SQUARE, BETA, MU = jq.Lattice.square(), 4.0, -1.0
 Q, OMEGA = np.pi * np.array([(1, 0), (1, 1), (0.5, 0.25)]), np.array([0.0, 0.6, 1.8, 3.0])
@@ -114,8 +116,34 @@ def test_the_readmes_metal_is_good_to_some_percent():
     """Against the Matsubara χ, which shares only the spectra with it. The path is one of the user's."""
     psfs = jq.solve_dmft(SQUARE, U=5, beta=10, mu=0.6).psfs()
     chi, q = jq.retarded_susceptibility(psfs, SQUARE, mesh=96), np.pi * np.array([(1, 0), (1, 1), (0.5, 0.5)])
-    assert np.abs(chi(q, 0.0).real / jq.lattice_susceptibility(psfs, SQUARE, mesh=48)(q) - 1).max() < 0.07
-    assert chi.report.error < 0.1 and chi.report.most_negative > -0.02
+    assert np.abs(chi(q, 0.0).real / jq.lattice_susceptibility(psfs, SQUARE, mesh=48)(q) - 1).max() < 0.02
+    assert chi.report.error < 0.05 and chi.report.most_negative > -0.01
+
+
+@pytest.mark.slow
+def test_local_moments_near_an_instability_keep_their_static_susceptibility():
+    """The paper's broadening loses half of it at M."""
+    psfs = jq.solve_dmft(SQUARE, U=4, beta=1 / 0.3, keep=200).psfs(keep=200, per_decade=5)
+    chi = jq.retarded_susceptibility(psfs, SQUARE, accuracy=1e-2)
+    assert chi(Q, 0.0).real == pytest.approx(np.asarray(jq.lattice_susceptibility(psfs, SQUARE)(Q)), rel=0.05)
+    assert chi.report.enhancement > 7 and chi.report.error < 0.05 and chi.report.most_negative > -0.01
+
+
+@pytest.mark.parametrize(
+    ("U", "given", "expected"), [(1, {}, "thermal"), (1, {"gamma": 0.1}, "fermi"), (8, {}, "fermi")]
+)
+def test_the_line_shape_is_thermal_but_for_a_given_width_or_a_gap(U, given, expected):
+    psfs = solve_propagators(Problem(U, -U / 2, 4.0, jq.Bath.semicircle(0.003), keep=100)).spectra
+    assert RealSettings(**given).completed(psfs, U, 0.0).line_shape == expected
+
+
+@pytest.mark.slow
+def test_a_run_is_resumed_with_the_line_shape_that_it_began_with(jaxqtt):
+    jq.save_psfs("free.h5", weak_impurity(0.0))
+    line = "response free.h5 --square 1 --real --mesh 192 --momenta 3 --frequencies 2 -o r.h5"
+    assert jaxqtt(f"{line} --line-shape fermi --order 6")[0] == 0
+    assert json.loads(jaxqtt(f"{line} --resume --json")[1])["line_shape"] == "fermi"
+    assert "line_shape was fermi and is thermal" in jaxqtt(f"{line} --resume --line-shape thermal")[2]
 
 
 @pytest.mark.slow

@@ -119,15 +119,15 @@ def checked(equation: RealEquation, impurity: ImpurityVertex, channel: str, step
     )
 
 
-def _cause_and_remedy(report: RetardedReport) -> str:
+def _cause_and_remedy(report: RetardedReport, line_shape: str | None) -> str:
     if report.mesh_error > report.error / 2:
         return "the mesh is too coarse for the lines; take a finer one"
     if report.enhancement > _NEAR_INSTABILITY:
         return (
-            f"the instability at q = {named(report.leading_q)} is near, and magnifies what broadening loses below T. "
-            "Lower gamma, or take the static value from lattice_susceptibility"
+            f"the instability at q = {named(report.leading_q)} is near, and magnifies the bias of the broadening. "
+            "Take the static value from lattice_susceptibility"
         )
-    if report.static_error > report.continuation_error:
+    if report.static_error > report.continuation_error and line_shape != "thermal":
         return "the broadening loses the weight below T, as of a local moment; lower gamma, or take a lower temperature"
     return (
         "the broadening moves weight, or the bath is not that of this lattice; lower sigma, with spectra of more "
@@ -135,7 +135,7 @@ def _cause_and_remedy(report: RetardedReport) -> str:
     )
 
 
-def warn_of(report: RetardedReport, mesh: Mesh) -> None:
+def warn_of(report: RetardedReport, mesh: Mesh, line_shape: str | None) -> None:
     messages = []
     if not report.stable:
         message = (
@@ -143,7 +143,8 @@ def warn_of(report: RetardedReport, mesh: Mesh) -> None:
         )
         warnings.warn(message, InstabilityWarning, stacklevel=4)
     elif not report.error <= WORRYING_ERROR:
-        messages.append(f"χ is off by {report.error:.0%} from its Matsubara values: {_cause_and_remedy(report)}")
+        cause = _cause_and_remedy(report, line_shape)
+        messages.append(f"χ is off by {report.error:.0%} from its Matsubara values: {cause}")
     if not report.mesh_error <= WORRYING_ERROR / 2:
         messages.append(
             f"the mesh of {mesh} momenta is too coarse for the lines: χ may be off by {report.mesh_error:.0%}"

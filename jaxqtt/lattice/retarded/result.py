@@ -183,7 +183,7 @@ class RetardedSusceptibility(ResultOnMesh):
 
     def warn(self) -> None:
         """Of all that the report has against this result."""
-        warn_of(self.report, self.momenta)
+        warn_of(self.report, self.momenta, self.settings.line_shape)
 
     @property
     def facts(self) -> dict[str, object]:
