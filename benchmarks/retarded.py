@@ -22,8 +22,8 @@ def _quietly(psfs: jq.PSFs, lattice: jq.Lattice, channel: str, **options: object
 
 
 def _checked(name: str, chi: jq.RetardedSusceptibility) -> Row:
-    """The report compares with Matsubara at X, M, a small q and the peak."""
-    target = 0.05 if chi.settings.line_shape == "thermal" else None
+    """The report compares with Matsubara at X, M, a small q and the peak. An unstable paramagnet cannot agree."""
+    target = 0.05 if chi.settings.line_shape == "thermal" and chi.report.stable else None
     return row(f"{name}, {chi.channel}, {chi.settings.line_shape}", chi.report.error, at_most=target, facts=chi.facts)
 
 

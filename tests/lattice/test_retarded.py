@@ -129,12 +129,12 @@ def test_local_moments_near_an_instability_keep_their_static_susceptibility():
     assert chi.report.enhancement > 7 and chi.report.error < 0.05 and chi.report.most_negative > -0.01
 
 
-@pytest.mark.parametrize(
-    ("U", "given", "expected"), [(1, {}, "thermal"), (1, {"gamma": 0.1}, "fermi"), (8, {}, "fermi")]
-)
-def test_the_line_shape_is_thermal_but_for_a_given_width_or_a_gap(U, given, expected):
-    psfs = solve_propagators(Problem(U, -U / 2, 4.0, jq.Bath.semicircle(0.003), keep=100)).spectra
-    assert RealSettings(**given).completed(psfs, U, 0.0).line_shape == expected
+def test_the_line_shape_is_thermal_but_for_a_given_width_or_a_gap():
+    def chosen(delta, **given):
+        psfs = solve_propagators(Problem(4.0, -2.0, 4.0, jq.Bath.semicircle(delta), keep=100)).spectra
+        return RealSettings(**given).completed(psfs, 4.0, 0.0).line_shape
+
+    assert (chosen(1.0), chosen(1.0, gamma=0.1), chosen(0.003)) == ("thermal", "fermi", "fermi")
 
 
 @pytest.mark.slow
