@@ -115,7 +115,7 @@ def test_the_command_resumes_conserves_and_warns_of_crude_settings(jaxqtt, monke
 def test_the_readmes_metal_is_good_to_some_percent():
     """Against the Matsubara χ, which shares only the spectra with it. The path is one of the user's."""
     psfs = jq.solve_dmft(SQUARE, U=5, beta=10, mu=0.6).psfs()
-    chi, q = jq.retarded_susceptibility(psfs, SQUARE, mesh=96), np.pi * np.array([(1, 0), (1, 1), (0.5, 0.5)])
+    chi, q = jq.retarded_susceptibility(psfs, SQUARE, mesh=160), np.pi * np.array([(1, 0), (1, 1), (0.5, 0.5)])
     assert np.abs(chi(q, 0.0).real / jq.lattice_susceptibility(psfs, SQUARE, mesh=48)(q) - 1).max() < 0.02
     assert chi.report.error < 0.05 and chi.report.most_negative > -0.01
 

@@ -177,15 +177,17 @@ def test_a_vertex_follows_a_change_of_width(atom):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("operators", [("F1", "F1dag"), ("Q12", "F3", "F3dag")])
-def test_derivatives_in_the_widths_equal_finite_differences(binned, operators):
+def test_derivatives_in_the_widths_equal_finite_differences(atom, operators):
+    """A traced width moves the peaks to a grid, and a plain one copies them exactly."""
+
     def value(widths):
         formalism = jq.Keldysh(3, 1.0, gamma=widths[0], sigma=widths[1], correction=widths[2], line_shape="thermal")
         component, point = "221"[-len(operators) :], (0.4, 0.3)[: len(operators) - 1]
-        return jq.correlator(binned, formalism, operators, spin="updown", component=component)(*point).imag
+        return jq.correlator(atom, formalism, operators, spin="updown", component=component)(*point).imag
 
-    widths, step = np.array([0.4, 0.5, 0.6]), 0.01
+    widths, step = np.array([0.3, 0.5, 0.6]), 1e-4
     differences = np.array([value(widths + own) - value(widths - own) for own in step * np.eye(3)]) / (2 * step)
-    assert relative_error(jax.jit(jax.grad(value))(widths), differences) < 0.02
+    assert relative_error(jax.jit(jax.grad(value))(widths), differences) < 2e-3
 
 
 def test_bad_settings_are_named(atom):
