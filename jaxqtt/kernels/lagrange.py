@@ -91,11 +91,14 @@ class NodeAxis(Module):
         columns, rows = start[:, None] + np.arange(self.order), np.arange(len(position) + 1) * self.order
         return scipy.sparse.csr_array((weights.ravel(), columns.ravel(), rows), (len(position), len(self.nodes)))
 
-    def dense_matrix(self, position: Float[Array, " points"]) -> Float[Array, "points nodes"]:
-        """`matrix`, for compiled code too."""
+    def dense_matrix(
+        self, position: Float[Array, "*points"], columns: Integer[np.ndarray, " nodes"] | None = None
+    ) -> Float[Array, "*points nodes"]:
+        """`matrix`, for compiled code too. With `columns`, only those of these nodes."""
         start, weights = self.stencil(position)
-        xp, offsets = namespace(start), np.arange(len(self.nodes)) - start[:, None]
-        taken = xp.take_along_axis(weights, xp.clip(offsets, 0, self.order - 1), axis=1)
+        columns = np.arange(len(self.nodes)) if columns is None else columns
+        xp, offsets = namespace(start), columns - start[..., None]
+        taken = xp.take_along_axis(weights, xp.clip(offsets, 0, self.order - 1), axis=-1)
         return xp.where((offsets >= 0) & (offsets < self.order), taken, 0)
 
     def interpolate(

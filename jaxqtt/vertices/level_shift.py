@@ -64,13 +64,9 @@ def _sharing(
     first, last = (np.searchsorted(nodes, energies + side * margin) + side * (_ORDER // 2 + 1) for side in (-1, 1))
     used = np.unique(np.concatenate([np.arange(*own) for own in zip(first, last)]))
 
-    xp, scale = namespace(shifts), 4 * gamma
-    start, weights = NodeAxis([np.arcsinh(nodes / scale)], _ORDER).stencil(
-        xp.arcsinh((shifts[:, None] + energies) / scale)
-    )
-    offsets = used - start[..., None]
-    shares = xp.take_along_axis(weights, xp.clip(offsets, 0, _ORDER - 1), axis=-1)
-    return nodes[used], xp.where((offsets >= 0) & (offsets < _ORDER), shares, 0)
+    scale = 4 * gamma
+    positions = namespace(shifts).arcsinh((shifts[:, None] + energies) / scale)
+    return nodes[used], NodeAxis([np.arcsinh(nodes / scale)], _ORDER).dense_matrix(positions, used)
 
 
 def _on_grid(

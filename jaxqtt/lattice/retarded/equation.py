@@ -41,7 +41,7 @@ class Responses(NamedTuple):
 
 
 def lines_of(psfs: PSFs, settings: RealSettings) -> Lines:
-    return Lines(psfs, settings.formalism.replace(k1_widths=(1, 1)))
+    return Lines(psfs, settings.formalism)
 
 
 def line_width(lines: Lines) -> float:
