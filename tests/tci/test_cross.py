@@ -231,3 +231,14 @@ def test_no_point_of_a_fermi_surface_is_lost(name, layout):
     grid, k = jq.QuanticsGrid(11, (0.0, 0.0), (2 * np.pi, 2 * np.pi), layout), 2 * np.pi * np.arange(2048) / 2048
     qtt, report = jq.interpolate(lambda x, y: 1.0 * (FERMI_SEAS[name](x, y) < 0), grid)
     assert report.converged and np.abs(qtt.dense() - (FERMI_SEAS[name](k[:, None], k) < 0)).max() < 1e-8
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tensor_that_was_sampled_in_large_part_is_checked_whole(seed):
+    """No search would find the spike."""
+    rng = np.random.default_rng(seed)
+    values = (rng.normal(size=(512, 24)) @ rng.normal(size=(24, 256))).reshape((2,) * 17)
+    values[tuple(rng.integers(2, size=17))] += 0.01 * np.abs(values).max()
+    train, report = jq.cross(lambda digits, stored: stored[*digits], values.shape, tol=1e-3, args=(values,), seed=seed)
+    assert np.abs(train.dense() - values).max() <= (1.001 * report.error + 1e-12) * np.abs(values).max()
+    assert report.converged

@@ -1,24 +1,28 @@
 """The check of one function on the host. Its pool grows by the worst points of each search."""
 
+import math
+
 import numpy as np
 from jaxtyping import Float
 
 from jaxqtt.tci.adaptive.edges import along_edges
 from jaxqtt.tci.adaptive.sampler import Sampler
 from jaxqtt.tci.check.proposals import uniform_points
-from jaxqtt.tci.check.search import Search, checks_after, trouble_spots
+from jaxqtt.tci.check.search import Climbers, Search, checks_after, trouble_spots
 from jaxqtt.tci.check.survey import Pool, first_points, survey
 from jaxqtt.tci.course import relative
 from jaxqtt.tci.keys import first_copies
 from jaxqtt.tci.report import Pivots
-from jaxqtt.tt.evaluation import Lookup
-from jaxqtt.tt.search import is_small
+from jaxqtt.tt.evaluation import Lookup, join_all
+from jaxqtt.tt.search import all_points, is_small, largest
 from jaxqtt.tt.shapes import AtPoints, HostCores, Points
 from jaxqtt.tt.skeleton import single_precision
 
 # From this rank and this tolerance on, rounding and checking work in single precision.
 LARGE_RANK, SINGLE_TOL = 48, 5e-4
 _EDGE_STARTS = 64
+# Once a run has sampled this share of a tensor, the rest costs little, and is checked too. Up to so many entries.
+_SAMPLED_SHARE, _MOST_CHECKED = 1 / 5, 2**22
 
 
 class Checker:
@@ -68,6 +72,16 @@ class Checker:
         points, errors = self._pool.worst(train_at, count)
         return relative(errors[0], self.scale), np.asarray(points[errors > above * self.scale])
 
+    def _worst_of_all(self, cores: HostCores, count: int) -> Climbers:
+        """The largest errors of the whole tensor, which is taken as one matrix."""
+        dims, half = self._sampler.dims, len(cores) // 2
+        rows = np.pad(all_points(dims[:half]), [(0, 0), (0, len(dims) - half)])
+        columns = np.pad(all_points(dims[half:]), [(0, 0), (half, 0)])
+        exact = self._sampler.block(*map(self._sampler.packing.pack, (rows, columns)), backward=False)
+        errors = np.abs(join_all(cores[:half])[0] @ join_all(cores[half:])[..., 0] - exact).ravel()
+        worst = largest(errors, count)
+        return Climbers(np.stack(np.unravel_index(worst, dims), axis=1), errors[worst])
+
     def searched_error(self, cores: HostCores, pivots: Pivots, suspects: Points, give_up: float = np.inf) -> float:
         """The error on the pool, on the `suspects`, and wherever a search leads from there.
 
@@ -84,6 +98,11 @@ class Checker:
         start = self._pool.joined(Pool(suspects, sampler.at_points(suspects))).worst(train_at, search.climbers)
         uniform = uniform_points(self._rng, sampler.dims, search.stage_size)
         centres = trouble_spots(sampler.dims, self.anchors, np.concatenate([suspects, *pivots.points]))
-        (points, errors), _ = search.run(self._rng, error_at, start, uniform, centres, give_up * (self.scale or 1.0))
+        is_affordable = math.prod(sampler.dims) <= min(sampler.evaluations / _SAMPLED_SHARE, _MOST_CHECKED)
+        if is_affordable and len(cores) > 1:
+            points, errors = self._worst_of_all(cores, search.climbers)
+        else:
+            limit = give_up * (self.scale or 1.0)
+            (points, errors), _ = search.run(self._rng, error_at, start, uniform, centres, limit)
         self._pool = self._pool.joined(Pool(points, sampler.at_points(np.asarray(points))))
         return relative(errors.max(), self.scale)
