@@ -11,6 +11,7 @@ import sys
 import sysconfig
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import jaxqtt as jq
@@ -20,6 +21,13 @@ pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def check_the_metal(chi, psfs, lattice):
+    """The README's claim, against the Matsubara χ, which shares only the spectra with it."""
+    q = np.pi * np.array([(1, 0), (1, 1), (0.5, 0.5)])
+    assert np.abs(chi(q, 0.0).real / jq.lattice_susceptibility(psfs, lattice, mesh=48)(q) - 1).max() < 0.02
+    assert chi.report.error < 0.05 and chi.report.most_negative > -0.01
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
@@ -35,6 +43,8 @@ def test_examples_and_links_of_a_page(page, tmp_path, monkeypatch):
         elif language == "console":
             for line in re.findall(r"^\$ jaxqtt (.*)", code.replace("\\\n", ""), re.M):
                 assert run(shlex.split(line)) == 0, line
+    if page.stem == "retarded":
+        check_the_metal(names["chi"], names["psfs"], names["lattice"])
     assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
 
 

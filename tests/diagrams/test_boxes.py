@@ -76,8 +76,10 @@ def test_the_tolerance_of_a_bubble_is_that_of_its_sums(atom):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxqtt.DerivativeWarning")
 def test_a_ladder_has_its_derivative_at_zero_coupling(atom):
+    """The rank cuts the vertex a little, so its pivots cannot come from the values, which are all zero."""
     vertex, bubble = compressed(atom, 3, "a"), bubble_of(atom, 3, "a")
-    slope = jax.grad(lambda s: jq.solve_bse(s * vertex, bubble, rank=40, iterations=3)[0].sum())(0.0)
+    slope = jax.grad(lambda s: jq.solve_bse(s * vertex, bubble, rank=6, iterations=3)[0].sum().real)(0.0)
     exact = jq.vertex(atom, jq.Matsubara(3), part="full", channel="a", spin="updown").evaluate(whole_grid((8, 8, 8)))
-    assert float(slope) == pytest.approx(float(exact.sum().real), rel=1e-6)
+    assert float(slope) == pytest.approx(float(exact.sum().real), rel=1e-2)

@@ -112,15 +112,6 @@ def test_the_command_resumes_conserves_and_warns_of_crude_settings(jaxqtt, monke
 
 
 @pytest.mark.slow
-def test_the_readmes_metal_is_good_to_some_percent():
-    """Against the Matsubara χ, which shares only the spectra with it. The path is one of the user's."""
-    psfs = jq.solve_dmft(SQUARE, U=5, beta=10, mu=0.6).psfs()
-    chi, q = jq.retarded_susceptibility(psfs, SQUARE, mesh=160), np.pi * np.array([(1, 0), (1, 1), (0.5, 0.5)])
-    assert np.abs(chi(q, 0.0).real / jq.lattice_susceptibility(psfs, SQUARE, mesh=48)(q) - 1).max() < 0.02
-    assert chi.report.error < 0.05 and chi.report.most_negative > -0.01
-
-
-@pytest.mark.slow
 def test_local_moments_near_an_instability_keep_their_static_susceptibility():
     """The paper's broadening loses half of it at M."""
     psfs = jq.solve_dmft(SQUARE, U=4, beta=1 / 0.3, keep=200).psfs(keep=200, per_decade=5)

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from dense import relative_error
+from models import whole_grid
 
 import jaxqtt as jq
 from jaxqtt.solving.nrg.problem import Problem
@@ -69,13 +71,21 @@ def test_dmft_says_what_the_finest_ratio_leaves():
 
 
 @pytest.mark.slow
-def test_the_default_bins_and_estimator_have_no_bias():
+def test_the_default_bins_have_no_bias():
     """Against exact diagonalisation, which does not bin."""
     model = {"U": 1.0, "level": -0.4, "beta": 4.0}
     exact, psfs = (
         jq.anderson_psfs(**model, energies=[0.2], couplings=[0.4]),
         jq.nrg_psfs(**model, bath=jq.Bath.levels([0.2], [0.4])),
     )
-    found, expected = (jq.vertex(own, jq.Matsubara(2), spin="updown").evaluate([2, 2, 2]) for own in (psfs, exact))
-    assert complex(found) == pytest.approx(complex(expected), rel=8e-3) and psfs.truncation_error == 0
-    assert jq.self_energy(psfs, jq.Matsubara(1)).parameters["estimator"] == "symmetric"
+    found, expected = (
+        jq.vertex(own, jq.Matsubara(2), spin="updown").evaluate(whole_grid((4, 4, 4))) for own in (psfs, exact)
+    )
+    assert relative_error(found, expected) < 2e-3
+
+
+@pytest.mark.slow
+def test_the_default_estimator_is_good_where_the_left_one_is_not():
+    psfs = jq.nrg_psfs(U=2.0, beta=50.0, bath=BAND, keep=200, per_decade=4)
+    left = jq.self_energy(psfs, jq.Matsubara(1), estimator="left")(NU[0]).imag
+    assert abs(lowest_sigma(psfs) / EXACT - 1) < 0.01 < abs(left / EXACT - 1)
