@@ -14,6 +14,8 @@ from jaxqtt.description import Description
 from jaxqtt.errors import InputError, require_choice, require_tolerance
 from jaxqtt.kernels.formalism import Component, Formalism, name_of
 from jaxqtt.kernels.keldysh import Keldysh
+from jaxqtt.kernels.level_shift import level_shift_of, with_level_shift
+from jaxqtt.kernels.line_shape import with_chosen_kernel
 from jaxqtt.kernels.shapes import Selectors
 from jaxqtt.spectra.operators import MEAN, SPINS, is_fermionic, require_operators
 from jaxqtt.spectra.psfs import PSFs
@@ -22,8 +24,6 @@ from jaxqtt.vertices.channels import CHANNELS, require_channel
 from jaxqtt.vertices.estimator import ASYMPTOTIC, PARTS, SELF_ENERGIES, plain_estimator, vertex_estimator
 from jaxqtt.vertices.function import FrequencyFunction
 from jaxqtt.vertices.latest import shared_estimator
-from jaxqtt.vertices.level_shift import level_shift_of, with_level_shift
-from jaxqtt.vertices.line_shape import with_chosen_kernel
 from jaxqtt.vertices.partials import Correlator
 from jaxqtt.vertices.self_energy import SelfEnergy
 

@@ -13,12 +13,12 @@ from jaxtyping import Complex, Float, Inexact, Real
 
 from jaxqtt.arrays import Array, Module, RealScalar, namespace
 from jaxqtt.kernels.formalism import Formalism
+from jaxqtt.kernels.level_shift import with_level_shift
 from jaxqtt.kernels.shapes import Frequencies, Selectors, Values
 from jaxqtt.progress import activity
 from jaxqtt.spectra.operators import LEGS, pair_legs
 from jaxqtt.spectra.psfs import PSFs, stored_keys
 from jaxqtt.vertices.channels import SPLITS, Split
-from jaxqtt.vertices.level_shift import with_level_shift
 from jaxqtt.vertices.partials import Correlator
 from jaxqtt.vertices.regrouped import split_sum
 from jaxqtt.vertices.self_energy import SelfEnergy

@@ -11,10 +11,10 @@ from jaxtyping import Inexact
 from jaxqtt.arrays import Array, Module, RealScalar, namespace
 from jaxqtt.errors import InputError, require_choice
 from jaxqtt.kernels.formalism import Formalism
+from jaxqtt.kernels.level_shift import with_level_shift
 from jaxqtt.kernels.shapes import Frequencies, Selectors, Values
 from jaxqtt.spectra.operators import LEGS, MEAN
 from jaxqtt.spectra.psfs import PSFs
-from jaxqtt.vertices.level_shift import with_level_shift
 from jaxqtt.vertices.partials import Correlator
 from jaxqtt.vertices.sums import Leg, defining_sum
 

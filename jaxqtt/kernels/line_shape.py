@@ -13,8 +13,8 @@ from jaxqtt.arrays import is_traced
 from jaxqtt.errors import InputError
 from jaxqtt.kernels.formalism import Kernel
 from jaxqtt.kernels.keldysh import Keldysh
+from jaxqtt.kernels.level_shift import with_level_shift
 from jaxqtt.spectra.psfs import MissingSpectrum, PSFs
-from jaxqtt.vertices.level_shift import with_level_shift
 
 # γ over T and the correction, widest first. Each costs even an elastic peak at most 2 % of its static χ.
 _CANDIDATES = ((1.5, 1.0), (1.0, 1.0), (0.75, 0.7), (0.5, 0.4))
