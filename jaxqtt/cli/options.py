@@ -45,7 +45,7 @@ Accuracy = Annotated[float | None, Option(help="Of the evaluator, relative to th
 OmegaMax = Annotated[float | None, _of_keldysh(help="Half the width of the frequency box.")]
 Gamma = Annotated[float | None, _of_keldysh(help="Linear broadening; from the data by default.")]
 Sigma = Annotated[float | None, _of_keldysh(help="Logarithmic broadening; from the data by default.")]
-LineShape = Annotated[str | None, _of_keldysh(help="fermi (the default), lorentzian, gaussian or thermal.")]
+LineShape = Annotated[str | None, _of_keldysh(help="thermal, fermi, lorentzian or gaussian; from the data.")]
 BenchmarkCoupling = Annotated[float | None, _of_data("--u", help="U/(πΔ) of the benchmark model.")]
 Group = Annotated[str | None, _of_triqs(help="That of G2, if there are several.")]
 Green = Annotated[str | None, _of_triqs(help="That of G, if it is not G_iw.")]
@@ -101,6 +101,7 @@ class VertexOptions(OptionGroup):
     gamma: Gamma = None
     sigma: Sigma = None
     line_shape: LineShape = None
+    correction: Annotated[float | None, _of_keldysh(help="Of a thermal line shape with --gamma, from 0 to 1.")] = None
     u: BenchmarkCoupling = None
     group: Group = None
     green: Green = None

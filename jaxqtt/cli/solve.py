@@ -83,7 +83,7 @@ def check(
 
     given = bath.model().impurity().bath if bath.is_given else None
     is_chosen = any(option is not None for option in (gamma, sigma, line_shape))
-    broadening = Keldysh(1, 1.0, gamma=gamma, sigma=sigma, line_shape=line_shape or "fermi") if is_chosen else None
+    broadening = Keldysh(1, 1.0, gamma=gamma, sigma=sigma, line_shape=line_shape) if is_chosen else None
     with progress_bars() as listener:
         listener.stage("reading the spectra")
         psfs = Job(data, u=u, **overrides.settings()).psfs()

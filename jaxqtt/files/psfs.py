@@ -13,7 +13,7 @@ from jaxqtt.files import munrg
 from jaxqtt.files.bath_groups import read_bath, write_bath
 from jaxqtt.files.storage import PathLike, plain, read_array, read_hdf5, write_hdf5
 from jaxqtt.spectra.operators import SPINS, Key, conjugate_tuple
-from jaxqtt.spectra.psfs import PARAMETERS, SOLVER_ERRORS, LazySpectra, PSFs
+from jaxqtt.spectra.psfs import PARAMETERS, SOLVER_ERRORS, LazySpectra, PSFs, ThermalKernel
 from jaxqtt.spectra.spectrum import Spectrum, in_single_precision
 
 FORMAT = "jaxqtt-psfs"
@@ -51,6 +51,19 @@ def _fetch(path: Path, signature: tuple[int, int] | None, key: Key) -> Spectrum:
         return read_spectrum(file["spectra"], key)
 
 
+def read_thermal(file: h5py.File) -> ThermalKernel | None:
+    if "thermal" not in file:
+        return None
+    stored = file["thermal"].attrs
+    gamma = require_positive("the thermal gamma", stored["gamma"])
+    return ThermalKernel(gamma, require_positive("the thermal correction", stored["correction"], or_zero=True))
+
+
+def write_thermal(file: h5py.File, psfs: PSFs) -> None:
+    if psfs.thermal is not None:
+        file.create_group("thermal").attrs.update(psfs.thermal._asdict())
+
+
 def _read_file(path: Path, overrides: Facts) -> PSFs:
     with read_hdf5(path, FORMAT, VERSION) as file:
         parameters = {name: plain(file.attrs[name]) for name in PARAMETERS if name in file.attrs} | overrides
@@ -61,6 +74,8 @@ def _read_file(path: Path, overrides: Facts) -> PSFs:
         psfs = PSFs(LazySpectra(keys, partial(_fetch, path, _signature(path))), origin=str(path), **parameters)
         if "unusable" in file:
             psfs = psfs.replace(unusable=tuple((name, plain(why)) for name, why in file["unusable"].attrs.items()))
+        if "gamma" not in overrides:
+            psfs = psfs.replace(thermal=read_thermal(file))
         if "bath" in file:
             psfs = psfs.replace(bath=read_bath(file["bath"]))
         for name in (name for name in SOLVER_ERRORS if name in file.attrs):
@@ -146,6 +161,7 @@ def save_psfs(path: PathLike, psfs: PSFs, *, format: str = "hdf5", overwrite: bo
     with write_hdf5(path, overwrite, FORMAT, VERSION if compact else 1) as file:
         file.attrs.update({name: float(value) for name, value in psfs.parameters.items()})
         write_spectra(file.create_group("spectra"), psfs, compact)
+        write_thermal(file, psfs)
         if psfs.unusable:
             file.create_group("unusable").attrs.update(psfs.unusable)
         if psfs.bath is not None:

@@ -1,6 +1,7 @@
 """Running a job to a file, with checkpoints."""
 
 import dataclasses
+import json
 import math
 import warnings
 from collections.abc import Callable, Mapping
@@ -81,9 +82,13 @@ class Stamper(NamedTuple):
         return cls(stamp, partial(earlier_digest, function, *more))
 
     def renewed(self, stored: Mapping[str, object]) -> Mapping[str, object]:
-        """With the job's digest, if the stored one is of the same data."""
+        """With the job's digest, if the stored one is of the same data. That covers a line shape that is left open."""
         digest, own = stored.get("data_digest"), self.stamp["data_digest"]
-        return {**stored, "data_digest": own} if digest == own or digest == self.earlier_digest() else stored
+        if digest != own and digest != self.earlier_digest():
+            return stored
+        settings = json.loads(self.stamp["settings"])
+        has_same_settings = json.loads(str(stored.get("settings", "{}"))) == {"line_shape": "fermi"} | settings
+        return {**stored, **self.stamp} if has_same_settings else {**stored, "data_digest": own}
 
     def read_result(self, path: Path) -> tuple[Mapping[str, object], Result]:
         result = load(path)

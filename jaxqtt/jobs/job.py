@@ -32,7 +32,7 @@ from jaxqtt.vertices.measurement import Measurement
 BENCHMARK = "benchmark"
 FORMALISMS = ("matsubara", "keldysh")
 SEVERAL_COMPONENTS = ("all", "combined")
-_KELDYSH_SETTINGS = ("component", "omega_max", "gamma", "sigma", "line_shape")
+KELDYSH_SETTINGS = ("component", "omega_max", "gamma", "sigma", "line_shape", "correction")
 _CHOICES = {
     "formalism": FORMALISMS,
     "part": (*PARTS, "correlator"),
@@ -98,6 +98,7 @@ class Job:
     group: str | None = None
     green: str | None = None
     noise: float | None = None
+    correction: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -123,14 +124,14 @@ class Job:
         self._check_formalism()
 
     def _check_formalism(self) -> None:
-        for name in _KELDYSH_SETTINGS if self.formalism == "matsubara" else ():
+        for name in KELDYSH_SETTINGS if self.formalism == "matsubara" else ():
             if getattr(self, name) is not None:
                 raise InputError(f"{name} is a Keldysh setting, and the formalism is matsubara")
         if self.formalism == "keldysh" and self.omega_max is None:
             raise InputError("the Keldysh formalism needs omega_max, the half-width of the frequency box")
         grid = self.grid()
         if self.formalism == "keldysh":
-            for name in ("omega_max", "gamma", "sigma", "line_shape"):
+            for name in KELDYSH_SETTINGS[1:]:
                 object.__setattr__(self, name, getattr(grid, name))
             object.__setattr__(self, "component", str("all" if self.component is None else self.component).lower())
             if self.component not in SEVERAL_COMPONENTS:
@@ -140,7 +141,7 @@ class Job:
         bits = self.bits if self.bosonic_bits is None else (self.bosonic_bits, self.bits)
         if self.omega_max is None:
             return Matsubara(bits)
-        return Keldysh(bits, self.omega_max, gamma=self.gamma, sigma=self.sigma, line_shape=self.line_shape or "fermi")
+        return Keldysh(bits, **{name: getattr(self, name) for name in KELDYSH_SETTINGS[1:]})
 
     def on_device(self) -> AbstractContextManager[object]:
         return on_device(self.device)

@@ -28,7 +28,7 @@ def _settings(values: JobFile, kind: str) -> Facts:
     settings: Facts = dict(data=str(values["PSFpath"]), formalism=formalism, part=part)
     settings |= dict(channel=values["channel"], spin=values["flavor_idx"])
     if formalism == "keldysh":
-        settings |= dict(gamma=_linear_width(values, kind), sigma=values["sigmak"])
+        settings |= dict(gamma=_linear_width(values, kind), sigma=values["sigmak"], line_shape="fermi")
         settings["component"] = values["iK"] if is_train or "slice" in kind else "all"
         settings["omega_max"] = None if kind.startswith("nonlin_") else values["ommax"]
     if is_train:

@@ -43,6 +43,7 @@ class Case(NamedTuple):
             settings |= {"native": True, "channel": "t"}
         if self.formalism == "keldysh":
             settings |= {"omega_max": _OMEGA_MAX.get(self.u, 0.65), "sigma": 0.4 if self.beta == 2000 else 0.693}
+            settings["line_shape"] = "fermi"
         return settings
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from jaxqtt.description import Facts
 from jaxqtt.errors import InputError
 from jaxqtt.files.checkpoints import data_digest, earlier_digest
-from jaxqtt.jobs.job import BENCHMARK, Job
+from jaxqtt.jobs.job import BENCHMARK, KELDYSH_SETTINGS, Job
 from jaxqtt.quantics.train import QuanticsTrain
 from jaxqtt.vertices.function import FrequencyFunction
 
@@ -21,7 +21,7 @@ def reference_for(qtt: QuanticsTrain, data: str, output: Path) -> FrequencyFunct
     is_four_point = about.quantity == "correlator" and qtt.grid.ndim == 3 and about.permutation is None
     if about.quantity != "vertex" and not is_four_point:
         raise InputError("a reference can be drawn from the command line only for a vertex; use plot_slice")
-    names = ("formalism", "channel", "spin", "component", "omega_max", "gamma", "sigma", "line_shape", "beta")
+    names = ("formalism", "channel", "spin", "beta", *KELDYSH_SETTINGS)
     settings: Facts = {name: stored[name] for name in names if name in stored}
     made_with = json.loads(str(stored.get("settings", "{}")))
     if stored.get("self_energy", "asymmetric") != "asymmetric":

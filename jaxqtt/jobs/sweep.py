@@ -79,6 +79,10 @@ class _Planner:
         return self._files[model]
 
     def _compression(self, job: Job, source: str, needs: Path | None) -> Path:
+        # A folder that was begun with the paper's line shape goes on with it.
+        if job.formalism == "keldysh" and job.line_shape is None:
+            begun = dataclasses.replace(job, line_shape="fermi")
+            job = begun if name_digest([source, begun.identity()]) in self._begun else job
         digest = name_digest([source, job.identity()])
         # A model's own file has its U and β in its name, between its kind and its digest.
         origin = needs.stem.split("_")[1:-1] if needs else [re.sub(r"\W", "-", Path(source).stem)[:40]]

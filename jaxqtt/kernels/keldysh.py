@@ -21,7 +21,8 @@ from jaxqtt.kernels.thermal import Thermal
 MAX_SIGMA = 2.0
 # Up to this size, traced code computes the kernel once for every frequency of the grid.
 _GRIDDED_BITS = 9
-# Nodes for a traced `sigma` are planned for this one, a little below the paper's smallest.
+# Nodes for a traced `sigma` are planned for this one, a little below the paper's smallest. Below it the thermal line
+# shape is no default, since the energies that it needs grow as 1/σ³.
 ASSUMED_SIGMA = 0.35
 _BEFORE, _SLOT, _AFTER = range(3)
 # One trace serves the many uses of the kernel in a vertex.
@@ -34,16 +35,19 @@ class Keldysh(Formalism):
     A pair of `bits` gives the bosonic frequency the first, and the fermionic ones the second. All share the step,
     and `omega_max` belongs to the larger box.
 
-    Each peak is broadened by a log-Gaussian of width `sigma` (0 for none), and then by `line_shape` ("fermi",
-    "lorentzian" or "gaussian") with a multiple of the width `gamma`. Both default to the data's; without one there,
-    `gamma` is the temperature. `k1_widths` are those multiples for the two operators of K1.
+    Each peak is broadened by a log-Gaussian of width `sigma` (0 for none), and then by a `line_shape` of width `gamma`.
+    What is not given comes from the data.
 
-    Those line shapes are the paper's. `line_shape="thermal"` keeps detailed balance instead, with the width `gamma` on
-    all axes. Its `correction`, from 0 to 1, removes bias at the price of a negative lobe, and is 0 beside a given
-    `gamma`. Without either, both are chosen from the spectra. `beta` comes from the data.
+    `line_shape="thermal"` keeps detailed balance. It is the default for spectra that record a `thermal` kernel, as
+    those of `nrg_psfs` do, unless `gamma` or `k1_widths` are given or `sigma` is below 0.35. Its `correction`, from 0
+    to 1, removes bias at the price of a negative lobe, and is 0 beside a given `gamma`.
 
-        Keldysh(bits=10, omega_max=0.65, sigma=0.4)
-        Keldysh(bits=10, omega_max=0.65, line_shape="thermal")
+    The paper's line shapes are "fermi", which is the default otherwise, "lorentzian" and "gaussian". They take
+    multiples of `gamma`, which is the temperature if the data has none. `k1_widths` are those multiples for the two
+    operators of K1.
+
+        Keldysh(bits=10, omega_max=0.65)
+        Keldysh(bits=10, omega_max=0.65, sigma=0.4, line_shape="fermi")
     """
 
     bits: int | tuple[int, int] = eqx.field(static=True)
@@ -52,7 +56,7 @@ class Keldysh(Formalism):
     sigma: RealScalar | None
     correction: RealScalar | None
     beta: RealScalar | None
-    line_shape: str = eqx.field(static=True)
+    line_shape: str | None = eqx.field(static=True)
     k1_widths: tuple[int, int] = eqx.field(static=True)
     _on_grid: bool = eqx.field(static=True, repr=False)
 
@@ -69,7 +73,7 @@ class Keldysh(Formalism):
         *,
         gamma: RealScalar | None = None,
         sigma: RealScalar | None = None,
-        line_shape: str = "fermi",
+        line_shape: str | None = None,
         k1_widths: Sequence[int] = (1, 1),
         correction: RealScalar | None = None,
         beta: RealScalar | None = None,
@@ -83,18 +87,22 @@ class Keldysh(Formalism):
         self.sigma = None if sigma is None else require_positive("sigma", sigma, or_zero=True)
         if isinstance(self.sigma, float) and self.sigma > MAX_SIGMA:
             raise InputError(f"sigma must be at most {MAX_SIGMA}; got {sigma}")
-        self.line_shape = require_choice("line_shape", line_shape, (*LINE_SHAPES, "thermal"))
+        if np.shape(k1_widths) != (2,):
+            raise InputError(f"k1_widths must be two integers, such as (1, 1) or (2, 2); got {k1_widths!r}")
+        self.k1_widths = require_integer("k1_widths", k1_widths[0], 1), require_integer("k1_widths", k1_widths[1], 1)
+        is_narrow = isinstance(self.sigma, float) and self.sigma < ASSUMED_SIGMA
+        if line_shape is None and (gamma is not None or self.k1_widths != (1, 1) or is_narrow):
+            line_shape = "fermi"
+        choices = (*LINE_SHAPES, "thermal")
+        self.line_shape = None if line_shape is None else require_choice("line_shape", line_shape, choices)
         if self.line_shape != "thermal" and not (correction is None and beta is None):
-            raise InputError(f"correction and beta belong to the thermal line shape, and this one is {line_shape}")
+            raise InputError('correction and beta belong to the thermal line shape; say line_shape="thermal"')
         if correction is not None and gamma is None:
             raise InputError("a correction needs its gamma; leave out both to have them chosen")
         self.correction = None if correction is None else require_positive("correction", correction, or_zero=True)
         if isinstance(self.correction, float) and self.correction > 1:
             raise InputError(f"correction must be at most 1; got {correction}")
         self.beta = None if beta is None else require_positive("beta", beta)
-        if np.shape(k1_widths) != (2,):
-            raise InputError(f"k1_widths must be two integers, such as (1, 1) or (2, 2); got {k1_widths!r}")
-        self.k1_widths = require_integer("k1_widths", k1_widths[0], 1), require_integer("k1_widths", k1_widths[1], 1)
 
     def for_many_grid_points(self) -> "Keldysh":
         # The flag is no argument of the constructor, since users must not set it.
@@ -132,7 +140,7 @@ class Keldysh(Formalism):
         if sigma is None:
             raise InputError("the logarithmic broadening is unknown: the data has no Hwidth; give sigma (0 for none)")
         if self.line_shape != "thermal":
-            return self.replace(gamma=gamma, sigma=sigma)
+            return self.replace(gamma=gamma, sigma=sigma, line_shape=self.line_shape or "fermi")
         if (beta := parameters.get("beta") if self.beta is None else self.beta) is None:
             raise InputError("the thermal line shape needs the temperature: give beta")
         return self.replace(
@@ -190,6 +198,7 @@ class Keldysh(Formalism):
         return terms
 
     def kernel(self, kernel: Kernel, frequency: Frequencies, energies: Frozen) -> KernelValues:
+        assert self.line_shape is not None, "the formalism has to be completed first"
         gamma, sigma, thermal = kernel.width * self.widths[0], self.widths[1], self.thermal
         if namespace(frequency, self) is np:
             widths, thermal = (float(gamma), float(sigma)), jax.tree.map(float, thermal)

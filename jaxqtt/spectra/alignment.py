@@ -76,6 +76,10 @@ def stack_psfs(family: Sequence[PSFs]) -> PSFs:
         alignment = Alignment([psfs.spectra[key] for psfs in family])
         for member, weights in zip(members, alignment.dense()):
             member[key] = Spectrum(alignment.energies, weights)
-    unusable = tuple(dict(fault for psfs in family for fault in psfs.unusable).items())
-    aligned = [psfs.replace(spectra=member, unusable=unusable) for psfs, member in zip(family, members)]
+    unusable = dict(fault for psfs in family for fault in psfs.unusable)
+    kernels = {psfs.thermal for psfs in family}
+    if len(kernels) > 1:
+        unusable["line_shape"] = "the members of this stack differ in their default broadening"
+    shared = {"unusable": tuple(unusable.items()), "thermal": kernels.pop() if len(kernels) == 1 else None}
+    aligned = [psfs.replace(spectra=member, **shared) for psfs, member in zip(family, members)]
     return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *aligned)

@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -22,6 +22,16 @@ SOLVER_ERRORS = ("bath_error", "truncation_error")
 
 class MissingSpectrum(InputError):
     """The set lacks a spectrum, as opposed to holding a damaged one."""
+
+
+class ThermalKernel(NamedTuple):
+    """The width and the correction of the thermal line shape, as a solver chose them for its spectra."""
+
+    gamma: float
+    correction: float
+
+
+_Static = tuple[tuple[tuple[str, str], ...], ThermalKernel | None]
 
 
 class LazySpectra(Mapping[Key, Spectrum]):
@@ -53,6 +63,9 @@ class PSFs:
     `gamma` and `sigma` are the default linear and logarithmic broadening, and `level` is the impurity level. As a
     pytree its leaves are the weights and the parameters, so `jax.grad` applies; that reads all spectra into memory.
 
+    If there is a `thermal` kernel, real frequencies take that by default, and `gamma` serves only the paper's line
+    shapes. To set `gamma`, with `replace` or when loading, drops that kernel.
+
     A solver adds the `bath`, and NRG its `settings`, the energy `flow` and two relative errors: the `bath_error` is
     the largest that the Δ of any of its chains can cause in G, and the `truncation_error` is that of Σ. These are no
     part of the pytree.
@@ -72,6 +85,7 @@ class PSFs:
     unusable: tuple[tuple[str, str], ...] = ()
     bath_error: float | None = None
     truncation_error: float | None = None
+    thermal: ThermalKernel | None = None
     is_read_on_demand: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -84,11 +98,12 @@ class PSFs:
             if name == "beta" or getattr(self, name) is not None:
                 object.__setattr__(self, name, checks.get(name, require_real)(name, getattr(self, name)))
 
-    def tree_flatten(self) -> tuple[tuple[PyTree, ...], tuple[tuple[str, str], ...]]:
-        return (dict(self.spectra), *(getattr(self, name) for name in PARAMETERS)), self.unusable
+    def tree_flatten(self) -> tuple[tuple[PyTree, ...], _Static]:
+        return (dict(self.spectra), *(getattr(self, name) for name in PARAMETERS)), (self.unusable, self.thermal)
 
     @classmethod
-    def tree_unflatten(cls, unusable: tuple[tuple[str, str], ...], children: Sequence[PyTree]) -> "PSFs":
+    def tree_unflatten(cls, static: _Static, children: Sequence[PyTree]) -> "PSFs":
+        unusable, thermal = static
         # Gradients come back in this shape, and need not be valid parameters.
         result = object.__new__(cls)
         vars(result).update(
@@ -100,6 +115,7 @@ class PSFs:
             bath_error=None,
             truncation_error=None,
             unusable=unusable,
+            thermal=thermal,
         )
         return result
 
@@ -117,6 +133,8 @@ class PSFs:
         """The parameters, the bath and the settings, as plain data."""
         settings = {name: list(v) if isinstance(v, tuple) else v for name, v in (self.settings or {}).items()}
         solved = {"bath": self.bath and str(self.bath)} | {name: getattr(self, name) for name in SOLVER_ERRORS}
+        if self.thermal is not None:
+            solved |= {"thermal_gamma": self.thermal.gamma, "thermal_correction": self.thermal.correction}
         return {**self.parameters, **{name: value for name, value in solved.items() if value is not None}, **settings}
 
     @property
@@ -138,6 +156,8 @@ class PSFs:
 
     def replace(self, **changes: object) -> "PSFs":
         """The same set with other parameters or spectra."""
+        if "gamma" in changes:
+            changes.setdefault("thermal", None)
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     def spectrum(self, operators: Sequence[str], spin: str = "upup") -> Spectrum:

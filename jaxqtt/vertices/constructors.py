@@ -15,7 +15,7 @@ from jaxqtt.errors import InputError, require_choice, require_tolerance
 from jaxqtt.kernels.formalism import Component, Formalism, name_of
 from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.kernels.level_shift import level_shift_of, with_level_shift
-from jaxqtt.kernels.line_shape import with_chosen_kernel
+from jaxqtt.kernels.line_shape import completed_keldysh
 from jaxqtt.kernels.shapes import Selectors
 from jaxqtt.spectra.operators import MEAN, SPINS, is_fermionic, require_operators
 from jaxqtt.spectra.psfs import PSFs
@@ -33,10 +33,9 @@ AnyFormalism = TypeVar("AnyFormalism", bound=Formalism)
 
 def completed_by(psfs: PSFs, formalism: AnyFormalism) -> AnyFormalism:
     """With all that was left open taken from the data."""
-    completed = formalism.completed(psfs.parameters)
-    if isinstance(completed, Keldysh) and completed.thermal is not None and formalism.parameters["gamma"] is None:
-        return cast(AnyFormalism, with_chosen_kernel(psfs, completed))
-    return completed
+    if isinstance(formalism, Keldysh):
+        return cast(AnyFormalism, completed_keldysh(psfs, formalism))
+    return formalism.completed(psfs.parameters)
 
 
 def _completed(formalism: Formalism, psfs: PSFs | None) -> Formalism:
@@ -260,6 +259,18 @@ def self_energy(
     formalism = _completed(formalism, psfs)
     is_complete = {(MEAN, "upup"), (("Q1", "Q1dag"), "upup"), (("F1", "Q1dag"), "upup")} <= psfs.spectra.keys()
     estimator = estimator or ("symmetric" if formalism.name == "matsubara" and is_complete else "left")
-    selectors, rule = _selectors(formalism, component, 2), SelfEnergy(psfs, formalism, estimator)
+    return _of_self_energy(psfs, formalism, SelfEnergy(psfs, formalism, estimator), component)
+
+
+def causal_estimator(psfs: PSFs, formalism: Keldysh) -> FrequencyFunction:
+    """Σ^R(ν) from the symmetric estimator, whose imaginary part cannot turn positive under a positive kernel."""
+    completed = _completed(formalism, psfs)
+    return _of_self_energy(psfs, completed, SelfEnergy(psfs, completed, "symmetric", from_retarded=True), "12")
+
+
+def _of_self_energy(
+    psfs: PSFs, formalism: Formalism, rule: SelfEnergy, component: Component | None
+) -> FrequencyFunction:
+    selectors = _selectors(formalism, component, 2)
     about = Description("self-energy", component=name_of(component)).updated(estimator=rule.estimator)
     return _described(FrequencyFunction(rule, formalism, selectors, ((1,), (-1,)), (True,), about), psfs)

@@ -103,7 +103,10 @@ class Estimator(Module):
         )
 
     def __call__(self, formalism: Formalism, selectors: Selectors, frequencies: Sequence[Frequencies]) -> Values:
-        """The defining sums, at one vector of frequencies per leg."""
+        """The defining sums, at one vector of frequencies per leg.
+
+        Without a bare vertex, each leg's selector may have further axes, which broadcast with the frequencies.
+        """
         legs = self._legs(formalism, selectors, frequencies, self.pieces)
         total = self.constant(formalism, selectors) + 0j * frequencies[0]
         for piece in self.pieces:
@@ -154,7 +157,9 @@ class Estimator(Module):
 
 
 def _weights(
-    formalism: Formalism, selector: Float[Array, " indices"], sigma: Complex[Array, "*points indices indices"] | None
+    formalism: Formalism,
+    selector: Float[Array, "*#points indices"],
+    sigma: Complex[Array, "*#points indices indices"] | None,
 ) -> Weights:
     """The dressing of one leg: the symbol Y of the paper's Sec. II D, in the row of the leg's Keldysh index.
 
@@ -163,32 +168,33 @@ def _weights(
     The self-energy `sigma` has the upper sign for an annihilator. X is `formalism.flip`. Without `sigma`, Y is 1.
     """
     if sigma is None:
-        return (formalism.roles @ selector)[None]
+        return (selector @ formalism.roles.T)[..., None, :]
     xp = namespace(sigma, selector)
-    plain = -xp.einsum("...ab,abr->...r", sigma, selector[:, None, None] * formalism.roles.T)
-    return xp.stack([plain, xp.broadcast_to(formalism.roles @ formalism.flip @ selector, plain.shape)], axis=-2)
+    plain = -xp.einsum("...ab,...abr->...r", sigma, selector[..., None, None] * formalism.roles.T)
+    composite = selector @ (formalism.roles @ formalism.flip).T
+    return xp.stack([plain, xp.broadcast_to(composite, plain.shape)], axis=-2)
 
 
-def _merged(formalism: Formalism, selectors: Selectors, pair: tuple[int, ...]) -> Float[Array, " indices"]:
-    return formalism.merge @ selectors[pair[1]] @ selectors[pair[0]]
+def _merged(formalism: Formalism, selectors: Selectors, pair: tuple[int, ...]) -> Float[Array, "*points indices"]:
+    return namespace(selectors).einsum("mab,...a,...b->...m", formalism.merge, selectors[pair[0]], selectors[pair[1]])
 
 
 def pair_weights(formalism: Formalism, selectors: Selectors, pair: tuple[int, ...]) -> Weights:
-    """Those of a pair of legs that is merged into one bosonic operator, with shape (1, roles)."""
-    return (formalism.roles @ _merged(formalism, selectors, pair))[None]
+    """Those of a pair of legs that is merged into one bosonic operator, which is its only choice."""
+    return (_merged(formalism, selectors, pair) @ formalism.roles.T)[..., None, :]
 
 
 def _bosonic_leg(formalism: Formalism, selectors: Selectors, pair: tuple[int, ...], frequency: Frequencies) -> Leg:
     return Leg(formalism, frequency, pair_weights(formalism, selectors, pair))
 
 
-def _piece(psfs: PSFs, formalism: Formalism, part: str, spin: str) -> Piece:
+def _piece(psfs: PSFs, formalism: Formalism, part: str, spin: str, is_dressed: bool = True) -> Piece:
     sign, names = ASYMPTOTIC.get(part, (1, ""))
     pairs = [pair_legs(name) for name in names.split()]
     singles = [leg for leg in range(4) if not any(leg in pair for pair in pairs)]
     correlator = Correlator.gather(
         with_level_shift(formalism, functools.partial(psfs.spectrum, spin=spin)),
-        [[name] for name in names.split()] + [LEGS[leg] for leg in singles],
+        [[name] for name in names.split()] + [LEGS[leg][: 2 if is_dressed else 1] for leg in singles],
         [False] * len(pairs) + [True] * len(singles),
         [2] * len(pairs) + [1] * len(singles) if singles else formalism.widths_of_k1(),
         origin_of=functools.partial(stored_keys, psfs, spin=spin),
@@ -218,6 +224,11 @@ def vertex_estimator(psfs: PSFs, formalism: Formalism, part: str, spin: str, sel
         dressing = left, right
     with activity("reading the spectra"):
         return Estimator(tuple(_piece(psfs, formalism, name, spin) for name in parts), dressing, bare)
+
+
+def correlators_of_the_parts(psfs: PSFs, formalism: Formalism, spin: str) -> Estimator:
+    """The pieces of the full vertex with d alone on their legs. These are correlators, whose legs are not amputated."""
+    return Estimator(tuple(_piece(psfs, formalism, name, spin, is_dressed=False) for name in (*ASYMPTOTIC, "core")))
 
 
 def plain_estimator(correlator: Correlator) -> Estimator:

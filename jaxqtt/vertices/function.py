@@ -22,16 +22,13 @@ from jaxqtt.kernels.shapes import Frequencies, Selectors, Values
 from jaxqtt.notebook import html_summary
 from jaxqtt.progress import activity
 from jaxqtt.vertices.estimator import Estimator
-from jaxqtt.vertices.scattered import in_pieces, piece_size, regrouped_sum
+from jaxqtt.vertices.scattered import in_pieces, piece_size
 from jaxqtt.vertices.table.four_point import FourPointFunction
-from jaxqtt.vertices.table.lookup import Table, look_up
+from jaxqtt.vertices.table.lookup import LOOK_UP_CHUNK, Table, in_chunks, look_up
 from jaxqtt.vertices.table.region import Request
 from jaxqtt.vertices.table.source import TableSource, table_cache_of
 
 DEFAULT_ACCURACY = 1e-6
-_LOOK_UP_CHUNK = 4096
-# Many points go in larger chunks, which spread better over the cores.
-_LARGE_CHUNK, _MANY_POINTS = 2**14, 2**18
 _STATIC = {"static": True}
 
 # A function's values from its formalism, its Keldysh indices, and one array of frequencies per leg.
@@ -202,12 +199,12 @@ class FrequencyFunction:
 
     @property
     def _summed_at_once(self) -> int:
-        return piece_size(self.rule) if isinstance(self.rule, Estimator) else _LOOK_UP_CHUNK
+        return piece_size(self.rule) if isinstance(self.rule, Estimator) else LOOK_UP_CHUNK
 
     @property
     def points_at_once(self) -> int:
         """How many points traced code can evaluate together in bounded memory."""
-        return self._summed_at_once if self.table is None else _LOOK_UP_CHUNK
+        return self._summed_at_once if self.table is None else LOOK_UP_CHUNK
 
     @property
     def table_error(self) -> RealScalar:
@@ -245,10 +242,10 @@ class FrequencyFunction:
             if is_traced(self, indices) or not self.is_small:
                 table = self.tables().if_it_pays(request, legs)
             if table is None:
-                return self._regrouped(legs)
+                return self.four_point.summed(legs)
         # Without the spectra and the labels, all functions on this grid share one compiled look-up.
         frame = dataclasses.replace(self, rule=Estimator(()), table=table, description=Description(), accuracy=None)
-        return _in_chunks(partial(_at_grid_points, frame), indices, is_traced(frame, indices))
+        return in_chunks(partial(_at_grid_points, frame), indices, is_traced(frame, indices))
 
     def _at_legs(
         self, legs: Real[Array, "points operators"], sizes: Real[Array, " points"]
@@ -264,15 +261,9 @@ class FrequencyFunction:
             if table is None or not request.is_met_by(table):
                 table = self.tables().known(request) or self.tables().if_it_pays(request, legs)
         if table is None:
-            return self._regrouped(legs)
-        values = _in_chunks(partial(look_up, table), legs, is_traced(table, legs))
+            return self.four_point.summed(legs)
+        values = in_chunks(partial(look_up, table), legs, is_traced(table, legs))
         return jnp.where(sizes <= table.reach, values, jnp.nan) if is_traced(self, sizes) else values
-
-    def _regrouped(self, legs: Real[Array, "points operators"]) -> Inexact[Array, " points"]:
-        def evaluate(part: Real[Array, "points operators"]) -> Values:
-            return regrouped_sum(*self.four_point, list(part.T))
-
-        return in_pieces(evaluate, legs, 2**18, np) if namespace(self, legs) is np else evaluate(legs)
 
     def tabulated(
         self, accuracy: float | None = None, reach: float | None = None, *, like: "FrequencyFunction | None" = None
@@ -352,15 +343,3 @@ def _require_neighbour(function: FrequencyFunction, like: FrequencyFunction) -> 
 @jax.jit
 def _at_grid_points(function: FrequencyFunction, indices: Integer[Array, "points ndim"]) -> Inexact[Array, " points"]:
     return look_up(function.table, function.leg_frequencies(indices))
-
-
-def _in_chunks(
-    evaluate: Callable[[Frequencies], Values], points: Real[Array, "points columns"], traced: bool
-) -> Inexact[Array, " points"]:
-    """A compiled look-up, on chunks of a fixed size. The values are complex, also from a real table."""
-    if traced:
-        return in_pieces(evaluate, points, _LOOK_UP_CHUNK, jnp).astype(complex)
-    size = _LARGE_CHUNK if len(points) >= _MANY_POINTS else _LOOK_UP_CHUNK
-    padded = np.pad(np.asarray(points), [(0, -len(points) % size), (0, 0)], mode="edge")
-    parts = [evaluate(part) for part in padded.reshape(-1, size, points.shape[1])]
-    return np.concatenate(parts, dtype=complex)[: len(points)]

@@ -8,9 +8,8 @@ from jaxtyping import Complex, Float
 from jaxqtt.arrays import Array, RealsLike, namespace
 from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.spectra.dyson import dyson
-from jaxqtt.spectra.operators import MEAN
 from jaxqtt.spectra.psfs import PSFs
-from jaxqtt.vertices.constructors import correlator
+from jaxqtt.vertices.constructors import causal_estimator, correlator
 
 # For spectra that record no logarithmic broadening.
 _DEFAULT_SIGMA = 0.6
@@ -22,8 +21,8 @@ def broadening(psfs: PSFs, gamma: float | None, sigma: float | None) -> Keldysh:
     return Keldysh(1, 1.0, gamma=gamma, sigma=_DEFAULT_SIGMA if is_unknown else sigma)
 
 
-def _retarded(psfs: PSFs, formalism: Keldysh, omega: RealsLike, *operators: str) -> Complex[Array, "..."]:
-    values = correlator(psfs, formalism, operators, component="21")(omega)
+def _as_array(values: Complex[Array, "..."]) -> Complex[Array, "..."]:
+    """Of NumPy, unless they are traced."""
     return namespace(values).asarray(values)
 
 
@@ -33,16 +32,9 @@ def retarded_self_energy(
     """Σ^R at real frequencies, with its Hartree term. `gamma` and `sigma` are those of `Keldysh`.
 
     This is the symmetric estimator of Kugler (Phys. Rev. B 105, 245132), whose imaginary part cannot turn positive.
-    `self_energy` in Keldysh is the one that dresses the vertex, and is three times as broad.
+    `self_energy` in Keldysh is the one that dresses the vertex. With the paper's line shapes it is three times as broad.
     """
-    return broadened_self_energy(psfs, broadening(psfs, gamma, sigma), omega)
-
-
-def broadened_self_energy(psfs: PSFs, formalism: Keldysh, omega: RealsLike) -> Complex[Array, "..."]:
-    """The same with any line shape."""
-    pairs = [(first, second) for first in ("F1", "Q1") for second in ("F1dag", "Q1dag")]
-    green, right, left, both = (_retarded(psfs, formalism, omega, *pair) for pair in pairs)
-    return psfs.spectrum(MEAN).weights + both - left * right / green
+    return _as_array(causal_estimator(psfs, broadening(psfs, gamma, sigma))(omega))
 
 
 def spectral_function(
@@ -52,6 +44,7 @@ def spectral_function(
     equation, which removes most traces of discretisation and broadening. Else it is their own, broadened.
     """
     if not isinstance(psfs, PSFs) or psfs.bath is None or psfs.bath.is_discrete or psfs.level is None:
-        return -_retarded(psfs, broadening(psfs, gamma, sigma), omega, "F1", "F1dag").imag / math.pi
+        green = correlator(psfs, broadening(psfs, gamma, sigma), component="21")
+        return -_as_array(green(omega)).imag / math.pi
     self_energy = retarded_self_energy(psfs, omega, gamma=gamma, sigma=sigma)
     return -dyson(np.asarray(omega), psfs.level, psfs.bath(omega), self_energy).imag / math.pi

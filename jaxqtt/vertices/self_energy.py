@@ -55,10 +55,11 @@ class SelfEnergy(Module):
             raise InputError("the retarded self-energy estimator is for Keldysh frequencies only")
         self.equilibrium_beta = psfs.beta if from_retarded else None
         self.estimator = require_choice("estimator", estimator, ESTIMATORS)
-        if self.estimator == "symmetric" and formalism.name != "matsubara":
+        if self.estimator == "symmetric" and formalism.name != "matsubara" and not from_retarded:
             raise InputError("the symmetric self-energy estimator is for Matsubara frequencies only")
         choices = (LEGS[0][: 1 if self.estimator == "right" else 2], LEGS[1][: 1 if self.estimator == "left" else 2])
-        widths = (3, 1) if self.estimator == "right" else (1, 3)
+        # A leg of the vertex is broadened by the other three. Matsubara has no widths.
+        widths = (1, 1) if self.estimator == "symmetric" else (3, 1) if self.estimator == "right" else (1, 3)
         self.correlator = Correlator.gather(with_level_shift(formalism, psfs.spectrum), choices, (True, True), widths)
         mean = psfs.spectrum(MEAN).weights if self.estimator == "symmetric" else None
         self.hartree = None if mean is None else namespace(mean).array(mean)
@@ -68,9 +69,9 @@ class SelfEnergy(Module):
         sigma = self._estimated(formalism, frequency)
         if self.equilibrium_beta is None:
             return sigma
-        xp, retarded = namespace(sigma, self.equilibrium_beta), sigma[..., 0, 1]
+        xp, retarded = namespace(sigma, self.equilibrium_beta), sigma[..., 0, -1]
         keldysh = 2j * xp.tanh(self.equilibrium_beta * frequency / 2) * retarded.imag
-        return xp.stack([keldysh, retarded, retarded.conj(), 0 * retarded], axis=-1).reshape(sigma.shape)
+        return xp.stack([keldysh, retarded, retarded.conj(), 0 * retarded], axis=-1).reshape(*retarded.shape, 2, 2)
 
     def _estimated(self, formalism: Formalism, frequency: Frequencies) -> _Matrices:
         legs = Leg(formalism, frequency[..., None, None]), Leg(formalism, -frequency[..., None, None])
@@ -82,13 +83,14 @@ class SelfEnergy(Module):
             weighted = [legs[0].reweighted(weights[0][:, None]), legs[1].reweighted(weights[1])]
             return defining_sum(formalism, self.correlator, weighted)
 
-        inverse = _inverse(green(0, 0))
         if self.estimator == "left":
-            return _product(formalism.flip, _product(green(1, 0), inverse))
+            return _product(formalism.flip, _product(green(1, 0), _inverse(green(0, 0))))
         if self.estimator == "right":
-            return _product(_product(inverse, green(0, 1)), formalism.flip)
+            return _product(_product(_inverse(green(0, 0)), green(0, 1)), formalism.flip)
         assert self.hartree is not None
-        return self.hartree + green(1, 1) - green(1, 0) * green(0, 1) * inverse
+        # In Keldysh this takes the retarded entries alone, and `matrix` completes them.
+        plain, right, left, both = (green(*composite)[..., -1:, :1] for composite in np.ndindex(2, 2))
+        return self.hartree + both - left * right / plain
 
     def __call__(self, formalism: Formalism, selectors: Selectors, frequencies: Sequence[Frequencies]) -> Values:
         matrix = self.matrix(formalism, frequencies[0])

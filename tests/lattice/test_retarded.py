@@ -16,9 +16,9 @@ from models import DATA
 import jaxqtt as jq
 from benchmarks.dense_retarded import dense_retarded, lindhard, unchecked
 from jaxqtt.cli.main import run
-from jaxqtt.lattice.response.panels import RealPanels
 from jaxqtt.lattice.retarded.band_pairs import Hats
 from jaxqtt.lattice.retarded.continuation import CheckedAxis
+from jaxqtt.lattice.retarded.panels import RealPanels
 from jaxqtt.lattice.retarded.settings import RealSettings
 from jaxqtt.solving.nrg.problem import Problem
 from jaxqtt.solving.nrg.propagators import solve_propagators

@@ -9,7 +9,7 @@ import numpy as np
 from jaxqtt.files.bath_groups import read_bath, write_bath
 from jaxqtt.files.iterations import read_iterations, write_iterations
 from jaxqtt.files.lattice.groups import read_fields, read_lattice, write_fields, write_lattice
-from jaxqtt.files.psfs import read_spectrum, spectrum_keys, write_spectra
+from jaxqtt.files.psfs import read_spectrum, read_thermal, spectrum_keys, write_spectra, write_thermal
 from jaxqtt.files.storage import PathLike, Stamp, plain, read_hdf5, stamp_of_file, write_hdf5
 from jaxqtt.fixed_point.iteration import Iteration
 from jaxqtt.lattice.dmft.model import HubbardModel
@@ -35,6 +35,7 @@ def save_dmft(path: PathLike, solution: DMFTSolution, overwrite: bool, stamp: St
         write_lattice(file.create_group("lattice"), solution.lattice)
         write_bath(file.create_group("bath"), solution.bath)
         write_spectra(file.create_group("spectra"), solution.spectra, compact=False)
+        write_thermal(file, solution.spectra)
         write_fields(file.create_group("report"), solution.report, "history")
         write_iterations(file["report"], solution.report.history)
 
@@ -45,7 +46,7 @@ def _solution_in(file: h5py.File) -> DMFTSolution:
     parameters = {name: plain(file.attrs[name]) for name in PARAMETERS}
     return DMFTSolution(
         model=HubbardModel(read_lattice(file["lattice"]), **settings),
-        spectra=PSFs(spectra, origin="NRG", bath=read_bath(file["bath"]), **parameters),
+        spectra=PSFs(spectra, origin="NRG", bath=read_bath(file["bath"]), thermal=read_thermal(file), **parameters),
         filling=float(file.attrs["filling"]),
         double_occupancy=float(file.attrs["double_occupancy"]),
         report=read_fields(file["report"], DMFTReport, history=read_iterations(file["report"])),

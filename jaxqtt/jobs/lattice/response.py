@@ -247,7 +247,7 @@ class RealResponseJob(LatticeJob):
         return RetardedSusceptibility
 
     def as_begun(self, settings: Facts) -> "RealResponseJob":
-        stored = {name: settings[name] for name in ("line_shape", "order") if name in settings}
+        stored = {name: settings[name] for name in ("line_shape", "order", "accuracy") if name in settings}
         return dataclasses.replace(self, options=self.options.filled(**stored))
 
     def _solved(self, psfs: PSFs, steps: Steps) -> Response:

@@ -19,7 +19,7 @@ from jaxqtt.spectra.bath import Bath
 
 # Real frequencies lie this far apart in their logarithm, or closer: in the bands, at this share of their extent.
 _LOGARITHMIC_STEP, _LINEAR_STEP = 0.06, 0.005
-# The linear broadening over T.
+# Over T: the width that is stored for the paper's line shapes. The loop itself takes the thermal one.
 _BROADENING = 1 / 3
 # Nearer to an empty or full band, the errors of the filling would be as large as its distance.
 _LEAST_FILLING = 1e-3

@@ -12,6 +12,7 @@ from jaxtyping import Complex, Float
 from jaxqtt.arrays import RealsLike
 from jaxqtt.devices import on_the_host
 from jaxqtt.fixed_point.iteration import Image
+from jaxqtt.kernels.line_shape import positive_kernel
 from jaxqtt.kernels.matsubara import Matsubara
 from jaxqtt.lattice.dmft.anchoring import anchored
 from jaxqtt.lattice.dmft.model import HubbardModel
@@ -118,6 +119,8 @@ class SelfConsistency:
         with warnings.catch_warnings(record=True) as cautions:
             warnings.simplefilter("always")
             impurity = solve_propagators(model.impurity(state.bath, state.level))
+        # One kernel serves all turns and all phases, and keeps Σ causal.
+        impurity = impurity._replace(spectra=impurity.spectra.replace(thermal=positive_kernel(model.beta)))
         impurity = self._on_the_lattice(state, impurity)
         imaginary = np.asarray(self_energy(impurity.spectra, Matsubara(1))(nu))
         target = BathOnMatsubara(nu, model.hybridisation(1j * nu, state.level, imaginary))

@@ -19,14 +19,10 @@ from jaxtyping import Bool, Complex, Float, Real
 
 # A panel ends at most this many times as far from its centre as it begins.
 _GROWTH = 3.0
-# Real panels count as even if none is longer than so many of the first.
-_EVEN = 1.5
 
 Edges = Real[np.ndarray, " edges"]
 # The nodes and the weights of each panel.
 Rules = tuple[Float[np.ndarray, "panels order"], Float[np.ndarray, "panels order"]]
-
-_legendre = functools.cache(np.polynomial.legendre.leggauss)
 
 
 def _lagrange(nodes: Float[np.ndarray, "*points order"], at: Float[np.ndarray, "*points"]) -> Float[np.ndarray, "..."]:
@@ -110,43 +106,6 @@ class Panels:
         """With more centres, at these frequencies. They serve sums of a smooth function times one with such ridges."""
         added = np.concatenate([self._edges_around(ridge) for ridge in ridges])
         return dataclasses.replace(self, edges=np.union1d(self.edges, np.clip(added, *self.edges[[0, -1]])))
-
-
-@dataclass(frozen=True, eq=False)
-class RealPanels(Panels):
-    """Of real frequencies, with Gauss's nodes for the integral. Around a centre, edges lie at these `distances`."""
-
-    distances: Float[np.ndarray, " distances"]
-
-    @classmethod
-    def of_real_loop(cls, omega: float, distances: Float[np.ndarray, " distances"], order: int) -> "RealPanels":
-        """As `of_loop`, for ω >= 0 and to the last of the distances."""
-        # Centres that are close share the edge between them.
-        inner = distances[(distances < omega / 3) & (omega > distances[1] / 2)]
-        upper = np.concatenate([-inner, distances[1:]])
-        middle = (
-            []
-            if len(inner) and omega - 2 * inner[-1] <= np.diff(distances)[min(len(inner), len(distances) - 1) - 1]
-            else [-omega / 2]
-        )
-        return cls(np.unique(np.concatenate([upper, middle, -omega - upper])), order, distances)
-
-    @functools.cached_property
-    def _rules(self) -> Rules:
-        (nodes, weights), widths = _legendre(self.order), np.diff(self.edges)[:, None] / 2
-        return self.edges[:-1, None] + widths * (1 + nodes), widths * weights
-
-    @property
-    def _is_node(self) -> Bool[np.ndarray, "panels order"]:
-        return np.ones(self._rules[0].shape, bool)
-
-    def _edges_around(self, ridge: float) -> Edges:
-        """Only as far as they are closer together than the edges that there are. Even panels resolve a ridge."""
-        if np.diff(self.edges).max() <= _EVEN * self.distances[1]:
-            return np.empty(0)
-        edges, widths = np.concatenate([ridge - self.distances, ridge + self.distances]), np.gradient(self.distances)
-        panel = np.clip(np.searchsorted(self.edges, edges) - 1, 0, len(self.edges) - 2)
-        return edges[np.tile(widths, 2) < 1.5 * np.diff(self.edges)[panel]]
 
 
 class RidgeSums:

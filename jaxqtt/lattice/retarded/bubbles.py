@@ -5,6 +5,7 @@ edges and peaks wherever the band has, so it is not sampled at the nodes, but on
 """
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -14,12 +15,14 @@ from scipy.sparse import diags_array
 
 from jaxqtt.arrays import times_real
 from jaxqtt.kernels.keldysh import Keldysh
+from jaxqtt.kernels.line_shape import has_pole_in_self_energy
 from jaxqtt.lattice.mesh import Mesh
-from jaxqtt.lattice.response.panels import RealPanels
 from jaxqtt.lattice.retarded.band_pairs import Hats
 from jaxqtt.lattice.retarded.keldysh_vertex import OF_PROPAGATOR, OF_SELF_ENERGY
+from jaxqtt.lattice.retarded.panels import RealPanels
 from jaxqtt.spectra.psfs import PSFs
-from jaxqtt.vertices.retarded import broadened_self_energy
+from jaxqtt.vertices.constructors import causal_estimator
+from jaxqtt.vertices.function import FrequencyFunction
 
 _LEAST_FINE_ORDER, _SAMPLES = 4, 2001
 # A fine panel is this many times as wide as the structure of a line there.
@@ -46,9 +49,22 @@ class Lines:
         assert self.psfs.bath is not None and self.broadening.gamma is not None
         return float(self.broadening.gamma) * self.psfs.bath.is_discrete
 
+    @functools.cached_property
+    def _self_energy(self) -> FrequencyFunction:
+        return causal_estimator(self.psfs, self.broadening)
+
+    @functools.cached_property
+    def have_a_gap(self) -> bool:
+        """A Mott gap, in which Σ has a pole. The paper's line shapes widen that."""
+        return self.broadening.line_shape == "thermal" and has_pole_in_self_energy(self.psfs, self._completed)
+
+    @property
+    def _completed(self) -> Keldysh:
+        return self.broadening.completed(self.psfs.parameters)
+
     def shifted(self, x: Float[np.ndarray, " points"]) -> Values:
         """`x - level - Σ^R`, so that `G^R(k, x) = 1 / (shifted - ε + <ε>)`."""
-        sigma = np.asarray(broadened_self_energy(self.psfs, self.broadening, x))
+        sigma = np.asarray(self._self_energy.at_leg_frequencies([x, -x]))
         return x - self.psfs.level - sigma.real + 1j * (self._width + np.maximum(-sigma.imag, 0))
 
     def local(self, x: Float[np.ndarray, " points"], shifted: Values) -> Values:
@@ -76,10 +92,14 @@ def joint_weights(
 
 
 class LatticeBubble(NamedTuple):
-    """The `whole`, and of its row 22 the `anomalous` part, in G^R G^A, which gives the departure from equilibrium."""
+    """The `whole`, and of its row 22 the `anomalous` part, in G^R G^A, which gives the departure from equilibrium.
 
-    whole: Complex[np.ndarray, "3 3 nodes"]
-    anomalous: Complex[np.ndarray, "3 nodes"]
+    The `dual` bubble stands between two rungs. It is the whole less the impurity's, or in a gap that of T-matrices.
+    """
+
+    whole: Complex[np.ndarray, "*points 3 3 nodes"]
+    anomalous: Complex[np.ndarray, "*points 3 nodes"]
+    dual: Complex[np.ndarray, "*points 3 3 nodes"]
 
 
 def _keldysh_factors(beta: float, x: Float[np.ndarray, "2 points"]) -> Float[np.ndarray, "points 9 4"]:
@@ -110,7 +130,7 @@ class BubblesAt:
         )
         self._factors = _keldysh_factors(lines.beta, x)
         g, partner = np.split(lines.local(x.ravel(), shifted), 2)
-        self.local = self._from_sums(g * partner, g * partner.conj())
+        self._local = None if lines.have_a_gap else self._from_sums(g * partner, g * partner.conj())
 
     def _from_sums(self, both_retarded: Values, mixed: Values) -> Complex[np.ndarray, "3 3 nodes"]:
         sums = np.stack([both_retarded, mixed, mixed.conj(), both_retarded.conj()], axis=1)
@@ -120,4 +140,10 @@ class BubblesAt:
     def of_lattice(self, weights: Float[np.ndarray, "hats hats"]) -> LatticeBubble:
         half = times_real(self._first, weights)
         both_retarded, mixed = np.einsum("ph,ph->p", half, self._second), np.vecdot(self._second, half)
-        return LatticeBubble(self._from_sums(both_retarded, mixed), self._from_sums(0 * mixed, mixed)[2])
+        whole, anomalous = self._from_sums(both_retarded, mixed), self._from_sums(0 * mixed, mixed)[2]
+        if self._local is not None:
+            return LatticeBubble(whole, anomalous, whole - self._local)
+        # T = (G - g) / g². Only the mean of these very lines cancels well enough where g vanishes.
+        g, partner = half.sum(axis=1), self._second @ weights.sum(axis=0)
+        sums = [(own - local) / local**2 for own, local in ((both_retarded, g * partner), (mixed, g * partner.conj()))]
+        return LatticeBubble(whole, anomalous, self._from_sums(*sums))

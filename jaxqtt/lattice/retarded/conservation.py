@@ -17,8 +17,8 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxqtt.lattice.response.equation import Rung
-from jaxqtt.lattice.response.panels import RealPanels
 from jaxqtt.lattice.retarded.bubbles import LatticeBubble, Lines
+from jaxqtt.lattice.retarded.panels import RealPanels
 
 Legs = Complex[np.ndarray, "*points 3 nodes"]
 Blocks = Complex[np.ndarray, "*points 3 3 nodes"]
@@ -32,11 +32,9 @@ def through(bubble: Blocks, legs: Legs) -> Legs:
 
 
 class Conservation:
-    """At one ω. `uniform` is the bubble of the lattice at q = 0, and `local` that of the impurity."""
+    """At one ω. `uniform` is the bubble of the lattice at q = 0."""
 
-    def __init__(
-        self, rung: Rung, lines: Lines, omega: float, panels: RealPanels, uniform: LatticeBubble, local: Blocks
-    ) -> None:
+    def __init__(self, rung: Rung, lines: Lines, omega: float, panels: RealPanels, uniform: LatticeBubble) -> None:
         x = np.stack([-panels.nodes, -panels.nodes - omega])
         z, thermal = lines.shifted(x.ravel()).reshape(x.shape), np.tanh(lines.beta * x / 2)
         keldysh, self._weights, self._uniform = 2j * thermal * z.imag, panels.weights, uniform
@@ -44,7 +42,7 @@ class Conservation:
         exact = np.stack([keldysh[0] - keldysh[1], z[0] - z[1], (z[0] - z[1]).conj()]) / (math.sqrt(2) * omega)
         self._quantum_gauge = np.stack([-keldysh[1], keldysh[0], z[0] - z[1].conj()]) / omega
         self._departure = self._integral(uniform.anomalous * exact)
-        defect = exact.ravel() - rung.right - np.asarray(rung.vertex) @ through(uniform.whole - local, exact).ravel()
+        defect = exact.ravel() - rung.right - np.asarray(rung.vertex) @ through(uniform.dual, exact).ravel()
         self._at_fermi_level = np.outer([1, 0, 0], (thermal[0] - thermal[1]) / omega)
         # Only the bare part of ℓ_q has no structure in ν that would tell one q from another. Near T the defect
         # comes from the linear broadening, and as a local one it would make Im χ negative.

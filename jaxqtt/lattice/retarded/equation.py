@@ -10,11 +10,11 @@ from jaxtyping import Complex, Float
 from jaxqtt.errors import InputError, require_memory
 from jaxqtt.lattice.mesh import Mesh, Points
 from jaxqtt.lattice.response.equation import Rung, ladders
-from jaxqtt.lattice.response.panels import RealPanels
 from jaxqtt.lattice.retarded.band_pairs import LEAST_WIDTH, WIDEST, Hats
 from jaxqtt.lattice.retarded.bubbles import BubblesAt, LatticeBubble, Lines, fine_edges, joint_weights
 from jaxqtt.lattice.retarded.conservation import BARE_LEGS, Conservation, Legs
 from jaxqtt.lattice.retarded.keldysh_vertex import KeldyshVertex
+from jaxqtt.lattice.retarded.panels import RealPanels
 from jaxqtt.lattice.retarded.settings import RealSettings
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.threads import in_threads
@@ -85,13 +85,14 @@ class RealEquation:
         self._hats, self.resolution = _hats(self._lines, mesh, settings.resolution)
         self._edges = fine_edges(self._lines, self._hats, 2 * self.omega_max)
         self._uniform = self.joint_weights(np.zeros(1, int))[0]
-        self._make_vertex = functools.partial(KeldyshVertex, psfs, channel, settings.formalism, settings.accuracy)
-        self._is_free = is_free
+        self._channel, self._is_free = channel, is_free
         self._rungs: dict[float, Rung] = {}
 
     @functools.cached_property
     def _vertex(self) -> KeldyshVertex:
-        return self._make_vertex()
+        assert self.settings.accuracy is not None
+        lines = self._lines
+        return KeldyshVertex(lines.psfs, self._channel, lines.broadening, self.settings.accuracy, not lines.have_a_gap)
 
     def joint_weights(self, points: Points, shift: tuple[float, ...] | None = None) -> Weights:
         """All that the equation needs of these momenta, at any ω. `shift` is that of `Mesh.energies`."""
@@ -116,7 +117,8 @@ class RealEquation:
         omega = max(omega, _STATIC / self._lines.beta)
         panels = self.panels(omega)
         bubbles = BubblesAt(self._lines, self._hats, self._edges, omega, panels)
-        whole, anomalous = map(np.stack, zip(*in_threads(bubbles.of_lattice, weights)))
+        of_lattice = LatticeBubble(*map(np.stack, zip(*in_threads(bubbles.of_lattice, weights))))
+        whole, dual = of_lattice.whole, of_lattice.dual.reshape(len(weights), -1)
 
         def closed(legs: Legs) -> Complex[np.ndarray, " points"]:
             """The density, which is G[22] of the change of G."""
@@ -126,11 +128,14 @@ class RealEquation:
         if self._is_free:
             return Responses(bare, bare, bare)
         rung = self._rung(omega, panels)
-        conservation = Conservation(rung, self._lines, omega, panels, bubbles.of_lattice(self._uniform), bubbles.local)
-        found = ladders(rung._replace(right=conservation.sources), (whole - bubbles.local).reshape(len(whole), -1))
+        if self._lines.have_a_gap:
+            plain = np.asarray(ladders(rung, dual).susceptibility)
+            return Responses(plain, bare, plain)
+        conservation = Conservation(rung, self._lines, omega, panels, bubbles.of_lattice(self._uniform))
+        found = ladders(rung._replace(right=conservation.sources), dual)
         plain = np.asarray(found.susceptibility)[:, 0]
         if not self.settings.conserving:
             return Responses(plain, bare, plain)
         solutions = np.asarray(found.legs).reshape(len(whole), 3, 3, -1).swapaxes(0, 1)
-        legs = conservation.corrected(solutions, LatticeBubble(whole, anomalous))
+        legs = conservation.corrected(solutions, of_lattice)
         return Responses(closed(legs), bare, plain)

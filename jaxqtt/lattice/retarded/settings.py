@@ -11,7 +11,7 @@ from jaxqtt.description import Facts
 from jaxqtt.errors import InputError, require_integer, require_positive, require_tolerance
 from jaxqtt.kernels.keldysh import Keldysh
 from jaxqtt.spectra.psfs import PSFs
-from jaxqtt.vertices.constructors import completed_by, correlator
+from jaxqtt.vertices.constructors import completed_by
 
 # γ over T, for the paper's line shapes. Narrower lines show the last levels of the chain.
 _GAMMA = 0.5
@@ -20,7 +20,9 @@ _GAMMA = 0.5
 _SIGMA, _LEAST_SIGMA, _SIGMA_OF_LEVELS = 0.72, 0.4, 0.5
 # The box over the energies of the impurity.
 _BOX = 4.0
-_ORDER, ACCURACY, _MOST_PANELS = 8, 1e-3, 40
+_ORDER, _MOST_PANELS = 8, 40
+# Errors of a table oscillate, and the integrals over ν leave a tenth of them or less.
+_ACCURACY = 2e-2
 # The first panel ends at this many γ, or at this many T.
 _FIRST_PANEL = {"fermi": 6.0, "lorentzian": 2.0, "gaussian": 3.0, "thermal": 3.0}
 _THERMAL_PANEL = 3.0
@@ -29,16 +31,6 @@ _THERMAL_PANEL = 3.0
 _PANEL_OVER_SIGMA, _GROWTH = 1.4, 3.0
 # What is left of the box joins the last panel, if it is shorter than this share of that.
 _SLIVER = 0.01
-# The narrowest peak of Σ that panels and tables resolve, over T or half its frequency.
-_LEAST_PEAK_WIDTH = 0.3
-
-
-def _has_smooth_self_energy(psfs: PSFs, formalism: Keldysh) -> bool:
-    """Σ peaks where G nearly vanishes, with the width |G / G′|. In a Mott gap, thermal lines leave it a bare pole."""
-    T = 1 / float(psfs.beta)
-    nu = T * np.sinh(np.linspace(-1, 1, 2001) * math.asinh(formalism.omega_max / T))
-    green = np.asarray(correlator(psfs, formalism, component="21")(nu))
-    return bool((np.abs(green) > _LEAST_PEAK_WIDTH * np.hypot(T, nu / 2) * np.abs(np.gradient(green, nu))).all())
 
 
 @dataclass(frozen=True)
@@ -51,7 +43,7 @@ class RealSettings:
     omega_max: float | None = None
     resolution: float | None = None
     order: int | None = None
-    accuracy: float = ACCURACY
+    accuracy: float | None = None
     conserving: bool = True
     correction: float | None = None
 
@@ -60,7 +52,7 @@ class RealSettings:
         object.__setattr__(self, "line_shape", self.line_shape and checked.line_shape)
         require_positive("resolution", 1.0 if self.resolution is None else self.resolution)
         require_integer("order", _ORDER if self.order is None else self.order, 2, 16)
-        require_tolerance("accuracy", self.accuracy)
+        require_tolerance("accuracy", _ACCURACY if self.accuracy is None else self.accuracy)
         if not isinstance(self.conserving, bool):
             raise InputError(f"conserving must be true or false; got {self.conserving!r}")
 
@@ -77,13 +69,12 @@ class RealSettings:
         """But for the resolution, which follows from the lines. `energy` is that of the impurity."""
         is_band = psfs.bath is not None and not psfs.bath.is_discrete and psfs.sigma is not None
         sigma = max(_LEAST_SIGMA, round(_SIGMA * float(psfs.sigma or 0), 2)) if is_band else _SIGMA_OF_LEVELS
-        own = self.filled(sigma=sigma, omega_max=max(_BOX * energy, reach), order=_ORDER)
+        own = self.filled(sigma=sigma, omega_max=max(_BOX * energy, reach), order=_ORDER, accuracy=_ACCURACY)
         # The poles of a discrete bath take γ as their width, which would not be in balance.
         if self.line_shape == "thermal" or (self.line_shape is None and self.gamma is None and is_band):
             thermal = own.filled(line_shape="thermal")
             chosen = completed_by(psfs, thermal.formalism)
-            if self.line_shape == "thermal" or _has_smooth_self_energy(psfs, chosen):
-                return thermal.filled(gamma=chosen.gamma, correction=chosen.correction)
+            return thermal.filled(gamma=chosen.gamma, correction=chosen.correction)
         return own.filled(line_shape="fermi", gamma=_GAMMA / float(psfs.beta))
 
     def filled(self, **chosen: object) -> "RealSettings":
@@ -93,9 +84,9 @@ class RealSettings:
 
     @property
     def formalism(self) -> Keldysh:
-        """Its tables serve a loop at any ω in the box. These widths of K1 are those of the boson in K2 and the core."""
+        """These widths of K1 are those of the boson in K2 and the core."""
         assert self.omega_max is not None
-        return Keldysh(1, 2 * self.omega_max, k1_widths=(2, 2), **self._broadening)
+        return Keldysh(1, self.omega_max, k1_widths=(2, 2), **self._broadening)
 
     def distances(self, beta: float, energy: float) -> Float[np.ndarray, " edges"]:
         """From a centre to the edges of its panels. Beyond the spectra, all functions are smooth."""

@@ -14,7 +14,7 @@ from jaxqtt.lattice.response.solver import MeshSizes, given_mesh
 from jaxqtt.lattice.retarded.check import checked
 from jaxqtt.lattice.retarded.equation import FINEST_HAT, RealEquation, line_width, lines_of
 from jaxqtt.lattice.retarded.result import RetardedSusceptibility
-from jaxqtt.lattice.retarded.settings import ACCURACY, RealSettings
+from jaxqtt.lattice.retarded.settings import RealSettings
 from jaxqtt.lattice.steps import Steps
 from jaxqtt.spectra.psfs import PSFs
 
@@ -65,7 +65,7 @@ def retarded_susceptibility(
     omega_max: float | None = None,
     resolution: float | None = None,
     order: int | None = None,
-    accuracy: float = ACCURACY,
+    accuracy: float | None = None,
     conserving: bool = True,
     foreign_bath: bool = False,
 ) -> RetardedSusceptibility:

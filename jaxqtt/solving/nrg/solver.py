@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jaxqtt.defaults import NRG_RATIO, NRG_SHIFTS
 from jaxqtt.errors import ConvergenceWarning, require_real
+from jaxqtt.kernels.line_shape import with_thermal_kernel
 from jaxqtt.processes import in_processes, process_count
 from jaxqtt.progress import activity
 from jaxqtt.solving.chain import BathOnMatsubara, Chain
@@ -131,9 +132,11 @@ def solve(
                 advance(0.0)
     flow = _flow(chains[-1], diagonalise(problem.U, problem.level, chains[-1], problem.kept))
     monitor(1.0)
-    return problem.without_spectra().replace(
+    psfs = problem.without_spectra().replace(
         spectra=_mean_spectra(problem, summed), flow=flow, bath_error=summed.bath_error
     )
+    # Between a few levels Σ has poles, which only the paper's line shapes widen.
+    return with_thermal_kernel(psfs) if problem.gamma is None and not problem.bath.is_discrete else psfs
 
 
 def nrg_psfs(
@@ -159,7 +162,8 @@ def nrg_psfs(
     fifth more; by default 400, or as many more as hold the error of Σ to 1 %. `per_decade` sets the density of the
     energy bins, at most 8 by default. `sharpen` removes the bias of binning. It is on unless `bins` are given, as in
     `anderson_psfs`, which put all spectra on that grid. `gamma` and `sigma` are stored as the default Keldysh
-    broadening. `monitor` is called with the share of the work that is done.
+    broadening; without `gamma`, that is a thermal kernel which suits the spectra. `monitor` is called with the share of
+    the work that is done.
 
     The result's `truncation_error` is that of Σ, and its `bath_error` says how well the chains meet the bath.
     `check_identities` measures its other errors.

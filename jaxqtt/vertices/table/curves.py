@@ -68,6 +68,19 @@ class Curves(Module):
     def dtype(self) -> np.dtype:
         return self.samples.dtype
 
+    def replaced(self, named: Mapping[Hashable, Complex[Array, "samples ..."]]) -> "Curves":
+        """With other samples under some of the names."""
+        return Curves(self.chart, self.axis, {**self._by_name(self.samples, (-1,)), **named}, self.dtype)
+
+    def _by_name(
+        self, values: Complex[Array, "points columns"], points: tuple[int, ...]
+    ) -> dict[Hashable, Complex[Array, "..."]]:
+        stops = np.cumsum([math.prod(shape) for _, shape in self.shapes], dtype=int)
+        return {
+            name: values[:, stop - math.prod(shape) : stop].reshape(*points, *shape)
+            for (name, shape), stop in zip(self.shapes, stops)
+        }
+
     def __call__(self, frequency: Float[Array, "*points"]) -> dict[Hashable, Complex[Array, "..."]]:
         xp, flat, nodes = namespace(self, frequency), frequency.ravel(), self.axis.nodes
         position = self.chart.position(flat)
@@ -77,8 +90,4 @@ class Curves(Module):
         values = self.axis.interpolate(self.samples[:-1], position)
         if xp is not np or not flat.all():
             values = xp.where((flat == 0)[:, None], self.samples[-1], values)
-        stops = np.cumsum([math.prod(shape) for _, shape in self.shapes], dtype=int)
-        return {
-            name: values[:, stop - math.prod(shape) : stop].reshape(*frequency.shape, *shape)
-            for (name, shape), stop in zip(self.shapes, stops)
-        }
+        return self._by_name(values, frequency.shape)

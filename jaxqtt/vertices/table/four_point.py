@@ -5,15 +5,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Inexact, Real
 from numpy.typing import DTypeLike
 
-from jaxqtt.arrays import Array, RealScalar, is_traced
+from jaxqtt.arrays import Array, RealScalar, is_traced, namespace
 from jaxqtt.devices import accelerator, free_memory
 from jaxqtt.kernels.formalism import Formalism
 from jaxqtt.kernels.lagrange import NodeAxis
 from jaxqtt.vertices.channels import Split
 from jaxqtt.vertices.estimator import Estimator, Piece
+from jaxqtt.vertices.scattered import in_pieces, regrouped_sum
 from jaxqtt.vertices.table.curves import curve_axis, curve_error, sampled_frequencies
 from jaxqtt.vertices.table.planes import Planes
 from jaxqtt.vertices.table.preparation import prepare_planes
@@ -53,6 +54,14 @@ class FourPointFunction(NamedTuple):
     def constant(self) -> RealScalar:
         """The bare vertex, which needs no table."""
         return self.estimator.constant(self.formalism, self.selectors)
+
+    def summed(self, legs: Real[Array, "points 4"]) -> Inexact[Array, " points"]:
+        """The values at these leg frequencies, by the regrouped sum."""
+
+        def evaluate(part: Real[Array, "some 4"]) -> Inexact[Array, " some"]:
+            return regrouped_sum(*self, list(part.T))
+
+        return in_pieces(evaluate, legs, 2**18, np) if namespace(self, legs) is np else evaluate(legs)
 
     def _curve_axis(self, region: Region, tolerance: float) -> NodeAxis:
         """Where G nearly vanishes, Σ is sharper than any kernel. If that can be seen, the nodes get denser."""

@@ -4,7 +4,7 @@ The size of a table hardly grows with the grid, and a point costs the same for a
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -15,18 +15,23 @@ from jaxtyping import Float, Inexact, Int, Real
 from jaxqtt.arrays import Array, Module, namespace
 from jaxqtt.devices import full_precision, shareable_zeros
 from jaxqtt.kernels.lagrange import NodeAxis
+from jaxqtt.kernels.shapes import Frequencies, Values
 from jaxqtt.vertices.channels import Split
+from jaxqtt.vertices.scattered import in_pieces
 from jaxqtt.vertices.table.chart import Chart
 
 # The verification sees a sample, so its error must stay this far below the accuracy asked for.
 VERIFIED_SHARE = 0.6
+LOOK_UP_CHUNK = 4096
+# Many points go in larger chunks, which spread better over the cores.
+_LARGE_CHUNK, _MANY_POINTS = 2**14, 2**18
 
 
 class SplitTable(Module):
     """`values[sign of b and node of b, side and node of the first pair, the same of the second and part]`.
 
     On side 0 the near leg is a pair's first, and on side 1 its second. The parts are the real and the imaginary one,
-    or the real one alone.
+    or the real one alone. A table of several components has those two for each.
     """
 
     values: Float[Array, "rows first second"]
@@ -133,3 +138,15 @@ class Table(Module):
 @full_precision
 def look_up(table: Table, legs: Real[Array, "points 4"]) -> Inexact[jax.Array, " points"]:
     return jax.vmap(table)(jnp.asarray(legs))
+
+
+def in_chunks(
+    evaluate: Callable[[Frequencies], Values], points: Real[Array, "points columns"], traced: bool
+) -> Inexact[Array, "points *components"]:
+    """A compiled look-up, on chunks of a fixed size. The values are complex, also from a real table."""
+    if traced:
+        return in_pieces(evaluate, points, LOOK_UP_CHUNK, jnp).astype(complex)
+    size = _LARGE_CHUNK if len(points) >= _MANY_POINTS else LOOK_UP_CHUNK
+    padded = np.pad(np.asarray(points), [(0, -len(points) % size), (0, 0)], mode="edge")
+    parts = [evaluate(part) for part in padded.reshape(-1, size, points.shape[1])]
+    return np.concatenate(parts, dtype=complex)[: len(points)]

@@ -192,3 +192,17 @@ def prepare_planes(
         tuple(_lower_piece(piece, condensed) for piece in estimator.pieces if len(piece.operators) < 4),
         namespace(errors).array(errors).max(),
     )
+
+
+def for_component(planes: Planes, estimator: Estimator, selectors: Float[Array, "legs indices"]) -> Planes:
+    """The planes of another Keldysh component. Only the dressings differ, so the spectra are not condensed again."""
+    chart, axis = planes.curves.fermionic.chart, planes.curves.fermionic.axis
+    frequencies = float(chart.unit) * sampled_frequencies(chart, axis)
+    weights, _ = estimator.leg_weights(planes.formalism, selectors, frequencies)
+    dressings = _both_signs(dict(enumerate(weights)))
+
+    def dressed(curves: LegCurves) -> LegCurves:
+        return LegCurves(curves.fermionic.replaced(dressings), curves.bosonic)
+
+    finer = None if planes.finer is None else dressed(planes.finer)
+    return dataclasses.replace(planes, selectors=selectors, curves=dressed(planes.curves), finer=finer)

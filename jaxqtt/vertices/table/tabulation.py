@@ -196,9 +196,17 @@ def _with_images(table: Table, splits: Sequence[Original]) -> Table:
 @activity("tabulating")
 def tabulate(four_point: FourPointFunction, region: Region, request: Request, obeyed: Obeyed) -> Built | None:
     """A table verified to the accuracy times the largest value, or None if no table of bounded size is that good."""
-    (accuracy, reach, _), constant = request, float(four_point.constant())
     if not four_point.splits():
-        return Built(new_table((), region, np.array(constant), reach), np.zeros(4))
+        return Built(new_table((), region, np.array(float(four_point.constant())), request.reach), np.zeros(4))
+    found = table_and_planes(four_point, region, request, obeyed)
+    return None if found is None else found[0]
+
+
+def table_and_planes(
+    four_point: FourPointFunction, region: Region, request: Request, obeyed: Obeyed
+) -> tuple[Built, AnyPlanes] | None:
+    """`tabulate` for a function that does not vanish, with the planes that filled the table."""
+    (accuracy, reach, _), constant = request, float(four_point.constant())
     if not region.resolvable:
         return None
     usable: Obeyed = obeyed if four_point.is_one_component else lambda symmetry: False
@@ -209,5 +217,5 @@ def tabulate(four_point: FourPointFunction, region: Region, request: Request, ob
         if attempts := builder.tables_within(allowed * verified.peak - verified.error):
             table = _assembled(attempts, verified, constant, region, reach)
             is_real = verified.peak and table.error + table.imaginary <= allowed
-            return Built(_with_images(table.real() if is_real else table, splits), verified.summit)
+            return Built(_with_images(table.real() if is_real else table, splits), verified.summit), verified.planes
     return None
