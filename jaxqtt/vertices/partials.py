@@ -106,7 +106,11 @@ class Partial(Module):
             matrix = xp.moveaxis(weights, 1 + first, 0)
             partly = times_real(kernels[first], matrix.reshape(len(matrix), -1))
             partly = partly.reshape(*partly.shape[:-1], *matrix.shape[1:])
-            return xp.einsum("...ce,...e->...c", partly, kernels[1 - first])
+            other = kernels[1 - first]
+            if partly.ndim == other.ndim + 1 > 2 and partly.shape[-3] == 1:
+                # A whole row of points shares what is summed so far, which makes the rest a product of matrices.
+                return other @ partly[..., 0, :, :].swapaxes(-1, -2)
+            return (partly @ other[..., None])[..., 0] if xp is np else xp.einsum("...ce,...e->...c", partly, other)
         folded = self.fold(kernels[1]).reshape(
             len(kernels[1]), -1, len(self.axes[0]), math.prod(self.choices[2:]), len(self.axes[2])
         )

@@ -93,11 +93,19 @@ def defining_sum(formalism: Formalism, correlator: Correlator, legs: Sequence[Le
     for partial in correlator.partials:
         slots = [legs[operator] for operator in partial.order]
         sums = _partial_sums(formalism, slots)
+        contracted: dict[tuple[Kernel, ...], Values] = {}
         for term in terms_of(formalism, correlator, partial):
-            found = [leg.kernel(k, sign, axis) for (leg, sign), k, axis in zip(sums, term.kernels, partial.axes)]
-            kernels = [kernel for kernel in found if kernel is not None]
-            if len(kernels) == len(found):
-                weights = reduce(outer, [slot.weights_in(role) for slot, role in zip(slots, term.roles)])
-                value = (weights * partial.contract(kernels)).sum(axis=-1)
-                total = total + correlator.sign(partial) * term.coefficient * value
+            # The spectra are real, so conjugate kernels give the conjugate sum.
+            conjugate = tuple(own._replace(conjugate=not own.conjugate) for own in term.kernels)
+            if conjugate in contracted:
+                contracted[term.kernels] = contracted[conjugate].conj()
+            else:
+                found = [leg.kernel(k, sign, axis) for (leg, sign), k, axis in zip(sums, term.kernels, partial.axes)]
+                kernels = [kernel for kernel in found if kernel is not None]
+                if len(kernels) < len(found):
+                    continue
+                contracted[term.kernels] = partial.contract(kernels)
+            weights = reduce(outer, [slot.weights_in(role) for slot, role in zip(slots, term.roles)])
+            value = (weights * contracted[term.kernels]).sum(axis=-1)
+            total = total + correlator.sign(partial) * term.coefficient * value
     return total

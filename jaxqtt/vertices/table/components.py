@@ -31,6 +31,8 @@ from jaxqtt.vertices.table.tabulation import table_and_planes
 
 # Such tables are coarse, and read very often.
 _ORDER = 6
+# In these components, each two legs have all four pairs of indices.
+_EVERY_PAIR = ("1111", "1222", "2122", "2212", "2221")
 
 
 @jax.jit
@@ -93,7 +95,9 @@ def joint_tables(
     """One for each group of components and each split. None if no table of the `first` component is good enough."""
     first = jax.tree.map(np.asarray, first)
     region = region_of(first.formalism, legs, request)._replace(for_every_channel=True, order=_ORDER)
-    found = table_and_planes(first, region, request, partial(kept_tables_of(first.estimator).obeys, first.estimator))
+    obeyed = partial(kept_tables_of(first.estimator).obeys, first.estimator)
+    others = [first.formalism.selectors(name, 4) for name in _EVERY_PAIR]
+    found = table_and_planes(first, region, request, obeyed, others)
     if found is None:
         return None
     built, planes = found

@@ -6,7 +6,8 @@ permutations in which a given pair leads form a single matrix. Kernels and dress
 
 import itertools
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -22,7 +23,19 @@ from jaxqtt.vertices.table.curves import Curves
 
 Pair = tuple[int, int]
 Named = Mapping[Hashable, Complex[Array, "..."]]
+Legs = Mapping[tuple[int, ...], Leg]
+# A product for either order within the pairs, and the values of its middle kernel.
+_BothOrders = tuple[Sequence[Product], Complex[Array, "rows bosonic"]]
 _ALL_KERNELS = Kernel("regular and anomalous")
+
+
+class Factors(NamedTuple):
+    """What the spectra meet in one product. The `middle` kernel has the values `kernel`, up to conjugation."""
+
+    heads: Complex[Array, "rows x features"]
+    middle: Kernel
+    kernel: Complex[Array, "rows bosonic"]
+    tails: Complex[Array, "rows y features"]
 
 
 class _KnownLeg(Leg):
@@ -41,7 +54,8 @@ class PairFirstSpectra(Module):
     two orders of a pair, the choices of its operators, and the fermionic basis.
 
     Where both pairs are of `like_fermions`, the other order has the same spectra with the opposite sign. Its features
-    are then subtracted, which halves their number.
+    are then subtracted, which halves their number. If there are `reductions`, the spectra meet only so many
+    combinations of the features of the head and of the tail.
     """
 
     spectra: Float[Array, "bosonic feature_pairs"]
@@ -51,11 +65,16 @@ class PairFirstSpectra(Module):
     alone: bool = eqx.field(static=True)
     sign: int = eqx.field(static=True)
     like_fermions: bool = eqx.field(static=True)
+    reductions: Float[Array, "2 features fewer"] | None = None
 
     @property
     def leading(self) -> Pair:
         """The head, as a split names it."""
         return min(self.head), max(self.head)
+
+    @property
+    def feature_count(self) -> int:
+        return math.isqrt(self.spectra.shape[1]) if self.reductions is None else self.reductions.shape[1]
 
     def _folded(self, kernel: Complex[Array, "rows bosonic"]) -> Complex[Array, "rows head tail"]:
         size = math.isqrt(self.spectra.shape[1])
@@ -68,41 +87,48 @@ class PairFirstSpectra(Module):
         first, second = (xp.zeros_like(given) if own is None else own for own in features)
         return first - second if self.like_fermions else xp.concatenate([first, second], axis=-1)
 
-    def planes(
-        self, formalism: Formalism, legs: Mapping[tuple[int, ...], Leg], folds: Folds
-    ) -> Complex[Array, "rows head tail"] | None:
-        """These permutations' sum without the `sign`, at all points of the head and all of the tail. None if 0."""
-        # The middle kernels do not depend on the order within a pair.
-        orders = [(self.head[::step], self.tail[::step]) for step in (1, -1)]
+    @property
+    def _orders(self) -> list[tuple[Sequence[int], Sequence[int]]]:
+        return [(self.head[::step], self.tail[::step]) for step in (1, -1)]
+
+    def _products(self, formalism: Formalism, legs: Legs) -> list[_BothOrders]:
+        """Each product for both orders, with its middle kernel. Most anomalous ones vanish."""
         products = [
             factorised(formalism.terms((False, True, False), [self.widths[leg] for leg in head + tail], self.alone))
-            for head, tail in orders
+            for head, tail in self._orders
         ]
-        # Each product for both orders, with its middle kernel. Most anomalous ones vanish.
+        # The middle kernels do not depend on the order within a pair.
         middles = [legs[self.leading].kernel(own.middle._replace(conjugate=False), 1, None) for own in products[0]]
-        present = [(both, kernel[:, 0]) for both, kernel in zip(zip(*products), middles) if kernel is not None]
-        if formalism.anomalous_kernels and len(present) > 1:
-            return self._with_anomalous_terms(legs, orders, present, folds)
-        total = None
-        for both, kernel in present:
-            plain = both[0].middle._replace(conjugate=False)
-            heads = [features_of(_legs_of(legs, head), own.heads, True, None) for (head, _), own in zip(orders, both)]
+        return [(both, kernel[:, 0]) for both, kernel in zip(zip(*products), middles) if kernel is not None]
+
+    def factors(self, formalism: Formalism, legs: Legs) -> Iterator[Factors]:
+        """Those of each product that causality does not make zero."""
+        for both, kernel in self._products(formalism, legs):
+            pairs = [(_legs_of(legs, head), _legs_of(legs, tail)) for head, tail in self._orders]
+            heads = [features_of(head, own.heads, True, None) for (head, _), own in zip(pairs, both)]
             if all(own is None for own in heads):
                 continue
-            tails = [features_of(_legs_of(legs, tail), own.tails, False, None) for (_, tail), own in zip(orders, both)]
+            tails = [features_of(tail, own.tails, False, None) for (_, tail), own in zip(pairs, both)]
             if all(own is None for own in tails):
                 continue
+            yield Factors(self._joined(heads), both[0].middle, kernel, self._joined(tails))
+
+    def planes(self, formalism: Formalism, legs: Legs, folds: Folds) -> Complex[Array, "rows head tail"] | None:
+        """These permutations' sum without the `sign`, at all points of the head and all of the tail. None if 0."""
+        if formalism.anomalous_kernels and len(present := self._products(formalism, legs)) > 1:
+            return self._with_anomalous_terms(legs, present, folds)
+        total = None
+        for heads, middle, kernel, tails in self.factors(formalism, legs):
+            if self.reductions is not None:
+                heads, tails = times_real(heads, self.reductions[0]), times_real(tails, self.reductions[1])
+            plain = middle._replace(conjugate=False)
             matrix, is_conjugate = folds.of(id(self.spectra), 0 in self.head, plain, self._folded, kernel)
-            term = _sandwich(self._joined(heads), matrix, self._joined(tails), is_conjugate != both[0].middle.conjugate)
+            term = _sandwich(heads, matrix, tails, is_conjugate != middle.conjugate)
             total = term if total is None else total + term
         return total
 
     def _with_anomalous_terms(
-        self,
-        legs: Mapping[tuple[int, ...], Leg],
-        orders: Sequence[tuple[Sequence[int], Sequence[int]]],
-        present: Sequence[tuple[Sequence[Product], Complex[Array, "rows bosonic"]]],
-        folds: Folds,
+        self, legs: Legs, present: Sequence[_BothOrders], folds: Folds
     ) -> Complex[Array, "rows head tail"]:
         """The Matsubara products differ in their kernels alone, so they pass as further rows of a single product.
 
@@ -110,7 +136,7 @@ class PairFirstSpectra(Module):
         """
         products, kernels = zip(*present)
         heads, tails = [], []
-        for (head, tail), of_order in zip(orders, zip(*products)):
+        for (head, tail), of_order in zip(self._orders, zip(*products)):
             heads.append(_stacked_features(_legs_of(legs, head), [own.heads for own in of_order], is_head=True))
             tails.append(_stacked_features(_legs_of(legs, tail), [own.tails for own in of_order], is_head=False))
         middle = namespace(kernels).concatenate(kernels)
@@ -151,7 +177,7 @@ def _sandwich(
     return complex_product(heads, complex_product(matrix, transposed))
 
 
-def _legs_of(legs: Mapping[tuple[int, ...], Leg], pair: Sequence[int]) -> list[Leg]:
+def _legs_of(legs: Legs, pair: Sequence[int]) -> list[Leg]:
     return [legs[(leg,)] for leg in pair]
 
 
@@ -213,7 +239,7 @@ class Planes(Module):
 
     @property
     def feature_count(self) -> int:
-        return max((math.isqrt(own.spectra.shape[1]) for own in self.pair_first), default=1)
+        return max((own.feature_count for own in self.pair_first), default=1)
 
     def __call__(
         self,

@@ -11,28 +11,35 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxqtt.arrays import Array, namespace
+from jaxqtt.kernels.shapes import Selectors
 from jaxqtt.progress import activity
 from jaxqtt.vertices.table.filling import exact_rows, fill
 from jaxqtt.vertices.table.four_point import FourPointFunction, memory_budget
 from jaxqtt.vertices.table.images import Obeyed, Original, in_order, originals
 from jaxqtt.vertices.table.lookup import VERIFIED_SHARE, SplitTable, Table
 from jaxqtt.vertices.table.nodes import Scan
+from jaxqtt.vertices.table.preparation import for_component
+from jaxqtt.vertices.table.reduction import with_fewer_features
 from jaxqtt.vertices.table.region import Region, Request
 from jaxqtt.vertices.table.tiles import AnyPlanes, TiledPlanes
-from jaxqtt.vertices.table.verification import interpolation_error, peak_of, planes_error
+from jaxqtt.vertices.table.verification import exact_planes, interpolation_error, peak_of, planes_error
 
 # The share of the accuracy for a single kernel. The terms of a vertex cancel, which magnifies its error.
 KERNEL_SHARE = 1e-4
 # The error of a basis mostly averages out in the sum over energies. Where that can be checked, this is tried first.
-_BASIS_SHARE = 0.1
-_SINGLE_PRECISION_FROM = 5e-5
+_BASIS_SHARE, _SINGLE_BASIS_SHARE, _COARSE_SHARE = 0.1, 0.02, 0.01
+# From these accuracies on, the core and then K1 and K2 too are tried in single precision.
+_SINGLE_PRECISION_FROM, _COARSE_FROM = 5e-5, 5e-3
+# From so many features on, it pays to reduce them. That errs by up to twice its tolerance in each split, and so this
+# share of the accuracy meets that of the planes below.
+_MANY_FEATURES, _REDUCTION_SHARE = 120, 1 / 80
 # Of the error allowed, the share for bases, curves and rounding. Finer planes cost less than finer nodes.
 _PLANES_SHARE = 0.3
 # The scan sees only a few lines, and the errors of three axes add up.
@@ -63,29 +70,60 @@ class _VerifiedPlanes(NamedTuple):
     summit: Float[np.ndarray, "4"]
 
 
+class _Precision(NamedTuple):
+    """The shares of the accuracy for the curves and for the bases of some planes, and their type."""
+
+    of_curves: float
+    of_bases: float
+    dtype: type
+
+
+def _precisions(four_point: FourPointFunction, accuracy: float) -> list[_Precision]:
+    """The cheapest first. Anomalous terms cancel too many digits for single precision."""
+    double = [_Precision(min(share, KERNEL_SHARE), share, np.complex128) for share in (_BASIS_SHARE, KERNEL_SHARE, 0.0)]
+    if four_point.formalism.anomalous_kernels or accuracy < _SINGLE_PRECISION_FROM:
+        return double
+    single = _Precision(KERNEL_SHARE, _SINGLE_BASIS_SHARE, np.complex64)
+    # With equal shares, K1 and K2 have no finer bases of their own.
+    coarse = _Precision(_COARSE_SHARE, _COARSE_SHARE, np.complex64)
+    return [coarse, single, *double] if accuracy >= _COARSE_FROM else [single, *double]
+
+
+def _candidates(
+    four_point: FourPointFunction, region: Region, accuracy: float, others: Sequence[Selectors]
+) -> Iterator[AnyPlanes]:
+    """Planes of each precision. Those in single precision are first tried with fewer features."""
+    for of_curves, of_bases, dtype in _precisions(four_point, accuracy):
+        if (planes := four_point.planes(region, accuracy * of_curves, accuracy * of_bases, dtype)) is None:
+            return
+        if region.filled_on is not None:
+            yield TiledPlanes(planes, region.filled_on)
+            continue
+        if dtype is np.complex64 and planes.feature_count >= _MANY_FEATURES:
+            components = [planes, *(for_component(planes, four_point.estimator, own) for own in others)]
+            yield with_fewer_features(components, region, four_point.splits(), _REDUCTION_SHARE * accuracy)
+        yield planes
+
+
 def _verified_planes(
-    four_point: FourPointFunction, splits: Sequence[Original], region: Region, reach: float, accuracy: float
+    four_point: FourPointFunction, splits: Sequence[Original], region: Region, request: Request, others: Sequence[Selectors]
 ) -> Iterator[_VerifiedPlanes]:
-    """Planes that are good enough, the cheapest first: in single precision if they pass, and then in double."""
-    # Anomalous terms cancel too many digits for single precision.
-    tries_single = accuracy >= _SINGLE_PRECISION_FROM and not four_point.formalism.anomalous_kernels
-    choices: list[tuple[float, type]] = [(_BASIS_SHARE, np.complex64)] if tries_single else []
-    choices += [(basis_share, np.complex128) for basis_share in (_BASIS_SHARE, KERNEL_SHARE, 0.0)]
-    for basis_share, dtype in choices:
+    """Those of the candidates that are good enough."""
+    exact = cache(partial(exact_planes, four_point, region))
+    candidates = _candidates(four_point, region, request.accuracy, others)
+    while True:
         # Single precision may overflow in unusual units; the comparison below then fails.
         with np.errstate(all="ignore"):
-            found = four_point.planes(region, accuracy * min(basis_share, KERNEL_SHARE), accuracy * basis_share, dtype)
-            if found is None:
+            if (planes := next(candidates, None)) is None:
                 return
-            planes = found if region.filled_on is None else TiledPlanes(found, region.filled_on)
-            peak, summit = peak_of(planes, region, four_point.splits(), float(four_point.constant()), reach)
-            error, allowed = 0.0, _PLANES_SHARE * VERIFIED_SHARE * accuracy * peak
+            peak, summit = peak_of(planes, region, four_point.splits(), float(four_point.constant()), request.reach)
+            error, allowed = 0.0, _PLANES_SHARE * VERIFIED_SHARE * request.accuracy * peak
             for own in splits:
                 if error <= allowed:
-                    error += own.multiplicity * planes_error(planes, four_point.estimator, region, own.split)
+                    error += own.multiplicity * planes_error(planes, exact(own.split), region, own.split)
         if error <= allowed < math.inf:
             yield _VerifiedPlanes(planes, error, peak, summit)
-            if dtype is np.complex128:
+            if planes.dtype == np.complex128:
                 return
 
 
@@ -203,16 +241,16 @@ def tabulate(four_point: FourPointFunction, region: Region, request: Request, ob
 
 
 def table_and_planes(
-    four_point: FourPointFunction, region: Region, request: Request, obeyed: Obeyed
+    four_point: FourPointFunction, region: Region, request: Request, obeyed: Obeyed, others: Sequence[Selectors] = ()
 ) -> tuple[Built, AnyPlanes] | None:
-    """`tabulate` for a function that does not vanish, with the planes that filled the table."""
+    """`tabulate` for a function that does not vanish, and its planes. These also serve some `others` of its components."""
     (accuracy, reach, _), constant = request, float(four_point.constant())
     if not region.resolvable:
         return None
     usable: Obeyed = obeyed if four_point.is_one_component else lambda symmetry: False
     splits, allowed = originals(four_point.splits(), four_point.component, usable), VERIFIED_SHARE * accuracy
     # Rounding noise that no finer nodes can remove sends the search on to the next planes.
-    for verified in _verified_planes(four_point, splits, region, reach, accuracy):
+    for verified in _verified_planes(four_point, splits, region, request, others):
         builder = _Builder(verified.planes, region, splits)
         if attempts := builder.tables_within(allowed * verified.peak - verified.error):
             table = _assembled(attempts, verified, constant, region, reach)

@@ -10,10 +10,10 @@ from jaxtyping import Complex, Float
 
 from jaxqtt.arrays import Array, namespace
 from jaxqtt.vertices.channels import Split
-from jaxqtt.vertices.estimator import Estimator
 from jaxqtt.vertices.scattered import row_chunks, tiles_of
 from jaxqtt.vertices.table.chart import Chart
 from jaxqtt.vertices.table.filling import exact_rows
+from jaxqtt.vertices.table.four_point import FourPointFunction
 from jaxqtt.vertices.table.lookup import SplitTable
 from jaxqtt.vertices.table.nodes import Axes, near_legs
 from jaxqtt.vertices.table.region import Region
@@ -94,18 +94,26 @@ def _at_all_scales(region: Region, split: Split) -> Sample:
     return Sample(signs * b, signs[:, None] * near, signs[:, None] * near)
 
 
-def planes_error(planes: AnyPlanes, estimator: Estimator, region: Region, split: Split) -> float:
-    """What bases, curves and rounding cost, against the regrouped sum of the original spectra.
+def exact_planes(four_point: FourPointFunction, region: Region, split: Split) -> Complex[np.ndarray, "rows first second"]:
+    """A few of them, from the regrouped sum of the original spectra."""
+    b, near, _ = map(np.asarray, _at_all_scales(region, split))
+    estimator, formalism, selectors = four_point.estimator, *jax.tree.map(np.asarray, four_point[1:])
+    bosonic, legs = region.chart.unit * b[:, None], region.chart.unit * np.hstack([near, b[:, None] - near])
+    values = np.empty((*legs.shape, legs.shape[1]), complex)
+    for rows in row_chunks(estimator, formalism, b, legs.shape[1]):
+        values[rows] = estimator.split_term(formalism, selectors, split, bosonic[rows], legs[rows], -legs[rows], True)
+    return values
+
+
+def planes_error(
+    planes: AnyPlanes, exact: Complex[np.ndarray, "rows first second"], region: Region, split: Split
+) -> float:
+    """What bases, curves and rounding cost, against the `exact_planes`.
 
     These errors are largest at small frequencies, and few rows show their size. The largest found counts double.
     """
     b, near, _ = map(np.asarray, _at_all_scales(region, split))
-    errors = np.array(exact_rows(planes, split, b, near, near), complex)
-    formalism, selectors = jax.tree.map(np.asarray, (planes.formalism, planes.selectors))
-    bosonic, legs = region.chart.unit * b[:, None], region.chart.unit * np.hstack([near, b[:, None] - near])
-    for rows in row_chunks(estimator, formalism, b, legs.shape[1]):
-        errors[rows] -= estimator.split_term(formalism, selectors, split, bosonic[rows], legs[rows], -legs[rows], True)
-    return 2 * float(np.abs(errors).max())
+    return 2 * float(np.abs(np.asarray(exact_rows(planes, split, b, near, near)) - exact).max())
 
 
 def probes(region: Region, reach: float) -> Float[np.ndarray, "points 3"]:
