@@ -1,7 +1,7 @@
 """The cores that this process may use, and threads for host work that mixes matrix products with elementwise steps."""
 
 import contextvars
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
@@ -89,7 +89,9 @@ def _thread_count(items: int, cores: int) -> int:
     return wanted if wanted <= 2 else min(wanted, max(2, free_host_memory() // (2 * _BYTES_PER_THREAD)))
 
 
-def in_threads(work: Callable[[Item], Result], items: Sequence[Item], threads: int | None = None) -> Iterator[Result]:
+def in_threads(
+    work: Callable[[Item], Result], items: Sequence[Item], threads: int | None = None
+) -> Generator[Result, None, None]:
     """`map`, by default with the threads that BLAS would have used. BLAS alone leaves them idle between products.
 
     Each has a BLAS of one thread. OpenBLAS holds one lock around all its threaded products, so those would take turns.

@@ -132,11 +132,6 @@ def _write_spectrum(group: h5py.Group, spectrum: Spectrum, may_shrink: bool) -> 
         group["indices"] = spectrum.indices
 
 
-def _is_reverse(spectrum: Spectrum, other: Spectrum) -> bool:
-    binned = spectrum.indices is None and other.indices is None
-    return binned and spectrum.axes == other.axes[::-1] and np.array_equal(spectrum.weights, other.weights.T)
-
-
 def write_spectra(groups: h5py.Group, psfs: PSFs, compact: bool) -> None:
     """If `compact`, four-point spectra take single precision, or refer to their conjugates, where that is exact."""
     for (operators, spin), spectrum in psfs.spectra.items():
@@ -145,7 +140,7 @@ def write_spectra(groups: h5py.Group, psfs: PSFs, compact: bool) -> None:
         if (
             partner < operators
             and (partner, spin) in psfs.spectra
-            and _is_reverse(spectrum, psfs.spectra[partner, spin])
+            and spectrum.is_reverse_of(psfs.spectra[partner, spin])
         ):
             group.attrs["reverse_of"] = f"{','.join(partner)}/{spin}"
         else:

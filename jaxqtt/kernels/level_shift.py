@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxqtt.arrays import Array, is_traced, namespace
+from jaxqtt.arrays import Array, Frozen, is_traced, namespace
 from jaxqtt.errors import InputError, require_memory
 from jaxqtt.kernels.formalism import Formalism
 from jaxqtt.kernels.keldysh import ASSUMED_SIGMA, Keldysh
@@ -69,28 +69,47 @@ def _sharing(
     return nodes[used], NodeAxis([np.arcsinh(nodes / scale)], _ORDER).dense_matrix(positions, used)
 
 
-def _on_grid(
-    spectrum: Spectrum, formalism: Keldysh, shifts: Float[Array, " shifts"], chances: Float[Array, " shifts"]
-) -> Spectrum:
-    alignment, spacing = Alignment([spectrum]), _SPACING[len(spectrum.axes)]
-    nodes, shares = zip(*(_sharing(formalism, own, shifts, spacing) for own in alignment.energies))
-    # A vertex holds 16 spectra for each of up to 12 orders.
-    copies = 192 if len(nodes) == 3 else 16
-    require_memory("the thermal line shape", 8.0 * copies * math.prod(map(len, nodes)), "raise sigma or gamma")
-    (weights,) = alignment.dense()
-    xp = namespace(weights, shifts)
-    total = xp.zeros((math.prod(map(len, nodes[:-1])), len(nodes[-1])))
-    for shift, chance in enumerate(chances):
-        moved = weights
-        # Each product takes the first axis away, and appends its nodes as the last. So nothing is transposed.
-        for axis, own in enumerate(shares):
-            moved = moved.reshape(own.shape[1], -1).T @ (own[shift] if axis else chance * own[shift])
-        total += moved
-    total = xp.reshape(total, tuple(map(len, nodes)))
-    if is_traced(gamma := formalism.widths[0]):
-        least, *_, most = _planned(formalism)
-        total = xp.where((gamma > 0.99 * least) & (gamma < 1.01 * most), total, np.nan)
-    return Spectrum(nodes, total)
+class _OnGrid:
+    """Shifts binned spectra of so many axes. It works out each axis once, and each pair of conjugate spectra."""
+
+    def __init__(
+        self, formalism: Keldysh, shifts: Float[Array, " shifts"], chances: Float[Array, " shifts"], axes: int
+    ) -> None:
+        self._formalism, self._chances = formalism, chances
+        self._sharing = functools.cache(lambda energies: _sharing(formalism, energies.array, shifts, _SPACING[axes]))
+        # Spectra and their results, under their largest weight, until their conjugates come.
+        self._waiting: dict[float, tuple[Spectrum, Spectrum]] = {}
+
+    def __call__(self, spectrum: Spectrum) -> Spectrum:
+        if len(spectrum.axes) < 3 or is_traced(spectrum, self._chances):
+            return self._shifted(spectrum)
+        largest = float(spectrum.weights.max(initial=0))
+        earlier, shifted = self._waiting.pop(largest, (None, None))
+        if earlier is not None and shifted is not None and spectrum.is_reverse_of(earlier):
+            return Spectrum(shifted.energies[::-1], shifted.weights.T)
+        self._waiting[largest] = spectrum, self._shifted(spectrum)
+        return self._waiting[largest][1]
+
+    def _shifted(self, spectrum: Spectrum) -> Spectrum:
+        alignment = Alignment([spectrum])
+        nodes, shares = zip(*(self._sharing(Frozen(own)) for own in alignment.energies))
+        # A vertex holds 16 spectra for each of up to 12 orders.
+        copies = 192 if len(nodes) == 3 else 16
+        require_memory("the thermal line shape", 8.0 * copies * math.prod(map(len, nodes)), "raise sigma or gamma")
+        (weights,) = alignment.dense()
+        xp = namespace(weights, self._chances)
+        total = xp.zeros((math.prod(map(len, nodes[:-1])), len(nodes[-1])))
+        for shift, chance in enumerate(self._chances):
+            moved = weights
+            # Each product takes the first axis away, and appends its nodes as the last. So nothing is transposed.
+            for axis, own in enumerate(shares):
+                moved = moved.reshape(own.shape[1], -1).T @ (own[shift] if axis else chance * own[shift])
+            total += moved
+        total = xp.reshape(total, tuple(map(len, nodes)))
+        if is_traced(gamma := self._formalism.widths[0]):
+            least, *_, most = _planned(self._formalism)
+            total = xp.where((gamma > 0.99 * least) & (gamma < 1.01 * most), total, np.nan)
+        return Spectrum(nodes, total)
 
 
 def _copied(spectrum: Spectrum, shifts: Float[np.ndarray, " shifts"], chances: Float[Array, " shifts"]) -> Spectrum:
@@ -115,11 +134,14 @@ def with_level_shift(formalism: Formalism, spectrum_of: SpectrumOf) -> SpectrumO
     if not isinstance(formalism, Keldysh) or (thermal := formalism.thermal) is None:
         return spectrum_of
 
+    rules = {axes: thermal.shifts(formalism.widths[0], count) for axes, count in _SHIFTS.items()}
+    on_grid = {axes: _OnGrid(formalism, *rule, axes) for axes, rule in rules.items()}
+
     def shifted(operators: tuple[str, ...]) -> Spectrum:
         spectrum = spectrum_of(operators)
-        shifts, chances = thermal.shifts(formalism.widths[0], _SHIFTS[len(spectrum.axes)])
+        shifts, chances = rules[len(spectrum.axes)]
         if spectrum.indices is None or is_traced(shifts):
-            return _on_grid(spectrum, formalism, shifts, chances)
+            return on_grid[len(spectrum.axes)](spectrum)
         return _copied(spectrum, np.asarray(shifts), chances)
 
     return shifted

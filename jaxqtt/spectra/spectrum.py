@@ -97,6 +97,11 @@ class Spectrum(Module):
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.axes))
 
+    def is_reverse_of(self, other: "Spectrum") -> bool:
+        """Whether two binned, concrete spectra are equal but for the order of their axes, as those of conjugate tuples are."""
+        binned = self.indices is None and other.indices is None
+        return binned and self.axes == other.axes[::-1] and np.array_equal(self.weights, other.weights.T)
+
     def with_weights(self, weights: ArrayLike) -> "Spectrum":
         """A spectrum with other weights at the same energies."""
         return Spectrum(self.energies, weights, self.indices)

@@ -20,7 +20,7 @@ from jaxqtt.threads import in_threads
 
 # Momenta that are solved together. A CPU keeps its matrices in the cache, and an accelerator wants many.
 _AT_ONCE_ON_CPU, _AT_ONCE_ON_ACCELERATOR = 16, (4, 16, 64, 256, 1024, 4096)
-_GROUPS_PER_CALL, _LARGE_AT_ONCE = 8, 2
+_GROUPS_PER_CALL = 8
 # On an accelerator, the matrices of one call take at most this many bytes. A momentum holds so many of them at once.
 _BYTES_AT_ONCE, _MATRICES_PER_MOMENTUM = 2e9, 4
 
@@ -34,7 +34,7 @@ class Rung(NamedTuple):
     """
 
     vertex: Complex[Array, "nodes nodes"]
-    right: Complex[Array, "*sources nodes"]
+    right: Complex[Array, " nodes"]
     left: Complex[Array, " nodes"]
     local: Inexact[Array, ""]
     lines: Complex[Array, "half 2"] | None = None
@@ -44,8 +44,8 @@ class Rung(NamedTuple):
 class Ladders(NamedTuple):
     """χ_q and ℓ_q. At ω = 0, `has_crossed` says that an odd number of the eigenvalues of F Π lie above 1."""
 
-    susceptibility: Complex[Array, "points *sources"]
-    legs: Complex[Array, "points *sources nodes"]
+    susceptibility: Complex[Array, " points"]
+    legs: Complex[Array, "points nodes"]
     has_crossed: Bool[Array, " points"]
 
 
@@ -95,25 +95,14 @@ def bubbles_between(
     return np.stack(list(in_threads(whole, list(momenta))))
 
 
-def bubbles_at(
-    bubble: Complex[Array, "points entries"], rows: Int[np.ndarray, " rows"]
-) -> Complex[Array, "rows entries"]:
+def bubbles_at(bubble: Complex[Array, "points nodes"], rows: Int[np.ndarray, " rows"]) -> Complex[Array, "rows nodes"]:
     """On a device, plain indexing would compile seven programs for each shape."""
     return bubble[rows] if isinstance(bubble, np.ndarray) else jnp.take(bubble, rows, axis=0)
 
 
-def _ladder(rung: Rung, bubble: Complex[jax.Array, " entries"]) -> Ladders:
-    """At one q. One factorisation serves the solution, its derivatives and the determinant.
-
-    At real frequencies the nodes stand once for each pair of Keldysh indices, and the bubble is a matrix in those.
-    """
-    size, indices = len(rung.left), len(bubble) // len(rung.left)
-    blocks = bubble.reshape(indices, indices, -1)
-
-    def through_bubble(legs: Complex[jax.Array, " nodes"]) -> Complex[jax.Array, " nodes"]:
-        return (blocks * legs.reshape(indices, -1)).sum(axis=1).ravel()
-
-    loop = (rung.vertex.reshape(size, indices, 1, -1) * blocks).sum(axis=1).reshape(size, size)
+def _ladder(rung: Rung, bubble: Complex[jax.Array, " nodes"]) -> Ladders:
+    """At one q. One factorisation serves the solution, its derivatives and the determinant."""
+    size, loop = len(bubble), rung.vertex * bubble
     matrix = jax.lax.stop_gradient(jnp.eye(size) - loop)
     factors = unbatched_on_cpu(lambda own: jax.scipy.linalg.lu_factor(own), matrix)
 
@@ -123,20 +112,15 @@ def _ladder(rung: Rung, bubble: Complex[jax.Array, " entries"]) -> Ladders:
 
         return jax.tree_util.Partial(lambda _, values: unbatched_on_cpu(solved, *factors, values))
 
-    def from_source(right: Complex[jax.Array, " nodes"]) -> tuple[Complex[Array, ""], Complex[Array, " nodes"]]:
-        legs = jax.lax.custom_linear_solve(
-            lambda own: own - rung.vertex @ through_bubble(own), right, solver(0), solver(1)
-        )
-        return rung.local - (rung.left * through_bubble(legs)).sum(), legs
-
-    susceptibility, legs = jnp.vectorize(from_source, signature="(n)->(),(n)")(rung.right)
+    legs = jax.lax.custom_linear_solve(lambda own: own - rung.vertex @ (bubble * own), rung.right, solver(0), solver(1))
+    susceptibility = rung.local - (rung.left * bubble * legs).sum()
     phase = jnp.angle(jnp.diagonal(factors[0])).sum() + np.pi * (factors[1] != jnp.arange(size)).sum()
     return Ladders(susceptibility, legs, jnp.cos(phase) < 0)
 
 
 @functools.partial(jax.jit, static_argnames="at_once")
 @full_precision
-def _ladders(rung: Rung, bubble: Complex[Array, "points entries"], at_once: int) -> Ladders:
+def _ladders(rung: Rung, bubble: Complex[Array, "points nodes"], at_once: int) -> Ladders:
     return jax.lax.map(jax.checkpoint(functools.partial(_ladder, rung)), bubble, batch_size=at_once)
 
 
@@ -149,16 +133,13 @@ def _at_once_on(device: jax.Device, unknowns: int, momenta: int) -> int:
     return next((count for count in counts if count >= momenta), counts[-1])
 
 
-def ladders(rung: Rung, bubble: Complex[Array, "points entries"]) -> Ladders:
+def ladders(rung: Rung, bubble: Complex[Array, "points nodes"]) -> Ladders:
     """The solution for each of the bubbles. Concrete ones go through one compiled shape, and come back to the host."""
     device = accelerator()
     at_once = _at_once_on(device, len(rung.left), len(bubble)) if device else _AT_ONCE_ON_CPU
     if is_traced(rung, bubble):
         return _ladders(rung, bubble, min(at_once, len(bubble)))
-    # The large matrices of real frequencies go in small calls, so that few momenta waste little on the padding.
-    is_large = not device and len(rung.left) < bubble.shape[1]
-    at_once = _LARGE_AT_ONCE if is_large else at_once
-    size, rung = at_once * (1 if device or is_large else _GROUPS_PER_CALL), jax.device_put(rung)
+    size, rung = at_once * (1 if device else _GROUPS_PER_CALL), jax.device_put(rung)
 
     def piece(start: int) -> Ladders:
         rows = np.minimum(start + np.arange(size), len(bubble) - 1)

@@ -86,15 +86,15 @@ def checked(equation: RealEquation, impurity: ImpurityVertex, channel: str, step
 
     points, count = mesh.points_at(q), len(q)
     opposite = points[:0] if mesh.lattice.is_real else mesh.points_at(-q)
-    weights = equation.joint_weights(np.concatenate([[0], points, opposite]))
-    weights += equation.joint_weights(points, MESH_SHIFT[: len(mesh.shape)])
+    on_the_mesh = equation.joint_weights(np.concatenate([[0], points, opposite]))
+    weights = [*on_the_mesh, *equation.joint_weights(points, MESH_SHIFT[: len(mesh.shape)])]
     scale = np.maximum(np.abs(expected), _LEAST_SHARE * np.abs(local[:, None]))
 
     def solved(axis: CheckedAxis, name: str = "susceptibility") -> Complex[np.ndarray, "omega points"]:
         def at(place: int) -> Step:
             return equation.solved(axis.frequency(place), weights)._asdict()
 
-        return np.stack([own[name] for own in steps.each("checking", at, axis.places.tolist())])
+        return np.stack([own[name] for own in steps.each("checking", at, axis.places.tolist(), side_by_side=True)])
 
     def symmetric(values: Complex[np.ndarray, "omega points"]) -> Complex[np.ndarray, "omega probes"]:
         """The mean of q and -q."""

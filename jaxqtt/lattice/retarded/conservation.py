@@ -17,18 +17,13 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxqtt.lattice.response.equation import Rung
-from jaxqtt.lattice.retarded.bubbles import LatticeBubble, Lines
+from jaxqtt.lattice.retarded.bubbles import LatticeBubble
+from jaxqtt.lattice.retarded.ladder import Legs, through
+from jaxqtt.lattice.retarded.lines import Lines
 from jaxqtt.lattice.retarded.panels import RealPanels
 
-Legs = Complex[np.ndarray, "*points 3 nodes"]
-Blocks = Complex[np.ndarray, "*points 3 3 nodes"]
 # The change of Σ by a classical field, without interaction.
 BARE_LEGS = np.array([[0], [1], [1]]) / math.sqrt(2)
-
-
-def through(bubble: Blocks, legs: Legs) -> Legs:
-    """The change of G from that of Σ."""
-    return (bubble * legs[..., None, :, :]).sum(axis=-2)
 
 
 class Conservation:
@@ -48,7 +43,7 @@ class Conservation:
         # comes from the linear broadening, and as a local one it would make Im χ negative.
         bare_share = min(abs(self._integral(uniform.anomalous * BARE_LEGS) / self._departure), 1)
         self._local_share = bare_share * omega**2 / (omega**2 + (2 * math.pi / lines.beta) ** 2)
-        self.sources = np.stack([rung.right, defect, self._at_fermi_level.ravel()])
+        self.sources = np.stack([rung.right, defect, self._at_fermi_level.ravel()]).reshape(3, 3, -1)
 
     def _integral(self, values: Legs) -> Complex[np.ndarray, "*points"]:
         return (values @ self._weights).sum(axis=-1)

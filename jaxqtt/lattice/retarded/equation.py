@@ -9,11 +9,13 @@ from jaxtyping import Complex, Float
 
 from jaxqtt.errors import InputError, require_memory
 from jaxqtt.lattice.mesh import Mesh, Points
-from jaxqtt.lattice.response.equation import Rung, ladders
+from jaxqtt.lattice.response.equation import Rung
 from jaxqtt.lattice.retarded.band_pairs import LEAST_WIDTH, WIDEST, Hats
-from jaxqtt.lattice.retarded.bubbles import BubblesAt, LatticeBubble, Lines, fine_edges, joint_weights
-from jaxqtt.lattice.retarded.conservation import BARE_LEGS, Conservation, Legs
+from jaxqtt.lattice.retarded.bubbles import BubblesAt, LatticeBubble, Weights, joint_weights
+from jaxqtt.lattice.retarded.conservation import BARE_LEGS, Conservation
 from jaxqtt.lattice.retarded.keldysh_vertex import KeldyshVertex
+from jaxqtt.lattice.retarded.ladder import Legs, ladder_legs, through
+from jaxqtt.lattice.retarded.lines import Lines, LineTable
 from jaxqtt.lattice.retarded.panels import RealPanels
 from jaxqtt.lattice.retarded.settings import RealSettings
 from jaxqtt.spectra.psfs import PSFs
@@ -29,8 +31,6 @@ _FOR_SHARP_LINES = 0.6
 _RESOLVED_SPACINGS, _HAT_SPACINGS = 3.0, 4.0
 _MOST_HATS, _KEPT_FREQUENCIES = 2000, 64
 
-Weights = list[Float[np.ndarray, "hats hats"]]
-
 
 class Responses(NamedTuple):
     """χ, the bubble, and χ by the plain equation, which does not conserve."""
@@ -40,18 +40,9 @@ class Responses(NamedTuple):
     plain: Complex[np.ndarray, "*points"]
 
 
-def lines_of(psfs: PSFs, settings: RealSettings) -> Lines:
-    return Lines(psfs, settings.formalism)
-
-
-def line_width(lines: Lines) -> float:
-    """At the Fermi level."""
-    return float(lines.shifted(np.zeros(1)).imag[0])
-
-
 def _hats(lines: Lines, mesh: Mesh, resolution: float | None) -> tuple[Hats, float]:
     """With their finest width."""
-    energies, width, T = np.asarray(mesh.energies()), line_width(lines), 1 / lines.beta
+    energies, width, T = np.asarray(mesh.energies()), lines.width_at_fermi_level, 1 / lines.beta
     if resolution is None:
         spacing = float((mesh.lattice.velocities / mesh.shape).max())
         for_mesh = _HAT_SPACINGS * spacing * (width < _RESOLVED_SPACINGS * spacing)
@@ -80,11 +71,12 @@ class RealEquation:
     ) -> None:
         assert settings.omega_max is not None
         self.mesh, self.settings, self.omega_max = mesh, settings, settings.omega_max
-        self._lines = lines_of(psfs, settings)
+        self._lines = Lines(psfs, settings.formalism)
         self._distances = settings.distances(self._lines.beta, energy)
         self._hats, self.resolution = _hats(self._lines, mesh, settings.resolution)
-        self._edges = fine_edges(self._lines, self._hats, 2 * self.omega_max)
-        self._uniform = self.joint_weights(np.zeros(1, int))[0]
+        uniform = self._on_hats(np.zeros(1, int), None)[0]
+        self._table = LineTable(self._lines, self._hats, uniform.sum(axis=0), 2 * self.omega_max)
+        self._uniform = self._table.basis.T @ uniform @ self._table.basis
         self._channel, self._is_free = channel, is_free
         self._rungs: dict[float, Rung] = {}
 
@@ -94,13 +86,15 @@ class RealEquation:
         lines = self._lines
         return KeldyshVertex(lines.psfs, self._channel, lines.broadening, self.settings.accuracy, not lines.have_a_gap)
 
-    def joint_weights(self, points: Points, shift: tuple[float, ...] | None = None) -> Weights:
-        """All that the equation needs of these momenta, at any ω. `shift` is that of `Mesh.energies`."""
-        require_memory(
-            f"{len(points)} momenta", 8 * len(points) * len(self._hats.energies) ** 2, "ask for fewer at once"
-        )
+    def _on_hats(self, points: Points, shift: tuple[float, ...] | None) -> list[Float[np.ndarray, "hats hats"]]:
+        size = 8 * len(points) * len(self._hats.energies) ** 2
+        require_memory(f"{len(points)} momenta", size, "ask for fewer at once")
         places = self._hats.places(np.asarray(self.mesh.energies(shift)))
         return list(in_threads(functools.partial(joint_weights, self._hats, self.mesh, places), points.tolist()))
+
+    def joint_weights(self, points: Points, shift: tuple[float, ...] | None = None) -> Weights:
+        """All that the equation needs of these momenta, at any ω. `shift` is that of `Mesh.energies`."""
+        return [self._table.basis.T @ own @ self._table.basis for own in self._on_hats(points, shift)]
 
     def panels(self, omega: float) -> RealPanels:
         assert self.settings.order is not None
@@ -116,26 +110,28 @@ class RealEquation:
         """At one ω from 0 to `omega_max`, for the momenta of these weights."""
         omega = max(omega, _STATIC / self._lines.beta)
         panels = self.panels(omega)
-        bubbles = BubblesAt(self._lines, self._hats, self._edges, omega, panels)
-        of_lattice = LatticeBubble(*map(np.stack, zip(*in_threads(bubbles.of_lattice, weights))))
-        whole, dual = of_lattice.whole, of_lattice.dual.reshape(len(weights), -1)
+        bubbles = BubblesAt(self._table, omega, panels).of_lattice([self._uniform, *weights])
+        uniform, of_lattice = (LatticeBubble(*(own[part] for own in bubbles)) for part in (0, slice(1, None)))
 
         def closed(legs: Legs) -> Complex[np.ndarray, " points"]:
             """The density, which is G[22] of the change of G."""
-            return -((whole[:, 2] * legs) @ panels.weights).sum(axis=1) / (math.sqrt(2) * 2j * math.pi)
+            return -((of_lattice.whole[:, 2] * legs) @ panels.weights).sum(axis=1) / (math.sqrt(2) * 2j * math.pi)
 
         bare = closed(BARE_LEGS)
         if self._is_free:
             return Responses(bare, bare, bare)
         rung = self._rung(omega, panels)
+        vertex = np.asarray(rung.vertex)
+
+        def closed_by_the_vertex(legs: Legs) -> Complex[np.ndarray, " points"]:
+            return np.asarray(rung.local - through(of_lattice.dual, legs).reshape(len(legs), -1) @ rung.left)
+
         if self._lines.have_a_gap:
-            plain = np.asarray(ladders(rung, dual).susceptibility)
+            plain = closed_by_the_vertex(ladder_legs(vertex, of_lattice.dual, np.reshape(rung.right, (1, 3, -1)))[0])
             return Responses(plain, bare, plain)
-        conservation = Conservation(rung, self._lines, omega, panels, bubbles.of_lattice(self._uniform))
-        found = ladders(rung._replace(right=conservation.sources), dual)
-        plain = np.asarray(found.susceptibility)[:, 0]
+        conservation = Conservation(rung, self._lines, omega, panels, uniform)
+        solutions = ladder_legs(vertex, of_lattice.dual, conservation.sources)
+        plain = closed_by_the_vertex(solutions[0])
         if not self.settings.conserving:
             return Responses(plain, bare, plain)
-        solutions = np.asarray(found.legs).reshape(len(whole), 3, 3, -1).swapaxes(0, 1)
-        legs = conservation.corrected(solutions, of_lattice)
-        return Responses(closed(legs), bare, plain)
+        return Responses(closed(conservation.corrected(solutions, of_lattice)), bare, plain)

@@ -149,7 +149,9 @@ class RetardedSusceptibility(ResultOnMesh):
         def at(position: int) -> Step:
             return equation.solved(float(frequencies[position]), weights)._asdict()
 
-        found = steps.each("path", at, range(len(frequencies)), f" at {zlib.crc32(points.tobytes())}")
+        found = steps.each(
+            "path", at, range(len(frequencies)), f" at {zlib.crc32(points.tobytes())}", side_by_side=True
+        )
         values, bubble = (np.stack([own[name] for own in found]) for name in ("susceptibility", "bubble"))
         return dataclasses.replace(self, samples=Samples(route, distances, points, frequencies, values, bubble))
 

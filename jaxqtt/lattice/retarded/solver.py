@@ -12,7 +12,8 @@ from jaxqtt.lattice.response.crossing import SPIN_CHANNELS
 from jaxqtt.lattice.response.impurity_vertex import ImpurityVertex, require_impurity
 from jaxqtt.lattice.response.solver import MeshSizes, given_mesh
 from jaxqtt.lattice.retarded.check import checked
-from jaxqtt.lattice.retarded.equation import FINEST_HAT, RealEquation, line_width, lines_of
+from jaxqtt.lattice.retarded.equation import FINEST_HAT, RealEquation
+from jaxqtt.lattice.retarded.lines import Lines
 from jaxqtt.lattice.retarded.result import RetardedSusceptibility
 from jaxqtt.lattice.retarded.settings import RealSettings
 from jaxqtt.lattice.steps import Steps
@@ -40,7 +41,9 @@ def solve(
     """It does not warn. A default box holds the frequencies up to `reach`."""
     impurity = ImpurityVertex(psfs, None, None)
     settings = settings.completed(psfs, impurity.energy, reach)
-    mesh = mesh or _default_mesh(lattice, max(line_width(lines_of(psfs, settings)), FINEST_HAT / impurity.beta))
+    if mesh is None:
+        width = Lines(psfs, settings.formalism).width_at_fermi_level
+        mesh = _default_mesh(lattice, max(width, FINEST_HAT / impurity.beta))
     equation = RealEquation(psfs, channel, mesh, settings, impurity.energy, impurity.is_free)
     return RetardedSusceptibility(
         channel=channel,

@@ -66,12 +66,16 @@ def _reduced(spectra: PairFirstSpectra, factors: Sequence[Factors], tolerance: f
         return spectra
 
     left, right = (root @ vectors[:, -rank:] for root, (_, vectors) in zip((of_head, of_tail), balanced))
-    reductions = np.stack([gram @ own / values[-rank:] for gram, own, (values, _) in zip(grams, (left, right), balanced)])
+    reductions = np.stack(
+        [gram @ own / values[-rank:] for gram, own, (values, _) in zip(grams, (left, right), balanced)]
+    )
     fewer = (left.T @ weights.reshape(-1, size, size) @ right).reshape(len(weights), -1)
     return dataclasses.replace(spectra, spectra=fewer.astype(dtype), reductions=reductions.astype(dtype))
 
 
-def with_fewer_features(components: Sequence[Planes], region: Region, splits: Sequence[Split], tolerance: float) -> Planes:
+def with_fewer_features(
+    components: Sequence[Planes], region: Region, splits: Sequence[Split], tolerance: float
+) -> Planes:
     """The planes of the first of these components, reduced so that they serve all. They are not verified."""
     planes = components[0]
 

@@ -106,7 +106,11 @@ def _candidates(
 
 
 def _verified_planes(
-    four_point: FourPointFunction, splits: Sequence[Original], region: Region, request: Request, others: Sequence[Selectors]
+    four_point: FourPointFunction,
+    splits: Sequence[Original],
+    region: Region,
+    request: Request,
+    others: Sequence[Selectors],
 ) -> Iterator[_VerifiedPlanes]:
     """Those of the candidates that are good enough."""
     exact = cache(partial(exact_planes, four_point, region))

@@ -94,7 +94,9 @@ def _at_all_scales(region: Region, split: Split) -> Sample:
     return Sample(signs * b, signs[:, None] * near, signs[:, None] * near)
 
 
-def exact_planes(four_point: FourPointFunction, region: Region, split: Split) -> Complex[np.ndarray, "rows first second"]:
+def exact_planes(
+    four_point: FourPointFunction, region: Region, split: Split
+) -> Complex[np.ndarray, "rows first second"]:
     """A few of them, from the regrouped sum of the original spectra."""
     b, near, _ = map(np.asarray, _at_all_scales(region, split))
     estimator, formalism, selectors = four_point.estimator, *jax.tree.map(np.asarray, four_point[1:])
