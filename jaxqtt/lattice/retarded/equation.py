@@ -12,7 +12,7 @@ from jaxqtt.lattice.mesh import Mesh, Points
 from jaxqtt.lattice.response.equation import Rung
 from jaxqtt.lattice.retarded.band_pairs import LEAST_WIDTH, WIDEST, Hats
 from jaxqtt.lattice.retarded.bubbles import BubblesAt, LatticeBubble, Weights, joint_weights
-from jaxqtt.lattice.retarded.conservation import BARE_LEGS, Conservation
+from jaxqtt.lattice.retarded.conservation import BARE_LEGS, ELASTIC_BELOW, Conservation, InelasticDefect
 from jaxqtt.lattice.retarded.keldysh_vertex import KeldyshVertex
 from jaxqtt.lattice.retarded.ladder import Legs, ladder_legs, through
 from jaxqtt.lattice.retarded.lines import Lines, LineTable
@@ -63,6 +63,16 @@ def _hats(lines: Lines, mesh: Mesh, resolution: float | None) -> tuple[Hats, flo
     return hats, resolution
 
 
+def _density(panels: RealPanels, bubbles: LatticeBubble, legs: Legs) -> Complex[np.ndarray, " points"]:
+    """χ from a change of Σ, as G[22] of the change of G."""
+    return -((bubbles.whole[:, 2] * legs) @ panels.weights).sum(axis=1) / (math.sqrt(2) * 2j * math.pi)
+
+
+def _closed_by_the_vertex(rung: Rung, bubbles: LatticeBubble, legs: Legs) -> Complex[np.ndarray, " points"]:
+    """χ from the same, as the impurity's own and what the lattice adds."""
+    return np.asarray(rung.local - through(bubbles.dual, legs).reshape(len(legs), -1) @ rung.left)
+
+
 class RealEquation:
     """`settings` are complete, and `energy` is that of the impurity. Without interaction there is no vertex."""
 
@@ -106,32 +116,45 @@ class RealEquation:
             self._rungs = dict(latest) | {omega: self._vertex.rung(omega, panels)}
         return self._rungs[omega]
 
+    def _bubbles(self, omega: float, panels: RealPanels, weights: Weights) -> LatticeBubble:
+        """At q = 0, and then at the momenta of these weights."""
+        return BubblesAt(self._table, omega, panels).of_lattice([self._uniform, *weights])
+
+    def _plain(self, omega: float, panels: RealPanels, bubbles: LatticeBubble) -> Complex[np.ndarray, " points"]:
+        rung = self._rung(omega, panels)
+        (legs,) = ladder_legs(np.asarray(rung.vertex), bubbles.dual, np.reshape(rung.right, (1, 3, -1)))
+        return _closed_by_the_vertex(rung, bubbles, legs)
+
+    @functools.cached_property
+    def _inelastic_defect(self) -> InelasticDefect:
+        def uniform(omega: float) -> complex:
+            panels = self.panels(omega)
+            return self._plain(omega, panels, self._bubbles(omega, panels, [])).item()
+
+        return InelasticDefect(uniform, float(self._lines.broadening.widths[0]))
+
+    @property
+    def elastic_below(self) -> float:
+        """In an insulator, all weight below this frequency stands for a peak at ω = 0. Else it is 0."""
+        return ELASTIC_BELOW * float(self._lines.broadening.widths[0]) * self._lines.have_a_gap
+
     def solved(self, omega: float, weights: Weights) -> Responses:
         """At one ω from 0 to `omega_max`, for the momenta of these weights."""
         omega = max(omega, _STATIC / self._lines.beta)
         panels = self.panels(omega)
-        bubbles = BubblesAt(self._table, omega, panels).of_lattice([self._uniform, *weights])
-        uniform, of_lattice = (LatticeBubble(*(own[part] for own in bubbles)) for part in (0, slice(1, None)))
-
-        def closed(legs: Legs) -> Complex[np.ndarray, " points"]:
-            """The density, which is G[22] of the change of G."""
-            return -((of_lattice.whole[:, 2] * legs) @ panels.weights).sum(axis=1) / (math.sqrt(2) * 2j * math.pi)
-
-        bare = closed(BARE_LEGS)
+        with_uniform = self._bubbles(omega, panels, weights)
+        uniform, bubbles = (LatticeBubble(*(own[part] for own in with_uniform)) for part in (0, slice(1, None)))
+        bare = _density(panels, bubbles, BARE_LEGS)
         if self._is_free:
             return Responses(bare, bare, bare)
-        rung = self._rung(omega, panels)
-        vertex = np.asarray(rung.vertex)
-
-        def closed_by_the_vertex(legs: Legs) -> Complex[np.ndarray, " points"]:
-            return np.asarray(rung.local - through(of_lattice.dual, legs).reshape(len(legs), -1) @ rung.left)
-
-        if self._lines.have_a_gap:
-            plain = closed_by_the_vertex(ladder_legs(vertex, of_lattice.dual, np.reshape(rung.right, (1, 3, -1)))[0])
-            return Responses(plain, bare, plain)
-        conservation = Conservation(rung, self._lines, omega, panels, uniform)
-        solutions = ladder_legs(vertex, of_lattice.dual, conservation.sources)
-        plain = closed_by_the_vertex(solutions[0])
         if not self.settings.conserving:
+            plain = self._plain(omega, panels, bubbles)
             return Responses(plain, bare, plain)
-        return Responses(closed(conservation.corrected(solutions, of_lattice)), bare, plain)
+        if self._lines.have_a_gap:
+            plain = self._plain(omega, panels, with_uniform)
+            return Responses(plain[1:] - self._inelastic_defect(omega, plain[0]), bare, plain[1:])
+        rung = self._rung(omega, panels)
+        conservation = Conservation(rung, self._lines, omega, panels, uniform)
+        solutions = ladder_legs(np.asarray(rung.vertex), bubbles.dual, conservation.sources)
+        conserving = _density(panels, bubbles, conservation.corrected(solutions, bubbles))
+        return Responses(conserving, bare, _closed_by_the_vertex(rung, bubbles, solutions[0]))

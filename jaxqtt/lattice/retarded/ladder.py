@@ -1,7 +1,8 @@
 """The ladder `ℓ_q = ℓ + F Π_q ℓ_q` at one real ω, for many momenta together.
 
 The dual bubble lacks its local part, so F Π_q is small but for a few eigenvalues, and GMRES takes about ten steps. Each
-is one product of F with the legs of all momenta, which costs far less than to factorise a matrix for each.
+is one product of F with the legs of all momenta, which costs far less than to factorise a matrix for each. That remains for
+the frequencies at which GMRES stalls, as it does in the density channel near a Mott transition.
 """
 
 import math
@@ -10,11 +11,9 @@ import numpy as np
 from jaxtyping import Complex
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from jaxqtt.errors import InputError
-
 Legs = Complex[np.ndarray, "*points 3 nodes"]
 Blocks = Complex[np.ndarray, "*points 3 3 nodes"]
-_RESIDUAL, _RESTART, _MOST_RESTARTS = 1e-7, 60, 20
+_RESIDUAL, _MOST_STEPS = 1e-7, 40
 
 
 def through(bubble: Blocks, legs: Legs) -> Legs:
@@ -22,6 +21,13 @@ def through(bubble: Blocks, legs: Legs) -> Legs:
     return sum(
         (bubble[..., pair, :] * legs[..., None, pair, :] for pair in range(1, 3)), bubble[..., 0, :] * legs[..., :1, :]
     )
+
+
+def _factorised(vertex: Complex[np.ndarray, "3*nodes 3*nodes"], bubble: Blocks, sources: Legs) -> Legs:
+    """At one momentum."""
+    loop = np.einsum("rgn,gsn->rsn", vertex.reshape(len(vertex), 3, -1), bubble).reshape(vertex.shape)
+    legs = np.linalg.solve(np.eye(len(vertex)) - loop, sources.reshape(len(sources), -1).T)
+    return legs.T.reshape(sources.shape)
 
 
 def ladder_legs(
@@ -38,7 +44,7 @@ def ladder_legs(
     sizes = np.linalg.norm(sources, axis=(1, 2))[:, None, None, None] + np.finfo(float).tiny
     right_side = np.broadcast_to(sources[:, None] / sizes, shape).ravel()
     operator = LinearOperator((math.prod(shape),) * 2, left_side, dtype=complex)
-    legs, steps_if_failed = gmres(operator, right_side, rtol=_RESIDUAL, restart=_RESTART, maxiter=_MOST_RESTARTS)
+    legs, steps_if_failed = gmres(operator, right_side, rtol=_RESIDUAL, restart=_MOST_STEPS, maxiter=1)
     if steps_if_failed:
-        raise InputError("the ladder has no solution at this frequency; the paramagnet is at or beyond an instability")
+        return np.stack([_factorised(vertex, own, sources) for own in bubbles], axis=1)
     return legs.reshape(shape) * sizes
