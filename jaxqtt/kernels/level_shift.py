@@ -93,9 +93,8 @@ class _OnGrid:
     def _shifted(self, spectrum: Spectrum) -> Spectrum:
         alignment = Alignment([spectrum])
         nodes, shares = zip(*(self._sharing(Frozen(own)) for own in alignment.energies))
-        # A vertex holds 16 spectra for each of up to 12 orders.
-        copies = 192 if len(nodes) == 3 else 16
-        require_memory("the thermal line shape", 8.0 * copies * math.prod(map(len, nodes)), "raise sigma or gamma")
+        # One order of operators has up to 16 spectra.
+        require_memory("the thermal line shape", 16 * 8.0 * math.prod(map(len, nodes)), "raise sigma or gamma")
         (weights,) = alignment.dense()
         xp = namespace(weights, self._chances)
         total = xp.zeros((math.prod(map(len, nodes[:-1])), len(nodes[-1])))

@@ -20,6 +20,9 @@ from jaxqtt.lattice.retarded.lines import Coefficients, LineTable
 from jaxqtt.lattice.retarded.panels import RealPanels
 
 _LEAST_FINE_ORDER = 4
+# In a Hubbard band particles diffuse at each energy on their own, which magnifies any drive. So an insulator drops one
+# that is below the error of detailed balance.
+_LEAST_DRIVE = 0.01
 
 # For each momentum, the joint density of ε(k) and ε(k - q) in the basis of a `LineTable`.
 Weights = Sequence[Float[np.ndarray, "basis basis"]]
@@ -79,6 +82,9 @@ class BubblesAt:
             diags_array(1 / panels.weights) @ panels.interpolation(fine.nodes).T @ diags_array(fine.weights)
         )
         self._factors = _keldysh_factors(lines.beta, x)
+        # G^R G^A carries the departure from equilibrium, which a field drives in proportion to this.
+        drive = np.subtract(*np.tanh(lines.beta * x / 2))
+        self._is_driven = drive**2 / (drive**2 + _LEAST_DRIVE**2)
 
     def _projected(self, sums: _Sums, factors: Float[np.ndarray, "points entries 4"]) -> Blocks:
         both_retarded, mixed = sums
@@ -94,6 +100,7 @@ class BubblesAt:
         anomalous = self._projected(sums, self._factors[:, -3:] * [0, 1, 1, 0])[:, 0]
         if first.t_matrices is not None and second.t_matrices is not None:
             of_t_matrices = _sums(first.t_matrices, second.t_matrices, weights)
+            of_t_matrices[1] *= self._is_driven[:, None]
             return LatticeBubble(whole, anomalous, self._projected(of_t_matrices, self._factors))
         local = first.impurity * np.stack([second.impurity, second.impurity.conj()])
         return LatticeBubble(whole, anomalous, whole - self._projected(local[..., None], self._factors))

@@ -1,5 +1,11 @@
-"""The error bar of a real-frequency χ: it is continued to the imaginary axis, which is well posed, and compared."""
+"""The error bars of a real-frequency χ.
 
+It is continued to the imaginary axis, which is well posed, and compared with Matsubara. That tests weights and
+positions. It cannot see a width, so χ is also solved again with wider lines.
+"""
+
+import functools
+import itertools
 import math
 import warnings
 from dataclasses import dataclass
@@ -13,8 +19,10 @@ from jaxqtt.lattice.mesh import Mesh, named
 from jaxqtt.lattice.response import solver as matsubara
 from jaxqtt.lattice.response.diagnosis import MESH_SHIFT
 from jaxqtt.lattice.response.impurity_vertex import ImpurityVertex
+from jaxqtt.lattice.retarded.bubbles import Weights
 from jaxqtt.lattice.retarded.continuation import COMPARED, CheckedAxis
 from jaxqtt.lattice.retarded.equation import RealEquation
+from jaxqtt.lattice.retarded.settings import ORDERS
 from jaxqtt.lattice.steps import Step, Steps
 
 WORRYING_ERROR = 0.1
@@ -24,6 +32,10 @@ _LEAST_SHARE = 0.25
 _NEAR_CENTRE = 16
 # From this enhancement of the local χ on, an error is blamed on the instability that magnifies it.
 _NEAR_INSTABILITY = 3.0
+# A default order is raised if the next one changes a static χ by more than this.
+_ORDER_TOL = 0.01
+# Of the continuation's first frequencies, wider lines are tried at every so many.
+_WIDER_AT_EVERY = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +49,11 @@ class RetardedReport:
 
     Over the `local` static χ: `uniform_dynamic` is the largest |χ(q = 0, ω ≠ 0)|, `uniform_plain` the same without
     `conserving`, and `most_negative` the least Im χ at ω > 0, or 0. `mesh_error` is the change with a shifted mesh,
-    over the largest |χ|. `stable` and the `enhancement` of the local χ at `leading_q` are those of Matsubara.
+    over the largest |χ|.
+
+    A peak below the frequency `resolved_above` is not resolved: it has the width of the lines. Above it,
+    `line_shape_error` is the largest change of χ with lines that are √2 wider, over the largest |χ| at that momentum.
+    A file may lack these two. `stable` and the `enhancement` of the local χ at `leading_q` are those of Matsubara.
     """
 
     leading_q: tuple[float, ...]
@@ -51,6 +67,8 @@ class RetardedReport:
     most_negative: float
     mesh_error: float
     unknowns: int
+    line_shape_error: float | None = None
+    resolved_above: float | None = None
 
     @property
     def error(self) -> float:
@@ -74,49 +92,92 @@ def _probes(mesh: Mesh, leading_q: tuple[float, ...]) -> Float[np.ndarray, "prob
     return mesh.momenta(points[points > 0] if points.any() else points)
 
 
-def checked(equation: RealEquation, impurity: ImpurityVertex, channel: str, steps: Steps) -> RetardedReport:
-    mesh, beta = equation.mesh, impurity.beta
-    reference = matsubara.solve(impurity, channel, _reference_mesh(mesh, impurity), 1, RESPONSE_TOL, steps)
-    assert reference.report is not None
-    q, bosons = _probes(reference.momenta, reference.report.leading_q), np.arange(COMPARED)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InstabilityWarning)
-        expected = np.asarray(reference(q, 2 * math.pi / beta * bosons[:, None])).real
-    local = np.array([float(impurity.rung(channel, boson)[0].local) for boson in bosons.tolist()])
+class Check:
+    """Solves an equation at the probes, for which the Matsubara χ is known."""
 
-    points, count = mesh.points_at(q), len(q)
-    opposite = points[:0] if mesh.lattice.is_real else mesh.points_at(-q)
-    on_the_mesh = equation.joint_weights(np.concatenate([[0], points, opposite]))
-    weights = [*on_the_mesh, *equation.joint_weights(points, MESH_SHIFT[: len(mesh.shape)])]
-    scale = np.maximum(np.abs(expected), _LEAST_SHARE * np.abs(local[:, None]))
+    def __init__(self, mesh: Mesh, impurity: ImpurityVertex, channel: str, steps: Steps) -> None:
+        self._mesh, self._beta, self._steps = mesh, impurity.beta, steps
+        reference = matsubara.solve(impurity, channel, _reference_mesh(mesh, impurity), 1, RESPONSE_TOL, steps)
+        assert reference.report is not None
+        self._reference = reference.report
+        self._q, bosons = _probes(reference.momenta, reference.report.leading_q), np.arange(COMPARED)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InstabilityWarning)
+            self._expected = np.asarray(reference(self._q, 2 * math.pi / self._beta * bosons[:, None])).real
+        local = np.array([float(impurity.rung(channel, boson)[0].local) for boson in bosons.tolist()])
+        self._local = float(local[0])
+        self._scale = np.maximum(np.abs(self._expected), _LEAST_SHARE * np.abs(local[:, None]))
 
-    def solved(axis: CheckedAxis, name: str = "susceptibility") -> Complex[np.ndarray, "omega points"]:
+    def with_enough_nodes(self, equation: RealEquation) -> RealEquation:
+        """At the first order that the next one confirms. Where Σ has a peak, the density channel cancels digits."""
+        weights = equation.joint_weights(self._mesh.points_at(self._q))
+
+        def static(order: int) -> Step:
+            own = equation if order == equation.settings.order else equation.with_order(order)
+            return {"susceptibility": own.solved(0.0, weights).susceptibility}
+
+        for order, finer in itertools.pairwise(ORDERS):
+            found, better = (own["susceptibility"] for own in self._steps.each("order", static, [order, finer]))
+            if np.abs((found - better) / self._scale[0]).max() <= _ORDER_TOL or not self._reference.stable:
+                return equation.with_order(order)
+        return equation.with_order(ORDERS[-1])
+
+    def _solved(
+        self, name: str, equation: RealEquation, weights: Weights, axis: CheckedAxis
+    ) -> dict[str, Complex[np.ndarray, "omega points"]]:
         def at(place: int) -> Step:
             return equation.solved(axis.frequency(place), weights)._asdict()
 
-        return np.stack([own[name] for own in steps.each("checking", at, axis.places.tolist(), side_by_side=True)])
+        found = self._steps.each(name, at, axis.places.tolist(), side_by_side=True)
+        return {kind: np.stack([own[kind] for own in found]) for kind in ("susceptibility", "plain")}
 
-    def symmetric(values: Complex[np.ndarray, "omega points"]) -> Complex[np.ndarray, "omega probes"]:
-        """The mean of q and -q."""
-        return (values[:, 1 : 1 + count] + values[:, -2 * count : -count]) / 2
+    def _line_shape_error(
+        self, equation: RealEquation, axis: CheckedAxis, values: Complex[np.ndarray, "omega probes"]
+    ) -> float:
+        is_first = np.isin(axis.places, CheckedAxis.up_to(equation.omega_max / 2, self._beta).places[::_WIDER_AT_EVERY])
+        is_compared = is_first & (axis.frequencies >= equation.settings.resolved_above)
+        if not is_compared.any():
+            return 0.0
+        wider = equation.with_wider_lines()
+        weights = wider.joint_weights(self._mesh.points_at(self._q))
+        found = self._solved("wider lines", wider, weights, axis._replace(places=axis.places[is_compared]))
+        return float((np.abs(found["susceptibility"] - values[is_compared]) / np.abs(values).max(axis=0)).max())
 
-    axis = CheckedAxis.up_to(equation.omega_max, beta).resolving(lambda own: symmetric(solved(own)), scale[1:])
-    values, plain = solved(axis), solved(axis, "plain")
-    at_q, shifted = values[:, 1 : 1 + count], values[:, -count:]
-    errors = np.abs(axis.continued(symmetric(values)) - expected) / scale
-    return RetardedReport(
-        leading_q=reference.report.leading_q,
-        stable=reference.report.stable,
-        enhancement=reference.report.leading_value / float(local[0]),
-        local=float(local[0]),
-        static_error=float(errors[0].max()),
-        continuation_error=float(errors[1:].max()),
-        uniform_dynamic=float(np.abs(values[1:, 0]).max() / local[0]),
-        uniform_plain=float(np.abs(plain[1:, 0]).max() / local[0]),
-        most_negative=float(min(values[1:, 1:-count].imag.min(), 0) / local[0]),
-        mesh_error=float(np.abs(shifted - at_q).max() / np.abs(at_q).max()),
-        unknowns=3 * len(equation.panels(equation.omega_max).nodes),
-    )
+    def report(self, equation: RealEquation) -> RetardedReport:
+        mesh, count = self._mesh, len(self._q)
+        # The columns are q = 0, the probes, their opposites if those differ, and the probes on a shifted mesh.
+        points = mesh.points_at(self._q)
+        opposite = points[:0] if mesh.lattice.is_real else mesh.points_at(-self._q)
+        on_the_mesh = equation.joint_weights(np.concatenate([[0], points, opposite]))
+        weights = [*on_the_mesh, *equation.joint_weights(points, MESH_SHIFT[: len(mesh.shape)])]
+        solved = functools.partial(self._solved, "checking", equation, weights)
+
+        def to_continue(axis: CheckedAxis) -> Complex[np.ndarray, "omega probes"]:
+            """The mean of q and -q. An elastic peak has no weight at iΩ ≠ 0."""
+            values = solved(axis)["susceptibility"]
+            mean = (values[:, 1 : 1 + count] + values[:, -2 * count : -count]) / 2
+            return np.where(axis.frequencies[:, None] < equation.elastic_below, mean.real, mean)
+
+        axis = CheckedAxis.up_to(equation.omega_max, self._beta).resolving(to_continue, self._scale[1:])
+        values, plain = solved(axis).values()
+        at_q, shifted = values[:, 1 : 1 + count], values[:, -count:]
+        errors = np.abs(axis.continued(to_continue(axis)) - self._expected) / self._scale
+        is_dynamic = axis.frequencies > equation.elastic_below
+        return RetardedReport(
+            leading_q=self._reference.leading_q,
+            stable=self._reference.stable,
+            enhancement=self._reference.leading_value / self._local,
+            local=self._local,
+            static_error=float(errors[0].max()),
+            continuation_error=float(errors[1:].max()),
+            uniform_dynamic=float(np.abs(values[is_dynamic, 0]).max() / self._local),
+            uniform_plain=float(np.abs(plain[is_dynamic, 0]).max() / self._local),
+            most_negative=float(min(values[1:, 1:-count].imag.min(), 0) / self._local),
+            mesh_error=float(np.abs(shifted - at_q).max() / np.abs(at_q).max()),
+            unknowns=3 * len(equation.panels(equation.omega_max).nodes),
+            line_shape_error=self._line_shape_error(equation, axis, at_q),
+            resolved_above=equation.settings.resolved_above,
+        )
 
 
 def _cause_and_remedy(report: RetardedReport, line_shape: str | None) -> str:

@@ -18,17 +18,16 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy.special
 from jaxtyping import Complex
 
 from jaxqtt.lattice.response.equation import Rung
 from jaxqtt.lattice.retarded.bubbles import LatticeBubble
-from jaxqtt.lattice.retarded.ladder import Legs, through
+from jaxqtt.lattice.retarded.ladder import Legs, closed, through
 from jaxqtt.lattice.retarded.lines import Lines
 from jaxqtt.lattice.retarded.panels import RealPanels
 from jaxqtt.threads import in_threads
 
-# The change of Σ by a classical field, without interaction.
-BARE_LEGS = np.array([[0], [1], [1]]) / math.sqrt(2)
 # Over γ: an elastic peak is exp(-ω²/γ²), and ends here. So many nodes integrate it, up to a share of that.
 ELASTIC_BELOW, _ELASTIC_NODES, _INTEGRATED_SHARE = 4.0, 10, 0.9
 
@@ -44,12 +43,18 @@ class Conservation:
         exact = np.stack([keldysh[0] - keldysh[1], z[0] - z[1], (z[0] - z[1]).conj()]) / (math.sqrt(2) * omega)
         self._quantum_gauge = np.stack([-keldysh[1], keldysh[0], z[0] - z[1].conj()]) / omega
         self._departure = self._integral(uniform.anomalous * exact)
+        self._rung, self._closed_at_zero = rung, closed(rung, uniform.dual, exact)
         defect = exact.ravel() - rung.right - np.asarray(rung.vertex) @ through(uniform.dual, exact).ravel()
         at_fermi_level = np.outer([1, 0, 0], (thermal[0] - thermal[1]) / omega)
         self.sources = np.stack([rung.right, defect, at_fermi_level.ravel()]).reshape(3, 3, -1)
 
     def _integral(self, values: Legs) -> Complex[np.ndarray, "*points"]:
         return (values @ self._weights).sum(axis=-1)
+
+    def closed_by_the_vertex(self, legs: Legs, bubbles: LatticeBubble) -> Complex[np.ndarray, " points"]:
+        """χ from corrected legs and ℓ′. What that leaves at q = 0 is a defect like the first, and goes the same way."""
+        share = self._integral(bubbles.anomalous * legs) / self._departure
+        return closed(self._rung, bubbles.dual, legs) - share * self._closed_at_zero
 
     def corrected(self, solutions: Complex[np.ndarray, "3 points 3 nodes"], bubbles: LatticeBubble) -> Legs:
         """From the solutions for the `sources`, by the formula of Sherman and Morrison."""
@@ -77,10 +82,15 @@ class InelasticDefect:
         peak = RealPanels(np.array([0, _INTEGRATED_SHARE * self._edge]), _ELASTIC_NODES, np.empty(0))
         at_edge, *in_peak = in_threads(uniform, [self._edge, *peak.nodes.tolist()])
         self._poles, self._residues = peak.nodes**2, 2 / math.pi * peak.weights * peak.nodes * np.imag(in_peak)
-        self._static = self(self._edge, at_edge).real
+        self._gamma, self._static = gamma, self._above_the_peak(self._edge, at_edge).real
+
+    def _above_the_peak(self, omega: float, uniform: complex) -> complex:
+        return uniform - self._residues @ (1 / (self._poles - omega**2))
 
     def __call__(self, omega: float, uniform: complex) -> complex:
-        """Below the gap it is real, and hardly changes within the peak."""
-        if omega < self._edge:
-            return self._static
-        return uniform - self._residues @ (1 / (self._poles - omega**2))
+        """Within the peak it hardly changes. By detailed balance the static χ is right as it is, so the static weight
+        of the defect belongs to the peak.
+        """
+        x = omega / self._gamma
+        peak = 1 + 1j * math.sqrt(math.pi) * x * scipy.special.wofz(x)
+        return (self._static if omega < self._edge else self._above_the_peak(omega, uniform)) - self._static * peak

@@ -34,6 +34,10 @@ class CheckedAxis(NamedTuple):
     def frequency(self, place: int) -> float:
         return math.pi / (2 * self.beta) * math.sinh(_STEP * place)
 
+    @property
+    def frequencies(self) -> Float[np.ndarray, " omega"]:
+        return np.array([self.frequency(place) for place in self.places.tolist()])
+
     def _integrals(self, values: Complex[np.ndarray, "omega points"]) -> Float[np.ndarray, "2 steps bosons points"]:
         """Over each step, by a spline and by a straight line."""
         u = _STEP * self.places

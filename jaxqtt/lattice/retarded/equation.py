@@ -1,5 +1,7 @@
 """The dual Bethe-Salpeter equation of one model at real frequencies, ready to be solved at any q and ω."""
 
+import copy
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -12,9 +14,9 @@ from jaxqtt.lattice.mesh import Mesh, Points
 from jaxqtt.lattice.response.equation import Rung
 from jaxqtt.lattice.retarded.band_pairs import LEAST_WIDTH, WIDEST, Hats
 from jaxqtt.lattice.retarded.bubbles import BubblesAt, LatticeBubble, Weights, joint_weights
-from jaxqtt.lattice.retarded.conservation import BARE_LEGS, ELASTIC_BELOW, Conservation, InelasticDefect
+from jaxqtt.lattice.retarded.conservation import ELASTIC_BELOW, Conservation, InelasticDefect
 from jaxqtt.lattice.retarded.keldysh_vertex import KeldyshVertex
-from jaxqtt.lattice.retarded.ladder import Legs, ladder_legs, through
+from jaxqtt.lattice.retarded.ladder import Blocks, Legs, closed, ladder_legs
 from jaxqtt.lattice.retarded.lines import Lines, LineTable
 from jaxqtt.lattice.retarded.panels import RealPanels
 from jaxqtt.lattice.retarded.settings import RealSettings
@@ -30,6 +32,10 @@ _FOR_SHARP_LINES = 0.6
 # Lines that are narrower than the first number of level spacings of the mesh get hats of the second.
 _RESOLVED_SPACINGS, _HAT_SPACINGS = 3.0, 4.0
 _MOST_HATS, _KEPT_FREQUENCIES = 2000, 64
+# The change of Σ by a classical field, without interaction.
+_BARE_LEGS = np.array([[0], [1], [1]]) / math.sqrt(2)
+# A local χ counts as suppressed below this share of its bubble.
+_SUPPRESSED = 0.25
 
 
 class Responses(NamedTuple):
@@ -63,14 +69,9 @@ def _hats(lines: Lines, mesh: Mesh, resolution: float | None) -> tuple[Hats, flo
     return hats, resolution
 
 
-def _density(panels: RealPanels, bubbles: LatticeBubble, legs: Legs) -> Complex[np.ndarray, " points"]:
+def _density(panels: RealPanels, bubble: Blocks, legs: Legs = _BARE_LEGS) -> Complex[np.ndarray, " points"]:
     """χ from a change of Σ, as G[22] of the change of G."""
-    return -((bubbles.whole[:, 2] * legs) @ panels.weights).sum(axis=1) / (math.sqrt(2) * 2j * math.pi)
-
-
-def _closed_by_the_vertex(rung: Rung, bubbles: LatticeBubble, legs: Legs) -> Complex[np.ndarray, " points"]:
-    """χ from the same, as the impurity's own and what the lattice adds."""
-    return np.asarray(rung.local - through(bubbles.dual, legs).reshape(len(legs), -1) @ rung.left)
+    return -((bubble[:, 2] * legs) @ panels.weights).sum(axis=1) / (math.sqrt(2) * 2j * math.pi)
 
 
 class RealEquation:
@@ -87,7 +88,7 @@ class RealEquation:
         uniform = self._on_hats(np.zeros(1, int), None)[0]
         self._table = LineTable(self._lines, self._hats, uniform.sum(axis=0), 2 * self.omega_max)
         self._uniform = self._table.basis.T @ uniform @ self._table.basis
-        self._channel, self._is_free = channel, is_free
+        self._channel, self._energy, self._is_free = channel, energy, is_free
         self._rungs: dict[float, Rung] = {}
 
     @functools.cached_property
@@ -95,6 +96,17 @@ class RealEquation:
         assert self.settings.accuracy is not None
         lines = self._lines
         return KeldyshVertex(lines.psfs, self._channel, lines.broadening, self.settings.accuracy, not lines.have_a_gap)
+
+    def with_order(self, order: int) -> "RealEquation":
+        """It shares the tables that this one has made so far."""
+        other = copy.copy(self)
+        other.settings, other._rungs = dataclasses.replace(self.settings, order=order), {}
+        vars(other).pop("_inelastic_defect", None)
+        return other
+
+    def with_wider_lines(self) -> "RealEquation":
+        settings = dataclasses.replace(self.settings.with_wider_lines(), resolution=self.resolution)
+        return RealEquation(self._lines.psfs, self._channel, self.mesh, settings, self._energy, self._is_free)
 
     def _on_hats(self, points: Points, shift: tuple[float, ...] | None) -> list[Float[np.ndarray, "hats hats"]]:
         size = 8 * len(points) * len(self._hats.energies) ** 2
@@ -123,7 +135,7 @@ class RealEquation:
     def _plain(self, omega: float, panels: RealPanels, bubbles: LatticeBubble) -> Complex[np.ndarray, " points"]:
         rung = self._rung(omega, panels)
         (legs,) = ladder_legs(np.asarray(rung.vertex), bubbles.dual, np.reshape(rung.right, (1, 3, -1)))
-        return _closed_by_the_vertex(rung, bubbles, legs)
+        return closed(rung, bubbles.dual, legs)
 
     @functools.cached_property
     def _inelastic_defect(self) -> InelasticDefect:
@@ -132,6 +144,17 @@ class RealEquation:
             return self._plain(omega, panels, self._bubbles(omega, panels, [])).item()
 
         return InelasticDefect(uniform, float(self._lines.broadening.widths[0]))
+
+    @functools.cached_property
+    def _is_suppressed(self) -> bool:
+        """As the density is near a Mott transition. It then cancels most of the bubble, whose errors it would magnify,
+        and is better built on the impurity's own χ. Otherwise not, since that carries the logarithmic broadening.
+        """
+        omega = _STATIC / self._lines.beta
+        panels = self.panels(omega)
+        uniform = self._bubbles(omega, panels, [])
+        local_bubble = _density(panels, uniform.whole - uniform.dual).real.item()
+        return bool(self._rung(omega, panels).local.real < _SUPPRESSED * local_bubble)
 
     @property
     def elastic_below(self) -> float:
@@ -144,7 +167,7 @@ class RealEquation:
         panels = self.panels(omega)
         with_uniform = self._bubbles(omega, panels, weights)
         uniform, bubbles = (LatticeBubble(*(own[part] for own in with_uniform)) for part in (0, slice(1, None)))
-        bare = _density(panels, bubbles, BARE_LEGS)
+        bare = _density(panels, bubbles.whole)
         if self._is_free:
             return Responses(bare, bare, bare)
         if not self.settings.conserving:
@@ -156,5 +179,9 @@ class RealEquation:
         rung = self._rung(omega, panels)
         conservation = Conservation(rung, self._lines, omega, panels, uniform)
         solutions = ladder_legs(np.asarray(rung.vertex), bubbles.dual, conservation.sources)
-        conserving = _density(panels, bubbles, conservation.corrected(solutions, bubbles))
-        return Responses(conserving, bare, _closed_by_the_vertex(rung, bubbles, solutions[0]))
+        legs = conservation.corrected(solutions, bubbles)
+        if self._is_suppressed:
+            conserving = conservation.closed_by_the_vertex(legs, bubbles)
+        else:
+            conserving = _density(panels, bubbles.whole, legs)
+        return Responses(conserving, bare, closed(rung, bubbles.dual, solutions[0]))

@@ -11,6 +11,8 @@ import numpy as np
 from jaxtyping import Complex
 from scipy.sparse.linalg import LinearOperator, gmres
 
+from jaxqtt.lattice.response.equation import Rung
+
 Legs = Complex[np.ndarray, "*points 3 nodes"]
 Blocks = Complex[np.ndarray, "*points 3 3 nodes"]
 _RESIDUAL, _MOST_STEPS = 1e-7, 40
@@ -21,6 +23,11 @@ def through(bubble: Blocks, legs: Legs) -> Legs:
     return sum(
         (bubble[..., pair, :] * legs[..., None, pair, :] for pair in range(1, 3)), bubble[..., 0, :] * legs[..., :1, :]
     )
+
+
+def closed(rung: Rung, bubble: Blocks, legs: Legs) -> Complex[np.ndarray, "*points"]:
+    """χ_q: the impurity's own, and what the dual bubble adds."""
+    return np.asarray(rung.local - through(bubble, legs).reshape(*legs.shape[:-2], -1) @ rung.left)
 
 
 def _factorised(vertex: Complex[np.ndarray, "3*nodes 3*nodes"], bubble: Blocks, sources: Legs) -> Legs:

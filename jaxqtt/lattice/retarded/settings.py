@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from jaxqtt.description import Facts
 from jaxqtt.errors import InputError, require_integer, require_positive, require_tolerance
-from jaxqtt.kernels.keldysh import Keldysh
+from jaxqtt.kernels.keldysh import MAX_SIGMA, Keldysh
+from jaxqtt.kernels.line_shape import has_pole_in_self_energy
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.vertices.constructors import completed_by
 
@@ -20,12 +21,19 @@ _GAMMA = 0.5
 _SIGMA, _LEAST_SIGMA, _SIGMA_OF_LEVELS = 0.72, 0.4, 0.5
 # The box over the energies of the impurity.
 _BOX = 4.0
-_ORDER, _MOST_PANELS = 8, 40
+# In a Mott insulator: γ over T, and σ over that of a metal. Correlators take no correction from the estimators, but their
+# tables are cheap enough for narrow lines.
+_GAMMA_IN_A_GAP, _SIGMA_IN_A_GAP = 0.2, 0.6
+# The default order is the first of these that the next one confirms.
+ORDERS = (8, 12, 16)
+_MOST_PANELS = 40
 # Errors of a table oscillate, and the integrals over ν leave a tenth of them or less.
-_ACCURACY = 2e-2
+_ACCURACY, _ACCURACY_OF_AN_ERROR = 2e-2, 0.1
 # The first panel ends at this many γ, or at this many T.
 _FIRST_PANEL = {"fermi": 6.0, "lorentzian": 2.0, "gaussian": 3.0, "thermal": 3.0}
 _THERMAL_PANEL = 3.0
+# Over γ. The paper's line shapes give a boson four times that width.
+_PEAK_REACH = {"fermi": 16.0, "lorentzian": 12.0, "gaussian": 8.0, "thermal": 2.0}
 # A panel is at most this many σ long in the logarithm, which resolves the peaks of Σ beside the Hubbard bands. Beyond
 # the spectra too, it ends at most so much further out than it begins.
 _PANEL_OVER_SIGMA, _GROWTH = 1.4, 3.0
@@ -51,7 +59,7 @@ class RealSettings:
         checked = Keldysh(1, 1.0 if self.omega_max is None else self.omega_max, **self._broadening)
         object.__setattr__(self, "line_shape", self.line_shape and checked.line_shape)
         require_positive("resolution", 1.0 if self.resolution is None else self.resolution)
-        require_integer("order", _ORDER if self.order is None else self.order, 2, 16)
+        require_integer("order", ORDERS[0] if self.order is None else self.order, 2, ORDERS[-1])
         require_tolerance("accuracy", _ACCURACY if self.accuracy is None else self.accuracy)
         if not isinstance(self.conserving, bool):
             raise InputError(f"conserving must be true or false; got {self.conserving!r}")
@@ -69,13 +77,27 @@ class RealSettings:
         """But for the resolution, which follows from the lines. `energy` is that of the impurity."""
         is_band = psfs.bath is not None and not psfs.bath.is_discrete and psfs.sigma is not None
         sigma = max(_LEAST_SIGMA, round(_SIGMA * float(psfs.sigma or 0), 2)) if is_band else _SIGMA_OF_LEVELS
-        own = self.filled(sigma=sigma, omega_max=max(_BOX * energy, reach), order=_ORDER, accuracy=_ACCURACY)
+        own = self.filled(omega_max=max(_BOX * energy, reach), order=ORDERS[0], accuracy=_ACCURACY)
         # The poles of a discrete bath take γ as their width, which would not be in balance.
-        if self.line_shape == "thermal" or (self.line_shape is None and self.gamma is None and is_band):
-            thermal = own.filled(line_shape="thermal")
-            chosen = completed_by(psfs, thermal.formalism)
-            return thermal.filled(gamma=chosen.gamma, correction=chosen.correction)
-        return own.filled(line_shape="fermi", gamma=_GAMMA / float(psfs.beta))
+        if self.line_shape != "thermal" and not (self.line_shape is None and self.gamma is None and is_band):
+            return own.filled(sigma=sigma, line_shape="fermi", gamma=_GAMMA / float(psfs.beta))
+        own = own.filled(line_shape="thermal")
+        chosen = completed_by(psfs, own.filled(sigma=sigma).formalism)
+        if self.gamma is None and is_band and has_pole_in_self_energy(psfs, chosen):
+            return own.filled(sigma=_SIGMA_IN_A_GAP * sigma, gamma=_GAMMA_IN_A_GAP / float(psfs.beta), correction=0.0)
+        return own.filled(sigma=sigma, gamma=chosen.gamma, correction=chosen.correction)
+
+    def with_wider_lines(self) -> "RealSettings":
+        """The bias of a line grows as the square of its width, so the change with these is the bias of the present."""
+        assert self.gamma is not None and self.sigma is not None and self.accuracy is not None
+        wider = {"gamma": math.sqrt(2) * self.gamma, "sigma": min(math.sqrt(2) * self.sigma, MAX_SIGMA)}
+        return dataclasses.replace(self, **wider, accuracy=max(self.accuracy, _ACCURACY_OF_AN_ERROR))  # type: ignore[arg-type]
+
+    @property
+    def resolved_above(self) -> float:
+        """An elastic peak reaches this far in Im χ, and so does any that is narrower than the lines."""
+        assert self.gamma is not None and self.line_shape is not None
+        return _PEAK_REACH[self.line_shape] * self.gamma
 
     def filled(self, **chosen: object) -> "RealSettings":
         """With these in place of None."""

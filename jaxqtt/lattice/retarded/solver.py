@@ -11,7 +11,7 @@ from jaxqtt.lattice.mesh import Mesh, sizes_for_width
 from jaxqtt.lattice.response.crossing import SPIN_CHANNELS
 from jaxqtt.lattice.response.impurity_vertex import ImpurityVertex, require_impurity
 from jaxqtt.lattice.response.solver import MeshSizes, given_mesh
-from jaxqtt.lattice.retarded.check import checked
+from jaxqtt.lattice.retarded.check import Check
 from jaxqtt.lattice.retarded.equation import FINEST_HAT, RealEquation
 from jaxqtt.lattice.retarded.lines import Lines
 from jaxqtt.lattice.retarded.result import RetardedSusceptibility
@@ -40,17 +40,21 @@ def solve(
 ) -> RetardedSusceptibility:
     """It does not warn. A default box holds the frequencies up to `reach`."""
     impurity = ImpurityVertex(psfs, None, None)
+    has_default_order = settings.order is None
     settings = settings.completed(psfs, impurity.energy, reach)
     if mesh is None:
         width = Lines(psfs, settings.formalism).width_at_fermi_level
         mesh = _default_mesh(lattice, max(width, FINEST_HAT / impurity.beta))
     equation = RealEquation(psfs, channel, mesh, settings, impurity.energy, impurity.is_free)
+    check = Check(mesh, impurity, channel, steps)
+    if has_default_order:
+        equation = check.with_enough_nodes(equation)
     return RetardedSusceptibility(
         channel=channel,
         momenta=mesh,
         parameters=impurity.parameters,
-        settings=dataclasses.replace(settings, resolution=equation.resolution),
-        report=checked(equation, impurity, channel, steps),
+        settings=dataclasses.replace(equation.settings, resolution=equation.resolution),
+        report=check.report(equation),
         equation=equation,
     )
 
@@ -75,8 +79,8 @@ def retarded_susceptibility(
     """The "magnetic" or "density" χ(q, ω) at real frequencies, from the Keldysh vertex, with no analytic continuation.
 
     It is checked against `lattice_susceptibility`, and warns if they differ by more than 10 %. The broadening is that
-    of `Keldysh`, and its `line_shape` is "thermal". It is "fermi" beside a given `gamma`, and with `gamma` = T/2 in a
-    Mott insulator or for a bath of a few levels.
+    of `Keldysh`, and its `line_shape` is "thermal". It is "fermi" beside a given `gamma`, and with `gamma` = T/2 for a
+    bath of a few levels. The report also says how well line shapes are known.
 
     What is not given follows from the model: the `mesh` from the width of the lines, `sigma` from the NRG's shifts, the
     box `omega_max` as four times the impurity's energies, and the `resolution` of the band at the Fermi level from T. A
