@@ -16,7 +16,7 @@ def unchecked(
     psfs: jq.PSFs, lattice: jq.Lattice, channel: str, mesh: int, q: np.ndarray, omega: list[float], **options: object
 ) -> np.ndarray:
     """Our χ without its report, which costs more than a few frequencies do."""
-    momenta, settings = Mesh.of(lattice, mesh), RealSettings(**options).completed(psfs, _ENERGY, 0.0)
+    momenta, settings = Mesh.of(lattice, mesh), RealSettings(**options).completed(psfs, channel, _ENERGY, 0.0)
     equation = RealEquation(psfs, channel, momenta, settings, _ENERGY, is_free=False)
     weights = equation.joint_weights(momenta.points_at(q))
     return np.array([equation.solved(own, weights).susceptibility for own in omega]).T

@@ -11,4 +11,4 @@ Frequencies: TypeAlias = Real[Array, "*_points"]
 Values: TypeAlias = Inexact[Array, "*_points"]
 KernelValues: TypeAlias = Inexact[Array, "*_points _energies"]
 # For each leg, the unit vector that picks its Keldysh index. In Matsubara there is one index.
-Selectors: TypeAlias = Float[Array, "_legs _indices"]
+Selectors: TypeAlias = Float[Array, "_legs *_points _indices"]

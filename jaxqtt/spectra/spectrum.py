@@ -98,7 +98,7 @@ class Spectrum(Module):
         return tuple(map(len, self.axes))
 
     def is_reverse_of(self, other: "Spectrum") -> bool:
-        """Whether two binned, concrete spectra are equal but for the order of their axes, as those of conjugate tuples are."""
+        """Whether two binned spectra are equal but for the order of their axes, as those of conjugate tuples are."""
         binned = self.indices is None and other.indices is None
         return binned and self.axes == other.axes[::-1] and np.array_equal(self.weights, other.weights.T)
 

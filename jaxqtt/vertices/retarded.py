@@ -32,7 +32,7 @@ def retarded_self_energy(
     """Σ^R at real frequencies, with its Hartree term. `gamma` and `sigma` are those of `Keldysh`.
 
     This is the symmetric estimator of Kugler (Phys. Rev. B 105, 245132), whose imaginary part cannot turn positive.
-    `self_energy` in Keldysh is the one that dresses the vertex. With the paper's line shapes it is three times as broad.
+    `self_energy` in Keldysh is the one that dresses the vertex, and with the paper's lines three times as broad.
     """
     return _as_array(causal_estimator(psfs, broadening(psfs, gamma, sigma))(omega))
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.special
+from dense import relative_error
 from dense_lattice import momenta, ring_of_two_energies
 from hypothesis import given
 from hypothesis import strategies as st
@@ -18,7 +19,8 @@ from benchmarks.dense_retarded import dense_retarded, lindhard, unchecked
 from jaxqtt.cli.main import run
 from jaxqtt.lattice.retarded.band_pairs import Hats
 from jaxqtt.lattice.retarded.continuation import CheckedAxis
-from jaxqtt.lattice.retarded.panels import RealPanels
+from jaxqtt.lattice.retarded.ladder import ladder_legs
+from jaxqtt.lattice.retarded.panels import RealPanels, RidgeIntegrals
 from jaxqtt.lattice.retarded.settings import RealSettings
 from jaxqtt.solving.nrg.problem import Problem
 from jaxqtt.solving.nrg.propagators import solve_propagators
@@ -48,6 +50,11 @@ def weak_impurity(U):
 @pytest.fixture(scope="module")
 def free():
     return jq.retarded_susceptibility(weak_impurity(0.0), SQUARE, mesh=512)
+
+
+@pytest.fixture(scope="module")
+def mott():
+    return jq.solve_dmft(SQUARE, U=16, beta=2, keep=100).psfs(keep=100, per_decade=6)
 
 
 @pytest.mark.slow
@@ -120,12 +127,60 @@ def test_local_moments_near_an_instability_keep_their_static_susceptibility():
     assert chi.report.enhancement > 7 and chi.report.error < 0.05 and chi.report.most_negative > -0.01
 
 
-def test_the_line_shape_is_thermal_but_for_a_given_width_or_a_gap():
+@pytest.mark.slow
+def test_lines_that_are_too_wide_pass_the_continuation_but_not_the_error_of_line_shapes():
+    psfs = jq.solve_dmft(SQUARE, U=4, beta=1 / 0.3, keep=100).psfs(keep=100, per_decade=4)
+    usual, wide = (jq.retarded_susceptibility(psfs, SQUARE, mesh=64, sigma=sigma, order=8) for sigma in (0.5, 0.8))
+    omega = np.linspace(usual.report.resolved_above, 8, 8)
+    sharp, smeared = usual(Q[:, None], omega), wide(Q[:, None], omega)
+    change = (np.abs(sharp - smeared).max(axis=1) / np.abs(usual(Q, 0.0))).max()
+    assert wide.report.line_shape_error > max(change, 1.3 * usual.report.line_shape_error) and wide.report.error < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("channel", "allowed"), [("magnetic", 0.05), ("density", 0.1)])
+def test_a_mott_insulator_keeps_its_moments_and_its_gap(mott, channel, allowed):
+    """The paper's broadening loses all of the magnetic χ. The density vanishes as q², and has no weight in the gap."""
+    chi = jq.retarded_susceptibility(mott, SQUARE, channel, mesh=32)
+    assert chi.report.error < allowed and chi.settings.line_shape == "thermal"
+    assert chi(Q, 0.0).real == pytest.approx(np.asarray(jq.lattice_susceptibility(mott, SQUARE, channel)(Q)), rel=0.05)
+    losses = chi(Q[1], [0.1, 2.0, 4.0, 16.0]).imag
+    assert losses.min() > -0.01 * losses.max() and losses.argmax() == (0 if channel == "magnetic" else 3)
+
+
+def test_the_line_shape_is_thermal_but_for_a_given_width_and_narrow_in_a_gap():
     def chosen(delta, **given):
         psfs = solve_propagators(Problem(4.0, -2.0, 4.0, jq.Bath.semicircle(delta), keep=100)).spectra
-        return RealSettings(**given).completed(psfs, 4.0, 0.0).line_shape
+        settings = RealSettings(**given).completed(psfs, "magnetic", 4.0, 0.0)
+        return settings.line_shape, settings.gamma
 
-    assert (chosen(1.0), chosen(1.0, gamma=0.1), chosen(0.003)) == ("thermal", "fermi", "fermi")
+    assert chosen(1.0) == ("thermal", 0.375) and chosen(0.003) == ("thermal", 0.05)
+    assert chosen(1.0, gamma=0.1) == ("fermi", 0.1)
+
+
+@given(st.integers(0, 100), st.sampled_from([0.02, 3.0]))
+def test_the_ladder_equals_a_dense_solution_also_where_its_iteration_stalls(seed, strength):
+    def random(*shape):
+        return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+    rng = np.random.default_rng(seed)
+    vertex, bubbles, sources = strength * random(60, 60), random(4, 3, 3, 20), random(2, 3, 20) * [[[1]], [[1e-8]]]
+    for legs, bubble in zip(ladder_legs(vertex, bubbles, sources).swapaxes(0, 1), bubbles):
+        loop = vertex @ np.block([[np.diag(entry) for entry in row] for row in bubble])
+        exact = np.linalg.solve(np.eye(60) - loop, sources.reshape(2, -1).T).T
+        assert max(map(relative_error, legs.reshape(2, -1), exact)) < 1e-5
+
+
+@given(st.floats(0, 5))
+def test_a_ridge_between_the_nodes_is_integrated(omega):
+    panels = RealPanels.of_real_loop(omega, np.append(0, 0.03 * 2.0 ** np.arange(9)), 8)
+    integrals = RidgeIntegrals(panels, panels.nodes[:, None])
+    ridge = 0.02 / ((integrals.rows - integrals.columns) ** 2 + 0.02**2)
+    found = integrals(ridge[:, None] + 0j)[..., 0] @ panels.nodes
+    first, last = (edge - panels.nodes for edge in panels.edges[[0, -1]])
+    weight = np.arctan(last / 0.02) - np.arctan(first / 0.02)
+    exact = panels.nodes * weight + 0.01 * np.log((last**2 + 0.02**2) / (first**2 + 0.02**2))
+    assert relative_error(found, exact) < 1e-4
 
 
 @pytest.mark.slow

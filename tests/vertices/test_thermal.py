@@ -8,11 +8,13 @@ import pytest
 from dense import relative_error
 from hypothesis import given
 from hypothesis import strategies as st
-from models import leg_frequencies
+from models import DATA, leg_frequencies
 
 import jaxqtt as jq
 from jaxqtt.kernels.thermal import Thermal
 from jaxqtt.vertices.symmetry import LEG_SYMMETRIES, obeys
+from jaxqtt.vertices.table.components import joint_tables
+from jaxqtt.vertices.table.region import Request
 
 FOUR = ("F1", "F1dag", "F3", "F3dag")
 KERNELS = [(0.5, 0.0), (1.5, 1.0)]
@@ -166,6 +168,74 @@ def test_a_table_meets_the_defining_sums_and_keeps_the_symmetries(binned):
     assert full.table is not None and relative_error(full.evaluate(points), full.reference(points)) < 3e-4
     papers = jq.vertex(binned, jq.Keldysh(5, 2.0, sigma=0.5), **options)
     assert [obeys(full.rule, own) for own in LEG_SYMMETRIES] == [obeys(papers.rule, own) for own in LEG_SYMMETRIES]
+
+
+@pytest.fixture(scope="module")
+def metal():
+    return jq.nrg_psfs(U=0.5, beta=10.0, bath=jq.Bath.flat(0.1), keep=60, per_decade=3)
+
+
+def line_shape(psfs, **options):
+    return jq.correlator(psfs, jq.Keldysh(3, 1.0, **options)).parameters["line_shape"]
+
+
+@pytest.mark.slow
+def test_nrg_spectra_keep_detailed_balance_by_default_also_under_jit(metal):
+    nu = np.linspace(-1, 1, 41)
+
+    def green(psfs):
+        return jq.correlator(psfs, jq.Keldysh(3, 1.0))(nu)
+
+    found = np.asarray(green(metal))
+    assert relative_error(found[:, 1, 1], 2j * np.tanh(10.0 * nu / 2) * found[:, 1, 0].imag) < 0.03
+    assert relative_error(jax.jit(green)(metal), found) < 1e-3
+    assert jq.retarded_self_energy(metal, nu).imag.max() < 0 and jq.spectral_function(metal, nu).min() > 0
+
+
+@pytest.mark.slow
+def test_the_papers_scheme_stays_where_a_width_is_given_or_stored(metal, tmp_path):
+    jq.save_psfs(path := tmp_path / "psfs.h5", metal)
+    assert line_shape(jq.load_psfs(path)) == "thermal" and jq.load_psfs(path).thermal == metal.thermal
+    for options in ({"gamma": 0.1}, {"sigma": 0.0}, {"k1_widths": (2, 2)}, {"line_shape": "fermi"}):
+        assert line_shape(metal, **options) == "fermi"
+    for psfs in (metal.replace(gamma=0.1), jq.load_psfs(path, gamma=0.1), jq.load_psfs(DATA / "psfs-v2.h5")):
+        assert line_shape(psfs, sigma=0.5) == "fermi"
+    assert jq.correlator(metal, jq.Keldysh(3, 1.0, line_shape="fermi")).parameters["gamma"] == 0.1
+    assert jq.stack([metal, metal]).thermal == metal.thermal
+    with pytest.raises(jq.InputError, match="differ in their default broadening; give line_shape"):
+        jax.vmap(lambda psfs: jq.retarded_self_energy(psfs, 0.0))(jq.stack([metal, metal.replace(gamma=0.1)]))
+
+
+@pytest.mark.slow
+def test_a_munrg_folder_takes_the_thermal_line_shape_when_asked(binned, tmp_path):
+    jq.save_psfs(tmp_path / "folder", binned.replace(gamma=0.2, sigma=0.5), format="munrg")
+    folder, formalism = jq.load_psfs(tmp_path / "folder"), jq.Keldysh(3, 1.0, sigma=0.5, line_shape="thermal")
+    found, exact = (jq.vertex(own, formalism, spin="updown")(0.1, 0.3, -0.2) for own in (folder, binned))
+    assert relative_error(found, exact) < 1e-9 and line_shape(folder) == "fermi"
+    assert fluctuation_dissipation_error(folder, formalism) < 0.03
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_a_traced_table_meets_the_defining_sums(binned):
+    formalism, points = thermal(binned, bits=4, sigma=0.6), np.random.default_rng(3).integers(0, 16, (12, 3))
+
+    def core(psfs):
+        return jq.vertex(psfs, formalism, spin="updown", component="2121", accuracy=1e-3)
+
+    found = jax.jit(lambda psfs: core(psfs).tabulated().evaluate(points))(binned)
+    assert relative_error(found, core(binned).reference(points)) < 2e-3
+
+
+@pytest.mark.slow
+def test_components_side_by_side_meet_their_defining_sums(metal):
+    full = jq.vertex(metal, jq.Keldysh(3, 1.0), part="full", channel="t", spin="updown")
+    names, legs = ["1221", "1122", "2211", "2121", "1211"], np.array(full.legs)
+    tables = joint_tables(full.with_component(names[0]).four_point, {"all": names}, legs, Request(2e-3, 1.0, False))
+    points = np.random.default_rng(4).uniform(-1, 1, (20, 3)) ** 3 @ legs.T
+    for name, found in zip(names, sum(table(points) for table in tables.values()).T):
+        own = full.with_component(name)
+        assert relative_error(found + own.four_point.constant(), own.at_leg_frequencies(list(points.T))) < 2e-3
 
 
 def test_a_vertex_follows_a_change_of_width(atom):

@@ -75,18 +75,29 @@ def _density(panels: RealPanels, bubble: Blocks, legs: Legs = _BARE_LEGS) -> Com
 
 
 class RealEquation:
-    """`settings` are complete, and `energy` is that of the impurity. Without interaction there is no vertex."""
+    """`settings` are complete, and `energy` is that of the impurity. Without interaction there is no vertex.
+
+    An equation that `has_gap` takes the form for Mott insulators. By default the lines decide that.
+    """
 
     def __init__(
-        self, psfs: PSFs, channel: str, mesh: Mesh, settings: RealSettings, energy: float, is_free: bool
+        self,
+        psfs: PSFs,
+        channel: str,
+        mesh: Mesh,
+        settings: RealSettings,
+        energy: float,
+        is_free: bool,
+        has_gap: bool | None = None,
     ) -> None:
         assert settings.omega_max is not None
         self.mesh, self.settings, self.omega_max = mesh, settings, settings.omega_max
         self._lines = Lines(psfs, settings.formalism)
+        self.has_gap = self._lines.have_a_gap(channel) if has_gap is None else has_gap
         self._distances = settings.distances(self._lines.beta, energy)
         self._hats, self.resolution = _hats(self._lines, mesh, settings.resolution)
         uniform = self._on_hats(np.zeros(1, int), None)[0]
-        self._table = LineTable(self._lines, self._hats, uniform.sum(axis=0), 2 * self.omega_max)
+        self._table = LineTable(self._lines, self._hats, uniform.sum(axis=0), 2 * self.omega_max, self.has_gap)
         self._uniform = self._table.basis.T @ uniform @ self._table.basis
         self._channel, self._energy, self._is_free = channel, energy, is_free
         self._rungs: dict[float, Rung] = {}
@@ -95,7 +106,7 @@ class RealEquation:
     def _vertex(self) -> KeldyshVertex:
         assert self.settings.accuracy is not None
         lines = self._lines
-        return KeldyshVertex(lines.psfs, self._channel, lines.broadening, self.settings.accuracy, not lines.have_a_gap)
+        return KeldyshVertex(lines.psfs, self._channel, lines.broadening, self.settings.accuracy, not self.has_gap)
 
     def with_order(self, order: int) -> "RealEquation":
         """It shares the tables that this one has made so far."""
@@ -106,7 +117,9 @@ class RealEquation:
 
     def with_wider_lines(self) -> "RealEquation":
         settings = dataclasses.replace(self.settings.with_wider_lines(), resolution=self.resolution)
-        return RealEquation(self._lines.psfs, self._channel, self.mesh, settings, self._energy, self._is_free)
+        return RealEquation(
+            self._lines.psfs, self._channel, self.mesh, settings, self._energy, self._is_free, self.has_gap
+        )
 
     def _on_hats(self, points: Points, shift: tuple[float, ...] | None) -> list[Float[np.ndarray, "hats hats"]]:
         size = 8 * len(points) * len(self._hats.energies) ** 2
@@ -159,7 +172,7 @@ class RealEquation:
     @property
     def elastic_below(self) -> float:
         """In an insulator, all weight below this frequency stands for a peak at ω = 0. Else it is 0."""
-        return ELASTIC_BELOW * float(self._lines.broadening.widths[0]) * self._lines.have_a_gap
+        return ELASTIC_BELOW * float(self._lines.broadening.widths[0]) * self.has_gap
 
     def solved(self, omega: float, weights: Weights) -> Responses:
         """At one ω from 0 to `omega_max`, for the momenta of these weights."""
@@ -173,7 +186,7 @@ class RealEquation:
         if not self.settings.conserving:
             plain = self._plain(omega, panels, bubbles)
             return Responses(plain, bare, plain)
-        if self._lines.have_a_gap:
+        if self.has_gap:
             plain = self._plain(omega, panels, with_uniform)
             return Responses(plain[1:] - self._inelastic_defect(omega, plain[0]), bare, plain[1:])
         rung = self._rung(omega, panels)

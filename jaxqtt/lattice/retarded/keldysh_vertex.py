@@ -58,11 +58,10 @@ class KeldyshVertex:
     def __init__(self, psfs: PSFs, channel: str, formalism: Keldysh, accuracy: float, is_amputated: bool) -> None:
         self._factors, self._bare = SPIN_CHANNELS[channel], bare_sign(channel) * float(psfs.U or 0)
         self._is_amputated = is_amputated
-        options = {"channel": "t", "spin": "updown", "accuracy": accuracy}
+        frame = vertex(psfs, formalism, part="full" if is_amputated else "bare", channel="t", spin="updown")
         if is_amputated:
-            self._parts = self._four_legs = vertex(psfs, formalism, part="full", **options)
+            self._parts = self._four_legs = frame
         else:
-            frame = vertex(psfs, formalism, part="bare", **options)
             correlators = correlators_of_the_parts(psfs, frame.formalism, "updown")
             self._parts = dataclasses.replace(frame, rule=correlators)
             self._four_legs = dataclasses.replace(frame, rule=Estimator(correlators.pieces[-1:]))
@@ -108,9 +107,8 @@ class KeldyshVertex:
         """ℓ or ℓ′. A pair of legs that is merged has the same value at both terms of e, or of o."""
         values = self._asymptotic(part, components, omega, nu)
         if self._is_amputated:
-            values = (
-                values + self._asymptotic("k1{}", components, omega, nu[:1]) + self._bare_vertex(components)[:, None]
-            )
+            k1 = self._asymptotic("k1{}", components, omega, nu[:1])
+            values = values + k1 + self._bare_vertex(components)[:, None]
         return math.sqrt(2) * values / self._bare
 
     def _bare_vertex(self, components: Sequence[str]) -> Float[np.ndarray, " components"]:

@@ -1,8 +1,8 @@
 """The ladder `ℓ_q = ℓ + F Π_q ℓ_q` at one real ω, for many momenta together.
 
 The dual bubble lacks its local part, so F Π_q is small but for a few eigenvalues, and GMRES takes about ten steps. Each
-is one product of F with the legs of all momenta, which costs far less than to factorise a matrix for each. That remains for
-the frequencies at which GMRES stalls, as it does in the density channel near a Mott transition.
+is one product of F with the legs of all momenta, which costs far less than to factorise a matrix for each. That is left
+for the frequencies at which GMRES stalls, as it does in the density channel near a Mott transition.
 """
 
 import math

@@ -17,6 +17,9 @@ _SAMPLES = 2001
 # A fine panel is this many times as wide as the structure of a line there. So many nodes then interpolate it to 1e-6.
 _FINE_WIDTH, _ORDER = 1.5, 12
 _BASIS_ERROR = 3e-5
+# Over U. From this peak of Im Σ on, correlators do better than vertices. The channel without moments needs its
+# conservation for longer.
+_HIGHEST_PEAK_WITH_MOMENTS, _HIGHEST_PEAK = 1.0, 4.0
 
 Values = Complex[np.ndarray, " points"]
 # Of a function of the band's energy, for each frequency.
@@ -33,8 +36,6 @@ class Lines:
         self.psfs, self.broadening, self.beta = psfs, completed_by(psfs, broadening), float(psfs.beta)
         self._bath, self._width = psfs.bath, float(self.broadening.widths[0]) * psfs.bath.is_discrete
         self._self_energy = causal_estimator(psfs, self.broadening)
-        # A Mott gap, in which Σ has a pole. The paper's line shapes widen that.
-        self.have_a_gap = self.broadening.line_shape == "thermal" and has_pole_in_self_energy(psfs, self.broadening)
 
     def shifted(self, x: Float[np.ndarray, " points"]) -> Values:
         """`x - level - Σ^R`, so that `G^R(k, x) = 1 / (shifted - ε + <ε>)`."""
@@ -49,14 +50,31 @@ class Lines:
     def width_at_fermi_level(self) -> float:
         return float(self.shifted(np.zeros(1)).imag[0])
 
+    def have_a_gap(self, channel: str) -> bool:
+        """Whether this is a Mott insulator, or so near one that Σ peaks too high to dress the legs of this channel.
 
-def _fine_edges(lines: Lines, hats: Hats, reach: float) -> Float[np.ndarray, " edges"]:
+        The paper's line shapes widen that peak, and keep the dressing.
+        """
+        if self.broadening.line_shape != "thermal":
+            return False
+        if has_pole_in_self_energy(self.psfs, self.broadening):
+            return True
+        U, zero = float(self.psfs.U or 0), np.zeros(1)
+        x = abs(U) * np.linspace(-1, 1, _SAMPLES)
+        peak = np.abs(np.imag(self.shifted(x))).max()
+        weight_at_fermi_level = -self.local(zero, self.shifted(zero)).imag[0]
+        has_moments = (channel == "magnetic") == (U > 0)
+        highest = _HIGHEST_PEAK_WITH_MOMENTS if has_moments else _HIGHEST_PEAK
+        return bool(peak > highest * abs(U) > 0 and abs(U) * weight_at_fermi_level < 1 and not self._bath.is_discrete)
+
+
+def _fine_edges(lines: Lines, hats: Hats, reach: float, has_gap: bool) -> Float[np.ndarray, " edges"]:
     """In x, as close as one line needs them."""
     x = np.sinh(np.linspace(-1, 1, _SAMPLES) * math.asinh(2 * reach * lines.beta)) / (2 * lines.beta)
     z = lines.shifted(x)
     distances = np.abs(z - np.clip(z.real, *hats.energies[[0, -1]])) + hats.lacking_width(z)
     # Far from the band a line is a smooth function of 1/z, also where Σ has a pole.
-    widths = distances * (1 + np.abs(z) / np.ptp(hats.energies) * lines.have_a_gap) / np.abs(np.gradient(z, x))
+    widths = distances * (1 + np.abs(z) / np.ptp(hats.energies) * has_gap) / np.abs(np.gradient(z, x))
     widths = np.minimum(widths, np.hypot(2 / lines.beta, x / 3))
     counted = np.append(0, np.cumsum(np.diff(x) / (_FINE_WIDTH * np.minimum(widths[1:], widths[:-1]))))
     return np.interp(np.linspace(0, counted[-1], math.ceil(counted[-1]) + 1), counted, x)
@@ -77,13 +95,15 @@ class LineTable:
     energy than there are hats. The `basis` holds those.
     """
 
-    def __init__(self, lines: Lines, hats: Hats, density: Float[np.ndarray, " hats"], reach: float) -> None:
-        self.beta, self.edges = lines.beta, _fine_edges(lines, hats, reach)
+    def __init__(
+        self, lines: Lines, hats: Hats, density: Float[np.ndarray, " hats"], reach: float, has_gap: bool
+    ) -> None:
+        self.beta, self.edges = lines.beta, _fine_edges(lines, hats, reach, has_gap)
         self._panels = RealPanels(self.edges, _ORDER, np.empty(0))
         shifted = lines.shifted(self._panels.nodes)
         self._impurity = lines.local(self._panels.nodes, shifted)
         tabulated = [hats.propagators(shifted)]
-        if lines.have_a_gap:
+        if has_gap:
             # Only the mean of these very lines cancels well enough where g vanishes.
             local = (tabulated[0] @ density)[:, None]
             tabulated.append((tabulated[0] - local) / local**2)

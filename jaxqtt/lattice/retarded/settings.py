@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxqtt.description import Facts
 from jaxqtt.errors import InputError, require_integer, require_positive, require_tolerance
 from jaxqtt.kernels.keldysh import MAX_SIGMA, Keldysh
-from jaxqtt.kernels.line_shape import has_pole_in_self_energy
+from jaxqtt.lattice.retarded.lines import Lines
 from jaxqtt.spectra.psfs import PSFs
 from jaxqtt.vertices.constructors import completed_by
 
@@ -21,8 +21,8 @@ _GAMMA = 0.5
 _SIGMA, _LEAST_SIGMA, _SIGMA_OF_LEVELS = 0.72, 0.4, 0.5
 # The box over the energies of the impurity.
 _BOX = 4.0
-# In a Mott insulator: γ over T, and σ over that of a metal. Correlators take no correction from the estimators, but their
-# tables are cheap enough for narrow lines.
+# In a Mott insulator: γ over T, and σ over that of a metal. Correlators lack the correction that the estimators give,
+# but their tables are cheap enough for narrow lines.
 _GAMMA_IN_A_GAP, _SIGMA_IN_A_GAP = 0.2, 0.6
 # The default order is the first of these that the next one confirms.
 ORDERS = (8, 12, 16)
@@ -73,7 +73,7 @@ class RealSettings:
     def facts(self) -> Facts:
         return {name: value for name, value in vars(self).items() if value is not None}
 
-    def completed(self, psfs: PSFs, energy: float, reach: float) -> "RealSettings":
+    def completed(self, psfs: PSFs, channel: str, energy: float, reach: float) -> "RealSettings":
         """But for the resolution, which follows from the lines. `energy` is that of the impurity."""
         is_band = psfs.bath is not None and not psfs.bath.is_discrete and psfs.sigma is not None
         sigma = max(_LEAST_SIGMA, round(_SIGMA * float(psfs.sigma or 0), 2)) if is_band else _SIGMA_OF_LEVELS
@@ -83,7 +83,7 @@ class RealSettings:
             return own.filled(sigma=sigma, line_shape="fermi", gamma=_GAMMA / float(psfs.beta))
         own = own.filled(line_shape="thermal")
         chosen = completed_by(psfs, own.filled(sigma=sigma).formalism)
-        if self.gamma is None and is_band and has_pole_in_self_energy(psfs, chosen):
+        if self.gamma is None and is_band and Lines(psfs, chosen).have_a_gap(channel):
             return own.filled(sigma=_SIGMA_IN_A_GAP * sigma, gamma=_GAMMA_IN_A_GAP / float(psfs.beta), correction=0.0)
         return own.filled(sigma=sigma, gamma=chosen.gamma, correction=chosen.correction)
 

@@ -41,7 +41,7 @@ def solve(
     """It does not warn. A default box holds the frequencies up to `reach`."""
     impurity = ImpurityVertex(psfs, None, None)
     has_default_order = settings.order is None
-    settings = settings.completed(psfs, impurity.energy, reach)
+    settings = settings.completed(psfs, channel, impurity.energy, reach)
     if mesh is None:
         width = Lines(psfs, settings.formalism).width_at_fermi_level
         mesh = _default_mesh(lattice, max(width, FINEST_HAT / impurity.beta))

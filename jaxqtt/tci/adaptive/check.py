@@ -77,7 +77,8 @@ class Checker:
         dims, half = self._sampler.dims, len(cores) // 2
         rows = np.pad(all_points(dims[:half]), [(0, 0), (0, len(dims) - half)])
         columns = np.pad(all_points(dims[half:]), [(0, 0), (half, 0)])
-        exact = self._sampler.block(*map(self._sampler.packing.pack, (rows, columns)), backward=False)
+        pack = self._sampler.packing.pack
+        exact = self._sampler.block(pack(rows), pack(columns), backward=False)
         errors = np.abs(join_all(cores[:half])[0] @ join_all(cores[half:])[..., 0] - exact).ravel()
         worst = largest(errors, count)
         return Climbers(np.stack(np.unravel_index(worst, dims), axis=1), errors[worst])

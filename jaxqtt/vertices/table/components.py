@@ -102,7 +102,7 @@ def joint_tables(
         return None
     built, planes = found
     assert isinstance(planes, Planes), "this region is filled on the host"
-    tables = {}
+    tables: dict[tuple[str, Split], JointTable] = {}
     for table in built.table.splits:
         shared = _OnSharedNodes(first, planes, region.chart, table)
         tables |= {(group, table.split): shared.joint(names) for group, names in groups.items()}

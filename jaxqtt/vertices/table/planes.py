@@ -88,7 +88,7 @@ class PairFirstSpectra(Module):
         return first - second if self.like_fermions else xp.concatenate([first, second], axis=-1)
 
     @property
-    def _orders(self) -> list[tuple[Sequence[int], Sequence[int]]]:
+    def _orders(self) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
         return [(self.head[::step], self.tail[::step]) for step in (1, -1)]
 
     def _products(self, formalism: Formalism, legs: Legs) -> list[_BothOrders]:

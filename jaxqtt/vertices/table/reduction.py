@@ -1,7 +1,7 @@
 """Fewer features for Keldysh planes, by balanced truncation.
 
-A plane is `L(b, x) M(b) R(b, y)`. The basis of the kernels serves any spectra, so L and R have hundreds of features. But
-given spectra meet only some combinations of them, and of those only some ever occur in L and R. Both facts are Gram
+A plane is `L(b, x) M(b) R(b, y)`. The basis of the kernels serves any spectra, so L and R have hundreds of features.
+But given spectra meet only some combinations of them, and of those only some occur in L and R. Both facts are Gram
 matrices. The leading eigenvectors of their product are the combinations that matter, and a plane needs no others.
 """
 

@@ -247,7 +247,7 @@ def tabulate(four_point: FourPointFunction, region: Region, request: Request, ob
 def table_and_planes(
     four_point: FourPointFunction, region: Region, request: Request, obeyed: Obeyed, others: Sequence[Selectors] = ()
 ) -> tuple[Built, AnyPlanes] | None:
-    """`tabulate` for a function that does not vanish, and its planes. These also serve some `others` of its components."""
+    """`tabulate` for a function that does not vanish, and its planes, which also serve `others` of its components."""
     (accuracy, reach, _), constant = request, float(four_point.constant())
     if not region.resolvable:
         return None

@@ -99,7 +99,7 @@ def exact_planes(
 ) -> Complex[np.ndarray, "rows first second"]:
     """A few of them, from the regrouped sum of the original spectra."""
     b, near, _ = map(np.asarray, _at_all_scales(region, split))
-    estimator, formalism, selectors = four_point.estimator, *jax.tree.map(np.asarray, four_point[1:])
+    estimator, formalism, selectors = jax.tree.map(np.asarray, four_point)
     bosonic, legs = region.chart.unit * b[:, None], region.chart.unit * np.hstack([near, b[:, None] - near])
     values = np.empty((*legs.shape, legs.shape[1]), complex)
     for rows in row_chunks(estimator, formalism, b, legs.shape[1]):
