@@ -17,12 +17,15 @@ table is smaller, and its nodes serve any γ. Up to R = 8, `compress` expands it
 4. `verification` compares the table with the planes between the nodes, and the planes with the regrouped sum.
 
 Keldysh planes are tried in single precision first. That works because the Hartree term is taken out of both q and Σ,
-which removes most of the cancellation. K1 and K2 cost little and cancel more, so beside a core they keep finer bases.
-Terms that causality makes zero are skipped. A Matsubara table that is real within its accuracy is stored as real.
+which removes most of the cancellation. `reduction` leaves them a fifth of their features. K1 and K2 cost little and
+cancel more, so beside a core they keep finer bases. Terms that causality makes zero are skipped. A Matsubara table that
+is real within its accuracy is stored as real.
 
 Symmetry saves most of the work. Orders of operators that spin symmetry relates share one array of weights. If crossing
 or conjugation takes every term to another one, to rounding, a split, its negative b or a whole component is copied from
 another (`images`), with the same error. So the 16 components need 5 tables for upup, and 6 for updown.
+
+For a ladder, `components` puts several side by side on shared nodes.
 
 Tables are `kept` beside their estimator. All splits reach equally far, so a table serves every channel whose box holds
 the peak that it was verified against. One that fails is refined. `traced` code cannot refine, so it warns; it also

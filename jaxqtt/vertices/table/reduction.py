@@ -19,7 +19,7 @@ from jaxqtt.vertices.table.region import Region
 
 Gram = Float[np.ndarray, "size size"]
 # Of the sample on which the features are taken.
-_ROWS, _LEGS = 16, 24
+_ROWS, _LEGS = 32, 32
 # So many random mixtures of the matrices M(b) stand for all of them.
 _MIXTURES = 10
 

@@ -33,13 +33,8 @@ from jaxqtt.vertices.table.verification import exact_planes, interpolation_error
 
 # The share of the accuracy for a single kernel. The terms of a vertex cancel, which magnifies its error.
 KERNEL_SHARE = 1e-4
-# The error of a basis mostly averages out in the sum over energies. Where that can be checked, this is tried first.
-_BASIS_SHARE, _SINGLE_BASIS_SHARE, _COARSE_SHARE = 0.1, 0.02, 0.01
-# From these accuracies on, the core and then K1 and K2 too are tried in single precision.
-_SINGLE_PRECISION_FROM, _COARSE_FROM = 5e-5, 5e-3
-# From so many features on, it pays to reduce them. That errs by up to twice its tolerance in each split, and so this
-# share of the accuracy meets that of the planes below.
-_MANY_FEATURES, _REDUCTION_SHARE = 120, 1 / 80
+# From so many features on, it pays to reduce them.
+_MANY_FEATURES = 120
 # Of the error allowed, the share for bases, curves and rounding. Finer planes cost less than finer nodes.
 _PLANES_SHARE = 0.3
 # The scan sees only a few lines, and the errors of three axes add up.
@@ -71,38 +66,48 @@ class _VerifiedPlanes(NamedTuple):
 
 
 class _Precision(NamedTuple):
-    """The shares of the accuracy for the curves and for the bases of some planes, and their type."""
+    """The type of some planes, and the shares of the accuracy for their curves, bases and reduction. 0 cuts nothing."""
 
+    dtype: type
     of_curves: float
     of_bases: float
-    dtype: type
+    of_reduction: float = 0.0
+
+
+# The error of a basis mostly averages out in the sum over energies. Where that can be checked, a coarse one is tried.
+_WHOLE = (
+    _Precision(np.complex128, KERNEL_SHARE, 0.1),
+    _Precision(np.complex128, KERNEL_SHARE, KERNEL_SHARE),
+    _Precision(np.complex128, 0.0, 0.0),
+)
+# Keldysh planes try these first, each from some accuracy on. Anomalous terms would cancel too many digits for them.
+_SHORT_CUTS = (
+    # With equal shares, K1 and K2 have no finer bases of their own.
+    (5e-3, _Precision(np.complex64, 0.01, 0.01, 0.012)),
+    (5e-5, _Precision(np.complex64, KERNEL_SHARE, 0.02, 0.012)),
+    # At weak coupling the orders of the operators nearly cancel.
+    (5e-5, _Precision(np.complex128, KERNEL_SHARE, 0.003, 0.001)),
+)
 
 
 def _precisions(four_point: FourPointFunction, accuracy: float) -> list[_Precision]:
-    """The cheapest first. Anomalous terms cancel too many digits for single precision."""
-    double = [_Precision(min(share, KERNEL_SHARE), share, np.complex128) for share in (_BASIS_SHARE, KERNEL_SHARE, 0.0)]
-    if four_point.formalism.anomalous_kernels or accuracy < _SINGLE_PRECISION_FROM:
-        return double
-    single = _Precision(KERNEL_SHARE, _SINGLE_BASIS_SHARE, np.complex64)
-    # With equal shares, K1 and K2 have no finer bases of their own.
-    coarse = _Precision(_COARSE_SHARE, _COARSE_SHARE, np.complex64)
-    return [coarse, single, *double] if accuracy >= _COARSE_FROM else [single, *double]
+    """The cheapest first."""
+    is_keldysh = not four_point.formalism.anomalous_kernels
+    return [*(own for least, own in _SHORT_CUTS if is_keldysh and accuracy >= least), *_WHOLE]
 
 
-def _candidates(
-    four_point: FourPointFunction, region: Region, accuracy: float, others: Sequence[Selectors]
-) -> Iterator[AnyPlanes]:
-    """Planes of each precision. Those in single precision are first tried with fewer features."""
-    for of_curves, of_bases, dtype in _precisions(four_point, accuracy):
-        if (planes := four_point.planes(region, accuracy * of_curves, accuracy * of_bases, dtype)) is None:
-            return
-        if region.filled_on is not None:
-            yield TiledPlanes(planes, region.filled_on)
-            continue
-        if dtype is np.complex64 and planes.feature_count >= _MANY_FEATURES:
-            components = [planes, *(for_component(planes, four_point.estimator, own) for own in others)]
-            yield with_fewer_features(components, region, four_point.splits(), _REDUCTION_SHARE * accuracy)
-        yield planes
+def _planes(
+    four_point: FourPointFunction, region: Region, accuracy: float, precision: _Precision, others: Sequence[Selectors]
+) -> AnyPlanes | None:
+    planes = four_point.planes(region, accuracy * precision.of_curves, accuracy * precision.of_bases, precision.dtype)
+    if planes is None:
+        return None
+    if region.filled_on is not None:
+        return TiledPlanes(planes, region.filled_on)
+    if not precision.of_reduction or planes.feature_count < _MANY_FEATURES:
+        return planes
+    components = [planes, *(for_component(planes, four_point.estimator, own) for own in others)]
+    return with_fewer_features(components, region, four_point.splits(), accuracy * precision.of_reduction)
 
 
 def _verified_planes(
@@ -112,13 +117,12 @@ def _verified_planes(
     request: Request,
     others: Sequence[Selectors],
 ) -> Iterator[_VerifiedPlanes]:
-    """Those of the candidates that are good enough."""
+    """Planes that are good enough, the cheapest first."""
     exact = cache(partial(exact_planes, four_point, region))
-    candidates = _candidates(four_point, region, request.accuracy, others)
-    while True:
+    for precision in _precisions(four_point, request.accuracy):
         # Single precision may overflow in unusual units; the comparison below then fails.
         with np.errstate(all="ignore"):
-            if (planes := next(candidates, None)) is None:
+            if (planes := _planes(four_point, region, request.accuracy, precision, others)) is None:
                 return
             peak, summit = peak_of(planes, region, four_point.splits(), float(four_point.constant()), request.reach)
             error, allowed = 0.0, _PLANES_SHARE * VERIFIED_SHARE * request.accuracy * peak
@@ -127,7 +131,7 @@ def _verified_planes(
                     error += own.multiplicity * planes_error(planes, exact(own.split), region, own.split)
         if error <= allowed < math.inf:
             yield _VerifiedPlanes(planes, error, peak, summit)
-            if planes.dtype == np.complex128:
+            if not precision.of_reduction:
                 return
 
 
