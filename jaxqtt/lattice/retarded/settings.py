@@ -90,8 +90,8 @@ class RealSettings:
     def with_wider_lines(self) -> "RealSettings":
         """The bias of a line grows as the square of its width, so the change with these is the bias of the present."""
         assert self.gamma is not None and self.sigma is not None and self.accuracy is not None
-        wider = {"gamma": math.sqrt(2) * self.gamma, "sigma": min(math.sqrt(2) * self.sigma, MAX_SIGMA)}
-        return dataclasses.replace(self, **wider, accuracy=max(self.accuracy, _ACCURACY_OF_AN_ERROR))  # type: ignore[arg-type]
+        gamma, sigma = math.sqrt(2) * self.gamma, min(math.sqrt(2) * self.sigma, MAX_SIGMA)
+        return dataclasses.replace(self, gamma=gamma, sigma=sigma, accuracy=max(self.accuracy, _ACCURACY_OF_AN_ERROR))
 
     @property
     def resolved_above(self) -> float:

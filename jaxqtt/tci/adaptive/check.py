@@ -5,6 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
+from jaxqtt.devices import accelerator
 from jaxqtt.tci.adaptive.edges import along_edges
 from jaxqtt.tci.adaptive.sampler import Sampler
 from jaxqtt.tci.check.proposals import uniform_points
@@ -100,7 +101,8 @@ class Checker:
         uniform = uniform_points(self._rng, sampler.dims, search.stage_size)
         centres = trouble_spots(sampler.dims, self.anchors, np.concatenate([suspects, *pivots.points]))
         is_affordable = math.prod(sampler.dims) <= min(sampler.evaluations / _SAMPLED_SHARE, _MOST_CHECKED)
-        if is_affordable and len(cores) > 1:
+        # From an accelerator, each chunk of samples would be a round trip.
+        if is_affordable and len(cores) > 1 and accelerator() is None:
             points, errors = self._worst_of_all(cores, search.climbers)
         else:
             limit = give_up * (self.scale or 1.0)
