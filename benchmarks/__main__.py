@@ -27,7 +27,8 @@ from benchmarks.gpu.schedule import gpu
 from benchmarks.timing import line_of
 
 GROUPS = (
-    *(main_job.solve, main_job.compress, main_job.components, main_job.second_vertex, main_job.seeds, main_job.points),
+    *(main_job.solve, main_job.compress, main_job.line_shapes, main_job.components),
+    *(main_job.second_vertex, main_job.seeds, main_job.points),
     *(processes.demo, processes.growth, processes.large, nrg.solver, nrg.convergence),
     *(engine.table, engine.functions, engine.batch, kernels.scattered),
     *(batches.vertex_batch, batches.batch_errors, batches.small_functions, gpu),
@@ -46,7 +47,6 @@ GROUPS = (
         retarded.retarded_dense,
         retarded.retarded_convergence,
         retarded.retarded_random,
-        retarded.retarded_line_shapes,
         retarded.retarded_runs,
     ),
 )

@@ -21,10 +21,8 @@ RELEASE = "295481a"
 # The paper's model. Its level at half filling, and one that gives the occupation 0.82.
 _SOLVE = "solve -U 0.05 --beta 2000 --flat 0.0318 --overwrite"
 _LEVELS = {"half filling": -0.025, "n = 0.82": -0.01}
-_COMPRESS = {
-    "matsubara": "--bits 10 --tol 1e-3",
-    "keldysh": "--formalism keldysh --component 2121 --bits 12 --sigma 0.4 --omega-max 0.65 --tol 1e-2",
-}
+_KELDYSH = "--formalism keldysh --component 2121 --bits 12 --omega-max 0.65 --tol 1e-2"
+_COMPRESS = {"matsubara": "--bits 10 --tol 1e-3", "keldysh": f"{_KELDYSH} --sigma 0.4 --line-shape fermi"}
 
 
 @cache
@@ -79,6 +77,23 @@ def compress(full: bool) -> Iterator[Row]:
             yield row(
                 f"seconds of {line[0]}", statistics.median(sides.ours(*line)["wall"] for _ in range(3)), at_most=1
             )
+
+
+def line_shapes(full: bool) -> Iterator[Row]:
+    """What detailed balance costs a Keldysh `compress`, at the default σ and at the paper's."""
+    if not full:
+        return
+    data = _file_of("half filling")
+    with both_sides(RELEASE, "command.py") as sides:
+        sides.ours(*_SOLVE.split(), "-o", data)
+        output = sides.folder / "out.h5"
+        for options, target in (("", 1.5), ("--sigma 0.4", None)):
+            runs = {}
+            for name in ("fermi", "thermal"):
+                line = f"{_KELDYSH} {options} --line-shape {name} --overwrite".split()
+                runs[name] = sides.ours("compress", data, *line, "-o", output) | {"rank": jq.load(output).rank}
+            ratio = runs["thermal"]["wall"] / runs["fermi"]["wall"]
+            yield row(f"compress {options}: thermal over fermi", ratio, at_most=target, **runs)
 
 
 def components(full: bool) -> Iterator[Row]:

@@ -1,6 +1,5 @@
 """The susceptibility at real frequencies: against references, how it converges, and whole runs."""
 
-import functools
 import warnings
 from collections.abc import Iterator
 
@@ -8,11 +7,12 @@ import numpy as np
 
 import jaxqtt as jq
 from benchmarks.dense_retarded import dense_retarded, lindhard, unchecked
-from benchmarks.lattice import SQUARE, M, X, spectra
+from benchmarks.lattice import SQUARE, spectra
 from benchmarks.processes import run_child
 from benchmarks.timing import Row, row
 
 _DOPED, _HOT = {"U": 5, "beta": 10, "mu": 0.6}, {"U": 4, "beta": 1 / 0.3}
+_CHANNELS = ("magnetic", "density")
 
 
 def _quietly(psfs: jq.PSFs, lattice: jq.Lattice, channel: str, **options: object) -> jq.RetardedSusceptibility:
@@ -58,31 +58,23 @@ def retarded_convergence(full: bool) -> Iterator[Row]:
         ("U = 5", SQUARE, spectra(**_DOPED)),
         ("U = 4", SQUARE, spectra(**_HOT)),
         ("U = 8", cuprate, jq.solve_dmft(cuprate, U=8, beta=8, filling=0.85).psfs()),
+        ("U = 12", SQUARE, spectra(U=12, beta=2.5)),
     ):
-        for channel, options in (("magnetic", {}), ("density", {}), ("magnetic", {"line_shape": "fermi"})):
-            yield _checked(name, _quietly(psfs, lattice, channel, mesh=160, **options))
+        for channel in _CHANNELS:
+            yield _checked(name, _quietly(psfs, lattice, channel, mesh=160))
+        if psfs.thermal is not None:
+            yield _checked(name, _quietly(psfs, lattice, "magnetic", mesh=160, line_shape="fermi"))
 
 
 def retarded_random(full: bool) -> Iterator[Row]:
-    """Square lattices that nothing was tuned to, in either channel by turns."""
+    """Square lattices that nothing was tuned to."""
     for seed in range(10 if full else 0):
         U, beta, filling, t_prime = np.random.default_rng(seed).uniform((2, 2, 0.6, -0.3), (8, 12, 0.95, 0)).round(2)
         lattice = jq.Lattice.square(1, t_prime)
         psfs = jq.solve_dmft(lattice, U=U, beta=beta, filling=filling).psfs()
-        chi = _quietly(psfs, lattice, ("magnetic", "density")[seed % 2], mesh=160)
-        yield _checked(f"U = {U}, β = {beta}, n = {filling}, t′ = {t_prime}", chi)
-
-
-def retarded_line_shapes(full: bool) -> Iterator[Row]:
-    """What the continuation cannot see: the change with wider lines, over the largest |χ| at that momentum."""
-    if not full:
-        return
-    q, omega = np.array([X, M, (np.pi / 4, 0)]), np.arange(0, 8.1, 0.25).tolist()
-    solved = functools.partial(unchecked, spectra(**_DOPED), SQUARE, "magnetic", 160, q, omega, omega_max=24.0)
-    default = solved()
-    for options in ({"line_shape": "thermal", "gamma": 2 / _DOPED["beta"], "correction": 1}, {"sigma": 0.65}):
-        changes = np.abs(solved(**options) - default).max(axis=1) / np.abs(default).max(axis=1)
-        yield row(f"change with {options}", changes.max(), changes=changes.tolist())
+        for channel in _CHANNELS:
+            chi = _quietly(psfs, lattice, channel, mesh=160)
+            yield _checked(f"U = {U}, β = {beta}, n = {filling}, t′ = {t_prime}", chi)
 
 
 def retarded_runs(full: bool) -> Iterator[Row]:

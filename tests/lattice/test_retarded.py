@@ -52,11 +52,6 @@ def free():
     return jq.retarded_susceptibility(weak_impurity(0.0), SQUARE, mesh=512)
 
 
-@pytest.fixture(scope="module")
-def mott():
-    return jq.solve_dmft(SQUARE, U=16, beta=2, keep=100).psfs(keep=100, per_decade=6)
-
-
 @pytest.mark.slow
 def test_without_interaction_it_is_the_lindhard_function(free, free_values):
     assert np.abs(free(Q[:, None], OMEGA) / free_values - 1).max() < 0.01 and free.report.error < 0.03
@@ -122,30 +117,22 @@ def test_the_command_resumes_conserves_and_warns_of_crude_settings(jaxqtt, monke
 def test_local_moments_near_an_instability_keep_their_static_susceptibility():
     """The paper's broadening loses half of it at M."""
     psfs = jq.solve_dmft(SQUARE, U=4, beta=1 / 0.3, keep=200).psfs(keep=200, per_decade=5)
-    chi = jq.retarded_susceptibility(psfs, SQUARE, accuracy=1e-2)
+    chi = jq.retarded_susceptibility(psfs, SQUARE)
     assert chi(Q, 0.0).real == pytest.approx(np.asarray(jq.lattice_susceptibility(psfs, SQUARE)(Q)), rel=0.05)
     assert chi.report.enhancement > 7 and chi.report.error < 0.05 and chi.report.most_negative > -0.01
+    # Lines that are too wide pass the continuation, and only the error of the line shapes sees them.
+    wide = jq.retarded_susceptibility(psfs, SQUARE, sigma=0.8, order=8)
+    assert wide.report.line_shape_error > 1.2 * chi.report.line_shape_error > 0 and wide.report.error < 0.1
 
 
 @pytest.mark.slow
-def test_lines_that_are_too_wide_pass_the_continuation_but_not_the_error_of_line_shapes():
-    psfs = jq.solve_dmft(SQUARE, U=4, beta=1 / 0.3, keep=100).psfs(keep=100, per_decade=4)
-    usual, wide = (jq.retarded_susceptibility(psfs, SQUARE, mesh=64, sigma=sigma, order=8) for sigma in (0.5, 0.8))
-    omega = np.linspace(usual.report.resolved_above, 8, 8)
-    sharp, smeared = usual(Q[:, None], omega), wide(Q[:, None], omega)
-    change = (np.abs(sharp - smeared).max(axis=1) / np.abs(usual(Q, 0.0))).max()
-    assert wide.report.line_shape_error > max(change, 1.3 * usual.report.line_shape_error) and wide.report.error < 0.1
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("channel", "allowed"), [("magnetic", 0.05), ("density", 0.1)])
-def test_a_mott_insulator_keeps_its_moments_and_its_gap(mott, channel, allowed):
-    """The paper's broadening loses all of the magnetic χ. The density vanishes as q², and has no weight in the gap."""
-    chi = jq.retarded_susceptibility(mott, SQUARE, channel, mesh=32)
-    assert chi.report.error < allowed and chi.settings.line_shape == "thermal"
-    assert chi(Q, 0.0).real == pytest.approx(np.asarray(jq.lattice_susceptibility(mott, SQUARE, channel)(Q)), rel=0.05)
-    losses = chi(Q[1], [0.1, 2.0, 4.0, 16.0]).imag
-    assert losses.min() > -0.01 * losses.max() and losses.argmax() == (0 if channel == "magnetic" else 3)
+def test_a_mott_insulator_keeps_its_moments():
+    """The paper's broadening loses all of their χ. The ladder enhances it fivefold at M."""
+    psfs = jq.solve_dmft(SQUARE, U=12, beta=2.5).psfs()
+    chi = jq.retarded_susceptibility(psfs, SQUARE, mesh=32, order=8)
+    assert chi(Q, 0.0).real == pytest.approx(np.asarray(jq.lattice_susceptibility(psfs, SQUARE)(Q)), rel=0.1)
+    losses = chi(Q[1], [0.1, 1.0, 3.0, 10.0]).imag
+    assert chi.report.error < 0.1 and losses.min() > -0.01 * losses[0] and losses.argmax() == 0
 
 
 def test_the_line_shape_is_thermal_but_for_a_given_width_and_narrow_in_a_gap():

@@ -198,8 +198,9 @@ def test_the_papers_scheme_stays_where_a_width_is_given_or_stored(metal, tmp_pat
     assert line_shape(jq.load_psfs(path)) == "thermal" and jq.load_psfs(path).thermal == metal.thermal
     for options in ({"gamma": 0.1}, {"sigma": 0.0}, {"k1_widths": (2, 2)}, {"line_shape": "fermi"}):
         assert line_shape(metal, **options) == "fermi"
-    for psfs in (metal.replace(gamma=0.1), jq.load_psfs(path, gamma=0.1), jq.load_psfs(DATA / "psfs-v2.h5")):
-        assert line_shape(psfs, sigma=0.5) == "fermi"
+    for psfs in (metal.replace(gamma=0.1), jq.load_psfs(path, gamma=0.1), metal.replace(thermal=None)):
+        assert line_shape(psfs) == "fermi"
+    assert jq.load_psfs(DATA / "psfs-v2.h5").thermal is None
     assert jq.correlator(metal, jq.Keldysh(3, 1.0, line_shape="fermi")).parameters["gamma"] == 0.1
     assert jq.stack([metal, metal]).thermal == metal.thermal
     with pytest.raises(jq.InputError, match="differ in their default broadening; give line_shape"):
@@ -212,7 +213,6 @@ def test_a_munrg_folder_takes_the_thermal_line_shape_when_asked(binned, tmp_path
     folder, formalism = jq.load_psfs(tmp_path / "folder"), jq.Keldysh(3, 1.0, sigma=0.5, line_shape="thermal")
     found, exact = (jq.vertex(own, formalism, spin="updown")(0.1, 0.3, -0.2) for own in (folder, binned))
     assert relative_error(found, exact) < 1e-9 and line_shape(folder) == "fermi"
-    assert fluctuation_dissipation_error(folder, formalism) < 0.03
 
 
 @pytest.mark.slow

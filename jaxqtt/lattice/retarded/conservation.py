@@ -9,7 +9,11 @@ one term of rank one restores each. They need Σ alone, and no Matsubara data.
    static χ at small q could be anything.
 
 With detailed balance, a static field only shifts the equilibrium. That has no departure and loses no particles, so both
-terms vanish at ω = 0 by themselves, and hold at every q and ω with no crossover.
+terms vanish at ω = 0 by themselves, and the second holds at every q as it is.
+
+One crossover remains. Well above T the defect is mostly what the logarithmic broadening does to the impurity's own
+response, and that has no detailed balance. This share is *local*, and is added to the source of every q as it is.
+Without it, χ misses the RPA at weak coupling by twice as much.
 
 A Mott insulator has no particles at the Fermi level, and no such modes. `InelasticDefect` serves it instead.
 """
@@ -28,6 +32,8 @@ from jaxqtt.lattice.retarded.lines import Lines
 from jaxqtt.lattice.retarded.panels import RealPanels
 from jaxqtt.threads import in_threads
 
+# The change of Σ by a classical field, without interaction.
+BARE_LEGS = np.array([[0], [1], [1]]) / math.sqrt(2)
 # Over γ: an elastic peak is exp(-ω²/γ²), and ends here. So many nodes integrate it, up to a share of that.
 ELASTIC_BELOW, _ELASTIC_NODES, _INTEGRATED_SHARE = 4.0, 10, 0.9
 
@@ -45,6 +51,10 @@ class Conservation:
         self._departure = self._integral(uniform.anomalous * exact)
         self._rung, self._closed_at_zero = rung, closed(rung, uniform.dual, exact)
         defect = exact.ravel() - rung.right - np.asarray(rung.vertex) @ through(uniform.dual, exact).ravel()
+        # Only the bare part of ℓ_q has no structure in ν that would tell one q from another. The log-Gaussian fades
+        # out near T, and a local share there would make Im χ negative.
+        bare_share = min(abs(self._integral(uniform.anomalous * BARE_LEGS) / self._departure), 1)
+        self._local_share = bare_share * omega**2 / (omega**2 + (2 * math.pi / lines.beta) ** 2)
         at_fermi_level = np.outer([1, 0, 0], (thermal[0] - thermal[1]) / omega)
         self.sources = np.stack([rung.right, defect, at_fermi_level.ravel()]).reshape(3, 3, -1)
 
@@ -58,6 +68,9 @@ class Conservation:
 
     def corrected(self, solutions: Complex[np.ndarray, "3 points 3 nodes"], bubbles: LatticeBubble) -> Legs:
         """From the solutions for the `sources`, by the formula of Sherman and Morrison."""
+        plain, of_defect, at_fermi_level = solutions
+        local = self._local_share * of_defect
+        solutions = np.stack([plain + local, of_defect - local, at_fermi_level])
         departures = self._integral(bubbles.anomalous * solutions)
         shares = departures / (self._departure - departures[1])
         legs, _, of_particles = solutions + shares[..., None, None] * solutions[1]

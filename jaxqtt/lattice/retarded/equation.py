@@ -14,7 +14,7 @@ from jaxqtt.lattice.mesh import Mesh, Points
 from jaxqtt.lattice.response.equation import Rung
 from jaxqtt.lattice.retarded.band_pairs import LEAST_WIDTH, WIDEST, Hats
 from jaxqtt.lattice.retarded.bubbles import BubblesAt, LatticeBubble, Weights, joint_weights
-from jaxqtt.lattice.retarded.conservation import ELASTIC_BELOW, Conservation, InelasticDefect
+from jaxqtt.lattice.retarded.conservation import BARE_LEGS, ELASTIC_BELOW, Conservation, InelasticDefect
 from jaxqtt.lattice.retarded.keldysh_vertex import KeldyshVertex
 from jaxqtt.lattice.retarded.ladder import Blocks, Legs, closed, ladder_legs
 from jaxqtt.lattice.retarded.lines import Lines, LineTable
@@ -32,8 +32,6 @@ _FOR_SHARP_LINES = 0.6
 # Lines that are narrower than the first number of level spacings of the mesh get hats of the second.
 _RESOLVED_SPACINGS, _HAT_SPACINGS = 3.0, 4.0
 _MOST_HATS, _KEPT_FREQUENCIES = 2000, 64
-# The change of Σ by a classical field, without interaction.
-_BARE_LEGS = np.array([[0], [1], [1]]) / math.sqrt(2)
 # A local χ counts as suppressed below this share of its bubble.
 _SUPPRESSED = 0.25
 
@@ -69,7 +67,7 @@ def _hats(lines: Lines, mesh: Mesh, resolution: float | None) -> tuple[Hats, flo
     return hats, resolution
 
 
-def _density(panels: RealPanels, bubble: Blocks, legs: Legs = _BARE_LEGS) -> Complex[np.ndarray, " points"]:
+def _density(panels: RealPanels, bubble: Blocks, legs: Legs = BARE_LEGS) -> Complex[np.ndarray, " points"]:
     """χ from a change of Σ, as G[22] of the change of G."""
     return -((bubble[:, 2] * legs) @ panels.weights).sum(axis=1) / (math.sqrt(2) * 2j * math.pi)
 

@@ -88,12 +88,15 @@ _SHORT_CUTS = (
     # At weak coupling the orders of the operators nearly cancel.
     (5e-5, _Precision(np.complex128, KERNEL_SHARE, 0.003, 0.001)),
 )
+# An accelerator takes all features, so there a coarse basis pays.
+_ON_ACCELERATORS = ((5e-5, _Precision(np.complex64, KERNEL_SHARE, 0.1)),)
 
 
-def _precisions(four_point: FourPointFunction, accuracy: float) -> list[_Precision]:
+def _precisions(four_point: FourPointFunction, region: Region, accuracy: float) -> list[_Precision]:
     """The cheapest first."""
     is_keldysh = not four_point.formalism.anomalous_kernels
-    return [*(own for least, own in _SHORT_CUTS if is_keldysh and accuracy >= least), *_WHOLE]
+    short_cuts = _SHORT_CUTS if region.filled_on is None else _ON_ACCELERATORS
+    return [*(own for least, own in short_cuts if is_keldysh and accuracy >= least), *_WHOLE]
 
 
 def _planes(
@@ -119,7 +122,7 @@ def _verified_planes(
 ) -> Iterator[_VerifiedPlanes]:
     """Planes that are good enough, the cheapest first."""
     exact = cache(partial(exact_planes, four_point, region))
-    for precision in _precisions(four_point, request.accuracy):
+    for precision in _precisions(four_point, region, request.accuracy):
         # Single precision may overflow in unusual units; the comparison below then fails.
         with np.errstate(all="ignore"):
             if (planes := _planes(four_point, region, request.accuracy, precision, others)) is None:
@@ -131,7 +134,7 @@ def _verified_planes(
                     error += own.multiplicity * planes_error(planes, exact(own.split), region, own.split)
         if error <= allowed < math.inf:
             yield _VerifiedPlanes(planes, error, peak, summit)
-            if not precision.of_reduction:
+            if precision in _WHOLE:
                 return
 
 
