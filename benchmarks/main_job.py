@@ -21,8 +21,8 @@ RELEASE = "295481a"
 # The paper's model. Its level at half filling, and one that gives the occupation 0.82.
 _SOLVE = "solve -U 0.05 --beta 2000 --flat 0.0318 --overwrite"
 _LEVELS = {"half filling": -0.025, "n = 0.82": -0.01}
-_KELDYSH = "--formalism keldysh --component 2121 --bits 12 --omega-max 0.65 --tol 1e-2"
-_COMPRESS = {"matsubara": "--bits 10 --tol 1e-3", "keldysh": f"{_KELDYSH} --sigma 0.4 --line-shape fermi"}
+_KELDYSH = "--formalism keldysh --component 2121 --omega-max 0.65 --tol 1e-2"
+_COMPRESS = {"matsubara": "--bits 10 --tol 1e-3", "keldysh": f"{_KELDYSH} --bits 12 --sigma 0.4 --line-shape fermi"}
 
 
 @cache
@@ -90,7 +90,7 @@ def line_shapes(full: bool) -> Iterator[Row]:
         for options, target in (("", 1.5), ("--sigma 0.4", None)):
             runs = {}
             for name in ("fermi", "thermal"):
-                line = f"{_KELDYSH} {options} --line-shape {name} --overwrite".split()
+                line = f"{_KELDYSH} --bits 10 {options} --line-shape {name} --overwrite".split()
                 runs[name] = sides.ours("compress", data, *line, "-o", output) | {"rank": jq.load(output).rank}
             ratio = runs["thermal"]["wall"] / runs["fermi"]["wall"]
             yield row(f"compress {options}: thermal over fermi", ratio, at_most=target, **runs)

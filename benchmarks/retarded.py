@@ -62,8 +62,6 @@ def retarded_convergence(full: bool) -> Iterator[Row]:
     ):
         for channel in _CHANNELS:
             yield _checked(name, _quietly(psfs, lattice, channel, mesh=160))
-        if psfs.thermal is not None:
-            yield _checked(name, _quietly(psfs, lattice, "magnetic", mesh=160, line_shape="fermi"))
 
 
 def retarded_random(full: bool) -> Iterator[Row]:

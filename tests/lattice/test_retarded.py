@@ -120,9 +120,10 @@ def test_local_moments_near_an_instability_keep_their_static_susceptibility():
     chi = jq.retarded_susceptibility(psfs, SQUARE)
     assert chi(Q, 0.0).real == pytest.approx(np.asarray(jq.lattice_susceptibility(psfs, SQUARE)(Q)), rel=0.05)
     assert chi.report.enhancement > 7 and chi.report.error < 0.05 and chi.report.most_negative > -0.01
-    # Lines that are too wide pass the continuation, and only the error of the line shapes sees them.
-    wide = jq.retarded_susceptibility(psfs, SQUARE, sigma=0.8, order=8)
-    assert wide.report.line_shape_error > 1.2 * chi.report.line_shape_error > 0 and wide.report.error < 0.1
+    # The peak at M is as narrow as the lines, which the continuation cannot see.
+    assert chi.report.error < chi.report.line_shape_error < 0.2
+    omega = np.linspace(0.05, 2, 14)
+    assert omega[chi(Q[1], omega).imag.argmax()] < chi.report.resolved_above < 1
 
 
 @pytest.mark.slow
