@@ -19,6 +19,7 @@ from benchmarks.dense_retarded import dense_retarded, lindhard, unchecked
 from jaxqtt.cli.main import run
 from jaxqtt.lattice.retarded.band_pairs import Hats
 from jaxqtt.lattice.retarded.continuation import CheckedAxis
+from jaxqtt.lattice.retarded.keldysh_vertex import KeldyshVertex
 from jaxqtt.lattice.retarded.ladder import ladder_legs
 from jaxqtt.lattice.retarded.panels import RealPanels, RidgeIntegrals
 from jaxqtt.lattice.retarded.settings import RealSettings
@@ -262,3 +263,15 @@ def test_bad_input_is_named(jaxqtt, atom):
             jq.retarded_susceptibility(atom, SQUARE, mesh=4, foreign_bath=True, **options)
     for options, cause in (("--gamma 0.1", "goes with --real"), ("--real --ladder", "takes none of")):
         assert cause in jaxqtt(f"response {DATA / 'dmft-v1.h5'} {options} -o r.h5")[2]
+
+
+@pytest.mark.slow
+def test_the_sums_that_stand_in_for_a_table_give_the_same_rung(monkeypatch):
+    atom = jq.anderson_psfs(U=1.0, level=-0.3, beta=2.0)
+    formalism = jq.Keldysh(1, 2.0, gamma=0.5, sigma=0.6, line_shape="lorentzian", k1_widths=(2, 2))
+    panels = RealPanels.of_real_loop(0.5, np.array([0, 1.0, 2.0]), 3)
+    tabulated = KeldyshVertex(atom, "density", formalism, 1e-3, is_amputated=True).rung(0.5, panels)
+    monkeypatch.setattr("jaxqtt.lattice.retarded.keldysh_vertex.joint_tables", lambda *_: None)
+    with pytest.warns(UserWarning, match="no table"):
+        summed = KeldyshVertex(atom, "density", formalism, 1e-3, is_amputated=True).rung(0.5, panels)
+    assert relative_error(tabulated.vertex, summed.vertex) < 2e-3
